@@ -1,0 +1,1 @@
+"""Design of distributed linear controllers by sparsity invariance."""

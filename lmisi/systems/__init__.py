@@ -1,0 +1,1 @@
+"""Plants, systems and the statement of a design problem."""

@@ -1,0 +1,60 @@
+"""A plain state-space system: the form in which dynamics travel inside the package."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+
+from lmisi.arguments import Array
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """ẋ (or x⁺) = Ax + Bu, y = Cx + Du. Unlike python-control's class it pickles and loads fast."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    dt: float = 0
+
+    @classmethod
+    def gain(cls, D: Array, dt: float = 0) -> "System":
+        """Return the system with no states and the gain D."""
+        return cls(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((D.shape[0], 0)), D, dt)
+
+    @property
+    def order(self) -> int:
+        return int(self.A.shape[0])
+
+    @property
+    def discrete(self) -> bool:
+        return bool(self.dt)
+
+    def at(self, point: complex) -> Array:
+        """Return the transfer matrix at s (or z) = `point`."""
+        return self.C @ np.linalg.solve(point * np.eye(self.order) - self.A, self.B) + self.D
+
+    def select(self, outputs: Array | slice, inputs: Array | slice) -> "System":
+        """Keep some outputs and inputs, and every state."""
+        return replace(self, B=self.B[:, inputs], C=self.C[outputs], D=self.D[outputs][:, inputs])
+
+    def transposed(self) -> "System":
+        return System(self.A.T, self.C.T, self.B.T, self.D.T, self.dt)
+
+    def __matmul__(self, first: "System") -> "System":
+        """Series connection: `first` acts first, and its states come last."""
+        A = la.block_diag(self.A, first.A)
+        A[: self.order, self.order :] = self.B @ first.C
+        B = np.vstack([self.B @ first.D, first.B])
+        return System(A, B, np.hstack([self.C, self.D @ first.C]), self.D @ first.D, self.dt)
+
+    def __add__(self, other: "System") -> "System":
+        B, C = np.vstack([self.B, other.B]), np.hstack([self.C, other.C])
+        return System(la.block_diag(self.A, other.A), B, C, self.D + other.D, self.dt)
+
+    def __neg__(self) -> "System":
+        return replace(self, C=-self.C, D=-self.D)
+
+    def __sub__(self, other: "System") -> "System":
+        return self + -other
