@@ -149,7 +149,7 @@ class Pattern:
 
 
 def nonzeros(matrix: Any, full_rows: Any = ()) -> Pattern:
-    """Return the pattern of a trusted 2-D matrix. Its zero rows `full_rows` are filled with ones."""
+    """Return the pattern of a trusted 2-D matrix, with its zero rows `full_rows` set to one."""
     if sp.issparse(matrix):
         stored = sp.csr_array(matrix, dtype=bool, copy=True)
         stored.eliminate_zeros()

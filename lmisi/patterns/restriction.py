@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from lmisi.arguments import Array, frozen
+from lmisi.budget import Budget
 from lmisi.errors import InputError
 from lmisi.patterns.delays import delay_matrix, least_delayed_r
 from lmisi.patterns.graphs import classes, closure, first_link
 from lmisi.patterns.invariance import as_triple, least_sparse_r
 from lmisi.patterns.pattern import Pattern, as_pattern, excess, identity
+from lmisi.patterns.quadratic import search_qi_subset
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,3 +66,11 @@ def diagonal_restriction(S: Any, delays: Any = None) -> Restriction:
     """Return the classical restriction: T = S and a diagonal X."""
     S = as_pattern("S", S)
     return restrict(S, R=identity(S.shape[1]), delays=delays)
+
+
+def qi_subset_restriction(
+    S: Any, Delta: Any, delays: Any = None, budget: Budget | None = None
+) -> tuple[Restriction, str]:
+    """Return the restriction to a QI subset of S, and a sentence on which search found it."""
+    subset, note = search_qi_subset(S, Delta, budget or Budget())
+    return restrict(S, subset, delays=delays), note

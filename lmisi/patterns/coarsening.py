@@ -1,0 +1,109 @@
+"""Choices of T < S that trade links for larger Lyapunov blocks.
+
+Equal columns of T share a block, so two blocks merge when both give up the readers that they do
+not have in common.
+"""
+
+from collections.abc import Iterator
+from itertools import chain, islice, zip_longest
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmisi.arguments import Array, Sparse
+from lmisi.patterns.graphs import equal_rows, membership
+from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros
+
+MAX_CANDIDATES = 16
+# With no more blocks than this, a single merge is a large enough change to be worth a solve.
+FEW_BLOCKS = 8
+
+
+def coarser_patterns(S: Any, weights: Any = None) -> Iterator[Pattern]:
+    """Yield up to 16 distinct T < S with fewer blocks than S, the most promising first.
+
+    `weights` gives the importance of each link. No input loses all of its links.
+    """
+    S = as_pattern("S", S)
+    if not S.nnz:
+        return
+    worth = _link_worth(S, weights)
+    owners = np.ravel(worth.argmax(axis=0))
+    families = [_single_merges(S, worth), _merge_rounds(S, worth, None)]
+    if weights is not None:
+        nodes = _share_readers(S, np.where(worth.sum(axis=0) > 0, owners, S.shape[0]))
+        families.insert(1, chain([nodes], _merge_rounds(nodes, worth, owners)))
+    seen, active, blocks = {S}, _active_inputs(S), equal_rows(S.T).max()
+    for T in chain.from_iterable(zip_longest(*families)):
+        if T is None or T in seen or _active_inputs(T) < active or equal_rows(T.T).max() >= blocks:
+            continue
+        seen.add(T)
+        yield T
+        if len(seen) > MAX_CANDIDATES:
+            return
+
+
+def _link_worth(S: Pattern, weights: Any) -> Sparse:
+    """Return a positive worth for each link of S."""
+    links = S.tocsr().astype(float)
+    if weights is None:
+        return links
+    worth = sp.csr_array(links.multiply(abs(weights)))
+    return worth / (worth.max() or 1.0) + 1e-9 * links
+
+
+def _active_inputs(T: Pattern) -> int:
+    return int(np.count_nonzero(np.diff(T.tocsr().indptr)))
+
+
+def _share_readers(T: Pattern, labels: Array) -> Pattern:
+    """Keep, in each group of columns, only the inputs that read the whole group."""
+    member = membership(labels, labels.max() + 1).astype(np.int32)
+    reads = T.tocsr().astype(np.int32) @ member.T
+    reads.data = reads.data == np.bincount(labels)[reads.indices]
+    return nonzeros(reads @ member)
+
+
+def _ranked_pairs(T: Pattern, labels: Array, worth: Sparse, owners: Array | None) -> Array:
+    """List the pairs of blocks with a common reader, by the worth that merging them loses.
+
+    With `owners`, only the merges in which every column keeps its owner: these group the nodes of
+    a communication graph into cliques.
+    """
+    member = membership(labels, labels.max() + 1).astype(float)
+    readers = nonzeros(T.tocsr() @ member.T).tocsr().astype(float)
+    held = worth.multiply(T.tocsr()) @ member.T
+    kept = sp.csr_array(held.T @ readers)
+    both = sp.triu(kept + kept.T, k=1).tocoo()
+    a, b = both.row, both.col
+    order = np.argsort(kept.diagonal()[a] + kept.diagonal()[b] - both.data, kind="stable")
+    pairs = np.column_stack([a, b])[order]
+    if owners is None or not len(pairs):
+        return pairs
+    needed = sp.csr_array(member @ membership(owners, T.shape[0]).T @ readers)
+    sizes, (a, b) = np.bincount(labels), pairs.T
+    return pairs[(np.ravel(needed[a, b]) == sizes[a]) & (np.ravel(needed[b, a]) == sizes[b])]
+
+
+def _single_merges(S: Pattern, worth: Sparse) -> Iterator[Pattern]:
+    labels = equal_rows(S.T)
+    if labels.max() < FEW_BLOCKS:
+        for a, b in islice(_ranked_pairs(S, labels, worth, None), FEW_BLOCKS):
+            yield _share_readers(S, np.where(labels == b, a, labels))
+
+
+def _merge_rounds(T: Pattern, worth: Sparse, owners: Array | None) -> Iterator[Pattern]:
+    """Merge the cheapest disjoint pairs of blocks, round after round, until none is left."""
+    for _ in range(MAX_CANDIDATES):
+        labels = equal_rows(T.T)
+        count = labels.max() + 1
+        target, taken = np.arange(count), set[int]()
+        for a, b in _ranked_pairs(T, labels, worth, owners)[: 20 * count].tolist():
+            if a not in taken and b not in taken and len(taken) < max(2, 2 * count // 3):
+                target[b] = a
+                taken |= {a, b}
+        if not taken:
+            return
+        T = _share_readers(T, target[labels])
+        yield T
