@@ -1,0 +1,1 @@
+"""The judge: closed loops, norms, fixed modes and lower bounds. It knows no SDP solver."""

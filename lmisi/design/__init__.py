@@ -1,0 +1,1 @@
+"""The entry points, the automatic strategy and the Design that they return."""

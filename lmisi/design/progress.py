@@ -1,0 +1,58 @@
+"""A status line for long designs."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lmisi.arguments import as_flag, as_number
+from lmisi.budget import Budget
+
+_INTERVAL = 0.2
+_WIDTH = 78
+
+
+def is_interactive() -> bool:
+    """Whether a person is watching: on a terminal, or in a notebook."""
+    ipython = sys.modules.get("IPython")
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        return True
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+@contextmanager
+def timed(time_limit: Any, progress: Any) -> Iterator[Budget]:
+    """Start the clock, and show the budget's reports on standard error if they are wanted."""
+    seconds = None
+    if time_limit is not None and not (
+        isinstance(time_limit, float) and time_limit == float("inf")
+    ):
+        seconds = as_number("time_limit", time_limit, above=0)
+    if not (is_interactive() if progress is None else as_flag("progress", progress)):
+        yield Budget(seconds)
+        return
+    # Unless progress was asked for, a quick design shows none.
+    line = _StatusLine(delay=0.5 if progress is None else 0)
+    try:
+        yield Budget(seconds, line.show)
+    finally:
+        line.clear()
+
+
+class _StatusLine:
+    def __init__(self, delay: float) -> None:
+        self._began = time.monotonic()
+        self._due = self._began + delay
+        self._shown = False
+
+    def show(self, text: str) -> None:
+        now = time.monotonic()
+        if now >= self._due:
+            self._due, self._shown = now + _INTERVAL, True
+            line = f"lmisi {now - self._began:5.1f} s  {text}"
+            print(f"\r{line:<{_WIDTH}.{_WIDTH}}", end="", file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        if self._shown:
+            print(f"\r{'':<{_WIDTH}}\r", end="", file=sys.stderr, flush=True)
