@@ -6,6 +6,7 @@ from lmisi import patterns
 from lmisi.analysis.loop import evaluate
 from lmisi.analysis.norms import norm
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
+from lmisi.files.loading import load
 from lmisi.patterns import Pattern
 from lmisi.systems.plant import Plant
 from lmisi.systems.requirements import Damping, DecayRate, GainBound, NormBound, PoleRadius
@@ -24,6 +25,7 @@ __all__ = [
     "SolverFailure",
     "TimeLimit",
     "evaluate",
+    "load",
     "norm",
     "patterns",
 ]

@@ -1,0 +1,168 @@
+"""Assembling a plant from whichever matrices and weights a file has."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmisi.arguments import as_matrix, is_zero, shape_text
+from lmisi.errors import InputError
+from lmisi.files.contents import Unreadable
+from lmisi.files.naming import Roles, listing
+from lmisi.systems.plant import Plant
+from lmisi.systems.quadratic import square_root
+
+Remarks: TypeAlias = list[str]
+
+MAX_DENSE_STATES = 4000
+
+
+def build_plant(roles: Roles, sparse: bool, remarks: Remarks) -> Plant:
+    """Return the plant, in continuous time and without names for its signals."""
+    given = _packed(roles) if roles.name("A") is None else _separate(roles)
+    if not sparse and max(given["A"].shape, default=0) > MAX_DENSE_STATES:
+        raise InputError(
+            f"A is {shape_text(given['A'].shape)}, past the limit of {MAX_DENSE_STATES} states "
+            "for a dense plant; load it with sparse=True"
+        )
+    try:
+        n = len(given["A"]) if given["A"].ndim == 1 else (*given["A"].shape, 1)[0]
+        bare = Plant(B1=np.zeros((n, 1)), C1=np.zeros((1, n)), sparse=True, **given)
+        _check_not_descriptor(roles, bare)
+        _check_whole(roles)
+        channels = _performance(roles, bare, remarks) | _disturbance(roles, bare, remarks)
+        if roles.name("H") in roles.unused and not roles.name("C2"):
+            remarks.append(f"{roles.name('H')} is not used; with names, give it the role C or C1")
+        return Plant(D11=roles.take("D11"), sparse=sparse, **given, **channels)
+    except InputError as error:
+        renamed = any(role != name for role, name in roles.used.items())
+        raise InputError(f"{error} ({roles.reading()})" if renamed else str(error)) from error
+
+
+def _separate(roles: Roles) -> dict[str, Any]:
+    given = {role: roles.take(role) for role in ("A", "B2", "C2", "D22")}
+    if given["B2"] is None:
+        raise InputError(
+            f"has no input matrix B, B2 or Bu, only {listing(roles.variables)}; "
+            "say which variable it is with names={'B': ...}"
+        )
+    return given
+
+
+def _packed(roles: Roles) -> dict[str, Any]:
+    """Split [A B; C D], whose number of states is nx."""
+    packed, states = roles.take("ABCD"), roles.take("nx")
+    if packed is None:
+        raise InputError("has no state matrix A, since names says to ignore it")
+    packed = as_matrix("ABCD", packed)
+    sizes = [] if states is None else as_matrix("nx", states).ravel().tolist()
+    if len(sizes) != 1 or sizes[0] not in range(1, min(packed.shape)):
+        raise InputError("holds a packed ABCD without a fitting number of states nx; add one")
+    n = int(sizes[0])
+    return {"A": packed[:n, :n], "B2": packed[:n, n:], "C2": packed[n:, :n], "D22": packed[n:, n:]}
+
+
+def _check_not_descriptor(roles: Roles, plant: Plant) -> None:
+    name, value = roles.name("E"), roles.peek("E")
+    if name is None or (getattr(value, "shape", ()) != plant.A.shape and "E" not in roles.chosen):
+        return
+    E = as_matrix(name, roles.take("E"), sparse=True)
+    if E.shape != plant.A.shape or not is_zero(E - sp.eye_array(plant.n)):
+        raise InputError(
+            f"{name} may be the matrix of a descriptor system E ẋ = Ax + Bu, which is not "
+            "supported: save E\\A and E\\B as A and B. If it is not, give it its role, as in "
+            f"names={{'B1': {name!r}}}, or ignore it with names={{'E': None}}"
+        )
+
+
+def _check_whole(roles: Roles) -> None:
+    """Refuse a feedthrough for a channel that would be made up of defaults."""
+    known = {"B1": roles.name("B1"), "C1": _performance_role(roles)}
+    for role, needed in (("D11", "B1"), ("D11", "C1"), ("D12", "C1"), ("D21", "B1")):
+        if roles.name(role) and not known[needed]:
+            raise InputError(
+                f"holds {roles.name(role)} but no {needed}; say which variable that is with "
+                f"names={{{needed!r}: ...}}"
+            )
+
+
+def _performance_role(roles: Roles) -> str | None:
+    """H is the performance output only beside a C: alone, it is as often the measurement."""
+    if roles.name("C1"):
+        return "C1"
+    likely = roles.name("C2") and not (roles.name("Q") or roles.name("R"))
+    return "H" if roles.name("H") and (likely or "H" in roles.chosen) else None
+
+
+def _performance(roles: Roles, plant: Plant, remarks: Remarks) -> dict[str, Any]:
+    """Return C1 and D12: the file's, or those of its weights Q and R, or of identities."""
+    if role := _performance_role(roles):
+        if role == "H" and "H" not in roles.chosen:
+            remarks.append(f"{roles.name('H')} is taken for the performance output C1")
+        if not roles.name("D12"):
+            remarks.append("no D12: the control effort is not part of the cost")
+        _pass_over(roles, "QR", f"{roles.name(role)} defines the cost", "C1", remarks)
+        return {"C1": roles.take(role), "D12": roles.take("D12")}
+    sizes = {"Q": plant.n, "R": plant.m}
+    # One weight that fits makes the other a mistake. If neither fits, they are other things.
+    fits = any(
+        role in roles.chosen or _fits(roles.peek(role), size) for role, size in sizes.items()
+    )
+    weights = {role: roles.take(role) if fits else None for role in sizes}
+    for role, size in sizes.items():
+        if weights[role] is None and roles.name(role):
+            remarks.append(f"{roles.name(role)} is not used: it is not a {size}×{size} weight")
+    if missing := [role for role, weight in weights.items() if weight is None]:
+        defaults = ", ".join(f"{role} = I" for role in missing)
+        remarks.append(f"no weight {' or '.join(missing)}: the LQR default {defaults} is used")
+    weights |= dict.fromkeys(missing, 1)
+    roots = [square_root(role, weights[role], size) for role, size in sizes.items()]
+    stacked = sp.block_diag(roots, "csc")
+    return {"C1": stacked[:, : plant.n], "D12": stacked[:, plant.n :]}
+
+
+def _disturbance(roles: Roles, plant: Plant, remarks: Remarks) -> dict[str, Any]:
+    """Return B1 and D21: the file's, or those of its covariances W and V, or I and 0."""
+    if roles.name("B1"):
+        _pass_over(roles, "WV", f"{roles.name('B1')} defines the disturbance", "B1", remarks)
+        return {"B1": roles.take("B1"), "D21": roles.take("D21")}
+    process = _covariance(roles, "W", plant.n, remarks)
+    measured = roles.name("C2") or "V" in roles.chosen
+    sensor = _covariance(roles, "V", plant.p, remarks) if measured else None
+    if process is None:
+        process = sp.eye_array(plant.n)
+    if sensor is None:
+        return {"B1": process}
+    noise = sp.block_diag([process, sensor], "csr")
+    return {"B1": noise[: plant.n], "D21": noise[plant.n :]}
+
+
+def _covariance(roles: Roles, role: str, size: int, remarks: Remarks) -> Any:
+    """Return a factor of W or V. Unless the user chose it, it may be a basis or a frequency."""
+    name, value = roles.name(role), roles.peek(role)
+    if name is None:
+        return None
+    if role not in roles.chosen:
+        if getattr(value, "shape", None) not in [(size, size), *[(), (1,)] * (size == 1)]:
+            return None
+        try:
+            square_root(name, value, size)
+        except InputError as error:
+            remarks.append(f"{name} is not used as a covariance: {error}")
+            return None
+        remarks.append(f"{name} is taken for the covariance of the noise on {'xy'[role == 'V']}")
+    return square_root(name, roles.take(role), size).T
+
+
+def _fits(value: Any, size: int) -> bool:
+    shape = getattr(value, "shape", None)
+    return isinstance(value, Unreadable) or shape in ((size, size), (size,), (), (1,), (1, 1))
+
+
+def _pass_over(roles: Roles, weights: str, reason: str, rival: str, remarks: Remarks) -> None:
+    """Say that weights give way to a channel that the file spells out."""
+    for role in weights:
+        if roles.chosen.get(role):
+            raise InputError(f"names gives {role}, but {reason}; add {rival!r}: None to names")
+    if weights == "QR" and (found := [name for name in map(roles.name, weights) if name]):
+        remarks.append(f"{reason}, so {' and '.join(found)} are not used")

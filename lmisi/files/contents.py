@@ -1,0 +1,92 @@
+"""What every reader returns: the variables of a file, before anything is made of their names."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmisi.arguments import MAX_DENSE_ENTRIES, Array, Sparse, shape_text
+from lmisi.errors import InputError
+
+MAX_ENTRIES = 2 * MAX_DENSE_ENTRIES
+MAX_SPARSE_SIDE = 1_000_000
+MAX_VARIABLES = 10_000
+MAX_DEPTH = 16
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A variable that is no matrix. That is an error only if the variable is wanted.
+
+    `reason` completes a sentence that starts with its name. `is_model` marks a MATLAB system.
+    """
+
+    reason: str
+    is_model: bool = False
+
+
+Labels = tuple[str, ...] | None
+
+
+@dataclass
+class Contents:
+    """Variables by name, with dots for the fields of a struct, and the reader's doubts."""
+
+    variables: dict[str, Any] = field(default_factory=dict)
+    labels: dict[str, tuple[Labels, Labels]] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+    entries: int = 0
+
+    def add(self, name: str, value: Any) -> None:
+        if name in self.variables:
+            value = Unreadable("is given twice; remove one")
+        elif isinstance(value, np.ndarray) and value.dtype.kind not in "biufc":
+            value = Unreadable("holds text or objects, not numbers")
+        self.variables[name] = value
+        check_count(len(self.variables))
+
+    def reserve(self, name: str, shape: Sequence[int]) -> None:
+        """Count a dense array against the limits, before any memory is spent on it."""
+        count = math.prod(max(int(side), 0) for side in shape)
+        self.entries += count
+        if count > MAX_DENSE_ENTRIES or self.entries > MAX_ENTRIES:
+            raise InputError(
+                f"{name} is {shape_text(tuple(shape))}, which passes the limit of "
+                f"{MAX_DENSE_ENTRIES:,} entries in a dense array or {MAX_ENTRIES:,} in a file; "
+                "save only the matrices that are needed, large ones as sparse"
+            )
+
+    def reserve_sparse(self, name: str, shape: Sequence[int]) -> None:
+        """Count a sparse matrix, which takes memory for each row even if it has no entries."""
+        if len(shape) != 2 or max(shape) > MAX_SPARSE_SIDE:
+            raise InputError(
+                f"{name} is {shape_text(tuple(shape))}, past the limit of {MAX_SPARSE_SIDE:,} "
+                "rows or columns in a sparse matrix"
+            )
+        self.reserve(name, [max(shape)])
+
+
+def check_count(variables: int) -> None:
+    if variables > MAX_VARIABLES:
+        raise InputError(f"holds more than the limit of {MAX_VARIABLES:,} variables")
+
+
+def check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(f"is nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def compressed(data: Array, indices: Array, starts: Array, shape: Any, by_rows: bool) -> Sparse:
+    """Build a sparse array from untrusted parts. SciPy's routines crash on unchecked ones."""
+    if any(part.dtype.kind not in "iu" for part in (indices, starts)):
+        raise ValueError("a sparse matrix has indices that are not whole numbers")
+    starts = starts.astype(np.int64)
+    if np.any(np.diff(starts) < 0):
+        raise ValueError("a sparse matrix has its indices out of order")
+    layout = sp.csr_array if by_rows else sp.csc_array
+    matrix = layout((data, indices.astype(np.int64), starts), shape=tuple(map(int, shape)))
+    matrix.check_format(full_check=True)
+    return matrix

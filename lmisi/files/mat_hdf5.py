@@ -1,0 +1,89 @@
+"""MAT files of version 7.3, which are HDF5 files that hold every array transposed."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.files.access import MAX_BINARY_BYTES, check_size, decoding
+from lmisi.files.contents import Contents, Unreadable, check_count, check_depth, compressed
+from lmisi.files.mat_objects import undecoded
+
+NUMERIC_CLASSES = ("", "double", "single", "logical", "int", "uint")
+ELSEWHERE = Unreadable("is a link to data elsewhere, which is not followed")
+
+
+def read_hdf5(path: Path) -> Contents:
+    contents = Contents()
+    with decoding("a MAT file of version 7.3"), h5py.File(path, "r", locking=False) as root:
+        found: dict[str, Any] = {}
+        _find("", root, found, 0)
+        for name, item in found.items():
+            _reserve(name, item, contents)
+        for name, item in found.items():
+            contents.add(name, item if isinstance(item, Unreadable) else _matrix(item))
+    return contents
+
+
+def _find(prefix: str, group: Any, found: dict[str, Any], depth: int) -> None:
+    """List the matrices in a group and in its structs, without reading any."""
+    check_depth(depth)
+    for key in group:
+        if key.startswith("#"):
+            continue
+        item = found[prefix + key] = _member(group, key)
+        check_count(len(found))
+        if isinstance(item, Unreadable):
+            continue
+        kind = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
+        if isinstance(item, h5py.Group) and kind in ("", "struct"):
+            found[prefix + key] = Unreadable("is a struct, not a matrix")
+            _find(f"{prefix}{key}.", item, found, depth + 1)
+        elif kind.rstrip("0123456789") not in NUMERIC_CLASSES:
+            found[prefix + key] = undecoded(kind, "which cannot be read from a v7.3 file")
+
+
+def _member(group: Any, key: str) -> Any:
+    if not isinstance(group.get(key, getlink=True), h5py.HardLink):
+        return ELSEWHERE
+    item = group[key]
+    if isinstance(item, h5py.Dataset):
+        if item.is_virtual or item.external:
+            return ELSEWHERE
+        if item.dtype.hasobject or item.dtype.itemsize > 16 or item.shape is None:
+            return Unreadable("is a cell array or text, not a matrix")
+    return item
+
+
+def _sparse_parts(group: Any) -> dict[str, Any]:
+    """Return the datasets of a sparse matrix. One of zeros has only "jc"."""
+    return {key: _member(group, key) for key in ("data", "ir", "jc") if key in group}
+
+
+def _sparse_shape(group: Any) -> tuple[int, int]:
+    return int(group.attrs["MATLAB_sparse"]), _sparse_parts(group)["jc"].size - 1
+
+
+def _reserve(name: str, item: Any, contents: Contents) -> None:
+    datasets = [item] if isinstance(item, h5py.Dataset) else []
+    if isinstance(item, h5py.Group):
+        contents.reserve_sparse(name, _sparse_shape(item))
+        datasets = list(_sparse_parts(item).values())
+    for dataset in datasets:
+        contents.reserve(name, dataset.shape[::-1])
+        check_size(np.prod(dataset.chunks or 0, dtype=float) * 16, MAX_BINARY_BYTES)
+
+
+def _matrix(item: Any) -> Any:
+    if isinstance(item, h5py.Dataset):
+        return np.zeros((0, 0)) if item.attrs.get("MATLAB_empty", 0) else _values(item).T
+    parts = {key: _values(part).ravel() for key, part in _sparse_parts(item).items()}
+    data, rows = parts.get("data", np.zeros(0)), parts.get("ir", np.zeros(0, int))
+    return compressed(data, rows, parts["jc"], _sparse_shape(item), by_rows=False)
+
+
+def _values(dataset: Any) -> Array:
+    values = np.asarray(dataset[()])
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values

@@ -1,0 +1,212 @@
+"""Which variable of a file plays which role, by the usual names or by the user's."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from lmisi.errors import InputError
+from lmisi.files.contents import Contents, Unreadable
+
+# The names of each role, the most specific first. Letter case and underscores do not count.
+ROLES = {
+    "A": ("A",),
+    "B1": ("B1", "Bw"),
+    "B2": ("B2", "Bu", "B"),
+    "C1": ("C1", "Cz"),
+    "C2": ("C2", "Cy", "C"),
+    "D11": ("D11", "Dzw"),
+    "D12": ("D12", "Dzu"),
+    "D21": ("D21", "Dyw"),
+    "D22": ("D22", "Dyu", "D"),
+    "Q": ("Q",),
+    "R": ("R",),
+    "W": ("W", "Qn"),
+    "V": ("V", "Rn"),
+    "S": ("K_mask", "pattern", "mask", "S"),
+    "dt": ("dt", "Ts", "sample_time"),
+    "E": ("E",),
+    "H": ("H",),
+    "ABCD": ("ABCD",),
+    "nx": ("nx",),
+}
+MOST_LISTED = 12
+
+
+def plain(name: str) -> str:
+    return re.sub(r"[\s_-]", "", name).lower()
+
+
+ROLE_OF = {plain(alias): role for role, aliases in ROLES.items() for alias in aliases}
+
+
+def as_names(names: Any) -> dict[str, str | None]:
+    """Check the user's map from roles to variables, in which None means that there is none."""
+    if names is None:
+        return {}
+    if not isinstance(names, Mapping):
+        raise InputError(f'names must be a dict such as {{"A": "Af"}}, not {names!r:.60}')
+    chosen: dict[str, str | None] = {}
+    for key, variable in names.items():
+        role = ROLE_OF.get(plain(str(key)))
+        if role is None:
+            raise InputError(
+                f"names has the unknown role {key!r}; the roles are {', '.join(ROLES)}"
+            )
+        if role in chosen:
+            raise InputError(f"names gives the role {role} twice")
+        if not (variable is None or isinstance(variable, str)):
+            raise InputError(f"names[{key!r}] must be the name of a variable, or None")
+        chosen[role] = variable
+    return chosen
+
+
+def listing(names: Any) -> str:
+    names = list(names)
+    return ", ".join(names[:MOST_LISTED]) + ", ..." * (len(names) > MOST_LISTED) or "nothing"
+
+
+class Roles:
+    """The variables of a file, looked up by role.
+
+    The state matrix fixes where to look: in its struct first, then in the enclosing ones. If its
+    name has a suffix, as Af has, then Bf and Cf come before B and C.
+    """
+
+    def __init__(self, contents: Contents, names: dict[str, str | None]) -> None:
+        self.variables = {
+            name: value
+            for name, value in contents.variables.items()
+            if 0 not in getattr(value, "shape", ())
+        }
+        self.chosen = {role: name and self._resolve(role, name) for role, name in names.items()}
+        self.used: dict[str, str] = {}
+        self._scope, self.suffix = "", ""
+        anchor = self.chosen.get("A") or self.chosen.get("ABCD") or self._find_anchor()
+        self._scope, _, leaf = anchor.rpartition(".")
+        # Digits are no suffix, since B1 and C1 have meanings of their own.
+        if plain(leaf).startswith("a") and plain(leaf).isalpha() and plain(leaf) != "abcd":
+            self.suffix = plain(leaf)[1:]
+
+    def name(self, role: str) -> str | None:
+        """Return the variable that would play a role."""
+        if role in self.chosen:
+            return self.chosen[role]
+        spellings = [alias + self.suffix for alias in ROLES[role]]
+        if self.suffix:
+            spellings += ["B" + self.suffix + "w"] * (role == "B1") + list(ROLES[role])
+        found = (self.spelled(spelling) for spelling in spellings)
+        return next((name for name in found if name and name not in self.chosen.values()), None)
+
+    def spelled(self, spelling: str) -> str | None:
+        """Return the variable of this name that is nearest to the state matrix."""
+        parts = self._scope.split(".") if self._scope else []
+        for depth in range(len(parts), -1, -1):
+            prefix = "".join(part + "." for part in parts[:depth])
+            if prefix + spelling in self.variables:
+                return prefix + spelling
+            alike = [name for name in self.variables if plain(name) == plain(prefix + spelling)]
+            if len(alike) > 1:
+                raise InputError(f"both {' and '.join(alike)} may be {spelling}; choose with names")
+            if alike:
+                return alike[0]
+        return None
+
+    def peek(self, role: str) -> Any:
+        """Return the value that would play a role, or None."""
+        name = self.name(role)
+        return None if name is None else self.variables[name]
+
+    def take(self, role: str) -> Any:
+        """Return the value that plays a role, or None, and record that it was used."""
+        name = self.name(role)
+        if name is None:
+            return None
+        value = self.variables[name]
+        if isinstance(value, Unreadable):
+            raise InputError(f"{name} {value.reason}")
+        if role not in self.chosen and name in self.used.values():
+            raise InputError(f"{name} may play more than one role; say which with names")
+        self.used[role] = name
+        return value
+
+    def doubts(self) -> list[str]:
+        """Say which variables were chosen on weak grounds."""
+        leaves = {role: name.rpartition(".")[2] for role, name in self.used.items()}
+        capitals = leaves.get("A", "")[:1] == "A"
+        weak = [
+            f"{self.used[role]} for {role}"
+            for role, leaf in leaves.items()
+            if role not in self.chosen
+            and (plain(leaf) not in ROLE_OF or (capitals and len(leaf) == 1 and leaf.islower()))
+        ]
+        return [f"by the likeness of their names, took {', '.join(weak)}"] if weak else []
+
+    def reading(self) -> str:
+        """Say which variable was taken for what."""
+        pairs = (role if role == name else f"{name} as {role}" for role, name in self.used.items())
+        return "read " + ", ".join(pairs)
+
+    @property
+    def unused(self) -> list[str]:
+        used = set(self.used.values())
+        structs = {name.rpartition(".")[0] for name in self.variables}
+        return [name for name in self.variables if name not in used and name not in structs]
+
+    def _resolve(self, role: str, wanted: str) -> str:
+        for same in (str, plain):
+            for matches in (
+                [name for name in self.variables if same(name) == same(wanted)],
+                [name for name in self.variables if same(name).endswith("." + same(wanted))],
+            ):
+                if len(matches) == 1:
+                    return matches[0]
+                if matches:
+                    raise InputError(
+                        f"names[{role!r}] may mean {listing(matches)}; write one in full"
+                    )
+        raise InputError(
+            f"names[{role!r}] is {wanted!r}, but the file holds only {listing(self.variables)}"
+        )
+
+    def _find_anchor(self) -> str:
+        """Return the state matrix, or the packed system that holds it."""
+        leaves = {name: plain(name.rpartition(".")[2]) for name in self.variables}
+        anchors = [name for name, leaf in leaves.items() if leaf in ("a", "abcd")]
+        # A lone variable `a` beside a struct is more likely a parameter than a plant.
+        anchors = [name for name in anchors if self._has_inputs(name)] or anchors
+        anchors = [name for name in anchors if "." not in name] or anchors
+        models = {
+            name: value.reason
+            for name, value in self.variables.items()
+            if isinstance(value, Unreadable) and value.is_model
+        }
+        if not anchors:
+            for name, reason in models.items():
+                raise InputError(f"{name} {reason}")
+            suffixed = [name for name, leaf in leaves.items() if leaf[:1] == "a" and leaf.isalpha()]
+            anchors = [name for name in suffixed if self._has_inputs(name)]
+        if not anchors:
+            raise InputError(self._no_plant(set(leaves.values())))
+        if len({plain(name).removesuffix("bcd") for name in anchors}) > 1:
+            raise InputError(
+                f"holds several plants, with the state matrices {listing(anchors)}; "
+                f"choose one with names={{'A': {anchors[0]!r}}}"
+            )
+        return anchors[0]
+
+    def _has_inputs(self, anchor: str) -> bool:
+        scope, dot, leaf = plain(anchor).rpartition(".")
+        siblings = {scope + dot + plain(alias) + leaf[1:] for alias in ROLES["B2"]}
+        return leaf == "abcd" or not siblings.isdisjoint(map(plain, self.variables))
+
+    def _no_plant(self, leaves: set[str]) -> str:
+        held = listing(self.variables)
+        if any(pair <= leaves for pair in ({"n", "d"}, {"num", "den"})):
+            return (
+                f"holds no state-space plant, only what looks like a transfer function ({held}); "
+                "save the matrices that tf2ss gives, or use Plant.from_system"
+            )
+        return (
+            f"has no state matrix A, only {held}; say which variable is which with "
+            "names={'A': ..., 'B': ...}"
+        )

@@ -1,0 +1,99 @@
+"""NumPy's .npz and .npy files, never unpickled. A sparse matrix is stored as its parts."""
+
+import io
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmisi.arguments import Array
+from lmisi.errors import InputError
+from lmisi.files.access import MAX_BINARY_BYTES, check_file, check_size, decoding
+from lmisi.files.contents import Contents, Unreadable, check_count, compressed
+
+SPARSE_PARTS = ("data", "indices", "indptr", "shape", "format")
+PICKLED = Unreadable(
+    "is a pickled Python object, which is never loaded; save it as an array of numbers "
+    "(a SciPy sparse matrix with .toarray(), or in a MAT file)"
+)
+
+
+def read_npz(path: Path) -> Contents:
+    check_file(path)
+    with path.open("rb") as stream:
+        return unpack(stream)
+
+
+def read_npy(path: Path) -> Contents:
+    check_file(path)
+    contents = Contents()
+    with path.open("rb") as stream, decoding("a .npy file"):
+        plain = _admit(path.stem, stream, contents)
+        contents.add(path.stem, _array(stream) if plain else PICKLED)
+    return contents
+
+
+def unpack(stream: IO[bytes]) -> Contents:
+    """Read an archive. Every declared size is checked before the first array is unpacked."""
+    contents = Contents()
+    with decoding("a .npz file"), zipfile.ZipFile(stream) as archive:
+        members = [item for item in archive.infolist() if item.filename.endswith(".npy")]
+        check_count(len(members))
+        check_size(sum(item.file_size for item in members), MAX_BINARY_BYTES)
+        names = [item.filename.removesuffix(".npy") for item in members]
+        if len(set(names)) < len(names):
+            raise InputError("holds two arrays of the same name")
+        listed = list(zip(names, members, strict=True))
+        plain = {name: _admit(name, archive.open(item), contents) for name, item in listed}
+        arrays = {
+            name: _array(archive.open(item)) if plain[name] else PICKLED for name, item in listed
+        }
+        for name in names:
+            if name.rpartition(".")[2] == "indptr":
+                _join_sparse(name.removesuffix("indptr"), arrays, contents)
+    for name, value in arrays.items():
+        contents.add(name, value)
+    return contents
+
+
+def pack(arrays: dict[str, Any]) -> bytes:
+    """Return the archive of some dense and sparse arrays."""
+    parts: dict[str, Any] = {}
+    for name, value in arrays.items():
+        if sp.issparse(value):
+            matrix = sp.csr_array(value)
+            parts |= {f"{name}.{part}": np.asarray(getattr(matrix, part)) for part in SPARSE_PARTS}
+        else:
+            parts[name] = value
+    stream = io.BytesIO()
+    np.savez_compressed(stream, **parts)
+    return stream.getvalue()
+
+
+def _admit(name: str, stream: IO[bytes], contents: Contents) -> bool:
+    """Count an array's declared size, and say whether it can be read without pickle."""
+    old = np.lib.format.read_magic(stream) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, dtype = header(stream)
+    contents.reserve(name, shape)
+    check_size(np.prod(shape, dtype=float) * dtype.itemsize, MAX_BINARY_BYTES)
+    return not dtype.hasobject
+
+
+def _array(stream: IO[bytes]) -> Array:
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _join_sparse(prefix: str, arrays: dict[str, Any], contents: Contents) -> None:
+    """Replace the parts that `pack` or scipy.sparse.save_npz wrote by their matrix."""
+    if not all(prefix + part in arrays for part in SPARSE_PARTS):
+        return
+    data, indices, starts, shape, layout = (arrays.pop(prefix + part) for part in SPARSE_PARTS)
+    name, layout = prefix.removesuffix(".") or "matrix", layout.astype(str).item()
+    if layout not in ("csr", "csc"):
+        raise InputError(f"{name} is stored in the sparse format {layout!r}; save it as CSR")
+    contents.reserve_sparse(name, shape.tolist())
+    arrays[name] = compressed(data, indices, starts, shape, by_rows=layout == "csr")

@@ -1,0 +1,158 @@
+"""One matrix in a CSV file, with or without a title, a header row and a column of labels."""
+
+import csv
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.errors import InputError
+from lmisi.files.contents import Labels
+from lmisi.files.numerals import STARTS_AS_NUMBER, assumed_mark, evident_mark, is_label, number
+
+Lines = list[tuple[int, list[str]]]
+
+DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A|#+(?:[,;\t]|$))|%|//)')
+QUOTED = re.compile(r'"[^"]*"')
+SPACED_NUMBERS = re.compile(r"\d +[-+−]?\.?\d")
+# A first row or column of 0, 1 or of 1, 2 is as likely to be data as numbering.
+CLEAR_COUNT = 3
+TOTALS = ("total", "totals", "sum", "summe", "grand total")
+
+
+@dataclass(frozen=True)
+class Table:
+    """A matrix with the labels of its rows and columns."""
+
+    values: Array
+    rows: Labels = None
+    columns: Labels = None
+
+    def without_numbering(self, header: bool, margin: bool) -> "Table":
+        """Drop a first row (`header`) or a first column (`margin`) that only counts."""
+        table = self
+        if header and self.has_numbered_header:
+            table = replace(table, values=table.values[1:], rows=table.rows and table.rows[1:])
+        if margin and table.has_numbered_margin:
+            columns = table.columns and table.columns[1:]
+            table = replace(table, values=table.values[:, 1:], columns=columns)
+        return table
+
+    @property
+    def has_numbered_header(self) -> bool:
+        return self.columns is None and len(self.values) > 1 and _counts(self.values[0])
+
+    @property
+    def has_numbered_margin(self) -> bool:
+        return self.rows is None and self.values.shape[1] > 1 and _counts(self.values[:, 0])
+
+
+class Sheet:
+    """The cells of a text file."""
+
+    def __init__(self, text: str, delimiter: str | None = None) -> None:
+        lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+        if lines and (declared := DECLARED_DELIMITER.fullmatch(lines[0][1])):
+            delimiter, lines = declared[1], lines[1:]
+        lines = [(n, line) for n, line in lines if not COMMENT.match(line)]
+        self.delimiter = delimiter or _delimiter([line for _, line in lines])
+        self.lines = _trimmed([(n, _split(n, line, self.delimiter)) for n, line in lines])
+
+    @cached_property
+    def mark(self) -> str | None:
+        """The decimal mark, if the file shows it."""
+        return evident_mark(cell for _, cells in self.lines for cell in cells)
+
+    def table(self, usual_mark: str | None = None) -> Table:
+        """Return the matrix. `usual_mark` is the decimal mark of the files that came with it."""
+        start = next((k for k, (_, cells) in enumerate(self.lines) if _has_data(cells)), None)
+        if start is None:
+            raise InputError("holds no numbers")
+        above, body = self.lines[:start], self.lines[start:]
+        if _is_numbered_frame(body):
+            above, body = body[:1], body[1:]
+        width = len(body[0][1])
+        header = above[-1][1] if above else []
+        body = [(line, cells) for line, cells in body if cells != header]
+        rows = None
+        if all(is_label(cells[0]) for _, cells in body) or (len(header) == width and not header[0]):
+            rows = tuple(cells[0] for _, cells in body)
+            if rows[-1].lower().rstrip(":") in TOTALS:
+                raise InputError(f"line {body[-1][0]} is a row of totals; delete it")
+            body, width = [(line, cells[1:]) for line, cells in body], width - 1
+            header = header[1:] if len(header) > width else header
+        mark = self.mark or usual_mark or assumed_mark(body, self.delimiter)
+        values = np.array([_row(line, cells, body[0], mark) for line, cells in body])
+        return Table(values, rows, tuple(header) if len(header) == width else None)
+
+
+def _counts(values: Array) -> bool:
+    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """Choose from the last lines with digits, which a title cannot mislead. None means spaces."""
+    data = [line for line in lines[-50:] if any(map(STARTS_AS_NUMBER.match, _words(line)))]
+    sample = [QUOTED.sub("0", line).strip(" ") for line in (data or lines)[-5:]]
+    for delimiter in ";\t|":
+        if sample and 2 * sum(delimiter in line for line in sample) > len(sample):
+            return delimiter
+    if any(SPACED_NUMBERS.search(line) for line in sample):
+        return None
+    return "," if any("," in line for line in sample) else None
+
+
+def _words(line: str) -> list[str]:
+    return re.split(r'[;\t|," ]', line[:200])
+
+
+def _split(line_number: int, line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+    except (csv.Error, ValueError) as error:
+        raise InputError(f"line {line_number} cannot be split into cells: {error}") from error
+    cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _trimmed(lines: Lines) -> Lines:
+    """Drop the empty rows, and the empty columns on the left."""
+    lines = [(line, cells) for line, cells in lines if cells]
+    filled = (next(k for k, cell in enumerate(cells) if cell) for _, cells in lines)
+    indent = min(filled, default=0)
+    return [(line, cells[indent:]) for line, cells in lines]
+
+
+def _has_data(cells: list[str]) -> bool:
+    return any(cell and not is_label(cell) for cell in cells)
+
+
+def _is_numbered_frame(body: Lines) -> bool:
+    """Whether an empty corner is followed by numbers that name the columns, as pandas writes."""
+    first = body[0][1]
+    margin = [cells[0] for _, cells in body[1:]]
+    distinct = len(set(first)) == len(first) and len(set(margin)) == len(margin)
+    return not first[0] and bool(margin) and all(margin) and distinct
+
+
+def _row(line: int, cells: list[str], first: tuple[int, list[str]], mark: str) -> list[float]:
+    values = []
+    for column, cell in enumerate(cells, 1):
+        value = number(cell, mark)
+        if value is None:
+            fault = f"{cell[:30]!r} is not a number like 1{mark}5" if cell else "the cell is empty"
+            raise InputError(f"line {line}, entry {column}: {fault}; write a number, such as 0")
+        values.append(value)
+    if len(cells) != len(first[1]) or not cells:
+        raise InputError(
+            f"line {line} has {len(cells)} entries, but line {first[0]} has {len(first[1])}; "
+            "fill every cell, and separate cells by semicolons if numbers have decimal commas"
+        )
+    return values

@@ -1,0 +1,143 @@
+"""Damaged, pickled and oversized files get an InputError, and nothing worse."""
+
+import contextlib
+import io
+import struct
+import tracemalloc
+import zipfile
+import zlib
+
+import h5py
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import lmisi
+from lmisi.files.access import MAX_TEXT_BYTES
+from tests.files.samples import (
+    MAT_WRITERS,
+    WHOLE,
+    WRITERS,
+    A,
+    B,
+    write_mat,
+    write_mat4,
+    write_mat73,
+    write_npz,
+)
+
+
+def mutants(data, count, seed=0):
+    """Yield copies that are cut short, or have a few bytes changed, dropped or repeated."""
+    rng = np.random.default_rng(seed)
+    for _ in range(count):
+        mutant = bytearray(data)
+        for place in rng.integers(len(data), size=rng.integers(1, 4)):
+            choices = [rng.bytes(1), rng.bytes(1), b"\0", b"\xff", b"\x0e", b"", data[place:][:3]]
+            mutant[place : place + 1] = choices[rng.integers(len(choices))]
+        yield bytes(mutant[: rng.integers(len(data))] if rng.random() < 0.1 else mutant)
+
+
+@pytest.mark.filterwarnings("error", "ignore:.*(plant\\.|test_fuzz):UserWarning")
+@pytest.mark.parametrize("write", WRITERS)
+def test_fuzzed_files(tmp_path, write):
+    variables = WHOLE | ({"A": sp.csc_array(A), "z": A + 1j} if write in MAT_WRITERS else {})
+    if write in MAT_WRITERS[1:]:
+        variables = {"model": variables}
+    path = write(tmp_path, variables)
+    target = path / "A.csv" if path.is_dir() else path
+    refused = 0
+    for mutant in mutants(target.read_bytes(), 80):
+        target.write_bytes(mutant)
+        try:
+            assert np.isfinite(lmisi.load(path).plant.A).all()
+        except lmisi.InputError as error:
+            assert str(error).startswith(str(path))
+            refused += 1
+    assert refused
+
+
+def test_a_type_code_that_would_crash_scipy(tmp_path):
+    path = write_mat(tmp_path, {"A": A, "B": B})
+    path.write_bytes(
+        path.read_bytes().replace(struct.pack("<II", 9, 72), struct.pack("<II", 14, 72))
+    )
+    with pytest.raises(lmisi.InputError, match="is damaged"):
+        lmisi.load(path)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return self.path.touch, ()
+
+
+def test_nothing_is_unpickled(tmp_path):
+    path = write_npz(tmp_path, WHOLE | {"Q": np.array(Trap(tmp_path / "sprung"))})
+    with pytest.raises(lmisi.InputError, match="Q is a pickled Python object"):
+        lmisi.load(path)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_links_to_other_files_are_not_followed(tmp_path):
+    def link(group, name):
+        group[name] = h5py.ExternalLink(str(tmp_path / "other.h5"), "A")
+
+    with pytest.raises(lmisi.InputError, match="A is a link"):
+        lmisi.load(write_mat73(tmp_path, WHOLE | {"A": link}))
+
+
+def huge_npz(folder):
+    header = io.BytesIO()
+    layout = {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)}
+    np.lib.format.write_array_header_1_0(header, layout)
+    with zipfile.ZipFile(folder / "plant.npz", "w") as archive:
+        archive.writestr("A.npy", header.getvalue())
+    return folder / "plant.npz"
+
+
+def huge_compressed_mat(folder):
+    path = write_mat(folder, {"A": A})
+    data = path.read_bytes().replace(struct.pack("<II", 3, 3), struct.pack("<II", 10**5, 10**5))
+    packed = zlib.compress(data[128:])
+    path.write_bytes(data[:128] + struct.pack("<II", 15, len(packed)) + packed)
+    return path
+
+
+def huge_hdf5(folder):
+    def declare(group, name):
+        group.create_dataset(name, (10**5, 10**5), "f8", compression="gzip")
+
+    return write_mat73(folder, {"A": declare, "B": B})
+
+
+def huge_sparse(folder):
+    return write_mat4(folder, {"A": sp.coo_array((2 * 10**9, 2 * 10**9)), "B": B})
+
+
+def too_large_to_be_dense(folder):
+    return write_mat(folder, {"A": sp.eye_array(6000), "B": sp.eye_array(6000, 1)})
+
+
+def huge_text(folder):
+    with (folder / "A.csv").open("wb") as stream:
+        stream.truncate(2 * MAX_TEXT_BYTES)
+    return folder
+
+
+@pytest.mark.parametrize(
+    "make",
+    [huge_npz, huge_compressed_mat, huge_hdf5, huge_sparse, too_large_to_be_dense, huge_text],
+)
+def test_oversized_files_are_refused_before_memory_is_spent(tmp_path, make):
+    path = make(tmp_path)
+    with contextlib.ExitStack() as stack, pytest.raises(lmisi.InputError, match="the limit of"):
+        tracemalloc.start()
+        stack.callback(tracemalloc.stop)
+        try:
+            lmisi.load(path)
+        finally:
+            peak = tracemalloc.get_traced_memory()[1]
+    assert peak < 10e6

@@ -1,0 +1,113 @@
+"""CSV files as people and spreadsheets save them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import lmisi
+from lmisi.files.matrices import read_controller, read_pattern
+from tests.files.samples import WHOLE, A, B, S, write_csv
+
+pytestmark = pytest.mark.filterwarnings("error")
+PLANT = lmisi.Plant.from_lqr(A, B, 1, 1, names={"u": ["pump", "fan"], "y": ["a", "b", "c"]})
+GAIN = [[-1234.5, 0.25, 0], [1e-3, 0, 2]]
+
+
+def saved(folder, text, encoding="utf-8"):
+    (folder / "file.csv").write_bytes(text.encode(encoding))
+    return folder / "file.csv"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "-1234.5,0.25,0\n1e-3,0,2",
+        "-1234,5;0,25;0\r\n1,0E-03;0;2\r\n",
+        "-1.234,5;0,25;0\r0,001;0;2",
+        '"-1,234.5",0.25,0\n.001,0,+2',
+        '"-1234,5","0,25",0\n"0,001",0,2',
+        "−1 234,5;0,25;0\n0,001;0;2",
+        "  -1234.5   0.25  0\n   1.0D-03  0     2\n",
+        "-1234.5\t0.25\t0\n0.001\t0\t2",
+        "sep=|\n-1234.5|0.25|0\n0.001|0|2",
+        "# gain, by hand\n-1234.5, 0.25, 0,\n\n0.001, 0, 2,\n,,,\n",
+        "My gain; first try,,,\n\n,a,b,c\npump,-1234.5,0.25,0\nfan,0.001,0,2",
+        ",0,1,2\n0,-1234.5,0.25,0.0\n1,0.001,0.0,2.0",
+        "0,1,2\n-1234.5,0.25,0.0\n0.001,0.0,2.0",
+        "input,a,b,c\n1,-1234.5,0.25,0\n2,0.001,0,2",
+    ],
+)
+def test_spellings_of_one_matrix(tmp_path, text):
+    assert_array_equal(read_controller(saved(tmp_path, text), PLANT), GAIN)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+def test_truth_values_in_any_encoding(tmp_path, encoding):
+    text = "Größe;a;b;c\npump;TRUE;WAHR;false\nfan;FALSE;1;True\n"
+    assert_array_equal(read_pattern(saved(tmp_path, text, encoding), PLANT), S)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,O,3\n4,5,6", "line 1, entry 2: 'O' is not a number"),
+        ("1,,3\n4,5,6", "line 1, entry 2: the cell is empty"),
+        ("NaN,NaN,NaN\n1,2,3\n4,5,6", "'NaN' is not a number"),
+        ("#REF!,2,3\n1,2,3\n4,5,6", "'#REF!' is not a number"),
+        ("1,2,3\n4,5", "line 2 has 2 entries, but line 1 has 3"),
+        ("1.234;2;3\n4;5;6", "write 1.2340 or 1234"),
+        ("1,234\t2\t3\n4\t5\t6", "write 1,2340 or 1234"),
+        ("1,5;2.5;3\n4;5;6", "'2.5' is not a number like 1,5"),
+        ("5%,2,3\n4,5,6", "'5%' is not a number"),
+        ("1,2\n3,4\n5,6", "must be 2×3, not 3×2"),
+        (",a,c,b\npump,1,2,3\nfan,4,5,6", "lists 'c' where the plant lists 'b'"),
+        ("pump,1,2,3\nTotal,1,2,3", "row of totals"),
+        ("a,b,c", "no numbers"),
+        ("", "is empty"),
+    ],
+)
+def test_doubt_is_an_error(tmp_path, text, cause):
+    with pytest.raises(lmisi.InputError, match=f"file.csv: .*{cause}"):
+        read_controller(saved(tmp_path, text), PLANT)
+
+
+def folder_of(folder, **texts):
+    for name, text in ({"Q": "1", "R": "1", "dt": "0"} | texts).items():
+        (folder / f"{name}.csv").write_text(text)
+    return folder
+
+
+def test_other_files_settle_a_column_with_decimal_commas(tmp_path):
+    folder_of(tmp_path, A="0;1,5\n-2;0", B="0,5\n1,25", dt="0,1")
+    plant = lmisi.load(tmp_path).plant
+    assert_array_equal(plant.B2, [[0.5], [1.25]])
+    assert plant.dt == 0.1
+    folder_of(tmp_path, A="0,1.5\n-2,0", dt="0.1")
+    assert_array_equal(lmisi.load(tmp_path).plant.B2, [[0, 5], [1, 25]])
+    folder_of(tmp_path, A="0;1\n-2;0", dt="0")
+    with pytest.warns(UserWarning, match="B.csv is read as one column"):
+        assert lmisi.load(tmp_path).plant.m == 1
+
+
+def test_a_header_of_numbers_is_told_from_data_by_the_shape_of_a(tmp_path):
+    plant = lmisi.load(folder_of(tmp_path, A="0,1\n0,0", B="0\n1", C="0,1\n1,0")).plant
+    assert_array_equal(plant.C2, [[0, 1], [1, 0]])
+    plant = lmisi.load(folder_of(tmp_path, A="0,1\n0,1\n0,0", B="0\n0\n1")).plant
+    assert_array_equal(plant.A, [[0, 1], [0, 0]])
+    assert_array_equal(plant.C2, [[1, 0]])
+
+
+def test_labels_name_the_signals_and_must_agree(tmp_path):
+    folder_of(tmp_path, A=",pos,vel\npos,0,1\nvel,0,0", B=",force\npos,0\nvel,1")
+    names = lmisi.load(tmp_path).plant.names
+    assert (names.u, names.y) == (("force",), ("pos", "vel"))
+    with pytest.raises(lmisi.InputError, match="one order"):
+        lmisi.load(folder_of(tmp_path, S="vel,pos\n1,0"))
+
+
+def test_only_the_files_that_are_used_need_be_matrices(tmp_path):
+    (write_csv(tmp_path, WHOLE) / "readme.txt").write_text("Measured in May")
+    assert_array_equal(np.asarray(lmisi.load(tmp_path).S), S)
+    (tmp_path / "S.csv").write_text("1,1,0\n0,1")
+    with pytest.raises(lmisi.InputError, match="S.csv: line 2"):
+        lmisi.load(tmp_path)
