@@ -1,0 +1,6 @@
+"""Linear matrix inequalities over patterned variables, and the solvers for them.
+
+    affine → program → conic (cut up by chordal) → backends
+
+This layer knows matrices, not plants.
+"""
