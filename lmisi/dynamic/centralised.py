@@ -1,0 +1,104 @@
+"""The centralised LQG controller. Its poles seed the basis, and its gains factor the plant."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from lmisi.arguments import Array
+from lmisi.dynamic.modes import decay_rates
+from lmisi.errors import Infeasible
+from lmisi.systems.plant import Plant
+from lmisi.systems.system import System
+
+# Extra weights on (u, y), tried in turn, for a cost that leaves the Riccati equation singular.
+_EXTRA_WEIGHTS = ((0.0, 0.0), (0.0, 0.003), (0.03, 0.0), (0.03, 0.003), (1.0, 1.0))
+_SINGULAR = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Regulator:
+    """u = gain·x, from the Riccati solution X.
+
+    It is `regular` if the cost needed no extra weight on u, and `exact` if it needed none at all.
+    """
+
+    gain: Array
+    X: Array
+    poles: Array
+    regular: bool
+    exact: bool
+
+
+def regulators(plant: Plant) -> tuple[Regulator, Regulator]:
+    """Return the state feedback, and the estimator as that of the transposed plant."""
+    P = plant
+    control = _regulator(System(P.A, P.B2, P.C1, P.D12, P.dt), P.C2)
+    return control, _regulator(System(P.A, P.B1, P.C2, P.D21, P.dt).transposed(), P.B2.T)
+
+
+def lqg_controller(plant: Plant, control: Regulator, estimator: Regulator) -> System:
+    """Return the H2-optimal controller; in discrete time, with the current estimator."""
+    P, F, L = plant, control.gain, estimator.gain.T
+    direct = np.zeros((P.m, P.p))
+    if P.discrete:
+        X, Y = control.X, estimator.X
+        weight = P.D12.T @ P.D12 + P.B2.T @ X @ P.B2
+        preview = -np.linalg.solve(weight, P.B2.T @ X @ P.B1 + P.D12.T @ P.D11)
+        innovation = P.D21 @ P.D21.T + P.C2 @ Y @ P.C2.T
+        direct = np.linalg.solve(innovation, (F @ Y @ P.C2.T + preview @ P.D21.T).T).T
+    B, C = P.B2 @ direct - L, F - direct @ P.C2
+    return allow_for_feedthrough(System(P.A + P.B2 @ F - B @ P.C2, B, C, direct, P.dt), P.D22)
+
+
+def allow_for_feedthrough(K: System, D22: Array) -> System:
+    """Return K(I + D22·K)⁻¹, which gives the closed loop that K gives without D22."""
+    if not D22.any():
+        return K
+    inverse = np.linalg.inv(np.eye(len(K.D)) + K.D @ D22)
+    C, D = inverse @ K.C, inverse @ K.D
+    return System(K.A - K.B @ D22 @ C, K.B - K.B @ D22 @ D, C, D, K.dt)
+
+
+def _regulator(cost: System, measured: Array) -> Regulator:
+    (n, m), p = cost.B.shape, len(measured)
+    unit = np.linalg.norm(cost.C) / (np.linalg.norm(measured) or 1.0) or 1.0
+    for on_u, on_y in _EXTRA_WEIGHTS:
+        C = np.vstack([cost.C, np.zeros((m, n)), on_y * unit * measured])
+        D = np.vstack([cost.D, on_u * np.eye(m), np.zeros((p, m))])
+        if found := _riccati(System(cost.A, cost.B, C, D, cost.dt)):
+            return Regulator(*found, regular=not on_u, exact=not (on_u or on_y))
+    raise Infeasible(
+        "no stabilising controller was found even without a pattern: the plant has a mode "
+        "that u can hardly move, or y hardly see"
+    )
+
+
+def _riccati(cost: System) -> tuple[Array, Array, Array] | None:
+    A, B, C, D = cost.A, cost.B, cost.C, cost.D
+    weight, cross = D.T @ D, C.T @ D
+    if not cost.discrete and _is_singular(weight):
+        return None
+    solve = la.solve_discrete_are if cost.discrete else la.solve_continuous_are
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            X = solve(A, B, C.T @ C, weight, s=cross)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    if cost.discrete:
+        weight = weight + B.T @ X @ B
+    if not np.isfinite(X).all() or _is_singular(weight):
+        return None
+    gain = -np.linalg.solve(weight, (B.T @ X @ A if cost.discrete else B.T @ X) + cross.T)
+    poles = la.eigvals(A + B @ gain).astype(complex)
+    speeds = np.abs(poles - 1) if cost.discrete else np.abs(poles)
+    # A mode that the cost does not see stays on the boundary, but for the root of rounding.
+    stable = decay_rates(poles, cost.discrete).min() > 3e-8 * speeds.max()
+    return (gain, X, poles) if stable else None
+
+
+def _is_singular(weight: Array) -> bool:
+    values = np.linalg.eigvalsh(weight)
+    return bool(values[0] <= _SINGULAR * values[-1])

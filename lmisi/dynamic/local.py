@@ -1,0 +1,112 @@
+"""One controller for each input, fed only by the measurements that it may read."""
+
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from lmisi.analysis.loop import closed_loop, stable_loop
+from lmisi.analysis.lyapunov import LyapunovSolver
+from lmisi.arguments import Array
+from lmisi.dynamic.leakage import TIGHT, sample_points
+from lmisi.dynamic.response import response
+from lmisi.dynamic.rows import Rows
+from lmisi.dynamic.truncation import balance, projected
+from lmisi.errors import Infeasible, SolverFailure
+from lmisi.numerics import guarded
+from lmisi.systems.plant import Plant
+from lmisi.systems.scaling import balanced
+from lmisi.systems.system import System
+
+_AGREEMENT = 1e-6
+_UNSEEN = 1e-8
+
+
+def split(plant: Plant, K: System, S: Any) -> list[System]:
+    """Return the rows of K as separate systems, which together give the same closed loop."""
+    S = np.asarray(S, dtype=bool)
+    with guarded(plant.n + K.order):
+        rows = [_pruned(K.select(slice(i, i + 1), S[i])) for i in range(len(S))]
+        if sum(row.order for row in rows) <= K.order and _is_same_loop(plant, K, rows, S):
+            return rows
+        parts = Rows(balanced(K))
+        slow = _slow_rows(parts.slow, S)
+        first = np.where(S, _first_taps(K), np.inf)
+        fast = (parts.copy(np.arange(len(S)) == i, first[i])[0] for i in range(len(S)))
+        rows = [a + b.select(slice(None), read) for a, b, read in zip(slow, fast, S, strict=True)]
+        if _is_same_loop(plant, K, rows, S):
+            return rows
+    if sum(row.order for row in slow) > parts.slow.order:
+        users = [i for i, row in enumerate(slow) if row.order]
+        poles = ", ".join(f"{pole:.4g}" for pole in np.real_if_close(la.eigvals(parts.slow.A))[:6])
+        raise Infeasible(
+            f"this controller cannot be split: the inputs {users} share its unstable poles "
+            f"({poles}), and separate copies of them would drift apart. Run it as one system, or "
+            "design with order=, which gives each input its own controller"
+        )
+    raise SolverFailure(
+        "this controller cannot be split: rounding errors in its separate rows change the closed "
+        "loop. Run it as one system, or design with order="
+    )
+
+
+def _pruned(row: System) -> System:
+    """Keep the states that lie on a path from an input to the output."""
+    links = (row.A != 0).astype(float)
+    kept = _reached(links, row.B.any(axis=1)) & _reached(links.T, row.C.any(axis=0))
+    return replace(row, A=row.A[np.ix_(kept, kept)], B=row.B[kept], C=row.C[:, kept])
+
+
+def _reached(links: Array, start: Array) -> Array:
+    while not np.array_equal(grown := start | (links @ start > 0), start):
+        start = grown
+    return start
+
+
+def _slow_rows(slow: System, S: Array) -> list[System]:
+    """Return each row with only the slow modes that it uses. One more would never be stabilised."""
+    if not slow.order:
+        return [slow.select(slice(i, i + 1), read) for i, read in enumerate(S)]
+    # A shift of A keeps what is reached and seen, and gives it Gramians.
+    shift = 1.5 * np.abs(la.eigvals(slow.A)).max() + 0.1 * np.linalg.norm(slow.A, 2) or 1.0
+    solver = LyapunovSolver(slow.A - shift * np.eye(slow.order), discrete=False)
+
+    def hankel(part: System, floor: float) -> tuple[Array, Array, Array]:
+        return balance(
+            solver.solve(part.B @ part.B.T), solver.solve_adjoint(part.C.T @ part.C), floor
+        )
+
+    floor = _UNSEEN * hankel(slow, 0)[0].max(initial=0)
+    rows = (slow.select(slice(i, i + 1), read) for i, read in enumerate(S))
+    return [projected(row, *hankel(row, floor)[1:]) for row in rows]
+
+
+def _first_taps(K: System) -> Array:
+    """Return the step at which each entry of a discrete K first responds; 0 where it never does."""
+    first, waiting = np.zeros(K.D.shape), np.full(K.D.shape, K.discrete)
+    tap, state, largest = K.D, K.B, 0.0
+    floor = TIGHT * np.abs(response(K, sample_points(K))).max(axis=(1, 2)).min()
+    for step in range(K.order + 1):
+        largest = max(largest, np.abs(tap).max())
+        arrived = waiting & (np.abs(tap) > max(floor, TIGHT * largest))
+        first[arrived], waiting = step, waiting & ~arrived
+        tap, state = K.C @ state, K.A @ state
+    return first
+
+
+def _is_same_loop(plant: Plant, K: System, rows: list[System], S: Array) -> bool:
+    m, p = S.shape
+    placed = (
+        System.gain(np.eye(m)[:, [i]], K.dt) @ row @ System.gain(np.eye(p)[S[i]], K.dt)
+        for i, row in enumerate(rows)
+    )
+    loop, wanted = stable_loop(plant, reduce(add, placed)), balanced(closed_loop(plant, K))
+    if loop is None:
+        return False
+    points = sample_points(wanted)
+    found, expected = response(balanced(loop), points), response(wanted, points)
+    size = np.abs(expected).max() + _UNSEEN * np.abs(wanted.C).max() * np.abs(wanted.B).max()
+    return bool(np.abs(found - expected).max() <= _AGREEMENT * size)

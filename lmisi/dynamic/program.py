@@ -1,0 +1,111 @@
+"""The convex program in one basis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.budget import Budget
+from lmisi.dynamic.basis import Basis
+from lmisi.dynamic.feasible import FeasibleSet, feasible_set
+from lmisi.dynamic.least_squares import least_squares
+from lmisi.dynamic.measures import Energy, Peak
+from lmisi.dynamic.minimax import Term, minimax
+from lmisi.dynamic.quadrature import exact_rule, fine_grid
+from lmisi.dynamic.response import real_rows
+from lmisi.dynamic.restricting import Sparsity
+from lmisi.dynamic.samples import Samples
+from lmisi.dynamic.setting import Goal, Setting
+
+# Grid points for each half turn of the phase: for the objective, for a limit, and watched at first.
+_DENSITY, _LIMIT_DENSITY, _WATCHED = 12, 48, 1.5
+# The share by which each limit is tightened, for the peaks between grid points and for rounding.
+_INSIDE = {"h2": 1e-6, "hinf": 1e-4}
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Y in one basis, and the value of each goal in scaled units."""
+
+    basis: Basis
+    coefficients: Array
+    values: tuple[float, ...]
+    excess: float = 0.0  # the largest share by which a limit is broken
+
+    @property
+    def cost(self) -> float:
+        return self.values[0]
+
+
+class Program:
+    """The setting's problem, sampled at the frequencies that are exact for this basis."""
+
+    def __init__(self, setting: Setting, basis: Basis) -> None:
+        self._setting, self._basis = setting, basis
+        # Each mode that stays can show twice, through P12 and through P21.
+        self._poles = np.concatenate([basis.all_poles, setting.kept_poles, setting.kept_poles])
+        spare = np.full(0 if setting.Gamma is None else setting.Gamma.order, -setting.units.pace)
+        self._frequencies, self._weights = exact_rule(
+            np.append(self._poles, spare), basis.discrete, setting.undamped_frequencies
+        )
+        self._samples = Samples.of(setting, basis, self._frequencies)
+
+    def feasible_set(self, budget: Budget) -> FeasibleSet | None:
+        sparsity = Sparsity(self._setting, self._basis, self._frequencies, self._samples)
+        return feasible_set(self._setting, self._basis, sparsity, budget)
+
+    def solve(self, feasible: FeasibleSet, tolerance: float, budget: Budget) -> Solution:
+        """Return the best Y of the set. Where the limits cannot be met, the nearest to them."""
+        goals = self._setting.goals
+        samples = self._at_nodes(goals[0])
+        start = least_squares(samples, feasible, budget)
+        size = float(np.linalg.norm(samples.closed_loop(start)))
+        if self._setting.is_least_squares:
+            return Solution(self._basis, start, (size,))
+        budget.check()
+        directions, ridge = self._whitened(feasible.directions(), start, max(size, 1e-9))
+        units = [max(size, 1e-9)] + [(g.limit or 0) * (1 - _INSIDE[g.norm]) for g in goals[1:]]
+        terms = [self._term(g, start, directions, u) for g, u in zip(goals, units, strict=True)]
+        step = np.zeros(len(ridge))
+        for term in terms:
+            term.top = term.measure.survey(step, 0)[0]
+        unconstrained = goals[0].norm == "h2" and all(term.top <= 1 for term in terms[1:])
+        if step.size and not unconstrained:
+            step = minimax(terms, len(step), tolerance, ridge, budget)
+        values = [unit * np.sqrt(max(t.top, 0)) for t, unit in zip(terms, units, strict=True)]
+        shares = [(t.top - 1) / 2 - _INSIDE[g.norm] / 2 for t, g in zip(terms, goals, strict=True)]
+        return Solution(
+            self._basis, start + directions @ step, tuple(values), max([0, *shares[1:]])
+        )
+
+    def _at_nodes(self, goal: Goal) -> Samples:
+        """Samples whose sum of squares is the squared H2 norm, or else the mean over the nodes."""
+        even = np.full(len(self._weights), 1 / len(self._weights))
+        return self._samples.channels(goal).weighted(self._weights if goal.norm == "h2" else even)
+
+    def _whitened(self, directions: Array, start: Array, size: float) -> tuple[Array, Array]:
+        """Return directions that each move the closed loop by `size`, and a ridge on the gain."""
+        if not directions.size:
+            return directions, np.zeros(0)
+        samples = self._samples.weighted(np.full(len(self._weights), 1 / len(self._weights)))
+        jacobian = real_rows(samples.jacobian(directions).reshape(samples.core_size, -1))
+        _, sizes, turn = np.linalg.svd(np.linalg.qr(jacobian, mode="r"), full_matrices=False)
+        useful = sizes > 1e-12 * sizes[0]
+        lengths = size / sizes[useful]
+        return directions @ (turn[useful].T * lengths), lengths / (30 * np.linalg.norm(start) + 30)
+
+    def _term(self, goal: Goal, start: Array, directions: Array, unit: float) -> Term:
+        limited = goal.limit is not None
+        if goal.norm == "h2":
+            return Term(Energy(self._at_nodes(goal), start, directions, unit), limited)
+        density = _LIMIT_DENSITY if limited else _DENSITY
+        grid = Samples.of(self._setting, self._basis, fine_grid(self._poles, density)).channels(
+            goal
+        )
+        # Next to an undamped mode the closed loop is a small difference of large terms.
+        noise = _ROUNDING * grid.leverage * max(np.abs(start).max(), 1.0)
+        grid = grid.only(noise <= max(1e-6 * unit, np.median(noise)))
+        watched = np.arange(len(grid)) % round(density / _WATCHED) == 0
+        watched[-1] = True
+        return Term(Peak(grid, watched, start, directions, unit), limited)

@@ -1,0 +1,118 @@
+"""A design problem in scaled units, with everything that does not depend on the basis."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from lmisi.arguments import Array
+from lmisi.dynamic.basis import native, s_plane
+from lmisi.dynamic.modes import split_modes
+from lmisi.dynamic.response import channel, response
+from lmisi.dynamic.units import Units
+from lmisi.errors import InputError
+from lmisi.patterns.restriction import Restriction
+from lmisi.systems.plant import Plant
+from lmisi.systems.system import System
+
+# Couplings below this share of a measurement's whole response count as none.
+NEGLIGIBLE = 1e-11
+_GENERIC_POINTS = np.array([0.13 * np.exp(0.7j), 0.9 * np.exp(1.3j), 4.7 * np.exp(1.1j)])
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """A norm of some channels of the closed loop: the objective, or held below `limit`."""
+
+    norm: str
+    rows: Array | slice
+    columns: Array | slice
+    limit: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The scaled problem. goals[0] is the objective; `rate` is the least decay rate."""
+
+    plant: Plant
+    units: Units
+    restriction: Restriction
+    Gamma: System | None
+    goals: tuple[Goal, ...]
+    rate: float = 0.0
+
+    @property
+    def is_least_squares(self) -> bool:
+        return len(self.goals) == 1 and self.goals[0].norm == "h2"
+
+    @cached_property
+    def parts(self) -> tuple[System, System]:
+        """G as the sum of the modes that must move and those that may stay."""
+        return split_modes(channel(self.plant), self.rate)
+
+    @cached_property
+    def kept_poles(self) -> Array:
+        return s_plane(_poles(self.parts[1]), self.plant.discrete)
+
+    @cached_property
+    def undamped_frequencies(self) -> Array:
+        """Where the plant's response is infinite, or nearly."""
+        poles = s_plane(_poles(self.parts[0]), self.plant.discrete)
+        return np.abs(poles.imag[np.abs(poles.real) < 1e-2 * np.abs(poles.imag)])
+
+    @cached_property
+    def forbidden(self) -> Array:
+        """The entries of [YΓ; XΓ] that must vanish."""
+        return ~np.vstack([np.asarray(P, bool) for P in (self.restriction.T, self.restriction.R)])
+
+    @cached_property
+    def first_taps(self) -> Array:
+        """How many early taps of each other entry of [YΓ; XΓ] must vanish."""
+        if self.restriction.T_delays is None or self.restriction.R_delays is None:
+            return np.zeros(self.forbidden.shape, int)
+        delays = np.vstack([self.restriction.T_delays, self.restriction.R_delays])
+        return np.where(np.isfinite(delays), delays, 0).astype(int)
+
+    @cached_property
+    def entries(self) -> tuple[Array, Array]:
+        """The rows and columns of the entries of Y that can be non-zero, column by column."""
+        T = ~self.forbidden[: self.plant.m]
+        free = self._free_entries(T) if self.Gamma is None else T @ self._inverse_gamma_pattern()
+        columns, rows = np.nonzero(free.T)
+        return rows, columns
+
+    @property
+    def _generic_points(self) -> Array:
+        return native(self.units.pace * _GENERIC_POINTS, self.plant.discrete)
+
+    def _free_entries(self, T: Array) -> Array:
+        """Drop the entries that (GY)[j, k] = 0 forces to zero at every frequency."""
+        G = unit_rows(response(channel(self.plant), self._generic_points))
+        free = T.copy()
+        for k, off in enumerate(self.forbidden[self.plant.m :].T):
+            if off.any() and T[:, k].any():
+                _, sizes, directions = np.linalg.svd(G[:, off][:, :, T[:, k]])
+                rank = (sizes > NEGLIGIBLE).sum(axis=1).max()
+                shares = np.abs(directions[:, rank:]).max(axis=(0, 1), initial=0)
+                free[T[:, k], k] = shares > 1e-13
+        return free
+
+    def _inverse_gamma_pattern(self) -> Array:
+        if self.Gamma is None:
+            return np.eye(self.plant.p, dtype=bool)
+        values = unit_rows(response(self.Gamma, self._generic_points).swapaxes(1, 2)).swapaxes(1, 2)
+        if np.linalg.cond(unit_rows(values)).min() > 1e12:
+            raise InputError("Gamma must be invertible, but is singular")
+        return np.abs(unit_rows(np.linalg.inv(values))).max(axis=0) > 1e-13
+
+
+def unit_rows(matrices: Array) -> Array:
+    """Scale each row of a stack of matrices to length 1, unless it is zero but for rounding."""
+    lengths = np.linalg.norm(matrices, axis=-1, keepdims=True)
+    floor = 1e-14 * lengths.max(axis=-2, keepdims=True)
+    return matrices / np.where(lengths > floor, lengths, np.inf)
+
+
+def _poles(system: System) -> Array:
+    return la.eigvals(system.A) if system.order else np.zeros(0, complex)

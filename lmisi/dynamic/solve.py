@@ -1,0 +1,182 @@
+"""The convex step of dynamic design, from a restriction to a controller."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lmisi.analysis.judge import Verdict
+from lmisi.budget import Budget
+from lmisi.dynamic.centralised import lqg_controller, regulators
+from lmisi.dynamic.controller import realise
+from lmisi.dynamic.exactness import delay_tables, loses_nothing, qi_superset_restriction
+from lmisi.dynamic.posing import BasisRequest, basis_request, check_supported, settings
+from lmisi.dynamic.reduction import Reducer
+from lmisi.dynamic.search import Search, grow
+from lmisi.dynamic.setting import Setting
+from lmisi.errors import Error, Infeasible, SolverFailure, TimeLimit
+from lmisi.numerics import guarded
+from lmisi.patterns.restriction import Restriction
+from lmisi.systems.problem import Candidate, Problem
+from lmisi.systems.system import System
+
+# The cost has settled when a basis larger by half gains less than this share of it.
+SETTLED = {"h2": 2e-6, "hinf": 3e-4, "stabilize": 0.03}
+# The share of the cost, or of the stability margin, that order reduction may lose.
+LOSS = {"h2": 1e-7, "hinf": 3e-5, "stabilize": 0.2}
+_ORIGIN = "convex step"
+
+
+def solve_youla(
+    problem: Problem, restriction: Restriction, *, terms: int | None = None, pole: Any = None,
+    reduce: bool = True, solver: str = "auto", budget: Budget,
+) -> Candidate:  # fmt: skip
+    """Return the best controller of the restriction, with its true cost as the bound.
+
+    Where a requirement cannot be met, the nearest controller comes back, with no bound.
+    """
+    check_supported(problem)
+    request = basis_request(problem, terms, pole)
+    budget.check()
+    with guarded(problem.plant.n):
+        *demanding, last = settings(problem, restriction)
+        for setting in demanding:
+            with suppress(Infeasible, SolverFailure):
+                candidate = _solve(problem, setting, request, reduce, budget)
+                break
+        else:
+            candidate = _solve(problem, last, request, reduce, budget)
+    if solver == "auto":
+        return candidate
+    note = f"The convex dynamic step needs no SDP solver, so it did not use {solver}."
+    return replace(candidate, notes=(*candidate.notes, note))
+
+
+def gamma_choices(problem: Problem) -> Iterator[tuple[str, Restriction]]:
+    """Yield other restrictions that are worth trying, best first."""
+    yield from ()
+
+
+def qi_estimate(problem: Problem, budget: Budget) -> float | None:
+    """Return the cost of the nearest QI superset in a finite basis, or None if there is none."""
+    if problem.objective == "stabilize":
+        return None
+    with suppress(Error), guarded(problem.plant.n):
+        check_supported(problem)
+        restriction = qi_superset_restriction(problem)
+        wider = replace(problem, S=restriction.T, delays=None)
+        return solve_youla(wider, restriction, reduce=False, budget=budget).bound
+    return None
+
+
+def _solve(
+    problem: Problem, setting: Setting, request: BasisRequest, reduce: bool, budget: Budget
+) -> Candidate:
+    reducer = Reducer(problem, setting.units, budget)
+    candidate, verdict = _without_basis(setting, request, reducer) or _in_a_basis(
+        problem, setting, request, reducer, budget
+    )
+    K, notes = candidate.K, candidate.notes
+    if not reduce:
+        K = reducer.without_idle_states(K, verdict)
+    elif (K := reducer.smallest(K, verdict, LOSS[problem.objective])).order < candidate.K.order:
+        what = "stability margin" if problem.objective == "stabilize" else "cost"
+        notes += (
+            f"The order was reduced from {candidate.K.order} to {K.order}, for at most "
+            f"{LOSS[problem.objective]:.0e} of the {what}.",
+        )
+    bound = verdict.cost if verdict.met and problem.objective != "stabilize" else None
+    exact = loses_nothing(problem, setting.restriction, plain=setting.Gamma is None)
+    return replace(
+        candidate, K=K, bound=bound, restriction=setting.restriction, exact=exact, notes=notes
+    )
+
+
+def _without_basis(
+    setting: Setting, request: BasisRequest, reducer: Reducer
+) -> tuple[Candidate, Verdict] | None:
+    """Solve the two extremes directly: nothing is allowed, or everything is and LQG applies."""
+    plant = setting.plant
+    if not len(setting.entries[0]):
+        K = System.gain(np.zeros((plant.m, plant.p)), plant.dt)
+        if (verdict := reducer.verdict(K)) is None:
+            raise _empty_restriction()
+        return Candidate(K, _ORIGIN, notes=("The restriction leaves only K = 0.",)), verdict
+    unrestricted = not any(table.any() for table in delay_tables(setting.restriction))
+    if unrestricted and setting.is_least_squares and not setting.rate and request == (None, None):
+        sides = regulators(plant)
+        if all(side.exact for side in sides):
+            K = setting.units.users_controller(lqg_controller(plant, *sides))
+            if (verdict := reducer.verdict(K)) is not None:
+                note = "With no pattern the optimum needs no basis: it is the LQG controller."
+                return Candidate(K, _ORIGIN, notes=(note,)), verdict
+    return None
+
+
+def _in_a_basis(
+    problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
+) -> tuple[Candidate, Verdict]:
+    """Grow the basis, and return the best of its solutions that survives verification."""
+    search = grow(setting, request.terms, request.pole, SETTLED[problem.objective], budget)
+    unit, found = setting.units.norm(problem.objective), []
+    for solution in sorted(search.solutions, key=lambda each: (each.excess, each.cost)):
+        if found and budget.expired:
+            break
+        with suppress(np.linalg.LinAlgError):
+            K = realise(setting, solution.basis, solution.coefficients)
+            sealed = reducer.sealed(setting.units.users_controller(K))
+            if sealed is not None and (verdict := reducer.verdict(sealed)) is not None:
+                found.append((sealed, verdict, solution))
+                as_promised = problem.objective == "stabilize" or (verdict.cost or 0) <= unit * (
+                    1.01 * solution.cost + 1e-8
+                )
+                if (verdict.met or solution.excess) and as_promised:
+                    break
+    if not found:
+        raise _failure(search)
+    K, verdict, solution = min(found, key=lambda each: (each[1].shortfall, each[1].cost))
+    if problem.objective == "stabilize":
+        return Candidate(K, _ORIGIN), verdict
+    table = [(s.basis.terms, unit * s.cost) for s in search.solutions if not s.excess]
+    table = [
+        row
+        for row in table
+        if row[0] <= solution.basis.terms or solution.cost <= 1.001 * row[1] / unit
+    ]
+    notes = (
+        ()
+        if search.settled and table[-1:] and table[-1][0] == search.largest
+        else (_unsettled(search, solution.basis.terms),)
+    )
+    return Candidate(K, _ORIGIN, convergence=tuple(table), notes=notes), verdict
+
+
+def _unsettled(search: Search, terms: int) -> str:
+    if search.out_of_time:
+        return f"Time ran out at {terms} terms, before the cost had settled."
+    return f"The cost had not settled at {terms} terms, so the restriction's optimum may be lower."
+
+
+def _failure(search: Search) -> Error:
+    if search.exhausted:
+        return _empty_restriction()
+    if search.out_of_time:
+        return TimeLimit("time ran out before any controller was verified; raise time_limit")
+    if search.solutions:
+        return SolverFailure(
+            "the convex dynamic step is too ill-conditioned: none of its controllers passed "
+            'verification; try method="auto", or order='
+        )
+    return SolverFailure(
+        f"too few terms: the {search.largest} that a problem of this size allows do not solve the "
+        'restriction, though more might; try method="auto", or order='
+    )
+
+
+def _empty_restriction() -> Infeasible:
+    return Infeasible(
+        "this restriction (T, R, Gamma) holds no stabilising controller of finite cost. That does "
+        'not prove that none exists on S: try method="auto", another T or Gamma, or order='
+    )
