@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from lmisi.arguments import Array, Sparse
 from lmisi.patterns.pattern import (
@@ -94,3 +94,12 @@ def first_link(pattern: Pattern) -> tuple[int, int]:
     """Return the position of the first one in a pattern that has any."""
     rows, columns = links(pattern)
     return int(rows[0]), int(columns[0])
+
+
+def reached(A: Any, sources: Array) -> Array:
+    """Mark the states that a path leads to from the marked sources, where A[i, j] leads j to i."""
+    if not sources.any():
+        return sources
+    graph = nonzeros(A.T).tocsr()
+    steps = dijkstra(graph, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
+    return np.isfinite(steps)

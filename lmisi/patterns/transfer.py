@@ -17,7 +17,7 @@ from lmisi.errors import InputError
 from lmisi.patterns.graphs import closure
 from lmisi.patterns.pattern import Pattern, nonzeros
 
-ROUNDING = 2e-13
+ROUNDING = 2e-14
 UNDERFLOW = 1e-200
 MAX_STATES = 2000
 
@@ -100,10 +100,13 @@ def _transfer_structure(A: Any, B: Any, C: Any, D: Any) -> Pattern:
     possible = path_structure(A, B, C, D)
     if not 0 < A.shape[0] <= MAX_STATES:
         return possible
+    A, B, C = dense(A), dense(B), dense(C)
+    if not any((M < 0).any() for M in (A - np.diag(np.diag(A)), B, C)):
+        return possible  # paths of one sign cannot cancel
     doubtful = np.asarray(possible) & (dense(D) == 0)
     with np.errstate(all="ignore"):
-        A, (scale, _) = la.matrix_balance(dense(A), permute=False, separate=True)
-        B, C = dense(B) / scale[:, None], dense(C) * scale
+        A, (scale, _) = la.matrix_balance(A, permute=False, separate=True)
+        B, C = B / scale[:, None], C * scale
         far = 1.37 * np.abs(A).sum(axis=0).max() or 1.0
         # The sum over all paths, without signs. Where even that underflows, nothing can be seen.
         ceiling = np.abs(C) @ np.linalg.solve(far * np.eye(len(A)) - np.abs(A), np.abs(B))
