@@ -144,6 +144,18 @@ class Pattern:
             return title
         return "\n".join([title, *(" ".join(row) for row in np.where(np.asarray(self), "1", "."))])
 
+    def _repr_html_(self) -> str:
+        title = repr(self).partition("\n")[0]
+        (height, width), cell = self.shape, min(12, 400 // max(*self.shape, 1))
+        if cell < 2:
+            return f"<div>{title}</div>"
+        ones = "".join(f"M{j} {i}h1v1h-1z" for i, j in zip(*links(self), strict=True))
+        return (
+            f'<div>{title}<br><svg viewBox="0 0 {width} {height}" width="{cell * width}" '
+            f'shape-rendering="crispEdges"><rect width="{width}" height="{height}" fill="#eee"/>'
+            f'<path d="{ones}" fill="#246"/></svg></div>'
+        )
+
     def _alike(self, other: Any) -> "Pattern":
         return as_pattern("the other operand", other, self.shape)
 

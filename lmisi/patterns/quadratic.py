@@ -27,6 +27,17 @@ def is_quadratically_invariant(S: Any, Delta: Any) -> bool:
     return S @ Delta @ S <= S
 
 
+def is_qi_by_paths(S: Pattern, A: Any, B: Any, C: Any, D: Any) -> bool:
+    """Test QI against the paths through a large sparse plant, without forming a dense Δ."""
+    A, B, C, D = map(nonzeros, (A, B, C, D))
+    heard = S @ C
+    while S @ D @ S <= S and heard @ B @ S <= S:
+        heard, last = heard | heard @ A, heard
+        if heard.nnz == last.nnz:
+            return True
+    return False
+
+
 def qi_superset(S: Any, Delta: Any) -> Pattern:
     """Return the sparsest quadratically invariant pattern that contains S. It is unique."""
     S, Delta = _as_pair(S, Delta)

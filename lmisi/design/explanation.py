@@ -1,0 +1,150 @@
+"""What a pattern allows on a plant, worked out before any design."""
+
+import textwrap
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import or_
+from typing import Any
+
+import numpy as np
+
+from lmisi.analysis.fixed_modes.proofs import PATTERN, WORK, cause, fixed_at_origin
+from lmisi.analysis.fixed_modes.repair import missing_links
+from lmisi.analysis.fixed_modes.search import FixedMode, Search
+from lmisi.budget import Budget
+from lmisi.design.question import pose
+from lmisi.numerics import guarded
+from lmisi.patterns import Pattern, is_quadratically_invariant, qi_superset, structure
+from lmisi.patterns.quadratic import is_qi_by_paths
+from lmisi.patterns.restriction import restrict
+from lmisi.patterns.transfer import MAX_STATES
+from lmisi.systems.plant import Plant, dense_plant
+
+# A sparse plant of up to this size is examined as fully as a dense one.
+DENSE_STATES = 600
+MOST_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """What `explain` found. Print it for a summary in the plant's signal names.
+
+    quadratically_invariant:  whether dynamic design on S is convex without loss.
+    blocks:                   the measurements in each block of the Lyapunov matrix, for T = S.
+    fixed_modes:              the poles that no controller on S moves, least stable first.
+    unstable_fixed_modes:     those of them that prove that no controller on S exists.
+    missing_links:            entries (input, measurement) whose addition to S removes all of those.
+    """
+
+    quadratically_invariant: bool
+    blocks: list[list[int]]
+    fixed_modes: list[complex]
+    unstable_fixed_modes: list[complex]
+    missing_links: list[tuple[int, int]]
+    _text: str = field(compare=False)
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+def explain(plant: Plant | list[Plant], S: Any = None) -> Explanation:
+    """Say whether S is QI, how it splits the Lyapunov function, and which modes it cannot move.
+
+    For a list of plants the answers hold for all of them together.
+    """
+    problem = pose(plant, S, "stabilize")
+    plants = tuple(dense_plant(P) if P.n <= DENSE_STATES else P for P in problem.plants)
+    S, names = problem.S, plants[0].names
+    with guarded(plants[0].n):
+        invariant, verdict = _invariance(plants, S)
+        modes, complete = _fixed_modes(plants, S)
+        unstable = [(P, mode) for P, mode in modes if mode.unstable]
+        links, remedy = _remedy(plants, S, unstable)
+    blocks = [block.tolist() for block in restrict(S).blocks]
+    shown = ("{" + _some([names.y[j] for j in block], 4) + "}" for block in blocks)
+    lines = [
+        ("pattern", f"{S.nnz} of {S.shape[0] * S.shape[1]} possible links"),
+        ("QI", verdict),
+        ("Lyapunov blocks", f"{len(blocks)}: {_some(shown)}"),
+        ("fixed modes", _mode_summary([mode for _, mode in modes], complete)),
+        *remedy,
+    ]
+    text = "\n".join(
+        textwrap.fill(line, 100, initial_indent=f"{label:<17}", subsequent_indent=" " * 17)
+        for label, line in lines
+    )
+    return Explanation(invariant, blocks, _values(modes), _values(unstable), links, text)
+
+
+def _invariance(plants: tuple[Plant, ...], S: Pattern) -> tuple[bool, str]:
+    no = "no: the convex restriction may lose something"
+    yes = "yes: convex dynamic design finds the global optimum"
+    if any(plant.n > MAX_STATES for plant in plants):
+        invariant = all(is_qi_by_paths(S, P.A, P.B2, P.C2, P.D22) for P in plants)
+        return invariant, f"{yes if invariant else no} (judged by the paths through A)"
+    Delta = reduce(or_, map(structure, plants))
+    if is_quadratically_invariant(S, Delta):
+        return True, yes
+    return False, f"{no}; the nearest QI superset has {qi_superset(S, Delta).nnz} links"
+
+
+def _fixed_modes(
+    plants: tuple[Plant, ...], S: Pattern
+) -> tuple[list[tuple[Plant, FixedMode]], bool]:
+    """Return the modes, least stable first, and whether the search covered every pole."""
+    search = Search(lambda poles, _: np.ones(len(poles), bool), 3 * WORK, Budget())
+    found = [(plant, mode) for plant in plants for mode in search.modes(plant, S)]
+    discrete = plants[0].discrete
+    for plant in plants:
+        if plant.sparse and fixed_at_origin(plant, S) and all(mode.value for _, mode in found):
+            found.append((plant, FixedMode(0j, 1, 0.0, unstable=not discrete)))
+    found.sort(key=lambda each: -abs(each[1].value) if discrete else -each[1].value.real)
+    return found, search.complete and not any(plant.sparse for plant in plants)
+
+
+def _remedy(
+    plants: tuple[Plant, ...], S: Pattern, unstable: list[tuple[Plant, FixedMode]]
+) -> tuple[list[tuple[int, int]], list[tuple[str, str]]]:
+    """Return the missing links, and the line of the report about them."""
+    if not unstable:
+        return [], []
+    label, names = "missing links", plants[0].names
+    if any(plant.sparse for plant in plants):
+        return [], [(label, f"not searched for in a sparse plant of over {DENSE_STATES} states")]
+    for plant, mode in {(id(P), str(mode)): (P, mode) for P, mode in unstable}.values():
+        if (why := cause(plant, S, mode)) != PATTERN:
+            return [], [(label, f"none can help: the mode at {mode} stays, since {why}")]
+    if (links := missing_links(plants, S)) is None:
+        return [], [(label, "the search found no set of links that removes the unstable modes")]
+    listed = _some(f"{names.y[j]} → {names.u[i]}" for i, j in links)
+    return links, [(label, f"adding {listed} removes the unstable fixed modes")]
+
+
+def _mode_summary(modes: list[FixedMode], complete: bool) -> str:
+    def described(chosen: Iterable[FixedMode]) -> str:
+        counts = Counter(str(mode) for mode in chosen for _ in range(mode.count))
+        return _some(f"{text} (×{k})" if k > 1 else text for text, k in counts.items())
+
+    parts = []
+    if unstable := described(mode for mode in modes if mode.unstable):
+        parts.append(f"unstable: {unstable}, so no controller on S exists")
+    if stable := described(mode for mode in modes if not mode.unstable):
+        parts.append(f"stable: {stable}")
+    return ("; ".join(parts) or "none") + ("" if complete else " (not every pole was examined)")
+
+
+def _values(modes: list[tuple[Plant, FixedMode]]) -> list[complex]:
+    def copies(mode: FixedMode) -> Iterator[complex]:
+        for _ in range(mode.count):
+            value = mode.value
+            yield from (value, value.conjugate()) if value.imag else (value.real + 0.0,)
+
+    return [value for _, mode in modes for value in copies(mode)]
+
+
+def _some(items: Iterable[str], most: int = MOST_LISTED) -> str:
+    texts = list(items)
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
