@@ -10,8 +10,9 @@ from lmisi.arguments import as_choice
 from lmisi.budget import Budget
 from lmisi.errors import InputError
 from lmisi.lmi.chordal import Cover
-from lmisi.lmi.conic import Accuracy, Conic, Layout, Outcome, packed
+from lmisi.lmi.conic import OUT_OF_TIME, Accuracy, Conic, Layout, Outcome, packed
 from lmisi.lmi.memory import allowance, check_memory
+from lmisi.lmi.schur import classify
 
 SOLVERS = ("auto", "cvxopt", "clarabel", "qics", "mosek")
 
@@ -62,7 +63,7 @@ def run(layout: Layout, route: Route, accuracy: Accuracy, budget: Budget) -> Out
     """Solve once. The point that comes back holds the program's own unknowns."""
     # A single factorisation cannot be interrupted.
     if route.seconds / _ITERATIONS > budget.remaining + 0.3 or budget.expired:
-        return Outcome("out of time")
+        return Outcome(OUT_OF_TIME)
     conic = Conic(layout, layout.cliques if route.solver == "clarabel" else layout.components)
     if route.solver == "cvxopt":
         from lmisi.lmi import cvxopt_backend
@@ -76,7 +77,7 @@ def run(layout: Layout, route: Route, accuracy: Accuracy, budget: Budget) -> Out
         from lmisi.lmi import picos_backend
 
         outcome = picos_backend.solve(conic, accuracy, budget, route.solver)
-    return outcome if outcome.x is None else replace(outcome, x=conic.unscaled(outcome.x))
+    return outcome.mapped(conic.unscaled)
 
 
 # The constants below are seconds per iteration, fitted on one core that does 30 GFLOPS.
@@ -89,7 +90,8 @@ def _cone_seconds(cover: Cover) -> float:
 
 
 def _structured(layout: Layout) -> Route:
-    unknowns, cover = float(layout.program.size), layout.components
+    cover = layout.components
+    unknowns = float(np.sum(~classify(layout.incidence, cover.sizes)[1]))
     seconds = _cone_seconds(cover) + 5e-4 + 3e-8 * unknowns**2 + 1.5e-11 * unknowns**3
     memory = 24 * unknowns**2 + 400 * np.sum(cover.sizes.astype(float) ** 2)
     return Route("cvxopt", _ITERATIONS * seconds, float(memory))

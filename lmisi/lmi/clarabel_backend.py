@@ -29,7 +29,7 @@ def solve(conic: Conic, accuracy: Accuracy, budget: Budget) -> Outcome:
         return Outcome("broke down")
     status = str(solution.status)
     if status.endswith("PrimalInfeasible"):
-        return Outcome("infeasible", infeasible=True)
+        return Outcome("likely infeasible", infeasible=True)
     x, z = np.array([1.0, *solution.x]), np.array(solution.z)
     return conic.assess(status, x, weights * z)
 

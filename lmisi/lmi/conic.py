@@ -1,6 +1,6 @@
 """A program as solvers take it: minimise cᵀx while every block of G·x is semidefinite."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -15,6 +15,9 @@ from lmisi.lmi.program import Program
 
 # An inequality that need not be strict may be missed by this much, once normalised.
 TOLERANCE = 1e-8
+
+# The two statuses that leave no doubt.
+INFEASIBLE, OUT_OF_TIME = "infeasible", "out of time"
 
 
 class Layout:
@@ -43,6 +46,14 @@ class Layout:
     @cached_property
     def components(self) -> Cover:
         return components(self.graph)
+
+    @cached_property
+    def incidence(self) -> Sparse:
+        """Which unknowns each of the components holds."""
+        e, cover = self.entries, self.components
+        shape = len(cover.sizes), self.program.size
+        counts = sp.csr_array((np.ones(len(e.row)), (cover.home[e.row], e.unknown)), shape=shape)
+        return counts.sign()
 
     @cached_property
     def cliques(self) -> Cover:
@@ -145,6 +156,7 @@ class Outcome:
     feasible:   whether every inequality was checked to hold there.
     value, gap: the objective there, and how far above the optimum it may be.
     infeasible: whether the solver found a certificate that no point exists.
+    path:       the (value, point) of earlier feasible iterates, where the solver shows them.
     """
 
     status: str
@@ -153,6 +165,12 @@ class Outcome:
     value: float = np.inf
     gap: float = np.inf
     infeasible: bool = False
+    path: tuple[tuple[float, Array], ...] = ()
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Outcome":
+        """Return the outcome with its points in other unknowns."""
+        path = tuple((value, change(x)) for value, x in self.path)
+        return self if self.x is None else replace(self, x=change(self.x), path=path)
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,12 @@ from typing import Any
 
 import cvxopt
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 from cvxopt import blas, misc, solvers
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.lmi.conic import Accuracy, Conic, Outcome
+from lmisi.lmi.conic import OUT_OF_TIME, Accuracy, Conic, Outcome
 from lmisi.lmi.schur import Schur
 from lmisi.lmi.stopping import Monitor, Stop
 
@@ -20,7 +19,7 @@ _OPTIONS = {
     "show_progress": False, "maxiters": 120, "abstol": 1e-300, "reltol": 1e-300, "feastol": 1e-300,
 }  # fmt: skip
 # A dual start far above the optimal one makes the iterates strictly feasible early on.
-_DUAL_START = 1e3
+_DUAL_START = 1e11
 
 
 def solve(conic: Conic, accuracy: Accuracy, budget: Budget, *, qr: bool = False) -> Outcome:
@@ -30,7 +29,7 @@ def solve(conic: Conic, accuracy: Accuracy, budget: Budget, *, qr: bool = False)
         status = run.start()
     except Stop as stop:
         status = str(stop)
-    except (ArithmeticError, ValueError) as error:
+    except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:
         status = f"broke down ({error})"
     return run.monitor.outcome(status)
 
@@ -76,7 +75,7 @@ class _Run:
         self, x: Any, y: Any, alpha: float = 1.0, beta: float = 0.0, trans: str = "N"
     ) -> None:
         if self._budget.expired:
-            raise Stop("out of time")
+            raise Stop(OUT_OF_TIME)
         if trans == "N":
             self._x = _view(x)
             product = self._G @ self._x
@@ -101,7 +100,7 @@ class _Run:
             *np.sqrt(np.asarray(scaling["di"]))[:, :, None],
             *map(np.asarray, scaling["rti"]),
         ]
-        factor = _regularised_cholesky(self._schur(factors))
+        solve_schur = self._schur.factor(factors)
 
         def solve(x: Any, y: Any, z: Any) -> None:
             """H·ux = bx + GᵀW⁻¹W⁻ᵀ·bz, and then W·uz = W⁻ᵀ(G·ux − bz)."""
@@ -109,22 +108,11 @@ class _Run:
             misc.scale(weighted, scaling, trans="T", inverse="I")
             misc.scale(weighted, scaling, inverse="I")
             self._multiply(weighted, x, beta=1.0, trans="T")
-            _view(x)[:] = la.lapack.dpotrs(factor, _view(x), lower=True)[0]
+            _view(x)[:] = solve_schur(_view(x))
             self._multiply(x, z, beta=-1.0)
             misc.scale(z, scaling, trans="T", inverse="I")
 
         return solve
-
-
-def _regularised_cholesky(H: Array) -> Array:
-    """Factor H, with the least lift of its diagonal that makes up for rounding."""
-    diagonal = np.where(H.diagonal() > 0, H.diagonal(), 1.0)
-    for lift in (1e-15, 1e-13, 1e-11, 1e-9):
-        np.fill_diagonal(H, diagonal * (1 + lift))
-        factor, failed = la.lapack.dpotrf(H.T, lower=True, clean=False)
-        if not failed:
-            return np.asarray(factor)
-    raise ArithmeticError("the Schur complement is not positive definite")
 
 
 def _view(vector: Any) -> Array:

@@ -74,7 +74,7 @@ def solve(conic: Conic, accuracy: Accuracy, budget: Budget, solver: str) -> Outc
         except Exception as error:  # Each solver raises classes of its own, as for a licence.
             return Outcome(f"broke down ({type(error).__name__}: {error})")
         if solution.problemStatus == "infeasible":
-            return Outcome("infeasible", infeasible=True)
+            return Outcome("likely infeasible", infeasible=True)
         duals = [constraint.dual for constraint in model.constraints.values()]
         if x.value is None or any(dual is None for dual in duals):
             return Outcome(solution.claimedStatus)

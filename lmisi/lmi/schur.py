@@ -1,62 +1,150 @@
 """The Schur complement of an interior-point step: H[k, l] = Σ tr(G_k W G_l W) over the cones."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
-from lmisi.arguments import Array, dense
+from lmisi.arguments import Array, Sparse, dense
 from lmisi.lmi.affine import Entries, places
 from lmisi.lmi.conic import Conic, unpacking
 
-# Up to this order it is quicker to scale a cone's coefficient matrices one by one.
-SMALL_CONE = 24
+# Scaling a cone's coefficient matrices one by one beats the closed form up to this many
+# operations, and up to the second figure where it lets half of the unknowns be eliminated.
+_DIRECT_WORK, _ELIMINATING_WORK = 4e6, 5e8
+# Fewer unknowns than this are factored faster than they are eliminated.
+_FEW_UNKNOWNS = 300
 _CHUNK = 96
+_LIFTS = (1e-15, 1e-13, 1e-11, 1e-9)
 
 
 class Schur:
-    """Builds H, over the unknowns 1, 2, ..., from each cone's factor r of W = r·rᵀ."""
+    """Factors H, given each cone's factor r of W = r·rᵀ.
+
+    An unknown that only one small cone holds, such as a slack of the H2 cost, is private: it is
+    eliminated within that cone, and the dense matrix has only the shared unknowns.
+    """
 
     def __init__(self, conic: Conic) -> None:
-        self._size = conic.G.shape[1]
-        self._parts: list[_SmallCones | _LargeCone] = []
+        direct, private = classify(conic.layout.incidence, conic.sizes)
+        self._shared = np.flatnonzero(~private)
+        slot = places(self._shared, len(private))
+        self._large = [_LargeCone(conic, cone, slot) for cone in np.flatnonzero(~direct)]
         alike = defaultdict(list)
-        G = conic.G
-        for cone, size in enumerate(conic.sizes.tolist()):
-            if size > SMALL_CONE:
-                self._parts.append(_LargeCone(conic, cone))
-                continue
-            first, last = conic.starts[cone : cone + 2]
-            span = slice(G.indptr[first], G.indptr[last])
-            unknowns, column = np.unique(G.indices[span], return_inverse=True)
-            rows = np.repeat(np.arange(last - first), np.diff(G.indptr[first : last + 1]))
-            local = np.zeros((len(unknowns), last - first))
-            local[column, rows] = G.data[span]
-            alike[size, len(unknowns)].append((cone, unknowns, local[:, unpacking(size)]))
-        self._parts += [_SmallCones(*zip(*cones, strict=True)) for cones in alike.values()]
+        for cone in np.flatnonzero(direct):
+            unknowns, matrices = _coefficient_matrices(conic, cone, private)
+            alike[matrices.shape, private[unknowns].sum()].append((cone, unknowns, matrices))
+        self._small = [_SmallCones(cones, slot, count) for (_, count), cones in alike.items()]
+        self._private = np.concatenate([slot[:0], *(each.private.ravel() for each in self._small)])
 
-    def __call__(self, factors: list[Array]) -> Array:
-        H = np.zeros((self._size, self._size))
-        for part in self._parts:
-            part.add_to(H, factors)
-        return H[1:, 1:]
+    def factor(self, factors: list[Array]) -> Callable[[Array], Array]:
+        """Return the function that solves H·u = b, over the unknowns 1, 2, ..."""
+        H = np.zeros((len(self._shared), len(self._shared)))
+        for cone in self._large:
+            cone.add_to(H, factors)
+        blocks = [cones.add_to(H, factors) for cones in self._small]
+        # The constant is no unknown, so it is cut off from the rest.
+        H[0], H[:, 0] = 0, 0
+        cholesky = _lifted_cholesky(H)
+        if not len(self._private):
+            return lambda b: la.lapack.dpotrs(cholesky, np.append(0, b), lower=True)[0][1:]
+        inverse, coupling = (
+            sp.vstack(each, format="csr") for each in zip(*self._rows(blocks), strict=True)
+        )
+        inverse_t, coupling_t = inverse.T, coupling.T
+
+        def solve(b: Array) -> Array:
+            u = np.append(0, b)
+            local = inverse @ u
+            shared = la.lapack.dpotrs(cholesky, u[self._shared] - coupling_t @ local, lower=True)[0]
+            shared[0] = 0
+            u = inverse_t @ (local - coupling @ shared)
+            u[self._shared] = shared
+            return np.asarray(u[1:])
+
+        return solve
+
+    def _rows(self, blocks: list[tuple[Array, Array]]) -> list[tuple[Sparse, Sparse]]:
+        shared, size = len(self._shared), len(self._shared) + len(self._private)
+        return [
+            (_spread(inverse, cones.private, size), _spread(coupling, cones.slots, shared))
+            for cones, (inverse, coupling) in zip(self._small, blocks, strict=True)
+            if cones.private.size
+        ]
+
+
+def classify(incidence: Sparse, sizes: Array) -> tuple[Array, Array]:
+    """From which cones hold which unknowns: the cones to scale directly, and the private unknowns."""
+    alone = np.bincount(incidence.indices, minlength=incidence.shape[1]) == 1
+    alone &= np.arange(len(alone)) > (0 if len(alone) > _FEW_UNKNOWNS else len(alone))
+    counts = np.diff(incidence.indptr).astype(float)
+    work = counts * sizes**2 * (4 * sizes + counts)
+    eliminating = (2 * (incidence @ alone) >= counts) & (work <= _ELIMINATING_WORK)
+    direct = (work <= _DIRECT_WORK) | eliminating | (sizes == 1)
+    return direct, alone & (incidence.T @ (direct & (sizes > 1)) > 0)
+
+
+def _coefficient_matrices(conic: Conic, cone: int, private: Array) -> tuple[Array, Array]:
+    """Return a cone's unknowns, the private ones first, and the matrix that each multiplies."""
+    G, (first, last) = conic.G, conic.starts[cone : cone + 2]
+    span = slice(G.indptr[first], G.indptr[last])
+    unknowns, column = np.unique(G.indices[span], return_inverse=True)
+    rows = np.repeat(np.arange(last - first), np.diff(G.indptr[first : last + 1]))
+    local = np.zeros((len(unknowns), last - first))
+    local[column, rows] = G.data[span]
+    order = np.argsort(~private[unknowns], kind="stable")
+    return unknowns[order], local[order][:, unpacking(conic.sizes[cone])]
+
+
+def _spread(blocks: Array, columns: Array, width: int) -> Sparse:
+    """Stack dense blocks as sparse rows, each block on its own columns."""
+    count, height, length = blocks.shape
+    indices = np.repeat(columns, height, axis=0).ravel()
+    starts = length * np.arange(count * height + 1)
+    return sp.csr_array((blocks.ravel(), indices, starts), shape=(count * height, width))
+
+
+def _lifted_cholesky(H: Array) -> Array:
+    """Factor H, with the least lift of its diagonal that makes up for rounding."""
+    diagonal = np.where(H.diagonal() > 0, H.diagonal(), 1.0)
+    for lift in _LIFTS:
+        np.fill_diagonal(H, diagonal * (1 + lift))
+        factor, failed = la.lapack.dpotrf(H.T, lower=True, clean=False)
+        if not failed:
+            return np.asarray(factor)
+    raise ArithmeticError("the Schur complement is not positive definite")
 
 
 class _SmallCones:
-    """Cones of one order and one number of unknowns, taken together."""
+    """Cones of one order and the same numbers of unknowns, taken together."""
 
-    def __init__(
-        self, cones: tuple[int, ...], unknowns: tuple[Array, ...], matrices: tuple[Array, ...]
-    ) -> None:
-        self._cones, self._unknowns, self._matrices = cones, np.array(unknowns), np.array(matrices)
+    def __init__(self, cones: list[tuple[int, Array, Array]], slot: Array, private: int) -> None:
+        self._cones, unknowns, self._matrices = (
+            np.array(each) for each in zip(*cones, strict=True)
+        )
+        self.private, self.slots = unknowns[:, :private], slot[unknowns[:, private:]]
 
-    def add_to(self, H: Array, factors: list[Array]) -> None:
+    def add_to(self, H: Array, factors: list[Array]) -> tuple[Array, Array]:
+        """Add what elimination leaves. Return L⁻¹ and L⁻¹·H[private, shared], for H[private] = LLᵀ."""
         r = np.array([factors[cone] for cone in self._cones])[:, None]
         scaled = r.swapaxes(2, 3) @ self._matrices @ r
-        scaled = scaled.reshape(*self._unknowns.shape, r.shape[-1] ** 2)
-        positions = self._unknowns[:, :, None] * len(H) + self._unknowns[:, None, :]
-        np.add.at(H.reshape(-1), positions.ravel(), (scaled @ scaled.swapaxes(1, 2)).ravel())
+        scaled = scaled.reshape(*self._matrices.shape[:2], r.shape[-1] ** 2)
+        own, rest = np.split(scaled, [self.private.shape[1]], axis=1)
+        inverse = coupling = own
+        if self.private.size:
+            # Projecting the rows, not subtracting their products, keeps the sum semidefinite.
+            gram = own @ own.swapaxes(1, 2)
+            np.einsum("kii->ki", gram)[...] *= 1 + _LIFTS[1]
+            inverse = np.linalg.inv(np.linalg.cholesky(gram))
+            basis = inverse @ own
+            coupling = basis @ rest.swapaxes(1, 2)
+            rest = rest - coupling.swapaxes(1, 2) @ basis
+        positions = self.slots[:, :, None] * len(H) + self.slots[:, None, :]
+        np.add.at(H.reshape(-1), positions.ravel(), (rest @ rest.swapaxes(1, 2)).ravel())
+        return inverse, coupling
 
 
 class _LargeCone:
@@ -66,7 +154,7 @@ class _LargeCone:
     2·((LᵀWL)[i, k]·W[j, l] + (WL)[l, i]·(WL)[j, k]), which is gathered and folded on the unknowns.
     """
 
-    def __init__(self, conic: Conic, cone: int) -> None:
+    def __init__(self, conic: Conic, cone: int, slot: Array) -> None:
         self._cone = cone
         vertices = conic.cover.members(cone)
         self._weight = conic.layout.weight[vertices, None]
@@ -74,8 +162,10 @@ class _LargeCone:
         positions, entry = np.unique(V.row * len(vertices) + V.column, return_inverse=True)
         self._i, self._j = np.divmod(positions, len(vertices))
         weights = np.sqrt(2) * V.weight * conic.layout.scale[V.unknown]
-        fold = sp.csr_array((weights, (entry, V.unknown)), shape=(len(positions), conic.G.shape[1]))
-        self._span = slice(V.unknown.min(initial=0), V.unknown.max(initial=0) + 1)
+        # Where terms cancel, V can hold an unknown that the cone does not, and that has no slot.
+        slots, weights = np.maximum(slot[V.unknown], 0), weights * (slot[V.unknown] >= 0)
+        fold = sp.csr_array((weights, (entry, slots)), shape=(len(positions), slot.max() + 1))
+        self._span = slice(0, slots.max(initial=0) + 1)
         self._fold = sp.csr_array(fold.T[self._span])
         self._chunks = []
         for start in range(0, len(positions), _CHUNK):
@@ -101,7 +191,7 @@ def _gather(matrix: Array, rows: Array, columns: Array) -> Array:
 
 
 def _factored(conic: Conic, vertices: Array) -> tuple[Array, Entries]:
-    """Return L and V for the block on `vertices`. Terms with the same right side share rows of V."""
+    """Return L and V for the block on `vertices`. Terms on one variable share rows of V."""
     place = places(vertices, len(conic.layout.weight))
     lefts: dict[tuple[Entries, int], tuple[Array, Entries, Array]] = {}
     for piece in conic.layout.program.pieces:

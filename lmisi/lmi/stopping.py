@@ -8,11 +8,11 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.lmi.conic import Accuracy, Conic, Outcome
+from lmisi.lmi.conic import INFEASIBLE, OUT_OF_TIME, Accuracy, Conic, Outcome
 
 # A dual ray with this relative residual leaves no solution of a norm below its inverse.
 _CERTAIN, _LIKELY = 1e-10, 1e-6
-_PATIENCE = 8
+_PATIENCE = 10
 _NEARLY = 100
 
 
@@ -36,13 +36,16 @@ class Monitor:
         self._clock = time.monotonic()
 
     def observe(self, x: Array, dual_image: Array) -> None:
-        """Take an iterate, with x[0] = 1 and Gᵀz for its dual z, and raise Stop if it is the last."""
+        """Take an iterate, with x[0] = 1 and Gᵀz for its dual z. Raise Stop if it is the last."""
         c, best = self._conic.c, self._best
         if not (np.isfinite(x).all() and np.isfinite(dual_image).all()):
             raise Stop("overflow")
         value, lower = float(c @ x), self._conic.lower_estimate(x, dual_image)
         if (value < best.value or not best.feasible) and self._conic.holds_at(x):
-            best = Outcome("", x, True, value, best.gap)
+            path = (
+                (*best.path, (best.value, best.x)) if best.feasible and best.x is not None else ()
+            )
+            best = Outcome("", x, True, value, best.gap, path=path)
         elif not best.feasible:
             best = Outcome("", x, False, value)
         if best.feasible:
@@ -67,14 +70,15 @@ class Monitor:
         if best.gap <= allowed:
             raise Stop("optimal")
         if not best.feasible and self._records[2] <= _CERTAIN:
-            raise Stop("infeasible")
+            raise Stop(INFEASIBLE)
         if self._idle >= (2 if best.gap <= _NEARLY * allowed else _PATIENCE):
             raise Stop("stalled")
         if self._budget.remaining <= seconds:
-            raise Stop("out of time")
+            raise Stop(OUT_OF_TIME)
 
     def outcome(self, status: str) -> Outcome:
         """Return the best point of a run that ended for this reason."""
-        if not self._best.feasible and self._records[2] <= _LIKELY and status != "out of time":
-            return Outcome("infeasible", self._best.x, infeasible=True)
+        if not self._best.feasible and self._records[2] <= _LIKELY and status != OUT_OF_TIME:
+            certain = self._records[2] <= _CERTAIN
+            return Outcome(INFEASIBLE if certain else "likely infeasible", infeasible=True)
         return replace(self._best, status=status)

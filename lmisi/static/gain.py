@@ -25,6 +25,12 @@ class Point:
     x: Array
     bound: float
 
+    def towards(self, other: "Point", bound: float) -> "Point":
+        """Return the point on the way to `other` that proves `bound`. The feasible set is convex."""
+        power = 2 if self.task.norm == "h2" else 1
+        share = (bound**power - self.bound**power) / (other.bound**power - self.bound**power)
+        return Point(self.task, self.x + share * (other.x - self.x), bound)
+
     @cached_property
     def _scaled(self) -> tuple[Any, Any]:
         """The gain on the states and the inverse of X, in the task's first units."""
@@ -39,7 +45,7 @@ class Point:
         """The largest entry of the gain, in units in which the plant's entries are near one."""
         return largest(self._scaled[0])
 
-    @property
+    @cached_property
     def scaled_margin(self) -> float:
         """How far the slowest pole is from the boundary in those units; inf for a sparse plant."""
         margin = np.inf

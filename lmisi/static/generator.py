@@ -20,7 +20,7 @@ from lmisi.systems.requirements import GainBound, NormBound
 
 
 class Generator:
-    """Writes one program: the task's requirements at once, and then one of three objectives.
+    """Writes one program: the task's requirements at once, and then one of two objectives.
 
     `time_constant` belongs to the continuous-time slack form, in scaled time.
     """
@@ -67,17 +67,9 @@ class Generator:
 
         It has a solution exactly when the strict inequalities do, and a clear certificate if not.
         """
-        return self._minimising(self._unit_cost(ONE))
-
-    def backed_off(self, ceiling: float, room: float) -> Program:
-        """Seek a small gain and a stability margin, with the objective of `least_cost` capped.
-
-        `room` is roughly how far, relatively, the ceiling lies above the optimum.
-        """
-        cost = self.least_cost().objective
-        self._program.require_positive(ONE - (1 / ceiling) * cost)
-        margin, price = self._priced_scalar()
-        return self._minimising(room * self._unit_cost(room * margin) + price)
+        for plant in self._plants:
+            self._loop(plant).stable()
+        return self._minimising(self._unknowns.X.trace() + self._input_cost())
 
     def _minimising(self, objective: Affine) -> Program:
         if self._task.slack:
@@ -102,11 +94,6 @@ class Generator:
         value, price = self._program.scalar(), self._program.scalar()
         self._program.require([(0, 0, value), (0, 1, ONE), (1, 1, price)])
         return value, price
-
-    def _unit_cost(self, noise: Affine) -> Affine:
-        for plant in self._plants:
-            self._loop(plant).stable(noise)
-        return self._unknowns.X.trace() + self._input_cost()
 
     def _input_cost(self) -> Affine:
         """Return a bound on tr(K·X·Kᵀ)."""

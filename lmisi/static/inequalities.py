@@ -10,7 +10,7 @@ from collections.abc import Hashable
 import numpy as np
 import scipy.sparse as sp
 
-from lmisi.lmi.affine import Affine
+from lmisi.lmi.affine import ONE, Affine
 from lmisi.lmi.program import Block, Program
 from lmisi.static.dynamics import Dynamics, nonzero_entries
 from lmisi.static.unknowns import Unknowns
@@ -31,9 +31,9 @@ class Loop:
         self.M = plant.A @ self.F + plant.B2 @ self.Y
         self._below_square = self.X if self.F is self.X else 2.0 * self.F - self.X
 
-    def stable(self, noise: Affine) -> None:
-        """X is above the Gramian for white noise of this intensity on every state."""
-        self.program.require([*self._decrease([]), ("x", "x", -noise.eye(self.plant.n))])
+    def stable(self) -> None:
+        """X is above the Gramian for unit white noise on every state."""
+        self.program.require([*self._decrease([]), ("x", "x", -ONE.eye(self.plant.n))])
 
     def h2_square(self, scale: Affine, effort: Affine | None) -> Affine:
         """Return a bound on scale·(H2 norm)². `effort` is above Y·X⁻¹·Yᵀ, in the plain form."""

@@ -58,16 +58,15 @@ class Model:
             self._model.add_constraint(constraint)
 
     def solve(self, solver: str, budget: Budget) -> Candidate:
-        """Solve with the constraints added so far. X and Y then hold the solution as their values."""
+        """Solve with the constraints added so far."""
         backends.check_installed(solver)
         task, extras = self._task, None
         if self._model.constraints:
             extras = picos_backend.extras(self._model, self._variable, self._units())
             size = extras.basis.shape[0]
             task = replace(task, unknowns=replace(task.unknowns, size=size))
-        search = Search(task, solver, budget, extras)
-        candidate = conclude(search, "convex restriction with added constraints")
-        return candidate
+        origin = "convex restriction" + " with added constraints" * (extras is not None)
+        return conclude(Search(task, solver, budget, extras), origin)
 
     def _units(self) -> Any:
         """Return for each unknown the value at which it makes a scaled entry of about one."""

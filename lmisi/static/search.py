@@ -1,4 +1,4 @@
-"""Solve a task's programs: try solvers and units in turn until an answer passes its checks."""
+"""The runs of solvers on one task: each route in turn, in the units that the last run suggests."""
 
 import math
 import time
@@ -10,7 +10,7 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.budget import Budget, Step
 from lmisi.lmi import backends
-from lmisi.lmi.conic import Accuracy, Layout, Outcome
+from lmisi.lmi.conic import INFEASIBLE, OUT_OF_TIME, Accuracy, Layout, Outcome
 from lmisi.lmi.extras import Extras
 from lmisi.lmi.program import Program
 from lmisi.static.gain import Point
@@ -18,23 +18,37 @@ from lmisi.static.generator import Generator
 from lmisi.static.scaling import Scaling, balanced
 from lmisi.static.task import Task
 
+_ACCURACY = {
+    "h2": Accuracy(relative=1e-7, absolute=1e-13),
+    "hinf": Accuracy(relative=1e-7, absolute=1e-10),
+    "stabilize": Accuracy(relative=1e-5),
+}
+_ROUGH = Accuracy(relative=1e-2, margin=1e-7)
+_INTERIOR = Accuracy(relative=1e-3, margin=1e-4)
 # A run that stalls within this factor of its target is good enough.
 _NEAR = 200
-_ROUGH = Accuracy(relative=1e-2)
 _LARGEST_RESCALING = 1e4
 
 
 @dataclass(frozen=True)
 class Result:
-    """The best point of some runs, if any, and how far its bound may be above the optimum."""
+    """The best point of some runs, if they found one.
+
+    doubt: how far above the optimum its objective may be, relatively; 0 if it is accurate.
+    path:  feasible points of rising cost, ever deeper inside.
+    """
 
     point: Point | None = None
-    doubt: float = math.inf
+    doubt: float = 0.0
+    path: tuple[Point, ...] = ()
     infeasible: bool = False
 
 
 class Search:
-    """The runs for one task. `extras` are the user's own constraints; `steps` is the record."""
+    """`extras` are the user's own constraints, and `steps` is the record of every run.
+
+    `time_constant` belongs to the continuous-time slack form, in scaled time.
+    """
 
     def __init__(
         self, task: Task, solver: str, budget: Budget, extras: Extras | None = None,
@@ -42,103 +56,99 @@ class Search:
     ) -> None:  # fmt: skip
         self.task, self.budget, self.extras = task, budget, extras
         self.steps: list[Step] = []
-        self._solver, self._scaling = solver, task.scaling
-        self._seconds_of_border = time_constant / task.scaling.rate
+        self.out_of_time = False
+        self._solver, self._time_constant = solver, time_constant
 
     def least_cost(self) -> Iterator[Result]:
-        """Yield the best result so far after each run. Stop asking once one is good enough."""
-        stabilize = self.task.problem.objective == "stabilize"
-        accuracy = Accuracy(relative=1e-5) if stabilize else Accuracy()
-        best, free = Result(), stabilize and self.extras is not None
-        for outcome in self._runs("least cost", lambda g: g.least_cost(free), accuracy):
+        """Yield the best result so far after each run. It is `infeasible` only if that is sure."""
+        accuracy, best = _ACCURACY[self.task.problem.objective], Result()
+        for outcome, scaling in self._runs("least cost", self._least_cost, accuracy, self.extras):
             if outcome.feasible and outcome.x is not None:
-                bound, doubt = (
-                    self._norm(outcome.value),
-                    outcome.gap / accuracy.allowed(outcome.value),
-                )
-                if best.point is None or bound < best.point.bound or doubt <= _NEAR:
-                    best = Result(
-                        Point(self.task, outcome.x, bound),
-                        doubt * accuracy.relative if doubt > _NEAR else 0.0,
-                    )
-            yield replace(best, infeasible=outcome.infeasible and best.point is None)
+                accurate = outcome.gap <= _NEAR * accuracy.allowed(outcome.value)
+                point = self._point(outcome.value, outcome.x, scaling)
+                if best.point is None or accurate or point.bound < best.point.bound:
+                    path = tuple(self._point(*each, scaling) for each in reversed(outcome.path))
+                    best = Result(point, 0.0 if accurate else _relative_gap(outcome), path)
+            yield replace(best, infeasible=outcome.status == INFEASIBLE and best.point is None)
 
     def gentle(self) -> Result:
-        """Decide whether the restriction holds any controller that meets the requirements."""
-        frame = self.task.frame
-        apart = Search(self.task, self._solver, self.budget)
-        apart.steps, apart._seconds_of_border = self.steps, self._seconds_of_border
-        if not self.task.problem.requirements:
-            apart._scaling = balanced(frame.plants, frame.size, weights=False)
-        for outcome in apart._runs("feasibility", Generator.gentle, _ROUGH):
+        """Decide whether the restriction, without the extras, holds any controller at all."""
+        frame, units = self.task.frame, self.task.scaling
+        if not (self.task.problem.requirements or self.task.slack):
+            units = balanced(frame.plants, frame.size, weights=False)
+        for outcome, _ in self._runs("feasibility", Generator.gentle, _ROUGH, None, units):
             if outcome.infeasible:
                 return Result(infeasible=True)
             if outcome.feasible and outcome.x is not None:
                 return Result(Point(self.task, outcome.x, math.inf))
         return Result()
 
-    def backed_off(self, bound: float, room: float) -> Point | None:
-        """Return a point with a moderate gain that proves `bound`."""
-        self._scaling = self.task.scaling
-
-        def build(generator: Generator) -> Program:
-            ceiling = bound / self._scaling.norm_unit(self.task.norm)
-            return generator.backed_off(ceiling**2 if self.task.norm == "h2" else ceiling, room)
-
-        for outcome in self._runs("back-off", build, _ROUGH):
+    def interior(self) -> tuple[Point, ...]:
+        """Return a path of one well-centred point, for a solver that shows no iterates."""
+        for outcome, scaling in self._runs("back-off", self._least_cost, _INTERIOR, self.extras):
             if outcome.feasible and outcome.x is not None:
-                return Point(self.task, outcome.x, bound)
-        return None
+                return (self._point(outcome.value, outcome.x, scaling),)
+        return ()
 
-    def _norm(self, value: float) -> float:
+    def _least_cost(self, generator: Generator) -> Program:
+        stabilize = self.task.problem.objective == "stabilize"
+        return generator.least_cost(free_scale=stabilize and self.extras is not None)
+
+    def _point(self, value: float, x: Array, scaling: Scaling) -> Point:
         scaled = math.sqrt(max(value, 0)) if self.task.norm == "h2" else value
-        return scaled * self._scaling.norm_unit(self.task.norm)
+        return Point(self.task, x, scaled * scaling.norm_unit(self.task.norm))
 
     def _runs(
-        self, name: str, build: Callable[[Generator], Program], accuracy: Accuracy
-    ) -> Iterator[Outcome]:
-        """Run each route in turn, the first of them twice, each in the units the last suggests."""
+        self, name: str, build: Callable[[Generator], Program], accuracy: Accuracy,
+        extras: Extras | None, scaling: Scaling | None = None,
+    ) -> Iterator[tuple[Outcome, Scaling]]:  # fmt: skip
+        scaling = scaling or self.task.scaling
         routes: list[backends.Route] | None = None
-        while (routes is None or routes) and not self.budget.expired:
+        while routes != [] and not self.out_of_time:
             started = time.monotonic()
-            program = build(
-                Generator(self.task, self._scaling, self._seconds_of_border * self._scaling.rate)
-            )
-            layout = Layout(self.extras.added_to(program) if self.extras else program)
+            program = build(Generator(self.task, scaling, self._time_constant))
+            layout = Layout(extras.added_to(program) if extras else program)
             if layout.has_empty_diagonal:
-                yield Outcome("infeasible", infeasible=True)
+                yield Outcome(INFEASIBLE, infeasible=True), scaling
                 return
-            if routes is None:
-                routes = backends.routes(layout, self._solver)
-                routes = [routes[0], *routes, *(routes if len(routes) == 1 else [])]
+            routes = routes or _schedule(backends.routes(layout, self._solver))
             route = routes.pop(0)
             outcome = backends.run(layout, route, accuracy, self.budget)
-            if self.extras and outcome.x is not None:
-                outcome = replace(outcome, x=self.extras.restored(outcome.x))
-            self.steps.append(
-                Step(f"{name} by {route}", _describe(outcome), time.monotonic() - started)
-            )
-            yield outcome
-            if outcome.status == "out of time":
-                return
+            outcome = outcome.mapped(extras.restored) if extras else outcome
+            self.out_of_time = outcome.status == OUT_OF_TIME or self.budget.expired
+            seconds = time.monotonic() - started
+            self.steps.append(Step(f"{name} by {route}", _describe(outcome), seconds))
+            yield outcome, scaling
             if not outcome.feasible:
                 accuracy = replace(accuracy, margin=10 * accuracy.margin)
-            if outcome.x is not None and not outcome.infeasible:
-                self._scaling = self._fitted(outcome.x)
+            if outcome.x is not None:
+                scaling = self._fitted(scaling, outcome.x, outcome.value)
 
-    def _fitted(self, x: Array) -> Scaling:
-        """Return units in which the diagonal of this X is even."""
-        scaling = self._scaling
-        diagonal = np.abs(self.task.unknowns.scaled(scaling, self.task.norm).X.at(x).diagonal())
-        factors = np.sqrt(diagonal).clip(1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
-        typical = float(np.exp(np.log(factors).mean()))
-        return replace(
-            scaling, states=scaling.states * factors, inputs=scaling.inputs * typical,
-            output=scaling.output * (typical if self.task.norm == "h2" else 1),
-        )  # fmt: skip
+    def _fitted(self, scaling: Scaling, x: Array, value: float) -> Scaling:
+        """Return the units in which this point's states, inputs and cost are near one."""
+        unknowns = self.task.unknowns.scaled(scaling, self.task.norm)
+        limits = _LARGEST_RESCALING**-2, _LARGEST_RESCALING**2
+        variances = np.abs(unknowns.X.at(x).diagonal()).clip(*limits)
+        efforts = (unknowns.Y.at(x).power(2) @ (1 / variances)).clip(*limits)
+        output = float(np.clip(value, *limits))
+        if self.task.norm == "h2":
+            output = math.sqrt(output / len(variances))
+        else:
+            variances, efforts = variances * output, efforts * output
+        states, inputs = scaling.states * np.sqrt(variances), scaling.inputs * np.sqrt(efforts)
+        return replace(scaling, states=states, inputs=inputs, output=scaling.output * output)
+
+
+def _schedule(routes: list[backends.Route]) -> list[backends.Route]:
+    """The best route gets a second chance in better units, and a lone one a third."""
+    return routes[:1] * (2 if len(routes) == 1 else 1) + routes
+
+
+def _relative_gap(outcome: Outcome) -> float:
+    return outcome.gap / (abs(outcome.value) or 1)
 
 
 def _describe(outcome: Outcome) -> str:
     if outcome.feasible:
-        return f"{outcome.status}, gap {outcome.gap / (abs(outcome.value) or 1):.0e}"
+        return f"{outcome.status}, gap {_relative_gap(outcome):.0e}"
     return outcome.status if outcome.infeasible else f"{outcome.status}, no strictly feasible point"

@@ -44,6 +44,12 @@ class Task:
         """Whether w reaches y directly, which the inequalities know nothing of."""
         return not all(is_zero(plant.D21) for plant in self.problem.plants)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the inequalities describe the true loop and gain, and so prove every requirement."""
+        direct = not all(is_zero(plant.D22) for plant in self.problem.plants)
+        return not (self.noisy or direct or self.frame.readout is not None)
+
 
 def prepare(problem: Problem, restriction: Restriction, slack: bool = False) -> Task:
     """Choose the coordinates and the units, and lay out the unknowns."""
