@@ -5,6 +5,10 @@ import logging
 from lmisi import patterns
 from lmisi.analysis.loop import evaluate
 from lmisi.analysis.norms import norm
+from lmisi.design.entry import design_dynamic, design_static
+from lmisi.design.model import static_model
+from lmisi.design.result import Design
+from lmisi.design.tradeoff import rank_links, tradeoff
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.files.loading import load
 from lmisi.patterns import Pattern
@@ -14,6 +18,7 @@ from lmisi.systems.requirements import Damping, DecayRate, GainBound, NormBound,
 __all__ = [
     "Damping",
     "DecayRate",
+    "Design",
     "Error",
     "GainBound",
     "Infeasible",
@@ -24,10 +29,15 @@ __all__ = [
     "PoleRadius",
     "SolverFailure",
     "TimeLimit",
+    "design_dynamic",
+    "design_static",
     "evaluate",
     "load",
     "norm",
     "patterns",
+    "rank_links",
+    "static_model",
+    "tradeoff",
 ]
 
 logging.getLogger("lmisi").addHandler(logging.NullHandler())

@@ -68,13 +68,14 @@ def direct_gains(problem: Problem) -> DirectGains:
 
 
 def _equation(plant: Plant, rows: Array | slice, columns: Array | slice) -> tuple[Array, ...]:
-    """Return L, R and F such that L·K·R = F removes the feedthrough D11 + D12·K(I − D22·K)⁻¹·D21."""
+    """Return L, R and F such that L·K·R = F cancels D11 + D12·K(I − D22·K)⁻¹·D21."""
     D11, D12, D21 = plant.D11[rows][:, columns], plant.D12[rows], plant.D21[:, columns]
     if D11.any() and plant.D22.any():
-        # Where D12 or D21 has full rank, the loop through D22 can be solved for.
-        if np.linalg.matrix_rank(D12) == plant.m:
+        # Where z shows all that D22 passes on, or w excites it all, that loop can be solved for.
+        rank = np.linalg.matrix_rank
+        if rank(D12) == rank(np.vstack([D12, plant.D22])):
             return D12, D21 - plant.D22 @ np.linalg.pinv(D12) @ D11, -D11
-        if np.linalg.matrix_rank(D21) == plant.p:
+        if rank(D21) == rank(np.hstack([D21, plant.D22])):
             return D12 - D11 @ np.linalg.pinv(D21) @ plant.D22, D21, -D11
     return D12, D21, -D11
 

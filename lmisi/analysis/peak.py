@@ -64,9 +64,12 @@ class Response:
         return np.sort(imaginary[(imaginary > 0) & (np.abs(real) <= tolerance * imaginary + noise)])
 
     def climb(
-        self, guesses: Sequence[float] | Array, tolerance: float = 1e-5
+        self, guesses: Sequence[float] | Array, tolerance: float = 1e-5, enough: float = np.inf
     ) -> tuple[float, float]:
-        """Return the peak and its frequency, starting from the best of the finite `guesses`."""
+        """Return the peak and its frequency, starting from the best of the finite `guesses`.
+
+        The search ends early at any gain above `enough`.
+        """
         peak, where = self.limit, np.inf
         trials = np.append(0.0, guesses)
         for level in range(_MOST_LEVELS):
@@ -75,7 +78,7 @@ class Response:
             progress = gains[best] > peak * (1 + _LEVEL_STEP)
             if gains[best] > peak:
                 peak, where = float(gains[best]), float(trials[best])
-            if peak == 0 or (level and not progress):
+            if peak == 0 or peak > enough or (level and not progress):
                 break
             edges = self.crossings(peak * (1 + _LEVEL_STEP), tolerance)
             if edges.size == 0:

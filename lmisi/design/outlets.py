@@ -1,7 +1,7 @@
 """Sockets for the ways out of a result: saving and plotting.
 
 Those live in the layer above, which this one may not import. So they plug themselves in here
-when `lmisi` is imported: "save" and "plot" take a Design, and "plot_front" a Front.
+when `lmisi` is imported: "save", "plot" and "html" take a Design, and "plot_front" a Front.
 """
 
 from collections.abc import Callable

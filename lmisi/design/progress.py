@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from lmisi.arguments import as_flag, as_number
@@ -11,10 +12,23 @@ from lmisi.budget import Budget
 
 _INTERVAL = 0.2
 _WIDTH = 78
+_HUSHED = ContextVar("hushed", default=False)
+
+
+@contextmanager
+def hushed() -> Iterator[None]:
+    """Keep designs from showing progress by default, as inside a study that shows its own."""
+    token = _HUSHED.set(True)
+    try:
+        yield
+    finally:
+        _HUSHED.reset(token)
 
 
 def is_interactive() -> bool:
     """Whether a person is watching: on a terminal, or in a notebook."""
+    if _HUSHED.get():
+        return False
     ipython = sys.modules.get("IPython")
     if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
         return True

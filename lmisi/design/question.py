@@ -1,6 +1,6 @@
-"""From a user's arguments to a checked Problem and the options of its search."""
+"""From a user's arguments to a checked Problem."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,6 @@ from lmisi.arguments import Array, as_choice, as_count, as_matrix, is_zero, shap
 from lmisi.errors import InputError
 from lmisi.patterns import Pattern
 from lmisi.patterns.pattern import as_pattern
-from lmisi.patterns.restriction import Restriction
-from lmisi.systems.convert import as_system, is_system
 from lmisi.systems.plant import Plant, as_plants
 from lmisi.systems.problem import OBJECTIVES, Problem
 from lmisi.systems.requirements import GainBound, NormBound, Requirement
@@ -20,19 +18,6 @@ from lmisi.systems.requirements import GainBound, NormBound, Requirement
 MAX_STATIC_STATES = 2000
 MAX_DYNAMIC_STATES = 600
 MAX_DELAY = 100
-
-
-@dataclass(frozen=True)
-class Options:
-    """How to search. `restriction` is None where the user left it to the strategy."""
-
-    method: str = "auto"
-    refine: bool = True
-    restriction: Restriction | None = None
-    solver: str = "auto"
-    seed: int = 0
-    terms: int | None = None
-    pole: Any = None
 
 
 def pose(
@@ -53,39 +38,6 @@ def pose(
     problem = Problem(plants, pattern, objective, requirements, dynamic, order, delays)
     _check_feedthrough(problem)
     return problem
-
-
-def as_gamma(Gamma: Any, problem: Problem) -> Any:
-    """Return Γ as None, an invertible p×p matrix, or in dynamic design a System."""
-    if Gamma is None:
-        return None
-    p = problem.plant.p
-    if is_system(Gamma):
-        if not problem.dynamic:
-            raise InputError(
-                "Gamma must be a matrix in static design; a system needs design_dynamic"
-            )
-        Gamma = as_system("Gamma", Gamma, problem.plant.dt)
-        Gamma = Gamma if Gamma.order else Gamma.D
-    else:
-        Gamma = as_matrix("Gamma", Gamma)
-    shape = Gamma.D.shape if is_system(Gamma) else Gamma.shape
-    if shape != (p, p):
-        raise InputError(
-            f"Gamma must be {p}×{p}, as there are {p} measurements, not {shape_text(shape)}"
-        )
-    if not is_system(Gamma) and not _invertible(Gamma):
-        raise InputError("Gamma must be invertible")
-    return Gamma
-
-
-def _invertible(matrix: Array) -> bool:
-    for axis in (0, 1):
-        sizes = np.abs(matrix).max(axis=axis, keepdims=True)
-        if not sizes.all():
-            return False
-        matrix = matrix / sizes
-    return bool(np.linalg.matrix_rank(matrix) == len(matrix))
 
 
 def _check_size(plants: tuple[Plant, ...], dynamic: bool, order: int | None) -> None:

@@ -197,10 +197,10 @@ class Design:
         names, S = problem.plant.names, problem.S.tocsr()
         reads = [np.sort(row) for row in np.split(S.indices, S.indptr[1:-1])]
         if isinstance(K, System):
-            from lmisi.design.local import verified_split
+            from lmisi.dynamic.local import split
 
-            with guarded(problem.plant.n):
-                parts = verified_split(problem, K)
+            # Each split verifies the set on its plant.
+            parts = [split(plant, K, problem.S) for plant in problem.plants][0]  # noqa: RUF015
         else:
             dt = problem.plant.dt
             parts = [System.gain(dense(K[[i]])[:, row], dt) for i, row in enumerate(reads)]
@@ -234,6 +234,9 @@ class Design:
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return str(outlet("html")(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
         known = {name: value for name, value in vars(self).items() if name != "youla"}

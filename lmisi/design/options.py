@@ -1,0 +1,92 @@
+"""The arguments that say how to search."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmisi.arguments import Array, as_choice, as_count, as_flag, as_matrix, shape_text
+from lmisi.errors import InputError
+from lmisi.patterns.restriction import Restriction, restrict
+from lmisi.systems.convert import as_system, is_system
+from lmisi.systems.problem import Problem
+
+_STATIC_METHODS = ("auto", "si", "diagonal", "slack")
+_DYNAMIC_METHODS = ("auto", "si", "diagonal", "qi-subset")
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to search. `restriction` is None where the user left it to the strategy."""
+
+    method: str = "auto"
+    refine: bool = True
+    restriction: Restriction | None = None
+    solver: str = "auto"
+    seed: int = 0
+    terms: int | None = None
+    pole: Any = None
+
+    @property
+    def shapes_convex_step(self) -> bool:
+        """Whether the user gave an argument that only the convex step can honour."""
+        return any(each is not None for each in (self.restriction, self.terms, self.pole))
+
+
+def as_options(
+    problem: Problem, method: Any, refine: Any, T: Any, R: Any, Gamma: Any, solver: Any = "auto",
+    seed: Any = 0,
+) -> Options:  # fmt: skip
+    """Check the arguments that both entry points share."""
+    as_choice("method", method, _DYNAMIC_METHODS if problem.dynamic else _STATIC_METHODS)
+    given = [name for name, value in (("T", T), ("R", R), ("Gamma", Gamma)) if value is not None]
+    if given and method in ("diagonal", "qi-subset"):
+        raise InputError(f'method="{method}" fixes the restriction; with {given[0]}, use "si"')
+    restriction = None
+    if given:
+        restriction = restrict(problem.S, T, R, _as_gamma(Gamma, problem), problem.delays)
+    seed = 0 if seed is None else as_count("seed", seed)
+    return Options(method, as_flag("refine", refine), restriction, as_solver(solver), seed)
+
+
+def as_solver(solver: Any) -> str:
+    """Return the name of a solver that is installed, or "auto"."""
+    if isinstance(solver, str) and solver == "auto":
+        return solver
+    from lmisi.lmi.backends import SOLVERS, check_installed
+
+    check_installed(as_choice("solver", solver, SOLVERS))
+    return str(solver)
+
+
+def _as_gamma(Gamma: Any, problem: Problem) -> Any:
+    """Return Γ as None, an invertible p×p matrix, or in dynamic design a System."""
+    if Gamma is None:
+        return None
+    p = problem.plant.p
+    if is_system(Gamma):
+        if not problem.dynamic:
+            raise InputError(
+                "Gamma must be a matrix in static design; a system needs design_dynamic"
+            )
+        Gamma = as_system("Gamma", Gamma, problem.plant.dt)
+        Gamma = Gamma if Gamma.order else Gamma.D
+    else:
+        Gamma = as_matrix("Gamma", Gamma)
+    shape = Gamma.D.shape if is_system(Gamma) else Gamma.shape
+    if shape != (p, p):
+        raise InputError(
+            f"Gamma must be {p}×{p}, as there are {p} measurements, not {shape_text(shape)}"
+        )
+    if not is_system(Gamma) and not _invertible(Gamma):
+        raise InputError("Gamma must be invertible")
+    return Gamma
+
+
+def _invertible(matrix: Array) -> bool:
+    for axis in (0, 1):
+        sizes = np.abs(matrix).max(axis=axis, keepdims=True)
+        if not sizes.all():
+            return False
+        matrix = matrix / sizes
+    return bool(np.linalg.matrix_rank(matrix) == len(matrix))

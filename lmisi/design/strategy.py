@@ -1,0 +1,238 @@
+"""What is tried, and in which order. Every step ends in the ledger, which keeps the best.
+
+Cheap steps go first. The search ends when time is up, when the best controller is as good as
+the centralised bound, or when further starts stop paying.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from lmisi.analysis.feedthrough import direct_gains
+from lmisi.analysis.judge import judge
+from lmisi.arguments import Array
+from lmisi.descent.architecture import Architecture
+from lmisi.descent.starts import local_approximation, lqg_controller, lqr_on_measurements
+from lmisi.design.convex import NAMES, chosen_restriction, convex_step, static_seconds
+from lmisi.design.ledger import Entry, Ledger
+from lmisi.design.options import Options
+from lmisi.design.tuner import Tuner
+from lmisi.errors import InputError
+from lmisi.patterns.coarsening import coarser_patterns
+from lmisi.patterns.restriction import Restriction, restrict
+from lmisi.systems.problem import Candidate
+from lmisi.systems.system import System
+
+# In nominal seconds: a convex step this quick goes first, and one this slow is left out once
+# nothing is to be gained.
+_QUICK, _SLOW = 0.5, 5.0
+# The orders per input that are tried, up to a closed loop of so many states.
+_ORDERS, _MOST_TUNED_STATES = (1, 2, 4), 250
+
+
+def search(ledger: Ledger, options: Options) -> None:
+    """Run the search that the options ask for."""
+    problem = ledger.problem
+    if problem.order is not None:
+        _fixed_order(ledger, options)
+    elif options.method != "auto":
+        _named_method(ledger, options, options.method)
+    elif problem.plant.sparse:
+        if not convex_step(ledger, options, "si"):
+            _other_static_restrictions(ledger, options, None)
+    elif problem.dynamic:
+        _auto_dynamic(ledger, options)
+    else:
+        _auto_static(ledger, options)
+
+
+def _named_method(
+    ledger: Ledger, options: Options, method: str, share: float = 1.0
+) -> Entry | None:
+    """One convex step, then descent from it."""
+    entry = convex_step(ledger, options, method, share=share)
+    if entry is None and ledger.problem.requirements and options.method != "auto":
+        entry = convex_step(ledger, options, method, relaxed=True)
+    if entry is not None and options.refine and not ledger.problem.plant.sparse:
+        _refine(ledger, options, entry)
+    return entry
+
+
+def _refine(ledger: Ledger, options: Options, entry: Entry) -> None:
+    problem, K, origin = ledger.problem, entry.candidate.K, entry.candidate.origin
+    if ledger.done or (entry.candidate.exact and entry.verdict.met):
+        return
+    if not problem.dynamic:
+        Tuner(ledger, options.seed).refine(origin, K)
+    elif not entry.verdict.met:
+        # The poles of a Youla controller's basis stay in the loop, so a fresh one takes its place.
+        _local_controllers(ledger, options, _orders(ledger), [entry])
+    elif problem.plant.n + K.order + problem.plant.m <= _MOST_TUNED_STATES:
+        # One more state for each input, beside the controller, can use every link of S.
+        tuner = Tuner(ledger, options.seed, architecture := Architecture(problem, 1, base=K))
+        start = architecture.with_poles(np.zeros_like(tuner.gain), tuner.poles())
+        tuner.race(origin, start + architecture.listening(tuner.search.noise(0.3)))
+
+
+def _auto_static(ledger: Ledger, options: Options) -> None:
+    problem = ledger.problem
+    restriction, _ = chosen_restriction(problem, options, "si", ledger.budget)
+    seconds = static_seconds(problem, restriction, "si")
+    tuner = Tuner(ledger, options.seed) if options.refine else None
+    si = _named_method(ledger, options, "si", share=0.7) if seconds <= _QUICK else None
+    lqr = lqr_on_measurements(problem.plant) if not ledger.done and ledger.affords(20) else None
+    cut = None if lqr is None else lqr * np.asarray(problem.S)
+    if tuner is None and cut is not None:
+        ledger.attempt("truncated LQR", lambda: Candidate(cut, "truncated LQR"))
+    if tuner is not None and not ledger.done:
+        if cut is not None:
+            tuner.race("truncated LQR", cut)
+        if not ledger.done:
+            tuner.race("the shift homotopy", np.zeros_like(tuner.gain), variant=0)
+    if seconds > _QUICK:
+        if tuner is not None:
+            tuner.polish()
+        if ledger.found and seconds > ledger.budget.remaining:
+            ledger.skip(NAMES["si"], "it would not finish in time")
+        elif ledger.done and seconds > _SLOW and not options.shapes_convex_step:
+            ledger.skip(NAMES["si"], "nothing is left to gain")
+        else:
+            si = _named_method(ledger, options, "si", share=0.8)
+    if not ledger.done and (si is None or not options.refine):
+        _other_static_restrictions(ledger, options, lqr)
+    if tuner is not None:
+        tuner.restarts()
+        tuner.polish()
+
+
+def _other_static_restrictions(ledger: Ledger, options: Options, lqr: Array | None) -> None:
+    """Try slack LMIs and coarser patterns: for a bound where SI gave none, or a lower one."""
+    problem, spent, allowed = ledger.problem, 0.0, 0.0
+    if options.restriction is not None or not problem.plant.is_state_feedback:
+        return
+    for method, restriction, name in _alternatives(ledger, lqr):
+        try:
+            seconds = static_seconds(problem, restriction, method)
+        except InputError:
+            continue
+        allowed = allowed or (_QUICK if options.refine and ledger.found else max(2, 4 * seconds))
+        if spent + seconds > min(allowed, spent + ledger.budget.remaining / 2):
+            continue
+        spent += max(seconds, 0.05)
+        entry = convex_step(ledger, options, method, restriction=restriction, name=name, share=0.6)
+        if entry is not None and options.refine and not problem.plant.sparse:
+            _refine(ledger, options, entry)
+        if ledger.done or (entry is not None and options.refine):
+            return
+
+
+def _alternatives(ledger: Ledger, lqr: Array | None) -> Iterator[tuple[str, Restriction, str]]:
+    problem = ledger.problem
+    if not problem.plant.sparse:
+        yield "slack", restrict(problem.S), NAMES["slack"]
+    weights = None if lqr is None else np.abs(lqr)
+    for T in islice(coarser_patterns(problem.S, weights), 8):
+        if ledger.budget.expired:
+            return
+        yield "si", restrict(problem.S, T), f"SI on {T.nnz} of the {problem.S.nnz} links"
+
+
+def _auto_dynamic(ledger: Ledger, options: Options) -> None:
+    problem, entries = ledger.problem, []
+    if len(problem.plants) == 1:
+        entries.append(_named_method(ledger, options, "si", share=0.6))
+    optimal = any(entry and entry.candidate.exact and entry.verdict.met for entry in entries)
+    if entries and not optimal and options.restriction is None:
+        from lmisi.dynamic.solve import gamma_choices
+
+        if not ledger.done:
+            entries.append(_named_method(ledger, options, "qi-subset", share=0.5))
+        for name, restriction in () if ledger.done else gamma_choices(problem):
+            entries.append(
+                convex_step(ledger, options, "si", restriction=restriction, name=name, share=0.3)
+            )
+            if ledger.done:
+                break
+    if options.refine and not ledger.done:
+        orders = () if optimal else _orders(ledger)
+        _local_controllers(ledger, options, orders, [entry for entry in entries if entry])
+
+
+def _orders(ledger: Ledger) -> tuple[int, ...]:
+    plant = ledger.problem.plant
+    return tuple(k for k in _ORDERS if k == 1 or plant.n + k * plant.m <= _MOST_TUNED_STATES)
+
+
+def _fixed_order(ledger: Ledger, options: Options) -> None:
+    """Local controllers of at most the given order. A convex step serves only as a start."""
+    problem, order, guides = ledger.problem, ledger.problem.order or 0, []
+    if options.method != "auto" or options.shapes_convex_step:
+        aside = Ledger(replace(problem, order=None), ledger.budget)
+        method = "si" if options.method == "auto" else options.method
+        guides = [entry] if (entry := convex_step(aside, options, method, share=0.5)) else []
+        ledger.steps += aside.steps
+        ledger.errors += aside.errors
+        if options.method != "auto" and not guides:
+            return
+    orders = sorted({k for k in (*_ORDERS, order) if 0 < k <= order})
+    _local_controllers(ledger, options, tuple(orders), guides)
+
+
+def _local_controllers(
+    ledger: Ledger, options: Options, orders: tuple[int, ...], guides: list[Entry]
+) -> None:
+    """The best static gain, then more and more states for each input while they pay."""
+    problem = ledger.problem
+    smaller, gain = Architecture(problem, 0), None
+    if options.method == "auto" or not orders:
+        gain = _static_gain(ledger, options, smaller, share=0.4 if orders else 1.0)
+    models = [(entry.candidate.origin, entry.candidate.K) for entry in guides]
+    if orders and options.method == "auto" and not ledger.done and ledger.affords(40):
+        lqg = lqg_controller(problem.plant)
+        models += [] if lqg is None else [("truncated LQG", lqg)]
+    for order in orders:
+        if ledger.done:
+            return
+        before = ledger.best
+        tuner = Tuner(ledger, options.seed, architecture := Architecture(problem, order))
+        if gain is not None and before is not None:
+            nudge = tuner.search.noise(0.3)
+            tuner.race(
+                before.candidate.origin, architecture.grown(smaller, gain, tuner.poles(), nudge)
+            )
+        for origin, K in models:
+            S = np.asarray(problem.S, dtype=bool)
+            local = local_approximation(K, S, architecture.owners, tuner.poles())
+            tuner.race(origin, architecture.gain(local))
+        last = order == orders[-1] and problem.order is not None
+        if options.method == "auto" and (last or not ledger.found):
+            tuner.restarts(share=0.5)
+        if last or tuner.best is ledger.best:
+            tuner.polish()
+        if tuner.best is not None:
+            smaller, gain = architecture, tuner.gain
+        stalled = ledger.found and ledger.best is not None and not ledger.best.beats(before, 1e-3)
+        if stalled and order > 1 and problem.order is None:
+            return
+
+
+def _static_gain(
+    ledger: Ledger, options: Options, architecture: Architecture, share: float
+) -> Array | None:
+    """Run the static search, and enter its best gain as a controller without states."""
+    flat = architecture.flat
+    aside = Ledger(flat, ledger.budget.share(share))
+    if direct_gains(flat).only_base:
+        K = direct_gains(flat).base
+        aside.attempt("the only static gain", lambda: Candidate(K, "the only static gain"))
+    else:
+        _auto_static(aside, Options(solver=options.solver, seed=options.seed))
+    ledger.steps += [replace(step, name=f"static / {step.name}") for step in aside.steps]
+    if aside.best is None:
+        return None
+    found: System = architecture.controller(aside.best.candidate.K)
+    origin = f"a static gain from {aside.best.candidate.origin}"
+    ledger.offer(Entry(Candidate(found, origin), judge(ledger.problem, Candidate(found, origin))))
+    return np.asarray(aside.best.candidate.K)

@@ -1,0 +1,132 @@
+"""Descent from many starts: a short race for each, and a long run for the winner."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.descent.architecture import Architecture
+from lmisi.descent.search import Search
+from lmisi.design.ledger import Entry, Ledger
+from lmisi.errors import Infeasible
+from lmisi.systems.problem import Candidate
+
+# A restart counts as progress if it gains this share of the cost.
+_PROGRESS = 1e-3
+# The most restarts: to find a stabilising controller, and to meet the requirements.
+_MOST_RESTARTS, _MOST_MISSES = 60, 10
+
+
+class Tuner:
+    """Tunes a static gain, or the local controllers of an architecture, into a ledger.
+
+    `best` and `gain` are its own best result, which the ledger may have bettered by other means.
+    Effort is in nominal seconds, never in real ones, so that a seed fixes the result.
+    """
+
+    def __init__(self, ledger: Ledger, seed: int, architecture: Architecture | None = None) -> None:
+        self._ledger, self.architecture = ledger, architecture
+        problem = ledger.problem if architecture is None else architecture.flat
+        self.search = Search(problem, seed)
+        self.best: Entry | None = None
+        self.gain = np.zeros(problem.S.shape)
+        self._rough = problem.objective == "hinf" or len(problem.plants) > 1
+        self._rough |= bool(problem.requirements)
+        self._convex_like = problem.plant.is_state_feedback and not self._rough
+        self._goal = problem.objective
+        states = 0 if architecture is None else len(architecture.owners)
+        self._label = f" ({states} controller states)" if states else ""
+        # More states must earn their keep.
+        self._worth = 1e-4 if states else 0.0
+
+    def _seconds(self, evaluations: float, most: float, least: float = 0.0) -> float:
+        return min(
+            max(evaluations * self.search.seconds, least), max(most, 60 * self.search.seconds)
+        )
+
+    def race(self, origin: str, gain: Array, variant: int | None = None) -> Entry | None:
+        """Descend for a while from a start, by way of the homotopy `variant` if need be."""
+        seconds = self._seconds(400 if self._ledger.problem.requirements else 150, most=15)
+        return self._run(
+            f"descent from {origin}", origin, gain, variant, 1e-3 if self._rough else 1e-4, seconds
+        )
+
+    def refine(self, origin: str, gain: Array, brief: bool = False) -> Entry | None:
+        """Descend to the end; `brief` settles for less, where many designs are wanted."""
+        tolerance = 1e-3 if self._goal == "stabilize" else 1e-5 if self._rough else 1e-8
+        if self.search.seconds > 0.05:
+            tolerance = max(tolerance, 1e-5)
+        seconds = self._seconds(1500 if self._rough else 600, most=40)
+        if brief:
+            tolerance, seconds = 30 * tolerance, seconds / 3
+        return self._run(f"refinement of {origin}", origin, gain, None, tolerance, seconds)
+
+    def polish(self) -> None:
+        """Refine the best result so far."""
+        if self.best is not None and self._goal != "stabilize":
+            self.refine(self.best.candidate.origin, self.gain)
+
+    def _run(
+        self, name: str, origin: str, gain: Array, variant: int | None, tolerance: float,
+        seconds: float,
+    ) -> Entry | None:  # fmt: skip
+        search, budget, reached = self.search, self._ledger.budget, []
+
+        def make() -> Candidate:
+            K = search.improve(gain, tolerance, seconds, budget) if variant is None else None
+            if K is None:
+                K = search.stabilise(gain, variant or 0, self._seconds(1500, most=200), budget)
+                if K is None:
+                    budget.check()
+                    raise Infeasible("descent found no stabilising controller from here")
+                improved = search.improve(K, tolerance, seconds, budget)
+                K = K if improved is None else improved
+            reached.append(K)
+            return Candidate(self._controller(K), origin)
+
+        entry = self._ledger.attempt(name + self._label, make, worth=self._worth)
+        if entry is not None and entry.beats(self.best):
+            if self._ledger.best is self.best:
+                self._ledger.offer(entry)
+            self.best, self.gain = entry, reached[0]
+        return entry
+
+    def _controller(self, gain: Array) -> Any:
+        return gain if self.architecture is None else self.architecture.controller(gain)
+
+    def restarts(self, share: float = 1.0) -> None:
+        """Race seeded random starts until they stop paying. `share` scales the effort."""
+        began, idle, misses = self.search.spent, 0, 0
+        patience = math.ceil(share * (3 if self._convex_like else 8 if self._rough else 6))
+        for count in range(math.ceil(_MOST_RESTARTS * share) if self.search.space.size else 0):
+            if self._ledger.found:
+                allowed = self._seconds(1200, most=12)
+            else:
+                allowed = self._seconds(6000, most=120, least=2)
+            tired = idle >= patience or misses >= _MOST_MISSES * share
+            if self._ledger.done or tired or self.search.spent - began > allowed * share:
+                return
+            before = self.best
+            entry = self.race(f"restart {count + 1}", *self._draw(count))
+            progress = entry is not None and entry.beats(before, _PROGRESS)
+            if self._ledger.found:
+                idle = 0 if progress else idle + 1
+            elif self.best is not None:
+                misses = 0 if entry is not None and entry.beats(before, 0.05) else misses + 1
+
+    def _draw(self, count: int) -> tuple[Array, int | None]:
+        """Return a start and its homotopy: afresh, or every fourth time near the best."""
+        random = self.search.random
+        if self.best is not None and count % 4 == 3:
+            return self.gain * (1 + 0.5 * random.normal(size=self.gain.shape)), None
+        gain = self.search.noise(10 ** random.uniform(-2.5, 0 if count < 6 else 1))
+        if self.architecture is not None:
+            gain = self.architecture.with_poles(gain, self.poles())
+        return gain, (count - count // 4 + 1) % 6
+
+    def poles(self) -> Array:
+        """Draw a stable pole for each controller state, around the plant's own speed."""
+        count = 0 if self.architecture is None else len(self.architecture.owners)
+        speeds = self.search.space.rate * 10 ** self.search.random.uniform(-0.7, 0.7, count)
+        return np.exp(-speeds) if self._ledger.problem.plant.discrete else -speeds
