@@ -43,7 +43,7 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 
 def assumed_mark(lines: Iterable[tuple[int, list[str]]], delimiter: str | None) -> str:
-    """Return the mark that goes with the delimiter, unless a cell such as 1,234 speaks against it."""
+    """Return the mark that goes with the delimiter, unless a cell like 1,234 casts doubt."""
     usual = "," if delimiter == ";" else "."
     for line, cells in lines:
         for cell in cells:

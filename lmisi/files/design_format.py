@@ -1,0 +1,167 @@
+"""The stored form of a Design: named arrays, and a JSON header for all the rest.
+
+Every version that was ever written must stay readable. To change what is stored, raise VERSION,
+keep reading the old form, and add a sample of the new one to the tests.
+"""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmisi.arguments import as_choice, as_flag, as_matrix, as_number, as_timebase, frozen
+from lmisi.budget import Step
+from lmisi.design.question import pose
+from lmisi.design.result import Record
+from lmisi.errors import InputError
+from lmisi.files.access import check_format
+from lmisi.files.contents import Contents
+from lmisi.files.npz import pack
+from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros, split_full_rows
+from lmisi.patterns.restriction import Restriction
+from lmisi.systems.plant import MATRICES, Plant
+from lmisi.systems.problem import Candidate, Problem
+from lmisi.systems.requirements import Damping, DecayRate, GainBound, NormBound, PoleRadius
+from lmisi.systems.system import System
+
+FORMAT, VERSION = "lmisi design", 1
+REQUIREMENTS = {
+    kind.__name__: kind for kind in (DecayRate, Damping, PoleRadius, NormBound, GainBound)
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """What a file says of a design. Nothing here has been verified."""
+
+    problem: Problem
+    candidate: Candidate
+    method: str
+    convex_controller: System | None
+    cost: float | None
+
+
+def encode(record: Record) -> bytes:
+    problem, candidate = record.problem, record.candidate
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "convention": "u = K y",
+        "objective": problem.objective,
+        "dynamic": bool(problem.dynamic),
+        "order": problem.order,
+        "plants": [{"sparse": p.sparse, "names": p.names._asdict()} for p in problem.plants],
+        "requirements": [{"kind": type(r).__name__, **vars(r)} for r in problem.requirements],
+        "method": record.method,
+        "origin": candidate.origin,
+        "cost": record.verdict.cost,
+        "bound": record.verdict.bound,
+        "polytope": bool(candidate.polytope),
+        "exact": bool(candidate.exact),
+        "convergence": candidate.convergence,
+        "notes": candidate.notes,
+        "steps": [vars(step) for step in candidate.steps],
+    }
+    text = json.dumps(header, default=np.generic.item)
+    arrays = {"header": np.frombuffer(text.encode(), np.uint8), **_arrays(record)}
+    limits = Contents()
+    for name, value in arrays.items():  # what could not be read back must not be written
+        limits.reserve(name, [value.size])
+    return pack(arrays)
+
+
+def _arrays(record: Record) -> dict[str, Any]:
+    problem, candidate = record.problem, record.candidate
+    items = {"S": problem.S.tocsr(), "delays": problem.delays, "K": candidate.K}
+    items |= {"lyapunov": candidate.lyapunov, "convex": record.convex_controller}
+    for number, plant in enumerate(problem.plants):
+        items |= {f"plant{number}.{part}": getattr(plant, part) for part in (*MATRICES, "dt")}
+    if candidate.restriction is not None:
+        for part in ("T", "R", "Gamma", "T_delays", "R_delays"):
+            items[f"restriction.{part}"] = getattr(candidate.restriction, part)
+    arrays: dict[str, Any] = {}
+    for name, item in items.items():
+        if isinstance(item, System):
+            arrays |= {f"{name}.{part}": getattr(item, part) for part in (*"ABCD", "dt")}
+        elif isinstance(item, Pattern):
+            arrays[name], full = split_full_rows(item)
+            arrays[f"{name}_full_rows"] = np.flatnonzero(full & (np.diff(arrays[name].indptr) == 0))
+        elif item is not None:
+            arrays[name] = item
+    return {name: np.asarray(a) if np.isscalar(a) else a for name, a in arrays.items()}
+
+
+def decode(arrays: dict[str, Any]) -> Stored:
+    """Rebuild a design's data, through the same checks as a user's arguments."""
+    header: Any = json.loads(arrays["header"].tobytes()) if "header" in arrays else None
+    check_format(header, FORMAT, VERSION)
+    problem = _problem(header, arrays)
+    plant = problem.plant
+    K = (
+        _system("K", arrays)
+        if problem.dynamic
+        else as_matrix("K", arrays["K"], sparse=plant.sparse)
+    )
+    lyapunov = arrays.get("lyapunov")
+    candidate = Candidate(
+        K,
+        str(header["origin"]),
+        bound=_optional_number("bound", header["bound"]),
+        restriction=_restriction(arrays, problem) if "restriction.T" in arrays else None,
+        lyapunov=None if lyapunov is None else as_matrix("lyapunov", lyapunov, sparse=plant.sparse),
+        polytope=as_flag("polytope", header["polytope"]),
+        exact=as_flag("exact", header["exact"]),
+        convergence=tuple((int(terms), float(cost)) for terms, cost in header["convergence"]),
+        notes=tuple(map(str, header["notes"])),
+        steps=tuple(Step(**step) for step in header["steps"]),
+    )
+    convex = _system("convex", arrays) if "convex.A" in arrays else None
+    cost = _optional_number("cost", header["cost"])
+    return Stored(problem, candidate, str(header["method"]), convex, cost)
+
+
+def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
+    plants = []
+    for number, options in enumerate(header["plants"]):
+        matrices = {part: arrays[f"plant{number}.{part}"] for part in MATRICES}
+        plants.append(Plant(**matrices, dt=arrays[f"plant{number}.dt"].item(), **options))
+    requirements = [
+        REQUIREMENTS[as_choice("a requirement's kind", fields.pop("kind"), REQUIREMENTS)](**fields)
+        for fields in header["requirements"]
+    ]
+    return pose(
+        plants, arrays["S"], header["objective"], requirements,
+        dynamic=as_flag("dynamic", header["dynamic"]), order=header["order"],
+        delays=arrays.get("delays"),
+    )  # fmt: skip
+
+
+def _restriction(arrays: dict[str, Any], problem: Problem) -> Restriction:
+    m, p = problem.S.shape
+    T, R = _pattern("restriction.T", arrays, (m, p)), _pattern("restriction.R", arrays, (p, p))
+    Gamma = arrays.get("restriction.Gamma")
+    if Gamma is not None:
+        Gamma = as_matrix("Gamma", Gamma, sparse=sp.issparse(Gamma))
+    elif "restriction.Gamma.A" in arrays:
+        Gamma = _system("restriction.Gamma", arrays)
+    delays = (arrays.get(f"restriction.{name}_delays") for name in "TR")
+    return Restriction(T, R, Gamma, *(None if taps is None else frozen(taps) for taps in delays))
+
+
+def _pattern(name: str, arrays: dict[str, Any], shape: tuple[int, int]) -> Pattern:
+    stored = as_pattern(name, arrays[name], shape).tocsr()
+    empty = np.flatnonzero(np.diff(stored.indptr) == 0)
+    return nonzeros(stored, np.intersect1d(empty, arrays[f"{name}_full_rows"]))
+
+
+def _system(name: str, arrays: dict[str, Any]) -> System:
+    A, B, C, D = (as_matrix(f"{name}.{part}", arrays[f"{name}.{part}"]) for part in "ABCD")
+    if (A.shape, B.shape, C.shape) != ((len(A),) * 2, (len(A), D.shape[1]), (len(D), len(A))):
+        raise InputError(f"the matrices of {name} do not fit together")
+    return System(A, B, C, D, as_timebase(f"{name}.dt", arrays[f"{name}.dt"].item()))
+
+
+def _optional_number(name: str, value: Any) -> float | None:
+    return None if value is None else as_number(name, value)

@@ -1,0 +1,100 @@
+"""Saving a Design, and loading one, which verifies it again."""
+
+import io
+import math
+import warnings
+from os import PathLike
+from typing import IO
+
+from lmisi.analysis.judge import judge
+from lmisi.design.outlets import supplies
+from lmisi.design.result import Design, Record, record_of
+from lmisi.errors import InputError, SolverFailure
+from lmisi.files.access import (
+    as_path,
+    check_file,
+    check_writable,
+    decoding,
+    reading,
+    write_atomically,
+)
+from lmisi.files.design_format import FORMAT, Stored, decode, encode
+from lmisi.files.npz import unpack
+from lmisi.numerics import guarded
+from lmisi.systems.problem import Candidate
+
+# Far above the differences between machines, and far below what an edit would change.
+SAME_COST = 1e-4
+EDITED = "the file was edited after it was saved: only K and its cost, computed anew, are kept"
+
+
+def check_destination(path: str | PathLike[str]) -> None:
+    """Refuse a path to which no design could be saved."""
+    path = as_path("path", path)
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"{path}: the name must end in .npz, for load_design, or in .mat")
+    check_writable(path)
+
+
+@supplies("save")
+def save_design(design: Design, path: str | PathLike[str]) -> None:
+    check_destination(path)
+    path = as_path("path", path)
+    if path.suffix.lower() == ".mat":
+        from lmisi.files.matlab_export import export
+
+        write_atomically(path, export(design))
+    else:
+        write_atomically(path, encode_design(design))
+
+
+def encode_design(design: Design) -> bytes:
+    return encode(record_of(design))
+
+
+def decode_design(data: bytes) -> Design:
+    return _read(io.BytesIO(data))
+
+
+def load_design(path: str | PathLike[str]) -> Design:
+    """Read a design that `Design.save` wrote to a .npz file.
+
+    The controller is verified again, and its cost is computed, not read.
+    """
+    path = as_path("path", path)
+    with reading(path):
+        check_file(path)
+        if path.suffix.lower() == ".mat":
+            raise InputError("is an export for MATLAB; only a design saved as .npz can be loaded")
+        with path.open("rb") as stream:
+            return _read(stream)
+
+
+def _read(stream: IO[bytes]) -> Design:
+    arrays = unpack(stream).variables
+    with decoding(f"an {FORMAT}"):
+        stored = decode(arrays)
+    record = _verified(stored, stored.candidate)
+    cost = record.verdict.cost
+    if (
+        cost is None
+        or stored.cost is None
+        or math.isclose(cost, stored.cost, rel_tol=SAME_COST, abs_tol=1e-6)
+    ):
+        return Design(record)
+    warnings.warn(EDITED, stacklevel=3)
+    bare = Candidate(stored.candidate.K, "an edited file", notes=(EDITED,))
+    return Design(Record(stored.problem, bare, _verified(stored, bare).verdict, stored.method))
+
+
+def _verified(stored: Stored, candidate: Candidate) -> Record:
+    problem = stored.problem
+    try:
+        with guarded(problem.plant.n):
+            verdict = judge(problem, candidate)
+    except (SolverFailure, ValueError) as error:
+        raise InputError(f"holds a design that fails verification: {error}") from error
+    for margin in verdict.margins:
+        if not margin.met:
+            raise InputError(f"holds a design that misses its requirement {margin}")
+    return Record(problem, candidate, verdict, stored.method, stored.convex_controller)

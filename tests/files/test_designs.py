@@ -1,0 +1,192 @@
+"""Saved designs. The files in designs_v1 were written by the first release, and never change."""
+
+import dataclasses
+import json
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+
+import lmisi
+from lmisi.budget import Step
+from lmisi.design.result import Record, record_of
+from lmisi.files.matrices import read_controller
+from lmisi.patterns.restriction import Restriction
+from lmisi.systems.plant import MATRICES
+from lmisi.systems.problem import Candidate, Problem
+from tests import oracle
+from tests.files.test_damage import mutants
+from tests.plants import chain, five_channel
+
+SAMPLES = Path(__file__).with_name("designs_v1")
+KINDS = ("static", "sparse", "dynamic")
+
+
+@cache
+def example(kind):
+    """Return designs that between them use every part of the format."""
+    if kind == "dynamic":
+        plant, S = five_channel(discrete=True)
+        delays = np.eye(5, k=-1)
+        return lmisi.design_dynamic(plant, S, method="si", refine=False, delays=delays, terms=3)
+    plant, S = chain(3, sparse=kind == "sparse")
+    if kind == "sparse":
+        return lmisi.design_static(plant, S, method="si", refine=False)
+    plant = plant.replace(names={"u": ["Ventil ä", "<b>", "$u_3$"]})
+    require = [lmisi.Damping(0.1), lmisi.DecayRate(0.05), lmisi.PoleRadius(50)]
+    require += [lmisi.GainBound(50), lmisi.NormBound("hinf", 20, z=[0, 1], w=0)]
+    plants = [plant, plant.replace(A=1.1 * plant.A)]
+    return lmisi.design_static(
+        plants, S, method="si", refine=False, Gamma=2 * np.eye(6), require=require
+    )
+
+
+def assert_same(first, second):
+    assert type(first) is type(second) or np.isscalar(first)
+    if dataclasses.is_dataclass(first):
+        for field in dataclasses.fields(first):
+            assert_same(getattr(first, field.name), getattr(second, field.name))
+    elif isinstance(first, lmisi.Plant):
+        for name in (*MATRICES, "dt", "sparse", "names"):
+            assert_same(getattr(first, name), getattr(second, name))
+    elif isinstance(first, tuple):
+        for pair in zip(first, second, strict=True):
+            assert_same(*pair)
+    elif sp.issparse(first):
+        assert_array_equal(first.toarray(), second.toarray())
+    elif isinstance(first, float):
+        assert first == pytest.approx(second, rel=1e-12)
+    else:
+        assert_array_equal(first, second)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_everything_survives(tmp_path, kind):
+    example(kind).save(tmp_path / "design.npz")
+    loaded = lmisi.load_design(tmp_path / "design.npz")
+    assert_same(record_of(example(kind)), record_of(loaded))
+    assert str(loaded) == str(example(kind))
+    assert os.listdir(tmp_path) == ["design.npz"]
+    if kind == "sparse":
+        assert "cost" not in vars(example(kind)) and "cost" not in vars(loaded)
+
+
+def test_the_format_knows_every_field():
+    """A new field must be stored too, in a new version of the format."""
+    known = {
+        Record: "problem candidate verdict method convex_controller",
+        Problem: "plants S objective requirements dynamic order delays",
+        Candidate: "K origin bound restriction lyapunov polytope exact convergence notes steps",
+        Restriction: "T R Gamma T_delays R_delays",
+        Step: "name outcome seconds cost",
+    }
+    for kind, names in known.items():
+        assert [field.name for field in dataclasses.fields(kind)] == names.split()
+
+
+@pytest.mark.filterwarnings("error")
+def test_samples_of_version_1():
+    static, sparse, dynamic = (lmisi.load_design(SAMPLES / f"{kind}.npz") for kind in KINDS)
+    assert static.cost == pytest.approx(max(oracle.cost(P, static.K, "h2") for P in static.plant))
+    assert static.plant[1].names.u == ("Ventil ä", "<b>", "$u_3$")
+    assert static.margins[4].requirement == lmisi.NormBound("hinf", 20, z=[0, 1], w=0)
+    assert oracle.cost(chain(3)[0], sparse.K.toarray(), "h2") <= sparse.bound * (1 + 1e-4)
+    assert dynamic.cost == pytest.approx(oracle.cost(five_channel(True)[0], dynamic.K, "h2"))
+    assert dynamic.youla.Q.ninputs == 5
+    assert all(design.steps and design.T <= design.S for design in (static, sparse, dynamic))
+
+
+def edited(tmp_path, header=None, **changes):
+    with np.load(SAMPLES / "static.npz") as file:
+        arrays = dict(file)
+    text = json.dumps(json.loads(arrays["header"].tobytes()) | (header or {}))
+    arrays["header"] = np.frombuffer(text.encode(), np.uint8)
+    np.savez(
+        tmp_path / "edited.npz", **arrays | {k: change(arrays[k]) for k, change in changes.items()}
+    )
+    return tmp_path / "edited.npz"
+
+
+def test_an_edited_file_is_not_believed(tmp_path):
+    for path in (
+        lambda: edited(tmp_path, {"cost": 0.1}),
+        lambda: edited(tmp_path, K=lambda K: 1.2 * K),
+    ):
+        with pytest.warns(UserWarning, match="was edited"):
+            design = lmisi.load_design(path())
+        assert design.cost == pytest.approx(
+            max(oracle.cost(P, design.K, "h2") for P in design.plant)
+        )
+        assert design.bound is None and design.lyapunov is None
+    assert lmisi.load_design(edited(tmp_path, {"bound": 0.1})).bound is None
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"K": np.negative}, "fails verification: .*not stable"),
+        ({"K": lambda K: K + 1e-9}, "not zero off S"),
+        ({"K": np.transpose}, "wrong size"),
+        (
+            {"header": {"requirements": [{"kind": "Damping", "zeta": 0.99}]}},
+            "misses its requirement",
+        ),
+        ({"header": {"version": 2}}, "version 2.*upgrade lmisi"),
+        ({"header": {"format": "other"}}, "is not an lmisi design"),
+        ({"header": {"plants": 3}}, "is damaged"),
+    ],
+)
+def test_a_wrong_file_is_refused(tmp_path, changes, cause):
+    with pytest.raises(lmisi.InputError, match=f"edited.npz: .*{cause}"):
+        lmisi.load_design(edited(tmp_path, **changes))
+
+
+@pytest.mark.filterwarnings("ignore:.*was edited")
+def test_fuzzed_headers(tmp_path):
+    with np.load(SAMPLES / "static.npz") as file:
+        arrays = dict(file)
+    refused = 0
+    for mutant in mutants(arrays["header"].tobytes(), 40):
+        np.savez(tmp_path / "design.npz", **arrays | {"header": np.frombuffer(mutant, np.uint8)})
+        try:
+            assert_array_equal(lmisi.load_design(tmp_path / "design.npz").K, arrays["K"])
+        except lmisi.InputError:
+            refused += 1
+    assert refused
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "design.npz").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    for name, cause in (
+        ("design.npz", "No space"),
+        ("x/a.npz", "no folder"),
+        ("a.pkl", "end in .npz"),
+    ):
+        with pytest.raises(lmisi.InputError, match=cause):
+            example("static").save(tmp_path / name)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_export_to_matlab(tmp_path):
+    path = tmp_path / "design.mat"
+    example("static").save(path)
+    file = scipy.io.loadmat(path, simplify_cells=True)
+    assert "u = K*y" in file["convention"]
+    assert np.linalg.eigvals(file["plant2"]["A"] + file["plant2"]["B2"] @ file["K"]).real.max() < 0
+    assert (file["cost"], file["u_names"][0]) == (example("static").cost, "Ventil ä")
+    example("dynamic").save(path)
+    plant = lmisi.load(path).plant
+    assert_allclose(oracle.cost(plant, read_controller(path, plant), "h2"), example("dynamic").cost)
+    example("sparse").save(path)
+    assert "cost" not in scipy.io.loadmat(path)
+    with pytest.raises(lmisi.InputError, match="export for MATLAB"):
+        lmisi.load_design(path)
