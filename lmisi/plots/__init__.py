@@ -1,0 +1,1 @@
+"""Pictures of designs. matplotlib is loaded only when something is drawn."""
