@@ -10,8 +10,12 @@ from lmisi.design.model import static_model
 from lmisi.design.result import Design
 from lmisi.design.tradeoff import rank_links, tradeoff
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
+from lmisi.files.designs import load_design
 from lmisi.files.loading import load
 from lmisi.patterns import Pattern
+from lmisi.plots import outlets as _outlets  # noqa: F401  (it supplies Design.plot)
+from lmisi.studies.study import Study
+from lmisi.studies.sweep import sweep
 from lmisi.systems.plant import Plant
 from lmisi.systems.requirements import Damping, DecayRate, GainBound, NormBound, PoleRadius
 
@@ -28,15 +32,18 @@ __all__ = [
     "Plant",
     "PoleRadius",
     "SolverFailure",
+    "Study",
     "TimeLimit",
     "design_dynamic",
     "design_static",
     "evaluate",
     "load",
+    "load_design",
     "norm",
     "patterns",
     "rank_links",
     "static_model",
+    "sweep",
     "tradeoff",
 ]
 

@@ -1,0 +1,1 @@
+"""Parameter studies: many designs, run in parallel and kept as they finish."""

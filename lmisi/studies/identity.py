@@ -1,0 +1,153 @@
+"""How a store recognises a point, and the function, from one run to the next.
+
+Keys are part of the store's format: what this module makes of a value must never change.
+"""
+
+import contextlib
+import dataclasses
+import enum
+import functools
+import hashlib
+import inspect
+import json
+import numbers
+import sys
+from collections import Counter
+from collections.abc import Callable, Mapping
+from pathlib import PurePath
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmisi.errors import InputError
+from lmisi.patterns.pattern import Pattern
+from lmisi.studies.points import Point
+from lmisi.systems.plant import Plant
+
+PYTHON = f"{sys.implementation.name}{sys.version_info.major}.{sys.version_info.minor}"
+PLANT_PARTS = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22", "dt")
+# Lists and dicts that a function refers to are often logs or caches, which change as it runs.
+SETTINGS = (numbers.Number, str, tuple, np.ndarray, Plant, Pattern)
+
+
+def digest(value: Any) -> str:
+    """Return a short name for a value, the same for values that are equal as data."""
+    return hashlib.sha256(json.dumps(canonical(value)).encode()).hexdigest()[:32]
+
+
+def point_keys(points: list[Point]) -> list[str]:
+    """Return a key for each point. A point that is listed again is a repeat, with its own key."""
+    seen: Counter[str] = Counter()
+    keys = []
+    for point in points:
+        try:
+            key = digest(point)
+        except (TypeError, RecursionError) as error:
+            raise InputError(
+                f"grid has a value that a store cannot recognise next time ({error}); "
+                "use a name or an index as the parameter, and look the object up in run"
+            ) from error
+        keys.append(f"{key}-{seen[key]}" if seen[key] else key)
+        seen[key] += 1
+    return keys
+
+
+def canonical(value: Any) -> Any:
+    """Return plain data that stands for a value: 2, 2.0 and numpy.int64(2) all give 2."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, enum.Enum):
+        return {"enum": [type(value).__name__, value.name]}
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, numbers.Real):
+        return int(float(value)) if float(value).is_integer() else float(value)
+    if isinstance(value, complex):
+        return {"complex": canonical([value.real, value.imag])}
+    if isinstance(value, list | tuple | range):
+        return [canonical(item) for item in value]
+    if isinstance(value, Mapping):
+        return {"dict": sorted((canonical(item) for item in value.items()), key=json.dumps)}
+    if isinstance(value, set | frozenset):
+        return {"set": sorted(map(canonical, value), key=json.dumps)}
+    return _canonical_object(value)
+
+
+def _canonical_object(value: Any) -> Any:
+    if isinstance(value, PurePath):
+        return value.as_posix()
+    if isinstance(value, Pattern) or sp.issparse(value):
+        rows, columns, entries = sp.find(value.tocsr())
+        order = np.lexsort((columns, rows))
+        return {"sparse": canonical([value.shape, rows[order], columns[order], entries[order]])}
+    if isinstance(value, Plant):
+        return {"plant": [canonical(getattr(value, part)) for part in PLANT_PARTS]}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"class": [type(value).__name__, canonical(fields)]}
+    if inspect.isfunction(value) and "<" not in value.__qualname__:
+        return {"function": value.__qualname__}
+    raise TypeError(f"a {type(value).__name__}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Fingerprint:
+    """A function's name, with digests of its code and of the settings that it refers to.
+
+    Compiled code differs between versions of Python, so only those of one version are compared.
+    """
+
+    name: str
+    python: str
+    code: str
+    settings: str
+
+
+def fingerprint(run: Callable[..., Any]) -> Fingerprint:
+    settings: list[Any] = []
+    while isinstance(run, functools.partial):
+        settings += [*run.args, *run.keywords.values()]
+        run = run.func
+    name = getattr(run, "__name__", type(run).__name__)
+    function = inspect.unwrap(getattr(run, "__func__", run))
+    code = None
+    if inspect.isfunction(function):
+        code = _code_parts(function.__code__)
+        settings += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        settings += [function.__globals__.get(name) for name in _names(function.__code__)]
+        for cell in function.__closure__ or ():
+            with contextlib.suppress(ValueError):  # a variable that is not yet assigned
+                settings.append(cell.cell_contents)
+    digests = []
+    for value in settings:
+        with contextlib.suppress(TypeError):
+            digests += [_quick_digest(value)] if isinstance(value, SETTINGS) else []
+    return Fingerprint(name, PYTHON, digest(code)[:12], digest(digests)[:12])
+
+
+def _quick_digest(value: Any) -> str:
+    if isinstance(value, Plant):
+        return digest([_quick_digest(getattr(value, part)) for part in PLANT_PARTS])
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return hashlib.sha256(value.tobytes()).hexdigest()
+    return digest(value)
+
+
+def _nested(code: CodeType) -> list[CodeType]:
+    return [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+
+
+def _names(code: CodeType) -> list[str]:
+    return [*code.co_names, *(name for inner in _nested(code) for name in _names(inner))]
+
+
+def _code_parts(code: CodeType) -> list[Any]:
+    """Return what code does, leaving out where it stands in its file."""
+    constants = [
+        sorted(map(repr, constant)) if isinstance(constant, frozenset) else repr(constant)
+        for constant in code.co_consts
+        if not isinstance(constant, CodeType)
+    ]
+    return [code.co_code.hex(), code.co_names, constants, [*map(_code_parts, _nested(code))]]

@@ -1,0 +1,184 @@
+"""Stores: resuming after a kill, on another grid, and never with another study's results."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import lmisi
+from tests import oracle
+from tests.plants import three_state
+from tests.studies.helpers import quick_sweep
+
+SAMPLE = Path(__file__).with_name("store_v1")
+# It has no __main__ guard, on purpose.
+SCRIPT = """
+import os, pathlib, time
+import lmisi
+
+def run(k):
+    with open("calls", "a") as log:
+        print(k, os.getpid(), file=log)
+    while k >= 3 and pathlib.Path("hold").exists():
+        time.sleep(0.05)
+    return {"cost": k * k}
+
+print([row["cost"] for row in lmisi.sweep(run, {"k": range(8)}, store="store", workers=2).rows])
+"""
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_study_loses_nothing_and_leaves_no_worker(tmp_path, how):
+    def calls():
+        return [
+            tuple(map(int, line.split())) for line in (tmp_path / "calls").read_text().splitlines()
+        ]
+
+    def run(k):
+        return {}
+
+    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SCRIPT
+    (tmp_path / "study.py").write_text(script)
+    (tmp_path / "hold").touch()
+    (tmp_path / "calls").touch()
+    environment = os.environ | {"PYTHONPATH": str(Path(lmisi.__file__).parents[1])}
+    options = {"args": [sys.executable, "study.py"], "cwd": tmp_path, "env": environment}
+    with subprocess.Popen(**options, stderr=subprocess.DEVNULL) as study:
+        try:
+            wait_until(lambda: len(calls()) == 5)
+            with pytest.raises(lmisi.InputError, match="in use by a study"):
+                quick_sweep(run, {"k": [0]}, store=tmp_path / "store")
+        finally:
+            study.send_signal(how)
+    wait_until(lambda: all(has_ended(pid) for _, pid in calls()))
+    (tmp_path / "hold").unlink()
+    resumed = subprocess.run(**options, capture_output=True, text=True, timeout=120)
+    assert (resumed.stdout.strip(), resumed.stderr) == (str([k * k for k in range(8)]), "")
+    assert sorted(k for k, _ in calls()) == [0, 1, 2, 3, 3, 4, 4, 5, 6, 7]
+
+
+@pytest.fixture
+def counted():
+    calls = []
+
+    def run(a, b):
+        calls.append((a, b))
+        return {"cost": 1 / np.sum(a).item()}
+
+    return run, calls
+
+
+def test_the_grid_may_grow_shrink_and_be_reordered(tmp_path, counted):
+    run, calls = counted
+    first = quick_sweep(run, {"a": [1, 2], "b": ["x", "y"]}, store=tmp_path)
+    calls.clear()
+    second = quick_sweep(run, {"b": ["y"], "a": np.array([4.0, 2.0, 1.0])}, store=tmp_path)
+    assert calls == [(4, "y")]
+    assert [row["cost"] for row in second.rows] == [0.25, 0.5, 1]
+    assert quick_sweep(run, {"a": [1, 2], "b": ["x", "y"]}, store=tmp_path).rows == first.rows
+    assert len(calls) == 1
+
+
+def test_values_that_only_look_alike_are_different_points(tmp_path, counted):
+    run, calls = counted
+    plant, S = three_state()
+    big = np.zeros(2000)
+    values = [1, True, "1", [1], None, 1 + 2**-50, big, big + np.eye(2000)[999], 1]
+    values += [plant, plant.replace(A=-plant.A), lmisi.Pattern(S), lmisi.Pattern(S).T]
+    values += [lmisi.Damping(0.5), lmisi.DecayRate(0.5)]
+    for count in (*range(1, len(values) + 1), len(values)):
+        quick_sweep(run, {"a": [1], "b": values[:count]}, store=tmp_path)
+        assert len(calls) == count
+    with pytest.raises(lmisi.InputError, match="cannot recognise"):
+        quick_sweep(run, {"a": [1], "b": [object()]}, store=tmp_path)
+
+
+def test_errors_stand_until_they_are_retried(tmp_path, counted):
+    run, calls = counted
+    for retry, count in ((False, 2), (False, 2), (True, 3)):
+        study = quick_sweep(run, {"a": [0, 1], "b": [0]}, store=tmp_path, retry=retry)
+        assert ([row["status"] for row in study.rows], len(calls)) == (["error", "ok"], count)
+
+
+def test_a_longer_timeout_runs_a_stopped_point_again(tmp_path):
+    def run(a):
+        time.sleep(0.5)
+        return {"cost": a}
+
+    first = lmisi.sweep(run, {"a": [1]}, store=tmp_path, timeout=0.05)
+    assert first.rows[0]["status"] == "timeout"
+    assert lmisi.sweep(run, {"a": [1]}, store=tmp_path, timeout=0.05).rows == first.rows
+    assert quick_sweep(run, {"a": [1]}, store=tmp_path).rows[0]["cost"] == 1
+
+
+def test_a_line_cut_short_costs_only_its_point(tmp_path, counted):
+    run, calls = counted
+    quick_sweep(run, {"a": [1, 2, 3], "b": [0]}, store=tmp_path)
+    results = tmp_path / "results.jsonl"
+    results.write_bytes(results.read_bytes()[:-30])
+    for _ in range(2):
+        assert quick_sweep(run, {"a": [1, 2, 3], "b": [0]}, store=tmp_path).rows[2]["cost"] == 1 / 3
+        assert [a for a, _ in calls] == [1, 2, 3, 3]
+
+
+def test_another_study_is_noticed(tmp_path):
+    def maker(scale):
+        def run(**point):
+            return {"cost": scale}
+
+        return run
+
+    def other(a):
+        return {}
+
+    quick_sweep(maker(1), {"a": [1]}, store=tmp_path / "named")
+    for run, grid in ((other, {"a": [1]}), (maker(1), {"a": [1], "b": [1]})):
+        with pytest.raises(lmisi.InputError, match="store of another study, run over"):
+            quick_sweep(run, grid, store=tmp_path / "named")
+    with pytest.warns(UserWarning, match="has changed since"):
+        quick_sweep(maker(2), {"a": [1]}, store=tmp_path / "named")
+    quick_sweep(lambda a: {"cost": a}, {"a": [1]}, store=tmp_path / "lambda")
+    quick_sweep(lambda a: {"cost": a}, {"a": [2]}, store=tmp_path / "lambda")
+    with pytest.raises(lmisi.InputError, match="another lambda"):
+        quick_sweep(lambda a: {"cost": -a}, {"a": [1]}, store=tmp_path / "lambda")
+    with pytest.raises(lmisi.InputError, match="is no store"):
+        quick_sweep(other, {"a": [1]}, store=tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*has changed since")
+def test_a_store_of_version_1_is_read_and_a_newer_one_refused(tmp_path):
+    def run(rho, shape):
+        raise AssertionError("the point should have been found")
+
+    store = shutil.copytree(SAMPLE, tmp_path / "store")
+    grid = {"rho": [0.5, 2, -1], "shape": [("full", None, True)]}
+    study = quick_sweep(run, grid, store=store)
+    assert [row["status"] for row in study.rows] == ["ok", "ok", "infeasible"]
+    design = study.design(rho=2)
+    assert study.rows[1]["cost"] == pytest.approx(oracle.cost(design.plant, design.K, "h2"))
+    header = json.loads((store / "study.json").read_text())
+    (store / "study.json").write_text(json.dumps(header | {"version": 2}))
+    with pytest.raises(lmisi.InputError, match="version 2.*upgrade"):
+        quick_sweep(run, grid, store=store)

@@ -1,0 +1,114 @@
+"""Studies on local processes."""
+
+import os
+import signal
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+import threadpoolctl
+
+import lmisi
+
+
+def test_rows_come_in_grid_order_from_single_threaded_workers():
+    offset = 100
+
+    def run(a, b):
+        time.sleep(0.05 * (a == 1))
+        threads = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+        return {"cost": np.float32(offset + a * b.sum()), "pid": os.getpid(), "threads": threads}
+
+    study = lmisi.sweep(run, {"a": np.arange(1, 4), "b": [np.ones(2), np.ones(5)]}, workers=2)
+    assert [row["cost"] for row in study.rows] == [102, 105, 104, 110, 106, 115]
+    assert [row["a"] for row in study.rows] == [1, 1, 2, 2, 3, 3]
+    assert {(row["status"], row["threads"]) for row in study.rows} == {("ok", 1)}
+    assert os.getpid() not in {row["pid"] for row in study.rows}
+    with pytest.raises(ProcessLookupError):
+        os.kill(study.rows[0]["pid"], 0)
+
+
+def test_each_failure_is_blamed_on_its_own_point():
+    def run(kind):
+        match kind:
+            case "infeasible":
+                raise lmisi.Infeasible("no gain")
+            case "late":
+                raise lmisi.TimeLimit("too slow")
+            case "raises":
+                return 1 / 0
+            case "exits":
+                sys.exit(4)
+            case "killed":
+                os.kill(os.getpid(), signal.SIGKILL)
+            case "hangs":
+                time.sleep(600)
+            case "wrong":
+                return [1]
+        time.sleep(0.2)
+        return {"cost": 1}
+
+    expected = {
+        "killed": ("error", "signal 9"),
+        "fine": ("ok", ""),
+        "hangs": ("timeout", "timeout of 2 s"),
+        "infeasible": ("infeasible", "no gain"),
+        "late": ("timeout", "too slow"),
+        "raises": ("error", "ZeroDivisionError: division by zero (in run, line"),
+        "exits": ("error", "SystemExit: 4"),
+        "wrong": ("error", "a Design or a dict"),
+        "also fine": ("ok", ""),
+    }
+    study = lmisi.sweep(run, [{"kind": kind} for kind in expected], workers=2, timeout=2)
+    for row, (status, message) in zip(study.rows, expected.values(), strict=True):
+        assert (row["status"], row["cost"]) == (status, 1 if status == "ok" else None)
+        assert message in row["message"]
+
+
+def test_progress_is_shown_only_when_asked_for(capfd):
+    lmisi.sweep(lambda a: {}, {"a": [1, 2]}, workers=1)
+    assert capfd.readouterr() == ("", "")
+    lmisi.sweep(lambda a: {}, {"a": [1, 2]}, workers=1, progress=True)
+    assert "2/2" in capfd.readouterr().err
+
+
+def test_a_function_that_workers_cannot_load_stops_the_study():
+    class Stubborn:
+        def __call__(self, a):
+            return {}
+
+        def __reduce__(self):
+            return int, ("no number",)
+
+    with pytest.raises(lmisi.InputError, match="cannot be loaded in a worker process: ValueError"):
+        lmisi.sweep(Stubborn(), {"a": [1, 2, 3]}, workers=1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"run": 3}, "run must be a function"),
+        ({"run": lambda b: {}}, "run cannot take"),
+        ({"run": lambda a, lock=threading.Lock(): {}}, "run cannot be sent"),  # noqa: B008
+        ({"grid": {"a": [threading.Lock()]}}, "grid cannot be sent"),
+        ({"grid": {"a": 1}}, r"grid\['a'\] must be a list"),
+        ({"grid": {"a": "abc"}}, "must be a list"),
+        ({"grid": {"a": []}}, "is empty"),
+        ({"grid": {}}, "grid must be"),
+        ({"grid": [1, 2]}, "grid must be"),
+        ({"grid": [{"a": 1}, {"b": 1}]}, "same parameters"),
+        ({"grid": {"status": [1]}}, "would hide"),
+        ({"grid": {"a": range(2000), "b": range(2000)}}, "limit of 1,000,000"),
+        ({"workers": 0}, "workers must be at least 1"),
+        ({"timeout": 0}, "timeout must be above 0"),
+        ({"executor": "dask"}, "executor must be"),
+        ({"executor": "dask", "workers": 2}, "not both"),
+        ({"store": 3}, "store must be"),
+        ({"retry": True}, "retry needs a store"),
+    ],
+)
+def test_bad_arguments(arguments, cause):
+    with pytest.raises(lmisi.InputError, match=cause):
+        lmisi.sweep(**{"run": lambda a: {}, "grid": {"a": [1]}} | arguments)
