@@ -1,0 +1,45 @@
+"""The plants and the pattern that a command's options name."""
+
+import math
+import warnings
+from argparse import Namespace
+
+from lmisi.arguments import is_zero
+from lmisi.cli.output import complain
+from lmisi.errors import InputError
+from lmisi.files.loading import load_quietly
+from lmisi.files.matrices import read_pattern
+from lmisi.patterns.pattern import Pattern
+from lmisi.systems.plant import Plant, as_plants
+
+
+def read_problem(args: Namespace) -> tuple[list[Plant], Pattern | None]:
+    names = dict(args.names or ())
+    if len(names) < len(args.names or ()):
+        raise InputError("--names gives a role twice")
+    if args.pattern or args.no_pattern:
+        names.setdefault("S", None)
+    plants, patterns = [], set()
+    for path in args.plant:
+        problem, assumptions = load_quietly(path, dt=args.dt, names=names, sparse=args.sparse)
+        for note in problem.notes:
+            if note in assumptions:
+                warnings.warn(f"{path}: {note}", stacklevel=1)
+            elif args.verbose:
+                complain(f"{path}: {note}")
+        plants.append(_reweighted(problem.plant, args.rho))
+        patterns |= {problem.S} - {None}
+    as_plants(plants)
+    if args.pattern:
+        return plants, read_pattern(args.pattern, plants[0])
+    if len(patterns) > 1:
+        raise InputError("the files hold different patterns; give one with --pattern")
+    return plants, next(iter(patterns), None)
+
+
+def _reweighted(plant: Plant, rho: float | None) -> Plant:
+    if rho is None:
+        return plant
+    if is_zero(plant.D12):
+        raise InputError("--rho has no effect: the plant puts no weight on the control (D12 = 0)")
+    return plant.replace(D12=math.sqrt(rho) * plant.D12)

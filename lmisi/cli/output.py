@@ -1,0 +1,94 @@
+"""What the commands print and write."""
+
+import io
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lmisi.analysis.margins import Margin
+from lmisi.errors import InputError
+from lmisi.files.access import check_writable, write_atomically
+
+PICTURES = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
+FIGURES = ("cost", "bound", "lower_bound", "gap")
+# The library's advice names Python arguments; here it names the options.
+OPTIONS = (
+    (
+        re.compile(r"names=\{([^}]*)\}"),
+        lambda m: "--names " + re.sub(r"['\" ]", "", m[1]).replace(":", "="),
+    ),
+    (re.compile(r"(Plant\(\.\.\., )?sparse=True(?(1)\))"), lambda m: "--sparse"),
+    (re.compile(r"\bgive dt=?"), lambda m: "give --dt" + " " * m[0].endswith("=")),
+    (re.compile(r"\braise time_limit\b"), lambda m: "raise --time-limit"),
+)
+
+
+def complain(text: str) -> None:
+    """Print one line on standard error."""
+    for pattern, option in OPTIONS:
+        text = pattern.sub(option, text)
+    print("lmisi:", *text.split(), file=sys.stderr)
+
+
+def print_json(fields: dict[str, Any]) -> None:
+    """Print one object of strict JSON, in which what is missing or not finite is null."""
+    fields = {"status": "ok"} | dict.fromkeys(FIGURES) | fields
+    print(json.dumps(_strict(fields), allow_nan=False), flush=True)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, complex):
+        return _strict([value.real, value.imag])
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def margin_fields(margin: Margin) -> dict[str, Any]:
+    return {"requirement": str(margin.requirement), "value": margin.value, "met": margin.met}
+
+
+def check_picture(path: Path) -> None:
+    if path.suffix[1:].lower() not in PICTURES:
+        raise InputError(f"{path}: a picture's name must end in .{', .'.join(PICTURES)}")
+    check_writable(path)
+
+
+def check_apart(outputs: Iterable[Path | None], inputs: Iterable[Any]) -> None:
+    """Refuse to write over a file that is being read."""
+    read = [path for path in inputs if isinstance(path, Path) and path.exists()]
+    for path in outputs:
+        if path is not None and path.exists() and any(map(path.samefile, read)):
+            raise InputError(f"{path}: is also an input; give the output another name")
+
+
+def save_picture(path: Path, draw: Callable[[Callable[..., Any]], Any]) -> None:
+    """Write the figure that `draw` returns. It is given a maker of figures that opens no window."""
+    from matplotlib.figure import Figure
+
+    stream = io.BytesIO()
+    draw(partial(Figure, layout="constrained")).savefig(stream, format=path.suffix[1:], dpi=120)
+    write_atomically(path, stream.getvalue())
+
+
+def deliver(writers: Iterable[Callable[[], Any]]) -> int:
+    """Write each file, even if another fails, and return the exit status."""
+    status = 0
+    for write in writers:
+        try:
+            write()
+        except InputError as error:
+            complain(f"error: {error}")
+            status = 2
+    return status

@@ -1,0 +1,154 @@
+"""The commands static, dynamic, explain and verify."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg as la
+
+import lmisi
+from tests import oracle
+from tests.plants import chain
+
+PLANT, S = chain(3)
+LQR = PLANT.B2.T @ la.solve_continuous_are(PLANT.A, PLANT.B2, np.eye(6), np.eye(3))
+
+
+def test_static_design_saved_plotted_and_verified(run):
+    status, out, err = run("static chain.npz --method si --json --out d.npz --plot d.png")
+    assert (status, err) == (0, "")
+    assert out["cost"] == pytest.approx(oracle.cost(PLANT, np.array(out["K"]), "h2"))
+    assert oracle.lqr_cost(PLANT) * (1 - 1e-6) <= out["lower_bound"] <= out["cost"] < out["bound"]
+    assert out["gap"] == pytest.approx(out["cost"] / out["lower_bound"] - 1)
+    assert Path("d.png").read_bytes().startswith(b"\x89PNG")
+    status, verdict, _ = run("verify chain.npz d.npz --json")
+    assert (status, verdict["cost"]) == (0, pytest.approx(out["cost"]))
+
+
+def test_options_reach_the_design(run):
+    Path("S.csv").write_text("1;1;0;0;0;0\n0;0;1;1;0;0\n0;0;0;0;1;1")
+    command = "static chain.npz chain.npz --pattern S.csv --method si --no-refine --rho 4 --seed 1"
+    status, out, _ = run(
+        f"{command} --damping 0.2 --norm-bound hinf:9:z=0,1 --time-limit 60 --json"
+    )
+    K = np.array(out["K"])
+    assert status == 0 and not K[np.kron(np.eye(3), [1, 1]) == 0].any()
+    assert out["cost"] == pytest.approx(oracle.cost(PLANT.replace(D12=2 * PLANT.D12), K, "h2"))
+    assert oracle.damping(PLANT, K) >= 0.2 - 1e-6 and len(out["requirements"]) == 2
+
+
+def test_a_sparse_design_has_a_bound_but_no_cost(run):
+    status, out, _ = run("static chain.npz --sparse --method si --no-refine --json")
+    K = np.zeros(out["K"]["shape"])
+    K[out["K"]["rows"], out["K"]["columns"]] = out["K"]["values"]
+    assert (status, out["cost"]) == (0, None)
+    assert oracle.cost(PLANT, K, "h2") <= out["bound"] * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("saved", ["d.npz", "d.mat"])
+def test_dynamic_design(run, saved):
+    scipy.io.savemat(
+        "p.mat", {"F": [[0.5, 1], [0, 1.2]], "G": np.eye(2), "mask": np.triu([[1, 1]] * 2)}
+    )
+    plant = "p.mat --names A=F,B=G --dt 0.1"
+    status, out, err = run(
+        f"dynamic {plant} --method si --no-refine --terms 3 --out {saved} --json"
+    )
+    assert status == 0 and err.count("\n") == 1 and "warning: p.mat: no weight" in err
+    K = SimpleNamespace(**{name: np.array(matrix) for name, matrix in out["K"].items()})
+    expected = lmisi.Plant.from_lqr([[0.5, 1], [0, 1.2]], np.eye(2), 1, 1, dt=0.1)
+    assert out["cost"] == pytest.approx(oracle.cost(expected, K, "h2"))
+    assert run(f"verify {plant} {saved} --json")[1]["cost"] == pytest.approx(out["cost"])
+
+
+def test_a_fixed_mode_is_explained_and_infeasible(run):
+    np.savez("p.npz", A=np.diag([2, -1]), B=np.eye(2), Q=1, R=1, S=[[0, 0], [0, 1]], dt=0)
+    status, out, _ = run("explain p.npz --json")
+    assert (status, out["missing_links"]) == (0, [[0, 0]])
+    assert out["fixed_modes"] == [pytest.approx([2, 0])]
+    status, out, err = run("static p.npz --json")
+    assert (status, out["status"], out["proven"], out["cost"]) == (1, "infeasible", True, None)
+    assert err.count("\n") == 1
+
+
+def test_verify_another_tools_gain(run):
+    np.savetxt("K.csv", LQR, delimiter=",")
+    status, out, _ = run("verify chain.npz K.csv --no-pattern --json")
+    assert (status, out["stable"], out["cost"]) == (1, False, None)
+    assert "--negative" in out["message"]
+    status, out, _ = run("verify chain.npz K.csv --no-pattern --negative --json")
+    assert (status, out["cost"]) == (0, pytest.approx(oracle.lqr_cost(PLANT)))
+    for options, fault in (("", "not zero off S"), ("--no-pattern --damping 0.99", "NOT met")):
+        status, out, _ = run(f"verify chain.npz K.csv --negative {options}")
+        assert status == 1 and fault in out
+
+
+def test_verify_a_system(run):
+    lag = {"A": -50 * np.eye(3), "B": -50 * LQR, "C": np.eye(3), "D": np.zeros((3, 6))}
+    scipy.io.savemat("K.mat", {"K": lag | {"D": 0}})
+    cost = run("verify chain.npz K.mat --no-pattern --objective hinf --json")[1]["cost"]
+    assert cost == pytest.approx(oracle.cost(PLANT, SimpleNamespace(**lag), "hinf"), rel=1e-5)
+    scipy.io.savemat("K.mat", lag | {"Ts": 0.1})
+    assert run("verify chain.npz K.mat")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("command", "expected", "cause"),
+    [
+        ("", 2, "required: COMMAND"),
+        ("static missing.mat", 2, "missing.mat: no such file"),
+        ("static chain.npz --method best", 2, "invalid choice"),
+        ("static chain.npz --order 2", 2, "unrecognized"),
+        ("static chain.npz --damping 2", 2, "at most 1"),
+        ("static chain.npz --norm-bound 3", 2, "must look like"),
+        ("static chain.npz --names B=None", 2, "--names B=..."),
+        ("static chain.npz --out nowhere/d.npz", 2, "no folder"),
+        ("static chain.npz --out chain.npz", 2, "also an input"),
+        ("static chain.npz --plot d.doc", 2, "must end in"),
+        ("static chain.npz --time-limit 1e-9", 3, "time"),
+    ],
+)
+def test_failures_are_one_line(run, command, expected, cause):
+    status, out, err = run(command)
+    assert (status, out, err.count("\n")) == (expected, "", 1)
+    assert cause in err
+    assert run(f"{command} --json")[1]["message"]
+
+
+def test_a_failed_save_does_not_lose_the_report(run, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    status, out, err = run("static chain.npz --method si --out d.npz")
+    assert status == 2 and "Static H2 design" in out and "No space" in err
+
+
+def test_help_and_version(run):
+    assert run("--version")[1].startswith("lmisi ")
+    for command in ("", "static", "dynamic", "explain", "verify", "sweep"):
+        status, out, _ = run(f"{command} --help")
+        assert status == 0 and out.startswith(f"usage: lmisi {command}")
+
+
+def test_as_a_module_on_an_ascii_terminal():
+    root = str(Path(lmisi.__file__).parents[1])
+    command = [
+        sys.executable,
+        "-m",
+        "lmisi",
+        "static",
+        "chain.npz",
+        "--objective=hinf",
+        "--method=si",
+    ]
+    environment = os.environ | {"PYTHONPATH": root, "PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(
+        [*command, "--no-refine"], env=environment, capture_output=True, timeout=120
+    )
+    assert (done.returncode, done.stderr) == (0, b"") and b"cost" in done.stdout

@@ -1,0 +1,71 @@
+"""The command sweep."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests import oracle
+from tests.plants import chain
+
+STUDY = """
+plant = "../chain.npz"
+no_pattern = true
+method = "si"
+store = "results"
+workers = 1
+[grid]
+rho = [1, 4]
+"""
+
+
+def write(text):
+    Path("work").mkdir(exist_ok=True)
+    Path("work/study.toml").write_text(text, encoding="utf-8-sig")
+
+
+def test_a_study_of_designs_resumes_and_notices_changes(run):
+    write(STUDY)
+    status, out, _ = run("sweep work/study.toml --json --out rows.csv --plot rows.svg")
+    plant = chain(3)[0]
+    expected = [oracle.lqr_cost(plant.replace(D12=root * plant.D12)) for root in (1, 2)]
+    assert [row["cost"] for row in out["rows"]] == pytest.approx(expected, rel=1e-5)
+    assert (status, out["cost"]) == (0, out["rows"][0]["cost"])
+    assert Path("rows.csv").read_text().startswith("rho,status,cost") and Path("rows.svg").exists()
+    assert run("sweep work/study.toml --json")[1] == out
+    np.savez("chain.npz", A=-1, B=1, Q=1, R=1, dt=0)
+    status, _, err = run("sweep work/study.toml")
+    assert status == 2 and "another study" in err
+
+
+def test_a_study_of_the_users_function(run, monkeypatch):
+    monkeypatch.setattr("sys.path", list(sys.path))
+    write('function = "model.py:run"\nscale = 10\n[[points]]\nk = 2\n[[points]]\nk = 0')
+    Path("work/model.py").write_text("def run(k, scale):\n    return {'cost': scale / k}")
+    status, out, _ = run("sweep work/study.toml --workers 1 --json")
+    assert status == 0
+    assert [(row["status"], row["cost"]) for row in out["rows"]] == [("ok", 5), ("error", None)]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("[grid]", "[grid", "not valid TOML"),
+        ("[grid]", "", "needs either a [grid]"),
+        ("method", "methd", "did you mean method?"),
+        ('"si"', '"best"', "invalid choice"),
+        ("[1, 4]", "[1, -4]", "must be positive"),
+        ("[1, 4]", "1", "must be a list"),
+        ("true", '"no"', "must be True or False"),
+        ("workers = 1", "rho = 1", "sets rho both"),
+        ("workers = 1", "workers = 1.5", "whole number"),
+        ("chain", "missing", "no such file"),
+        ('plant = "../chain.npz"', "", "needs plant"),
+    ],
+)
+def test_slips_are_caught_before_the_study_starts(run, old, new, cause):
+    write(STUDY.replace(old, new))
+    status, _, err = run("sweep work/study.toml")
+    assert status == 2 and "study.toml: " in err and cause in err
+    assert not Path("work/results").exists()
