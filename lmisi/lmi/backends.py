@@ -44,7 +44,7 @@ def check_installed(name: str) -> None:
 
 
 def routes(layout: Layout, solver: str) -> list[Route]:
-    """Return the routes to try, best first, or raise InputError if none fits in memory."""
+    """Return the routes to try in turn, or raise InputError if none fits in memory."""
     found = []
     if solver in ("auto", "cvxopt"):
         found += [_structured(layout), _by_qr(layout)]
@@ -53,10 +53,20 @@ def routes(layout: Layout, solver: str) -> list[Route]:
     if not found:
         found.append(replace(_by_qr(layout), solver=solver, qr=False))
     check_memory(min(route.memory for route in found))
-    found = sorted((r for r in found if r.memory <= allowance()), key=lambda r: r.seconds)
-    return [
-        r for r in found if r.seconds <= max(_FALLBACK_FACTOR * found[0].seconds, _FALLBACK_SECONDS)
-    ]
+    found = sorted((route for route in found if route.memory <= allowance()), key=_expected_seconds)
+    longest = max(_FALLBACK_FACTOR * found[0].seconds, _FALLBACK_SECONDS)
+    first, *others = (route for route in found if route.seconds <= longest)
+    # A second run, in better units, mends most failures. It goes to CVXOPT where that is in reach.
+    if not others:
+        return [first] * 3
+    if first.solver == "clarabel":
+        return [first, others[0], *others, first]
+    return [first, first, *others]
+
+
+def _expected_seconds(route: Route) -> float:
+    """Clarabel's answer more often fails its check, so it goes first only if it is much quicker."""
+    return 2.5 * route.seconds + 0.03 if route.solver == "clarabel" else route.seconds
 
 
 def run(layout: Layout, route: Route, accuracy: Accuracy, budget: Budget) -> Outcome:
@@ -108,5 +118,5 @@ def _by_qr(layout: Layout) -> Route:
 def _by_clarabel(layout: Layout) -> Route:
     """Clarabel factors a dense block for each cone, of the order of its packed size."""
     orders = packed(layout.cliques.sizes).astype(float)
-    seconds = 1e-3 + np.sum(2e-5 + 5e-8 * orders**2 + 5e-11 * orders**3)
+    seconds = 2e-4 + np.sum(2e-6 + 5e-8 * orders**2 + 7e-11 * orders**3)
     return Route("clarabel", float(_ITERATIONS * seconds), float(100 * np.sum(orders**2)))

@@ -15,6 +15,8 @@ from lmisi.lmi.program import Program
 
 # An inequality that need not be strict may be missed by this much, once normalised.
 TOLERANCE = 1e-8
+# A strict one must hold by more than rounding could explain.
+_ROUNDING = 4e-15
 
 # The two statuses that leave no doubt.
 INFEASIBLE, OUT_OF_TIME = "infeasible", "out of time"
@@ -110,20 +112,26 @@ class Conic:
         sizes, first, counts = np.unique(self.sizes, return_index=True, return_counts=True)
         return [(k, slice(a, a + n)) for k, a, n in zip(sizes.tolist(), first, counts, strict=True)]
 
-    def matrices(self, values: Array) -> Iterator[tuple[slice, Array]]:
+    def matrices(self, values: Array) -> Iterator[Array]:
         """Unpack a vector like G·x into stacks of symmetric matrices, one for each size."""
         for size, cones in self.batches:
             rows = values[self.starts[cones.start] : self.starts[cones.stop]]
-            yield cones, rows.reshape(-1, packed(size))[:, unpacking(size)]
+            yield rows.reshape(-1, packed(size))[:, unpacking(size)]
+
+    @cached_property
+    def _magnitudes(self) -> Sparse:
+        return abs(self.G)
 
     def holds_at(self, x: Array) -> bool:
         """Whether every inequality holds, by Cholesky factorisation and with no solver's help."""
         values = self.G @ x
         if not np.isfinite(values).all():
             return False
-        for cones, stack in self.matrices(values):
-            diagonal = np.einsum("kii->ki", stack)
-            diagonal += np.where(self.strict[cones, None], 0, TOLERANCE * (1 + np.abs(diagonal)))
+        terms = self._magnitudes @ np.abs(x)
+        room = np.where(
+            self.strict[self.coordinates.unknown], -_ROUNDING * terms, TOLERANCE * (1 + terms)
+        )
+        for stack in self.matrices(values + room * (self.coordinates.weight == 1)):
             try:
                 np.linalg.cholesky(stack)
             except np.linalg.LinAlgError:

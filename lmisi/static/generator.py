@@ -5,22 +5,21 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from lmisi.analysis.sparse_algebra import is_positive_definite
 from lmisi.lmi.affine import ONE, Affine
 from lmisi.lmi.program import Program
-from lmisi.static.dynamics import Dynamics, largest
+from lmisi.static.dynamics import Dynamics, largest, nonzero_entries
+from lmisi.static.effort import effort
 from lmisi.static.inequalities import Loop
 from lmisi.static.regions import confine
 from lmisi.static.scaling import Scaling
 from lmisi.static.task import Task
-from lmisi.static.unknowns import square_positions
 from lmisi.systems.requirements import GainBound, NormBound
 
 
 class Generator:
-    """Writes one program: the task's requirements at once, and then one of two objectives.
+    """Writes one program: the task's requirements at once, and then one of three objectives.
 
     `time_constant` belongs to the continuous-time slack form, in scaled time.
     """
@@ -71,6 +70,12 @@ class Generator:
             self._loop(plant).stable()
         return self._minimising(self._unknowns.X.trace() + self._input_cost())
 
+    def least_effort(self, ceiling: float) -> Program:
+        """Minimise tr(K·X·Kᵀ), and with it the gain, below a ceiling on what `least_cost` minimises."""
+        self._program.require_positive(ONE - (1 / ceiling) * self.least_cost().objective)
+        self._program.objective = self._input_cost()
+        return self._program
+
     def _minimising(self, objective: Affine) -> Program:
         if self._task.slack:
             for states in {tuple(plant.states): plant.states for plant in self._plants}.values():
@@ -102,24 +107,12 @@ class Generator:
 
     @cached_property
     def _effort(self) -> Affine | None:
-        """A matrix above Y·X⁻¹·Yᵀ, as a sum over the blocks of X. None in the slack form.
-
-        Each block gets its own copy of the inputs that read it, so that the inequality falls
-        apart into a small one for each block.
-        """
+        """A matrix above Y·X⁻¹·Yᵀ, as far as the plants' D12 can tell. None in the slack form."""
         if self._task.slack:
             return None
-        X, Y = self._unknowns.X, self._unknowns.Y
-        x, y, m = X.entries, Y.entries, Y.shape[0]
-        links = sp.csr_array((np.ones(len(x.row)), (x.row, x.column)), shape=X.shape)
-        block_of = connected_components(links, directed=False)[1].astype(np.intp)
-        copies, row = np.unique(block_of[y.column] * m + y.row, return_inverse=True)
-        block, input_of = np.divmod(copies, m)
-        Z = self._program.symmetric(len(copies), *square_positions(np.bincount(block)))
-        spread = Affine.of((len(copies), X.shape[0]), replace(y, row=row))
-        self._program.require([(0, 0, Z), (0, 1, spread), (1, 1, X)])
-        z = Z.entries
-        return Affine.of((m, m), replace(z, row=input_of[z.row], column=input_of[z.column]))
+        rows = (nonzero_entries(plant.D12)[0] for plant in self._plants)
+        separate = all(len(row) == len(np.unique(row)) for row in rows)
+        return effort(self._program, self._unknowns.X, self._unknowns.Y, diagonal_only=separate)
 
     def _bound_norm(self, plant: Dynamics, bound: NormBound) -> None:
         """Any multiple of X may prove the bound, so the multiple is an unknown of its own."""

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -24,10 +25,12 @@ _ACCURACY = {
     "stabilize": Accuracy(relative=1e-5),
 }
 _ROUGH = Accuracy(relative=1e-2, margin=1e-7)
+_COARSE = Accuracy(relative=0.1)
 _INTERIOR = Accuracy(relative=1e-3, margin=1e-4)
 # A run that stalls within this factor of its target is good enough.
 _NEAR = 200
 _LARGEST_RESCALING = 1e4
+_QUICK_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -36,12 +39,14 @@ class Result:
 
     doubt: how far above the optimum its objective may be, relatively; 0 if it is accurate.
     path:  feasible points of rising cost, ever deeper inside.
+    infeasible, suspect: whether it is sure, or there are signs, that no point exists.
     """
 
     point: Point | None = None
     doubt: float = 0.0
     path: tuple[Point, ...] = ()
     infeasible: bool = False
+    suspect: bool = False
 
 
 class Search:
@@ -56,11 +61,11 @@ class Search:
     ) -> None:  # fmt: skip
         self.task, self.budget, self.extras = task, budget, extras
         self.steps: list[Step] = []
-        self.out_of_time = False
+        self.out_of_time, self._nominal_seconds = False, 0.0
         self._solver, self._time_constant = solver, time_constant
 
     def least_cost(self) -> Iterator[Result]:
-        """Yield the best result so far after each run. It is `infeasible` only if that is sure."""
+        """Yield the best result so far after each run."""
         accuracy, best = _ACCURACY[self.task.problem.objective], Result()
         for outcome, scaling in self._runs("least cost", self._least_cost, accuracy, self.extras):
             if outcome.feasible and outcome.x is not None:
@@ -69,7 +74,8 @@ class Search:
                 if best.point is None or accurate or point.bound < best.point.bound:
                     path = tuple(self._point(*each, scaling) for each in reversed(outcome.path))
                     best = Result(point, 0.0 if accurate else _relative_gap(outcome), path)
-            yield replace(best, infeasible=outcome.status == INFEASIBLE and best.point is None)
+            sure = outcome.status == INFEASIBLE and best.point is None
+            yield replace(best, infeasible=sure, suspect=outcome.infeasible or len(self.steps) > 1)
 
     def gentle(self) -> Result:
         """Decide whether the restriction, without the extras, holds any controller at all."""
@@ -90,6 +96,19 @@ class Search:
                 return (self._point(outcome.value, outcome.x, scaling),)
         return ()
 
+    def least_effort(self, bound: float) -> Point | None:
+        """Return a point with a small gain that proves `bound`, if one quick run finds it."""
+        ceiling = (bound / self.task.scaling.norm_unit(self.task.norm)) ** (
+            2 if self.task.norm == "h2" else 1
+        )
+        if self._nominal_seconds > _QUICK_SECONDS:
+            return None
+        runs = self._runs("back-off", lambda g: g.least_effort(ceiling), _COARSE, self.extras)
+        for outcome, _ in islice(runs, 1):
+            if outcome.feasible and outcome.x is not None:
+                return Point(self.task, outcome.x, bound)
+        return None
+
     def _least_cost(self, generator: Generator) -> Program:
         stabilize = self.task.problem.objective == "stabilize"
         return generator.least_cost(free_scale=stabilize and self.extras is not None)
@@ -102,7 +121,7 @@ class Search:
         self, name: str, build: Callable[[Generator], Program], accuracy: Accuracy,
         extras: Extras | None, scaling: Scaling | None = None,
     ) -> Iterator[tuple[Outcome, Scaling]]:  # fmt: skip
-        scaling = scaling or self.task.scaling
+        scaling = first = scaling or self.task.scaling
         routes: list[backends.Route] | None = None
         while routes != [] and not self.out_of_time:
             started = time.monotonic()
@@ -111,8 +130,9 @@ class Search:
             if layout.has_empty_diagonal:
                 yield Outcome(INFEASIBLE, infeasible=True), scaling
                 return
-            routes = routes or _schedule(backends.routes(layout, self._solver))
+            routes = routes or backends.routes(layout, self._solver)
             route = routes.pop(0)
+            self._nominal_seconds = route.seconds
             outcome = backends.run(layout, route, accuracy, self.budget)
             outcome = outcome.mapped(extras.restored) if extras else outcome
             self.out_of_time = outcome.status == OUT_OF_TIME or self.budget.expired
@@ -121,7 +141,9 @@ class Search:
             yield outcome, scaling
             if not outcome.feasible:
                 accuracy = replace(accuracy, margin=10 * accuracy.margin)
-            if outcome.x is not None:
+            if routes and routes[0].solver != route.solver:
+                scaling = first
+            elif outcome.x is not None:
                 scaling = self._fitted(scaling, outcome.x, outcome.value)
 
     def _fitted(self, scaling: Scaling, x: Array, value: float) -> Scaling:
@@ -137,11 +159,6 @@ class Search:
             variances, efforts = variances * output, efforts * output
         states, inputs = scaling.states * np.sqrt(variances), scaling.inputs * np.sqrt(efforts)
         return replace(scaling, states=states, inputs=inputs, output=scaling.output * output)
-
-
-def _schedule(routes: list[backends.Route]) -> list[backends.Route]:
-    """The best route gets a second chance in better units, and a lone one a third."""
-    return routes[:1] * (2 if len(routes) == 1 else 1) + routes
 
 
 def _relative_gap(outcome: Outcome) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,9 +31,8 @@ def settle(search: Search, result: Result, origin: str) -> Candidate | None:
     best = checked(point, origin)
     if search.task.problem.objective == "stabilize":
         return best
-    if not (best and _is_moderate(point, _MODERATE_GAIN)):
-        path = (point, *(result.path or search.interior()))
-        best = _backed_off(path, origin, best)
+    if not (best and _is_moderate(point)):
+        best = _backed_off(search, (point, *(result.path or search.interior())), origin, best)
     if best and result.doubt and best.bound is not None:
         note = (
             "The solver stopped early: the bound holds, but its relative distance from the "
@@ -57,29 +57,42 @@ def checked(point: Point, origin: str) -> Candidate | None:
     return candidate if holds and (verdict.met or not point.task.is_exact) else None
 
 
-def _is_moderate(point: Point, gain: float) -> bool:
-    return point.scaled_gain <= gain and point.scaled_margin >= _COMFORTABLE_MARGIN
+def _is_moderate(point: Point) -> bool:
+    return point.scaled_gain <= _MODERATE_GAIN and point.scaled_margin >= _COMFORTABLE_MARGIN
 
 
-def _backed_off(path: tuple[Point, ...], origin: str, best: Candidate | None) -> Candidate | None:
+def _backed_off(
+    search: Search, path: tuple[Point, ...], origin: str, best: Candidate | None
+) -> Candidate | None:
     """Step back along the path for as long as that buys a smaller gain or a larger margin."""
     optimum = current = path[0]
-    zero = _ZERO[optimum.task.norm] * optimum.task.scaling.norm_unit(optimum.task.norm)
+    zero = _ZERO[search.task.norm] * search.task.scaling.norm_unit(search.task.norm)
     for rung, (share, gain) in enumerate(_BACK_OFFS):
         point = _along(path, max(optimum.bound * (1 + share), zero * 10**rung))
         if not (candidate := checked(point, origin)):
             continue
         if best and not _is_gentler(point, current):
             break
-        if optimum.bound > zero:
-            amount = f"by {point.bound / optimum.bound - 1:.3%}"
-        else:
-            amount = f"from zero to {point.bound:.1e}"
-        note = f"The optimum is singular: the bound was backed off {amount} for a moderate gain."
-        best, current = replace(candidate, notes=(note,) if candidate.bound else ()), point
+        best, current = candidate, point
         if point.scaled_gain <= gain:
             break
-    return best
+    if current is optimum or best is None:
+        return best
+    # The path spreads what was given up over every inequality. A second run spends it on the gain.
+    point = search.least_effort(current.bound) if current.scaled_gain > _MODERATE_GAIN else None
+    if (
+        point
+        and _is_gentler(point, current)
+        and point.scaled_margin >= min(current.scaled_margin / 2, _COMFORTABLE_MARGIN)
+    ):
+        best = checked(point, origin) or best
+    amount = (
+        f"by {current.bound / optimum.bound - 1:.3%}"
+        if optimum.bound > zero
+        else f"from zero to {current.bound:.1e}"
+    )
+    note = f"The optimum is singular: the bound was backed off {amount} for a moderate gain."
+    return replace(best, notes=(note,) if best.bound else ())
 
 
 def _is_gentler(point: Point, other: Point) -> bool:
@@ -90,7 +103,7 @@ def _is_gentler(point: Point, other: Point) -> bool:
 
 def _along(path: tuple[Point, ...], bound: float) -> Point:
     """Return the point of the path that proves this bound, or else its far end."""
-    for near, far in zip(path, path[1:], strict=False):
+    for near, far in pairwise(path):
         if near.bound <= bound < far.bound:
             return near.towards(far, bound)
     return path[-1]

@@ -14,6 +14,7 @@ from lmisi.static.search import Result, Search
 from lmisi.static.settle import checked, settle
 from lmisi.static.task import NO_PROOF, prepare
 from lmisi.systems.problem import Candidate, Problem
+from lmisi.systems.requirements import Damping
 
 # Of the continuous-time slack form, in scaled time.
 _TIME_CONSTANTS = (0.1, 1.0, 0.01)
@@ -36,7 +37,7 @@ def solve_slack(
     """
     backends.check_installed(solver)
     task = prepare(problem, restriction, slack=True)
-    if problem.plant.discrete:
+    if not _has_border(problem):
         return conclude(Search(task, solver, budget), "slack restriction")
     searches = [Search(prepare(problem, restriction), solver, budget)]
     searches += [Search(task, solver, budget, time_constant=each) for each in _TIME_CONSTANTS]
@@ -58,7 +59,7 @@ def solve_slack(
 
 
 def estimated_seconds(problem: Problem, restriction: Restriction, slack: bool = False) -> float:
-    """Return the rough time of the convex step on one core, or inf if it would not fit in memory."""
+    """Return the rough time of the convex step on one core; inf if it would not fit in memory."""
     try:
         task = prepare(problem, restriction, slack)
         layout = Layout(Generator(task, task.scaling, _TIME_CONSTANTS[0]).least_cost())
@@ -67,8 +68,13 @@ def estimated_seconds(problem: Problem, restriction: Restriction, slack: bool = 
         return math.inf
     except Infeasible:
         return 0.0
-    runs = len(_TIME_CONSTANTS) if slack and not problem.plant.discrete else 1
+    runs = len(_TIME_CONSTANTS) if slack and _has_border(problem) else 1
     return runs * seconds * (2 if problem.objective == "hinf" else 1)
+
+
+def _has_border(problem: Problem) -> bool:
+    """Whether the slack form holds a half-plane, and so depends on a time constant."""
+    return not problem.plant.discrete or any(isinstance(r, Damping) for r in problem.requirements)
 
 
 def conclude(search: Search, origin: str) -> Candidate:
@@ -77,12 +83,13 @@ def conclude(search: Search, origin: str) -> Candidate:
     for result in search.least_cost():
         if result.infeasible:
             raise _infeasible(search)
-        if result.point is None and verdict is None:
+        if not result.doubt and (candidate := settle(search, result, origin)):
+            break
+        rejected = result.point is not None and not result.doubt
+        if verdict is None and (rejected or (result.point is None and result.suspect)):
             verdict = search.gentle()
             if verdict.infeasible:
                 raise _infeasible(search)
-        if not result.doubt and (candidate := settle(search, result, origin)):
-            break
     if result.doubt:
         candidate = settle(search, result, origin)
     if candidate is None and search.task.problem.objective == "stabilize" and not search.extras:
@@ -93,9 +100,9 @@ def conclude(search: Search, origin: str) -> Candidate:
     if search.out_of_time:
         raise TimeLimit("time ran out before the convex step found a controller; raise time_limit")
     tried = "; ".join(f"{step.name}: {step.outcome}" for step in search.steps)
-    if result.point is None and "broke down" not in tried:
-        if search.extras or verdict is None or verdict.point is None:
-            raise _infeasible(search)
+    unmet = search.extras or verdict is None or verdict.point is None
+    if result.point is None and unmet and not all("broke down" in s.outcome for s in search.steps):
+        raise _infeasible(search)
     raise SolverFailure(f"no solver gave a controller that passes verification ({tried})")
 
 
