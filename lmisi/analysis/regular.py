@@ -7,6 +7,7 @@ as inputs themselves, and the step repeats until every input is weighed.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as la
 
 from lmisi.analysis.channels import Channels, column_norms, norm_or_one
 from lmisi.arguments import Array
@@ -14,6 +15,8 @@ from lmisi.arguments import Array
 # Calling a small weight zero, or noise a small effect, can only lower the optimum.
 NO_WEIGHT = 1e-10
 NO_EFFECT = 1e-13
+# Rounding scatters a triple zero on the boundary about this far.
+BOUNDARY = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,4 +62,31 @@ def regular_form(plant: Channels) -> Regular:
         A - B @ (cancelled @ C), basis.T @ plant.B1 - B @ (cancelled @ plant.D11), B,
         rest @ C, rest @ plant.D11, basis,
         A_terms + np.abs(B) @ (np.abs(cancelled) @ C_terms), np.abs(rest) @ C_terms,
+    )  # fmt: skip
+
+
+def without_boundary_zeros(form: Regular) -> Regular | None:
+    """Drop the modes that Cx never shows, unless they are clearly unstable. None if there are none.
+
+    Such modes can be brought to rest at next to no cost, but on the boundary they leave the
+    Riccati equation without a stabilising solution.
+    """
+    speed = norm_or_one(form.A_terms)
+    hidden, test = np.eye(len(form.A)), form.C / norm_or_one(form.C_terms)
+    while hidden.size:
+        _, strengths, directions = np.linalg.svd(test)
+        shown = int(np.sum(strengths > NO_EFFECT))
+        if not shown:
+            break
+        seen, hidden = np.hsplit(hidden @ directions.T, [shown])
+        test = seen.T @ form.A @ hidden / speed
+    if not hidden.size:
+        return None
+    _, modes, count = la.schur(hidden.T @ form.A @ hidden, sort=lambda re, _: re < BOUNDARY * speed)
+    if not count:
+        return None
+    V = la.qr(hidden @ modes[:, :count])[0][:, count:]
+    return Regular(
+        V.T @ form.A @ V, V.T @ form.B1, V.T @ form.B2, form.C @ V, form.D, form.basis @ V,
+        np.abs(V.T) @ form.A_terms @ np.abs(V), form.C_terms @ np.abs(V),
     )  # fmt: skip

@@ -1,6 +1,7 @@
 """Riccati equations: the centralised gain, and checked lower bounds on the cost to go."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +9,9 @@ import scipy.linalg as la
 
 from lmisi.analysis.channels import Channels, column_norms, norm_or_one
 from lmisi.analysis.lyapunov import LyapunovSolver
-from lmisi.analysis.regular import Regular, regular_form
+from lmisi.analysis.regular import Regular, regular_form, without_boundary_zeros
 from lmisi.analysis.stability import is_stable
 from lmisi.arguments import Array
-from lmisi.patterns.graphs import reached
 from lmisi.systems.plant import Plant
 from lmisi.systems.scaling import balancing
 
@@ -33,18 +33,17 @@ class Storage:
 
 def storage(plant: Channels) -> Storage | None:
     """Return a checked storage close to the largest, or None. It depends on A, B2, C1 and D12."""
-    seen = reached(plant.A.T, plant.C1.any(axis=0))
-    # Modes that z never sees must be stabilised too, but on the boundary they spoil the equation.
-    for states in [np.ones(plant.n, bool)] + ([] if seen.all() else [seen]):
-        try:
-            form = regular_form(_control_problem(plant, states).in_continuous_time())
+    found = None
+    with suppress(np.linalg.LinAlgError):
+        form = regular_form(_control_problem(plant).in_continuous_time())
+        with suppress(np.linalg.LinAlgError):
             found = _certify(form)
-        except np.linalg.LinAlgError:
-            continue
-        if found is not None:
-            lift = np.eye(plant.n)[:, states] @ form.basis
-            return Storage(lift @ found.P @ lift.T, lift @ found.slack @ lift.T)
-    return None
+        if found is None or np.trace(found.slack) > 1e-7 * np.trace(found.P):
+            smaller = without_boundary_zeros(form)
+            other = None if smaller is None else _certify(smaller)
+            if found is None or (other is not None and np.trace(other.P) > np.trace(found.P)):
+                found = other
+    return found
 
 
 def centralised_gain(plant: Plant) -> Array | None:
@@ -54,7 +53,7 @@ def centralised_gain(plant: Plant) -> Array | None:
     """
     whole = Channels.of(plant)
     d = whole.units()
-    for problem in _regularised(_control_problem(whole.in_units(d), np.ones(plant.n, bool))):
+    for problem in _regularised(_control_problem(whole.in_units(d))):
         try:
             K = _optimal_gain(problem)
         except np.linalg.LinAlgError:
@@ -64,13 +63,10 @@ def centralised_gain(plant: Plant) -> Array | None:
     return None
 
 
-def _control_problem(plant: Channels, states: Array) -> Channels:
-    """Return state feedback on some states, without disturbances."""
-    n, nz = int(states.sum()), len(plant.C1)
-    return Channels(
-        plant.A[states][:, states], np.zeros((n, 0)), plant.B2[states], plant.C1[:, states],
-        np.eye(n), np.zeros((nz, 0)), plant.D12, np.zeros((n, 0)), plant.discrete, True,
-    )  # fmt: skip
+def _control_problem(plant: Channels) -> Channels:
+    """Return the plant with state feedback and without disturbances."""
+    n = plant.n
+    return replace(plant.select(w=slice(0)), C2=np.eye(n), D21=np.zeros((n, 0)), full_state=True)
 
 
 def _regularised(plant: Channels) -> Iterator[Channels]:
@@ -103,7 +99,9 @@ def stable_subspace(A: Array, G: Array, Q: Array) -> tuple[Array, Array, Array, 
     """Return X, Ξ and a stable Λ with [A, −G; −Q, −Aᵀ]·[X; Ξ] = [X; Ξ]·Λ, and the frequencies
     of the eigenvalues that lie on the imaginary axis, or too near it to tell."""
     n = len(A)
-    ratio = np.sqrt(norm_or_one(Q) / norm_or_one(G)) if G.any() and Q.any() else 1.0
+    # Even out G and Q, but keep G visible beside A: it alone decides the unstable modes' cost.
+    a, g, q = norm_or_one(A), np.linalg.norm(G), np.linalg.norm(Q)
+    ratio = max(np.sqrt(q / g), 1e-4 * a / g) if g else q / a or 1.0
     H = np.block([[A, -G * ratio], [-Q / ratio, -A.T]])
     if not np.isfinite(H).all():
         raise np.linalg.LinAlgError("the Hamiltonian matrix overflowed")
@@ -127,16 +125,21 @@ def _solve(form: Regular) -> tuple[Array, LyapunovSolver | None] | None:
     P = np.linalg.solve(X.T, costate.T)
     P = (P + P.T) / 2
     for _ in range(NEWTON_STEPS):
-        if not np.isfinite(P).all():
-            return None
-        loop = LyapunovSolver(form.A - form.B2 @ (form.B2.T @ P), discrete=False)
-        if not loop.eigenvalues.real.max() < 0:
+        if (loop := _stable_loop(form, P)) is None:
             return None
         step = loop.solve_adjoint(_residual(form, P))
         P = P + step
         if np.linalg.norm(step) <= 1e-8 * np.linalg.norm(P):
             break
     return P, loop
+
+
+def _stable_loop(form: Regular, P: Array) -> LyapunovSolver | None:
+    A = form.A - form.B2 @ (form.B2.T @ P)
+    if not np.isfinite(A).all():
+        return None
+    loop = LyapunovSolver(A, discrete=False)
+    return loop if loop.eigenvalues.real.max() < 0 else None
 
 
 def _residual(form: Regular, P: Array) -> Array:
@@ -150,16 +153,21 @@ def _certify(form: Regular) -> Storage | None:
         return None
     P, loop = solved
     if loop is None:
-        return Storage(P, P)
+        return Storage(*np.zeros((2, len(form.basis), len(form.basis))))
     terms = np.abs(P) @ form.A_terms + form.C_terms.T @ (np.abs(form.C) + EPS * form.C_terms)
     terms += np.abs(P @ form.B2) @ (np.abs(form.B2.T) @ np.abs(P))
     rounding = _dominating(2 * EPS * (terms + terms.T))
-    unit = loop.solve_adjoint(np.diag(rounding + _dominating(np.abs(_residual(form, P)))))
-    for factor in (2, 30, 1000):
-        lowered = P - factor * unit
-        margin = _residual(form, lowered) / np.sqrt(rounding) / np.sqrt(rounding)[:, None]
-        if np.isfinite(margin).all() and np.linalg.eigvalsh(margin)[0] >= 1:
-            return Storage(lowered, factor * unit)
+    target = np.diag(2 * (rounding + _dominating(np.abs(_residual(form, P)))))
+    lowered, root = P, np.sqrt(rounding)
+    for _ in range(NEWTON_STEPS):
+        lowered = lowered + loop.solve_adjoint(_residual(form, lowered) - target)
+        margin = _residual(form, lowered) / root / root[:, None]
+        if not np.isfinite(margin).all():
+            break
+        if np.linalg.eigvalsh(margin)[0] >= 1:
+            return Storage(*(form.basis @ M @ form.basis.T for M in (lowered, P - lowered)))
+        if (loop := _stable_loop(form, lowered)) is None:
+            break
     return None
 
 

@@ -14,7 +14,7 @@ import scipy.linalg as la
 
 from lmisi.analysis.channels import LARGE, Channels, norm_or_one
 from lmisi.analysis.lyapunov import LyapunovSolver
-from lmisi.analysis.regular import NO_WEIGHT, Regular, regular_form
+from lmisi.analysis.regular import NO_WEIGHT, Regular, regular_form, without_boundary_zeros
 from lmisi.analysis.riccati import EPS, stable_subspace
 from lmisi.arguments import Array
 from lmisi.budget import Budget
@@ -43,7 +43,7 @@ def centralised(plant: Channels, budget: Budget) -> float:
         if budget.expired:
             break
         try:
-            found, settled = _climb(damped.in_continuous_time(), budget)
+            found, settled = _climb_twice(damped.in_continuous_time(), budget)
         except np.linalg.LinAlgError:
             continue
         if found < best * (1 - 10 * TOLERANCE):
@@ -54,16 +54,25 @@ def centralised(plant: Channels, budget: Budget) -> float:
     return best
 
 
-def _climb(plant: Channels, budget: Budget) -> tuple[float, bool]:
+def _climb_twice(plant: Channels, budget: Budget) -> tuple[float, bool]:
+    """Climb, and if zeros on the boundary were in the way, once more without them."""
+    forms = [regular_form(plant), regular_form(plant.dual())]
+    bound, settled = _climb(plant, forms, budget)
+    if not settled and any(smaller := [without_boundary_zeros(form) for form in forms]):
+        forms = [new or old for new, old in zip(smaller, forms, strict=True)]
+        bound = max(bound, _climb(plant, forms, budget)[0])
+    return bound, settled
+
+
+def _climb(plant: Channels, forms: list[Regular], budget: Budget) -> tuple[float, bool]:
     """Ask for witnesses against a level just above the bound so far, until there is none.
 
     Also return whether the last level was free of zeros on the boundary, which hide witnesses.
     """
-    sides = [plant, plant.dual()]
-    forms = [regular_form(side) for side in sides]
     noise = BACK_OFF * np.linalg.norm(plant.D11)
     noise += 1e-12 * np.linalg.norm(plant.B1) * np.linalg.norm(plant.C1) / norm_or_one(plant.A)
-    bound = max(*map(_at_infinity, sides), *(_at_frequency(form, 0.0) for form in forms))
+    bound = max(_at_infinity(plant), _at_infinity(plant.dual()))
+    bound = max(bound, *(_at_frequency(form, 0.0) for form in forms))
     level, settled = math.inf, False
     for _ in range(40 if plant.n <= LARGE else 8):
         if budget.expired:
@@ -107,7 +116,7 @@ def _at_frequency(form: Regular, frequency: float) -> float:
     shifted = form.A - 1j * frequency * np.eye(n) if frequency else form.A
     scale = norm_or_one(shifted) / norm_or_one(form.C_terms)
     Q, R, _ = la.qr(np.vstack([shifted, scale * form.C]), pivoting=True)
-    null = Q[:, np.sum(np.abs(np.diag(R)) > EPS * abs(R[0, 0])) :]
+    null = Q[:, np.sum(np.abs(np.diag(R)) > 16 * EPS * abs(R[0, 0])) :]
     if not null.size:
         return 0.0
     costate, output = null[:n], scale * null[n:]

@@ -128,21 +128,21 @@ class Search:
             return FixedMode(point, count, suspect.radius, unstable=False)
         if self._stopped():
             return None
+        # The mean of a cluster is far better known than its members.
+        error = reach if count == 1 else min(reach, 1e-11 * norm_or_one(loop.A))
+        on_boundary = partial(_on_boundary, discrete=discrete)
         for G in _cuts(part, loop, suspect, point):
             self._work -= loop.order**3
-            if abs(excess) <= reach:
-                found = deficient_near(G, point, reach, partial(_on_boundary, discrete=discrete))
-                if found is not None and abs(excess) <= _mean_error(loop, suspect, count):
-                    return FixedMode(found, count, suspect.radius, unstable=True)
+            found = deficient_near(G, point, reach, on_boundary) if abs(excess) <= error else None
+            if found is not None:
+                return FixedMode(found, count, suspect.radius, unstable=True)
+            # Only an exact zero can pass where the zeros of the plant alone fix the mode.
+            if abs(point) <= error and deficient_near(G, 0j, 0.0) is not None:
+                return FixedMode(0j, count, suspect.radius, unstable=not discrete)
             if (found := deficient_near(G, point, reach)) is not None:
-                unstable = bool(instability(np.array(found), discrete) >= 0)
-                return FixedMode(found, count, suspect.radius, unstable)
+                unstable = min(excess, instability(np.array(found), discrete)) > 0
+                return FixedMode(found, count, suspect.radius, bool(unstable))
         return None
-
-
-def _mean_error(loop: System, suspect: Suspect, count: int) -> float:
-    """The mean of a cluster is far better known than its members."""
-    return 10 * suspect.radius if count == 1 else 1e-9 * norm_or_one(loop.A)
 
 
 def _on_boundary(point: complex, discrete: bool) -> complex:
