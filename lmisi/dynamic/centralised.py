@@ -38,6 +38,23 @@ def regulators(plant: Plant) -> tuple[Regulator, Regulator]:
     return control, _regulator(System(P.A, P.B1, P.C2, P.D21, P.dt).transposed(), P.B2.T)
 
 
+def spectral_zeros(cost: System) -> Array:
+    """Return the optimal closed-loop poles for the cost ‖Cx + Du‖, and their mirror images.
+
+    Unlike a Riccati solution they exist even if these inputs cannot stabilise the plant.
+    """
+    A, B, C, D = cost.A, cost.B, cost.C, cost.D
+    (n, m), one = B.shape, np.eye(len(A))
+    weight = D.T @ D + _EXTRA_WEIGHTS[2][0] ** 2 * _is_singular(D.T @ D) * np.eye(m)
+    states = np.vstack([A, -C.T @ C, D.T @ C])
+    inputs = np.vstack([B, -C.T @ D, weight])
+    costates, steps = np.vstack([0 * A, -A.T, B.T]), np.vstack([0 * A, one, 0 * B.T])
+    if cost.discrete:
+        costates, steps = steps, -costates
+    mass = np.hstack([np.eye(2 * n + m, n), steps, 0 * inputs])
+    return la.eigvals(np.hstack([states, costates, inputs]), mass).astype(complex)
+
+
 def lqg_controller(plant: Plant, control: Regulator, estimator: Regulator) -> System:
     """Return the H2-optimal controller; in discrete time, with the current estimator."""
     P, F, L = plant, control.gain, estimator.gain.T

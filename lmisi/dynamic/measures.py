@@ -33,7 +33,7 @@ class Energy:
     def __init__(self, samples: Samples, start: Array, directions: Array, unit: float) -> None:
         (U, V), loop = samples.frames, samples.closed_loop(start) / unit
         core = adjoint(U) @ loop @ V
-        jacobian = samples.jacobian(directions).reshape(samples.core_size, -1) / unit
+        jacobian = samples.jacobian(directions).reshape(core.size, directions.shape[2]) / unit
         triangle = np.linalg.qr(real_rows(np.column_stack([jacobian, core.ravel()])), mode="r")
         self._jacobian, self._residual = triangle[:, :-1], triangle[:, -1]
         self._gram = 2 * self._jacobian.T @ self._jacobian
@@ -49,7 +49,7 @@ class Energy:
             slope, self._gram / room + np.outer(slope, slope), -slope / room, room**-2
         )
 
-    def survey(self, step: Array, slack: float) -> tuple[float, bool]:
+    def survey(self, step: Array, threshold: float) -> tuple[float, bool]:
         return float(self.levels(step)[0]), False
 
 
@@ -61,18 +61,19 @@ class Peak:
     ) -> None:
         self._grid, self._watched = grid.weighted(np.full(len(grid), unit**-2.0)), watched
         self._start, self._directions = start, directions
-        self._flat = directions.reshape(-1, directions.shape[2])
+        self._flat = directions.reshape(start.size, directions.shape[2])
+        self._watched[0] = True
         self._watch()
 
     def levels(self, step: Array) -> Array:
         return _squares(self._loop(self._samples, step)).ravel()
 
-    def survey(self, step: Array, slack: float) -> tuple[float, bool]:
-        """Return the highest level on the grid, and whether new peaks are now watched."""
+    def survey(self, step: Array, threshold: float) -> tuple[float, bool]:
+        """Return the highest level on the grid, and whether peaks above `threshold` have joined."""
         heights = _squares(self._loop(self._grid, step))[:, -1]
         padded = np.pad(heights, 1)
         new = (heights >= padded[:-2]) & (heights >= padded[2:])
-        new &= heights > heights[self._watched].max() + slack
+        new &= heights > threshold
         if new.any():
             self._watched = self._watched | new
             self._watch()

@@ -5,6 +5,7 @@ falls to zero. A limit is one more level, fixed at 1, so the sum is an exact pen
 ρ. Every point is then admissible: no first phase is needed, and frequencies can join at any time.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,14 +25,24 @@ _HARDEST = 1e5
 class Term:
     """A norm to minimise or, if `limited`, to hold below the level 1."""
 
-    measure: Energy | Peak
+    measures: Sequence[Energy | Peak]
     limited: bool
     price: float = 1.0
     top: float = np.inf
 
+    def levels(self, step: Array) -> Array:
+        return np.concatenate([measure.levels(step) for measure in self.measures])
+
+    def survey(self, step: Array, slack: float) -> bool:
+        """Set `top` to the highest level anywhere, and return whether more are now watched."""
+        threshold = self.levels(step).max() + slack
+        tops, grown = zip(*(each.survey(step, threshold) for each in self.measures), strict=True)
+        self.top = max(tops)
+        return any(grown)
+
     def smoothed(self, step: Array, mu: float) -> tuple[float, float]:
         """Return the smooth value, and the ceiling s that gives it."""
-        levels = self.measure.levels(step)
+        levels = self.levels(step)
         levels = np.append(levels, 1.0) if self.limited else levels
         depths, room = levels.max() - levels, mu / self.price
         for _ in range(50):  # Newton's method on the harmonic sum, which rises to the root
@@ -51,16 +62,13 @@ def minimax(terms: list[Term], size: int, tolerance: float, ridge: Array, budget
     The barrier has the added term ‖ridge·step‖², which keeps useless directions small.
     """
     step = np.zeros(size)
-    count = sum(len(term.measure.levels(step)) + 1 for term in terms)
+    count = sum(len(term.levels(step)) + 1 for term in terms)
     mu = 0.3 / count
     for _ in range(_STAGES):
         step, tangent = _centre(terms, step, mu, ridge, budget)
-        scale = max(terms[0].measure.levels(step).max(), 1e-9)
+        scale = max(terms[0].levels(step).max(), 1e-9)
         slack = max(count * mu / 10, tolerance * scale / 4)
-        grew = False
-        for term in terms:
-            term.top, more = term.measure.survey(step, slack / term.price)
-            grew |= more
+        grew = sum(term.survey(step, slack / term.price) for term in terms)
         broken = [term for term in terms if term.limited and term.top > 1]
         done = count * mu <= tolerance * scale
         if budget.expired:
@@ -116,7 +124,8 @@ def _newton(
     """Return the gradient, Newton's direction and the path's tangent, with each s eliminated."""
     gradient, hessian, drift = 2 * ridge**2 * step, np.diag(2 * ridge**2), np.zeros_like(step)
     for term, ceiling in zip(terms, ceilings, strict=True):
-        slope, second, mixed, curvature = term.measure.derivatives(step, ceiling)
+        parts = zip(*(each.derivatives(step, ceiling) for each in term.measures), strict=True)
+        slope, second, mixed, curvature = (sum(part[1:], part[0]) for part in parts)
         curvature += (ceiling - 1) ** -2 if term.limited else 0
         gradient += slope
         hessian += second - np.outer(mixed, mixed / curvature)

@@ -1,7 +1,8 @@
 """The choice of the basis's poles.
 
 A pole λ of the optimal Y is left over, by a basis with the all-pass function B, in proportion to
-|B(λ)|. So each new pole is the likely one that the basis so far serves worst.
+|B(λ)|. So each new pole is the likely one that the basis so far serves worst. The poles of the
+centralised closed loop are likely, and so are those that recur in the solutions found.
 """
 
 import numpy as np
@@ -10,63 +11,97 @@ import scipy.linalg as la
 from lmisi.analysis.lyapunov import LyapunovSolver
 from lmisi.arguments import Array
 from lmisi.dynamic.basis import Basis, native, s_plane
-from lmisi.dynamic.centralised import regulators
+from lmisi.dynamic.centralised import regulators, spectral_zeros
 from lmisi.dynamic.modes import decay_rates
 from lmisi.dynamic.setting import Setting
 from lmisi.errors import Infeasible
 from lmisi.systems.plant import Plant
 from lmisi.systems.system import System
 
-# The likely poles are known only roughly, so none ever counts as fully served.
-_DOUBT = 0.05
+# Likely poles are known only roughly, so once all are served they come round again.
+_SERVED, _DOUBT = 0.1, 0.01
+# An estimate counts if the one before lay this near it; the others are ripple.
+_CONFIRMED = 0.5
 _NEARLY_REAL = 0.1
 _LEAST_DAMPING = 1e-7
 # How far inside a required decay rate the poles stay, since close poles are sensitive.
 _ROOM = 1.03
-_SCOUT = 6.0
+_SCOUT, _SLOWER = 6.0, 0.2
+_LOCAL_WORK = 1e5
 
 
 class PoleChoice:
     """Extends a basis, with the user's pole or with poles of its own choosing."""
 
     def __init__(self, setting: Setting, pole: complex | None) -> None:
-        self._setting, self._pole = setting, None if pole is None else pole / setting.units.speed
-        self._discrete = setting.plant.discrete
-        self._likely, self.regular = np.zeros(0, complex), True
-        if pole is None:
-            sides = regulators(_hastened(setting.plant, setting.rate))
-            poles = np.concatenate([side.poles for side in sides])
-            poles = poles * np.exp(-setting.rate) if self._discrete else poles - setting.rate
-            self._likely = self._admissible(s_plane(poles, self._discrete))
-            self.regular = all(side.regular for side in sides)
+        self._setting, self._discrete = setting, setting.plant.discrete
+        self._chosen, self._regular = pole is not None, True
+        self._estimates = self._learnt = self._possible = np.zeros(0, complex)
+        if pole is not None:
+            self._likely = np.array([pole / setting.units.speed])
+            return
+        sides = regulators(_hastened(setting.plant, setting.rate))
+        poles = _faster(
+            np.concatenate([each.poles for each in sides]), setting.rate, self._discrete
+        )
+        self._likely = self._admissible(s_plane(poles, self._discrete))
+        self._regular = all(side.regular for side in sides)
+        self._possible = self._second_guesses()
 
     def first(self) -> Basis:
         """Return the poles that the delays and Γ dictate."""
-        if self._pole is not None:
-            return Basis((), self._discrete)
         Gamma = self._setting.Gamma
-        taps = self._setting.first_taps.max() + (self._discrete and Gamma is not None)
-        zeros = [] if Gamma is None else self._admissible(s_plane(_zeros(Gamma), self._discrete))
-        return Basis((-1 + 0j,) * int(taps) + tuple(map(complex, zeros)), self._discrete)
+        if self._chosen:
+            return Basis((), self._discrete)
+        poles = [-1 + 0j] * int(self._setting.first_taps.max())
+        if Gamma is not None and Gamma.order:
+            poles += [-1 + 0j] * self._discrete
+            poles += self._admissible(s_plane(_zeros(Gamma), self._discrete)).tolist()
+        return Basis(tuple(poles), self._discrete)
 
-    def extended(self, basis: Basis, terms: int, hints: Array) -> Basis:
-        """Return `basis` with `terms` functions. `hints` are more poles that may be needed."""
-        candidates = np.concatenate([self._likely, self._admissible(hints)])
-        if self._pole is not None:
-            candidates = np.array([self._pole])
-        elif not self.regular and basis.terms and not self._discrete:
+    def extended(self, basis: Basis, terms: int) -> Basis:
+        """Return `basis` with `terms` functions."""
+        guesses = np.append(self._learnt, self._possible)
+        if not self._regular and basis.terms and not self._discrete:
             # An infimum that no controller attains is approached with ever faster poles.
-            candidates = np.append(candidates, -_SCOUT * np.abs(basis.all_poles).max())
+            guesses = np.append(guesses, -_SCOUT * np.abs(basis.all_poles).max())
+        guessing = False
         while basis.terms < terms:
-            pole = complex(candidates[np.argmax(_left_over(basis, candidates, _DOUBT))])
+            served = self.serves(basis)
+            guessing = served and not guessing
+            candidates = np.append(self._likely, guesses) if guessing else self._likely
+            pole = complex(candidates[np.argmax(_left_over(basis, candidates, _DOUBT * served))])
             if pole.imag and basis.terms + 1 == terms:
                 pole = complex(-abs(pole))
             basis = Basis((*basis.poles, pole), self._discrete)
         return basis
 
+    def learn(self, basis: Basis, coefficients: Array) -> None:
+        """Estimate the optimal Y's poles, as those of a balanced truncation of this solution."""
+        if self._chosen or not basis.terms:
+            return
+        A, C = basis.dynamics[0], coefficients[:, 1:] * basis.weights
+        # The basis's controllability Gramian is I, so the other one alone ranks the states.
+        energies, states = np.linalg.eigh(LyapunovSolver(A, basis.discrete).solve_adjoint(C.T @ C))
+        kept = states[:, energies > 1e-12 * energies[-1]][:, -max(basis.terms // 2, 1) :]
+        poles = self._admissible(s_plane(np.linalg.eigvals(kept.T @ A @ kept), basis.discrete))
+        self._learnt = poles[_distances(poles, self._estimates).min(axis=1, initial=1) < _CONFIRMED]
+        self._estimates = poles
+
     def serves(self, basis: Basis) -> bool:
-        """Whether the basis has come near every pole of the centralised closed loop."""
-        return bool(np.exp(_left_over(basis, self._likely, 1e-9)).max(initial=0) < 0.1)
+        """Whether the basis has come near every likely pole."""
+        return bool(np.exp(_left_over(basis, self._likely, 0)).max(initial=0) < _SERVED)
+
+    def _second_guesses(self) -> Array:
+        """Return the poles that a pattern, or an H∞ norm, tends to add to the centralised ones."""
+        setting, slowest = self._setting, _SLOWER * np.abs(self._likely).min()
+        poles = s_plane(_local_poles(setting), self._discrete)
+        # A boundary mode that a few inputs cannot move comes out as a pole just beside it.
+        poles = poles[(np.abs(poles) > slowest) & (-poles.real > 1e-5 * np.abs(poles))]
+        integrates = np.any(np.abs(setting.moved_poles) < slowest)
+        if any(goal.norm == "hinf" for goal in setting.goals) and not integrates:
+            poles = np.append(poles, -slowest)
+        return self._admissible(poles)
 
     def _admissible(self, poles: Array) -> Array:
         """Keep one of each stable pair, and move it inside the required decay rate."""
@@ -74,44 +109,52 @@ class PoleChoice:
         poles = poles[poles.real < -_LEAST_DAMPING * np.abs(poles)]
         if rate := _ROOM * self._setting.rate:
             points = native(poles, self._discrete)
-            lack = 2 * np.maximum(rate - decay_rates(points, self._discrete), 0)
-            poles = s_plane(
-                points * np.exp(-lack) if self._discrete else points - lack, self._discrete
-            )
+            lack = np.maximum(rate - decay_rates(points, self._discrete), 0)
+            poles = s_plane(_faster(points, 2 * lack, self._discrete), self._discrete)
         return np.where(poles.imag < -_NEARLY_REAL * poles.real, -np.abs(poles), poles)
 
 
-def dominant_poles(basis: Basis, coefficients: Array) -> Array:
-    """Estimate the optimal Y's poles, as those of a balanced truncation of the present one."""
-    A, C = basis.dynamics[0], coefficients[:, 1:] * basis.weights
-    # The basis's controllability Gramian is I, so the other one alone ranks the states.
-    energies, directions = np.linalg.eigh(LyapunovSolver(A, basis.discrete).solve_adjoint(C.T @ C))
-    kept = directions[:, energies > 1e-12 * energies[-1]][:, -max(basis.terms // 2, 1) :]
-    return s_plane(np.linalg.eigvals(kept.T @ A @ kept), basis.discrete)
+def _local_poles(setting: Setting) -> Array:
+    """Return the optimal poles with only the inputs of a column of Y, or the sensors of a row."""
+    P, used = setting.plant, np.zeros((setting.plant.m, setting.plant.p), bool)
+    used[setting.entries] = True
+    control = System(P.A, P.B2, P.C1, P.D12, P.dt)
+    estimation = System(P.A, P.B1, P.C2, P.D21, P.dt).transposed()
+    poles = [np.zeros(0, complex)]
+    for cost, subsets in ((control, used.T), (estimation, used)):
+        subsets = np.unique(subsets[subsets.any(axis=1) & ~subsets.all(axis=1)], axis=0)
+        for subset in subsets[:: 1 + int(len(subsets) * P.n**3 / _LOCAL_WORK)]:
+            poles.append(spectral_zeros(cost.select(slice(None), subset)))
+    return np.concatenate(poles)
+
+
+def _distances(points: Array, poles: Array) -> Array:
+    """Return the pseudo-hyperbolic distance, from 0 to 1, of each point from each pole."""
+    return np.abs((points[:, None] - poles) / (points[:, None] + poles.conj()))
 
 
 def _left_over(basis: Basis, points: Array, doubt: float) -> Array:
     """Return log |B| at each point."""
-    poles = basis.all_poles
-    factors = np.abs((points[:, None] - poles) / (points[:, None] + poles.conj()))
-    return np.log(np.hypot(factors, doubt)).sum(axis=1)
+    return np.log(np.hypot(_distances(points, basis.all_poles), doubt + 1e-9)).sum(axis=1)
+
+
+def _faster(poles: Array, rate: Array | float, discrete: bool) -> Array:
+    return poles * np.exp(-rate) if discrete else poles - rate
 
 
 def _hastened(plant: Plant, rate: float) -> Plant:
     """Return the plant that is stable where this one decays at `rate`."""
     if not plant.discrete:
         return plant.replace(A=plant.A + rate * np.eye(plant.n))
-    if rate > 100:
+    if rate > 30:
         raise Infeasible("the decay rate asks for poles that rounding cannot tell from z = 0")
     grow = np.exp(rate)
     return plant.replace(A=grow * plant.A, B1=grow * plant.B1, B2=grow * plant.B2)
 
 
 def _zeros(system: System) -> Array:
-    if not system.order:
-        return np.zeros(0, complex)
     pencil = np.block([[system.A, system.B], [system.C, system.D]])
     mass = la.block_diag(np.eye(system.order), 0 * system.D)
     top, bottom = la.eigvals(pencil, mass, homogeneous_eigvals=True)
-    finite = np.abs(bottom) > 1e-4 * np.abs(top) / np.linalg.norm(pencil)
-    return top[finite] / bottom[finite]
+    finite = np.abs(top) < 1e3 * np.abs(bottom) * np.linalg.norm(pencil)
+    return np.asarray(top[finite] / bottom[finite])

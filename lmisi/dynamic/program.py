@@ -8,6 +8,7 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.dynamic.basis import Basis
 from lmisi.dynamic.feasible import FeasibleSet, feasible_set
+from lmisi.dynamic.interpolation import can_interpolate, interpolated, is_noisy
 from lmisi.dynamic.least_squares import least_squares
 from lmisi.dynamic.measures import Energy, Peak
 from lmisi.dynamic.minimax import Term, minimax
@@ -21,7 +22,6 @@ from lmisi.dynamic.setting import Goal, Setting
 _DENSITY, _LIMIT_DENSITY, _WATCHED = 12, 48, 1.5
 # The share by which each limit is tightened, for the peaks between grid points and for rounding.
 _INSIDE = {"h2": 1e-6, "hinf": 1e-4}
-_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Program:
         terms = [self._term(g, start, directions, u) for g, u in zip(goals, units, strict=True)]
         step = np.zeros(len(ridge))
         for term in terms:
-            term.top = term.measure.survey(step, 0)[0]
+            term.survey(step, 0)
         unconstrained = goals[0].norm == "h2" and all(term.top <= 1 for term in terms[1:])
         if step.size and not unconstrained:
             step = minimax(terms, len(step), tolerance, ridge, budget)
@@ -98,14 +98,17 @@ class Program:
     def _term(self, goal: Goal, start: Array, directions: Array, unit: float) -> Term:
         limited = goal.limit is not None
         if goal.norm == "h2":
-            return Term(Energy(self._at_nodes(goal), start, directions, unit), limited)
+            return Term([Energy(self._at_nodes(goal), start, directions, unit)], limited)
         density = _LIMIT_DENSITY if limited else _DENSITY
-        grid = Samples.of(self._setting, self._basis, fine_grid(self._poles, density)).channels(
-            goal
-        )
-        # Next to an undamped mode the closed loop is a small difference of large terms.
-        noise = _ROUNDING * grid.leverage * max(np.abs(start).max(), 1.0)
-        grid = grid.only(noise <= max(1e-6 * unit, np.median(noise)))
-        watched = np.arange(len(grid)) % round(density / _WATCHED) == 0
+        frequencies = fine_grid(self._poles, density)
+        watched = np.arange(len(frequencies)) % round(density / _WATCHED) == 0
         watched[-1] = True
-        return Term(Peak(grid, watched, start, directions, unit), limited)
+        grid = Samples.of(self._setting, self._basis, frequencies).channels(goal)
+        noisy, nodes = is_noisy(grid, start, unit), self._samples.channels(goal)
+        peaks = [Peak(grid.only(~noisy), watched[~noisy], start, directions, unit)]
+        if noisy.any() and directions.size and can_interpolate(nodes):
+            rest, origin, moves = interpolated(
+                nodes, self._frequencies, self._poles, frequencies[noisy], start, directions
+            )
+            peaks.append(Peak(rest, watched[noisy], origin, moves, unit))
+        return Term(peaks, limited)

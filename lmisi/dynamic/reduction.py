@@ -50,7 +50,7 @@ class Reducer:
         self._units, self._budget = units, budget
         self._plant = units.scaled(problem.plant)
         self._delays = delay_matrix(problem.S, problem.delays)
-        self._rate = required_rate(problem, units)
+        self.rate = required_rate(problem, units)
         self._unpatterned = replace(problem, S=Pattern(np.ones(problem.S.shape)), delays=None)
         self._slowest = 0.0
 
@@ -113,8 +113,8 @@ class Reducer:
     def _grouped(self, K: System) -> Iterator[tuple[System, list[Array]]]:
         """Yield K by rows, which suits local controllers, and then by columns."""
         K = self._units.scaled_controller(K)
-        yield Rows(K, self._rate).grouped(self._delays, self._budget)
-        by_columns, blocks = Rows(K.transposed(), self._rate).grouped(self._delays.T, self._budget)
+        yield Rows(K, self.rate).grouped(self._delays, self._budget)
+        by_columns, blocks = Rows(K.transposed(), self.rate).grouped(self._delays.T, self._budget)
         yield by_columns.transposed(), blocks
 
     def _ever_smaller(

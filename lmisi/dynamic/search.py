@@ -1,13 +1,14 @@
 """The growth of the basis, until the cost settles."""
 
 import time
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
 import numpy as np
 
 from lmisi.budget import Budget
 from lmisi.dynamic.basis import Basis
-from lmisi.dynamic.poles import PoleChoice, dominant_poles
+from lmisi.dynamic.poles import PoleChoice
+from lmisi.dynamic.posing import BasisRequest
 from lmisi.dynamic.program import Program, Solution
 from lmisi.dynamic.setting import Setting
 from lmisi.dynamic.sizes import most_terms
@@ -17,70 +18,103 @@ _GROWTH = 1.45
 # The share of the time that is kept for realising and verifying the controller.
 _KEPT_BACK = 0.2
 _ZERO_COST = 1e-9
+# From this many terms on, each solution is verified: growing past what rounding allows is futile.
+_DOUBTFUL_TERMS = 24
 
 
-@dataclass
 class Search:
-    """What the bases gave, smallest first. `exhausted`: no basis at all has a solution."""
+    """Solves in nested bases, until one more round gains less than the share `tolerance`.
 
-    solutions: list[Solution] = field(default_factory=list)
-    settled: bool = False
-    exhausted: bool = False
-    out_of_time: bool = False
-    largest: int = 0
+    solutions:   what each basis gave, smallest first.
+    largest:     the number of terms last tried.
+    settled:     whether the cost stopped falling.
+    exhausted:   whether no basis at all has a solution.
+    out_of_time: whether the budget cut the search short.
+    """
 
+    def __init__(self, setting: Setting, request: BasisRequest, tolerance: float) -> None:
+        self._setting, self._terms, self._tolerance = setting, request.terms, tolerance
+        self._most = most_terms(setting)
+        if request.terms is not None and request.terms > self._most:
+            raise InputError(
+                f"terms must be at most {self._most} for a problem of this size, not {request.terms}"
+            )
+        self._choice = PoleChoice(setting, request.pole)
+        self.solutions: list[Solution] = []
+        self.largest = 0
+        self.settled = self.exhausted = self.out_of_time = False
 
-def grow(
-    setting: Setting, terms: int | None, pole: complex | None, tolerance: float, budget: Budget
-) -> Search:
-    """Solve in nested bases, until one more round gains less than the share `tolerance`."""
-    search, choice = Search(), PoleChoice(setting, pole)
-    try:
-        _rounds(search, setting, choice, terms, tolerance, budget.share(1 - _KEPT_BACK))
-    except TimeLimit:
-        search.out_of_time = True
-    except np.linalg.LinAlgError:
-        if not search.solutions:
-            raise
-    return search
+    def run(self, is_faithful: Callable[[Solution], bool], budget: Budget) -> None:
+        try:
+            self._rounds(is_faithful, budget.share(1 - _KEPT_BACK))
+        except TimeLimit:
+            self.out_of_time = True
+        except np.linalg.LinAlgError:
+            if not self.solutions:
+                raise
 
+    def _rounds(self, is_faithful: Callable[[Solution], bool], budget: Budget) -> None:
+        last = self._most if self._terms is None else self._terms
+        basis, strikes = self._choice.first(), 0
+        while basis.terms > last:
+            basis = Basis(basis.poles[:-1], basis.discrete)
+        size = min(basis.terms + 2, last)
+        while True:
+            started = time.monotonic()
+            basis = self._choice.extended(basis, size)
+            solution = self._round(basis, budget)
+            seconds = time.monotonic() - started
+            if size == last or self.exhausted or (self.settled and self._terms is None):
+                break
+            if solution is not None and size >= _DOUBTFUL_TERMS:
+                strikes = 0 if is_faithful(solution) else strikes + 1
+                if strikes == 2:
+                    return
+            size = min(max(round((_GROWTH if self.solutions else 2) * size), size + 2), last)
+            if self.solutions and seconds * (size / basis.terms) ** 2 > budget.remaining:
+                raise TimeLimit
+        if self._terms is not None and not self.solutions and not self.exhausted:
+            self._blame_terms(basis, budget)
 
-def _rounds(
-    search: Search, setting: Setting, choice: PoleChoice, terms: int | None, tolerance: float,
-    budget: Budget,
-) -> None:  # fmt: skip
-    most, enough = most_terms(setting), _enough_terms(setting)
-    if terms is not None and terms > most:
-        raise InputError(f"terms must be at most {most} for a problem of this size, not {terms}")
-    last = most if terms is None else terms
-    basis, hints = choice.first(), np.zeros(0, complex)
-    while basis.terms > last:
-        basis = Basis(basis.poles[:-1], basis.discrete)
-    size = min(basis.terms + 2, last)
-    while True:
-        started = time.monotonic()
-        basis = choice.extended(basis, size, hints)
-        budget.report(f"convex step with {size} terms")
-        program, search.largest = Program(setting, basis), size
+    def _round(self, basis: Basis, budget: Budget) -> Solution | None:
+        budget.check()
+        budget.report(f"convex step with {basis.terms} terms")
+        program, self.largest = Program(self._setting, basis), basis.terms
         feasible = program.feasible_set(budget)
-        if feasible is not None:
-            solution = program.solve(feasible, tolerance, budget)
-            search.solutions.append(solution)
-            budget.check()
-            search.settled = _has_settled(search.solutions, choice, tolerance)
-            hints = dominant_poles(basis, solution.coefficients) if size else hints
-        search.exhausted = not search.solutions and size >= enough
-        if size == last and not search.solutions and not search.exhausted and terms is not None:
-            search.exhausted = _check_more_terms(setting, choice, basis, min(enough, most), budget)
-        if size == last or (terms is None and search.settled) or search.exhausted:
-            return
-        growth = _GROWTH if search.solutions else 2
-        previous, size = size, min(max(round(growth * size), size + 2), last)
-        if (
-            search.solutions
-            and (time.monotonic() - started) * (size / previous) ** 2 > budget.remaining
-        ):
-            raise TimeLimit
+        if feasible is None:
+            self.exhausted = not self.solutions and basis.terms >= _enough_terms(self._setting)
+            return None
+        solution = program.solve(feasible, self._tolerance, budget)
+        self.solutions.append(solution)
+        budget.check()
+        self.settled = self._has_settled()
+        self._choice.learn(basis, solution.coefficients)
+        return solution
+
+    def _blame_terms(self, basis: Basis, budget: Budget) -> None:
+        """Find out whether more terms than the user's would have a solution, and say so."""
+        enough = _enough_terms(self._setting)
+        while basis.terms < min(enough, self._most):
+            basis = self._choice.extended(basis, min(2 * basis.terms + 1, enough, self._most))
+            if Program(self._setting, basis).feasible_set(budget) is not None:
+                raise InputError(
+                    f"terms={self._terms} is too few terms to stabilise this plant within the "
+                    f"restriction; {basis.terms} are enough, or leave terms out"
+                )
+        self.largest, self.exhausted = basis.terms, basis.terms >= enough
+
+    def _has_settled(self) -> bool:
+        last = self.solutions[-1]
+        if last.cost <= _ZERO_COST and not last.excess:
+            return True
+        # One small gain may be luck, unless the basis already has every likely pole.
+        rounds = 1 if self._choice.serves(last.basis) else 2
+        if len(self.solutions) <= rounds:
+            return False
+        before = self.solutions[-1 - rounds]
+        if last.excess or before.excess:
+            return bool(last.excess) and before.excess - last.excess <= 0.03 * last.excess
+        return before.cost - last.cost <= rounds * self._tolerance * last.cost
 
 
 def _enough_terms(setting: Setting) -> int:
@@ -89,42 +123,6 @@ def _enough_terms(setting: Setting) -> int:
     They ask polynomials, the numerators of Y, to interpolate at the slow poles and to lie in a
     null space of G, which has a polynomial basis of degree at most n.
     """
-    slow, fast = setting.parts
     coupled = setting.Gamma is not None or setting.forbidden[setting.plant.m :].any()
-    extra = 0 if setting.Gamma is None else setting.Gamma.order
-    return (
-        2 * slow.order
-        + coupled * (fast.order + slow.order)
-        + extra
-        + int(setting.first_taps.max())
-        + 2
-    )
-
-
-def _check_more_terms(
-    setting: Setting, choice: PoleChoice, basis: Basis, most: int, budget: Budget
-) -> bool:
-    """Return True if more terms than the user's would not help, and say so if they would."""
-    given = basis.terms
-    while basis.terms < most:
-        basis = choice.extended(basis, min(2 * basis.terms + 1, most), np.zeros(0, complex))
-        if Program(setting, basis).feasible_set(budget) is not None:
-            raise InputError(
-                f"terms={given} is too few terms to stabilise this plant within the restriction; "
-                f"{basis.terms} are enough, or leave terms out"
-            )
-    return most == _enough_terms(setting)
-
-
-def _has_settled(solutions: list[Solution], choice: PoleChoice, tolerance: float) -> bool:
-    last = solutions[-1]
-    if last.cost <= _ZERO_COST and not last.excess:
-        return True
-    # One small gain may be luck, unless the basis already has every likely pole.
-    rounds = 1 if choice.serves(last.basis) else 2
-    if len(solutions) <= rounds:
-        return False
-    before = solutions[-1 - rounds]
-    if last.excess or before.excess:
-        return bool(last.excess) and before.excess - last.excess <= 0.03 * last.excess
-    return before.cost - last.cost <= tolerance * last.cost * (1 if rounds == 1 else 3)
+    degree = setting.plant.n * int(coupled) + (0 if setting.Gamma is None else setting.Gamma.order)
+    return 2 * setting.parts[0].order + degree + int(setting.first_taps.max()) + 2

@@ -56,9 +56,13 @@ class Setting:
         return s_plane(_poles(self.parts[1]), self.plant.discrete)
 
     @cached_property
+    def moved_poles(self) -> Array:
+        return s_plane(_poles(self.parts[0]), self.plant.discrete)
+
+    @cached_property
     def undamped_frequencies(self) -> Array:
         """Where the plant's response is infinite, or nearly."""
-        poles = s_plane(_poles(self.parts[0]), self.plant.discrete)
+        poles = self.moved_poles
         return np.abs(poles.imag[np.abs(poles.real) < 1e-2 * np.abs(poles.imag)])
 
     @cached_property

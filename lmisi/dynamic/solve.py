@@ -10,12 +10,12 @@ import numpy as np
 from lmisi.analysis.judge import Verdict
 from lmisi.budget import Budget
 from lmisi.dynamic.centralised import lqg_controller, regulators
-from lmisi.dynamic.controller import realise
 from lmisi.dynamic.exactness import delay_tables, loses_nothing, qi_superset_restriction
 from lmisi.dynamic.posing import BasisRequest, basis_request, check_supported, settings
 from lmisi.dynamic.reduction import Reducer
-from lmisi.dynamic.search import Search, grow
+from lmisi.dynamic.search import Search
 from lmisi.dynamic.setting import Setting
+from lmisi.dynamic.verification import Verifier
 from lmisi.errors import Error, Infeasible, SolverFailure, TimeLimit
 from lmisi.numerics import guarded
 from lmisi.patterns.restriction import Restriction
@@ -119,38 +119,21 @@ def _in_a_basis(
     problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
 ) -> tuple[Candidate, Verdict]:
     """Grow the basis, and return the best of its solutions that survives verification."""
-    search = grow(setting, request.terms, request.pole, SETTLED[problem.objective], budget)
-    unit, found = setting.units.norm(problem.objective), []
-    for solution in sorted(search.solutions, key=lambda each: (each.excess, each.cost)):
-        if found and budget.expired:
-            break
-        with suppress(np.linalg.LinAlgError):
-            K = realise(setting, solution.basis, solution.coefficients)
-            sealed = reducer.sealed(setting.units.users_controller(K))
-            if sealed is not None and (verdict := reducer.verdict(sealed)) is not None:
-                found.append((sealed, verdict, solution))
-                as_promised = problem.objective == "stabilize" or (verdict.cost or 0) <= unit * (
-                    1.01 * solution.cost + 1e-8
-                )
-                if (verdict.met or solution.excess) and as_promised:
-                    break
-    if not found:
+    search = Search(setting, request, SETTLED[problem.objective])
+    verifier = Verifier(setting, reducer, problem.objective)
+    search.run(verifier.is_faithful, budget)
+    best = verifier.best(search.solutions, budget)
+    if best is None:
         raise _failure(search)
-    K, verdict, solution = min(found, key=lambda each: (each[1].shortfall, each[1].cost))
     if problem.objective == "stabilize":
-        return Candidate(K, _ORIGIN), verdict
-    table = [(s.basis.terms, unit * s.cost) for s in search.solutions if not s.excess]
-    table = [
-        row
-        for row in table
-        if row[0] <= solution.basis.terms or solution.cost <= 1.001 * row[1] / unit
-    ]
-    notes = (
-        ()
-        if search.settled and table[-1:] and table[-1][0] == search.largest
-        else (_unsettled(search, solution.basis.terms),)
-    )
-    return Candidate(K, _ORIGIN, convergence=tuple(table), notes=notes), verdict
+        return Candidate(best.K, _ORIGIN), best.verdict
+    unit, cost = setting.units.norm(problem.objective), best.verdict.cost or 0.0
+    table = [(each.basis.terms, unit * each.cost) for each in search.solutions if not each.excess]
+    # A larger basis that promised clearly more has failed verification, and says nothing.
+    shown = tuple(row for row in table if row[0] <= best.terms or cost <= 1.001 * row[1])
+    settled = search.settled and best.faithful and len(shown) == len(table)
+    notes = () if settled else (_unsettled(search, best.terms),)
+    return Candidate(best.K, _ORIGIN, convergence=shown, notes=notes), best.verdict
 
 
 def _unsettled(search: Search, terms: int) -> str:
