@@ -60,7 +60,7 @@ class Channels:
 
     def excited(self) -> "Channels":
         """Drop the states to which no path leads from w or u: they stay at zero."""
-        x = reached(self.A, self.B1.any(axis=1) | self.B2.any(axis=1))
+        x = reached(self.A, np.count_nonzero(np.hstack([self.B1, self.B2]), axis=1) > 0)
         y = x if self.full_state else ALL
         return replace(
             self, A=self.A[x][:, x], B1=self.B1[x], B2=self.B2[x], C1=self.C1[:, x],

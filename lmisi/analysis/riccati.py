@@ -12,6 +12,7 @@ from lmisi.analysis.lyapunov import LyapunovSolver
 from lmisi.analysis.regular import Regular, regular_form, without_boundary_zeros
 from lmisi.analysis.stability import is_stable
 from lmisi.arguments import Array
+from lmisi.budget import Budget
 from lmisi.systems.plant import Plant
 from lmisi.systems.scaling import balancing
 
@@ -29,6 +30,11 @@ class Storage:
 
     P: Array
     slack: Array
+
+
+def time_to_solve(states: int, budget: Budget) -> bool:
+    """Whether a Riccati solve, which cannot be interrupted, is likely to end within the budget."""
+    return budget.remaining > 1.2e-8 * states**3
 
 
 def storage(plant: Channels) -> Storage | None:

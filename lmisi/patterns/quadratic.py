@@ -88,7 +88,7 @@ def _prune(S: Array, Delta: Array, copies: Array, budget: Budget) -> Array:
         first = X * _times(~X * copies, _times(Delta, X).T > 0)
         second = X * _times(_times(X, Delta).T > 0, ~X)
         blame = first / copies + second
-        guilty = np.count_nonzero(blame)
+        guilty = int(np.count_nonzero(blame))
         if not guilty or not rounds or budget.expired:
             # The links that are innocent in one role form a QI pattern by themselves.
             return max(X & (first == 0), X & (second == 0), key=lambda X: (X @ copies).sum())
@@ -121,7 +121,8 @@ def _solve_exactly(S: Array, Delta: Array, copies: Array, budget: Budget) -> tup
     rows, columns = np.nonzero(S)
     hearing = np.argwhere(_times(S, Delta) * S.any(axis=1) * ~np.eye(len(S), dtype=bool))
     x = {link: index for index, link in enumerate(zip(rows, columns, strict=True))}
-    terms, limits = [], []
+    terms: list[tuple[int, int, int]] = []  # constraint, variable, sign
+    limits: list[int] = []
     for h, (i, k) in enumerate(hearing, start=len(x)):
         for j in np.flatnonzero(S[i] & Delta[:, k]):
             terms += [(len(limits), x[i, j], 1), (len(limits), h, -1)]

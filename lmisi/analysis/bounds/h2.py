@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from lmisi.analysis.channels import Channels, unit_columns
-from lmisi.analysis.riccati import EPS, Storage, storage
+from lmisi.analysis.riccati import EPS, Storage, storage, time_to_solve
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 
@@ -52,7 +52,7 @@ def _best(
     """Discount the plant more and more, until a bound is settled or begins to fall."""
     best = 0.0
     for damped in plant.discounted():
-        if budget.expired:
+        if not time_to_solve(plant.n, budget):
             break
         if (control := storage(damped)) is None:
             continue

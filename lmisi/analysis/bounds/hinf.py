@@ -15,7 +15,7 @@ import scipy.linalg as la
 from lmisi.analysis.channels import LARGE, Channels, norm_or_one
 from lmisi.analysis.lyapunov import LyapunovSolver
 from lmisi.analysis.regular import NO_WEIGHT, Regular, regular_form, without_boundary_zeros
-from lmisi.analysis.riccati import EPS, stable_subspace
+from lmisi.analysis.riccati import EPS, stable_subspace, time_to_solve
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 
@@ -40,7 +40,7 @@ def centralised(plant: Channels, budget: Budget) -> float:
     """Bound the norm under every causal controller that reads all of y."""
     best = 0.0
     for damped in plant.discounted():
-        if budget.expired:
+        if not time_to_solve(plant.n, budget):
             break
         try:
             found, settled = _climb_twice(damped.in_continuous_time(), budget)
@@ -75,13 +75,13 @@ def _climb(plant: Channels, forms: list[Regular], budget: Budget) -> tuple[float
     bound = max(bound, *(_at_frequency(form, 0.0) for form in forms))
     level, settled = math.inf, False
     for _ in range(40 if plant.n <= LARGE else 8):
-        if budget.expired:
+        if not time_to_solve(plant.n, budget):
             break
         future, past = (_witnesses(form, level) for form in forms)
         bound = max(bound, _joint_gain(future, past))
         for form, found in zip(forms, (future, past), strict=True):
             for frequency in _midpoints(found.frequencies, 12 if plant.n <= LARGE else 2):
-                if not budget.expired:
+                if time_to_solve(plant.n, budget):
                     bound = max(bound, _at_frequency(form, frequency))
         settled = not len(future.frequencies) and not len(past.frequencies)
         if bound <= noise or bound < level < math.inf:

@@ -11,11 +11,11 @@ import scipy.linalg as la
 
 from lmisi.analysis.bounds import h2, hinf
 from lmisi.analysis.channels import Channels, norm_or_one
-from lmisi.analysis.riccati import storage
+from lmisi.analysis.riccati import storage, time_to_solve
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.patterns.delays import delay_matrix, delay_product, delay_qi_superset
-from lmisi.patterns.pattern import Pattern
+from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.patterns.quadratic import qi_superset
 from lmisi.patterns.transfer import path_delays, path_structure
 
@@ -44,7 +44,7 @@ def _waits(plant: Channels, reads: Array) -> Array:
     sensing = plant.A, plant.B1, plant.C2, plant.D21
     if _counts_steps(plant):
         return delay_product(reads, path_delays(*sensing))
-    return delay_matrix(np.isfinite(reads) @ path_structure(*sensing))
+    return delay_matrix(nonzeros(np.isfinite(reads)) @ path_structure(*sensing))
 
 
 def _audiences(waits: Array) -> list[Array]:
@@ -93,16 +93,18 @@ def h2_of_superset(plant: Channels, reads: Array, budget: Budget) -> float | Non
     Stacking the entries of Y makes it a centralised problem with a single disturbance.
     """
     (nz, nw), (m, p) = plant.D11.shape, reads.shape
+    # Under state feedback the bound by columns is nearly as good, so less work is justified.
+    limit = LIFTED_STATES // 2 if plant.full_state else LIFTED_STATES
+    if plant.n * min(nz + p, nw + m) > limit or max(nz * nw, m * p) > 4 * limit:
+        return None
     if nz + p > nw + m:
         plant, reads = plant.dual(), reads.T
-    if plant.n * min(nz + p, nw + m) > LIFTED_STATES or max(nz * nw, m * p) > 4 * LIFTED_STATES:
-        return None
     waits = reads.ravel()
     lifted = _lifted(plant).select(u=np.isfinite(waits)).excited().balanced()
     waits = np.minimum(waits[np.isfinite(waits)], max(int(RECURSION_WORK / LIFTED_STATES**3), 1))
     best = 0.0
     for strength in (1e-4, 1e-3, 1e-2):
-        if budget.expired:
+        if not time_to_solve(lifted.n, budget):
             break
         helped = _with_weak_inputs(lifted, strength)
         if (control := storage(helped)) is not None:

@@ -48,7 +48,7 @@ def _bounds(
     problem: Problem, plant: Plant, budget: Budget, tight: bool
 ) -> Iterator[tuple[float, str]]:
     S = np.asarray(problem.S)
-    used, read = S.any(axis=1), S.any(axis=0)
+    used, read = S.sum(axis=1) > 0, S.sum(axis=0) > 0
     whole = Channels.of(plant).balanced()
     active = whole.select(u=used) if whole.full_state else whole.select(u=used, y=read)
     partial = "the centralised optimum over the inputs and measurements that S uses"
@@ -79,8 +79,6 @@ def _structured(
         yield information.hinf_by_columns(plant.dual(), reads.T, budget), rows
     elif plant.discrete or not plant.D11.any():
         yield _root(information.h2_by_columns(plant, reads, budget)), columns
-        if plant.full_state and np.count_nonzero(plant.B1, axis=0).max() <= 1:
-            return  # each disturbance is told apart at once, so splitting them lost nothing
         if (squared := information.h2_of_superset(plant, reads, budget)) is not None:
             yield _root(squared), "the optimum over the nearest QI superset"
         elif not plant.full_state:

@@ -42,8 +42,8 @@ class Part:
 
 def whole(plant: Plant, S: Pattern) -> Part:
     """Return all of the plant as one part."""
-    matrices = plant.A, plant.B2, plant.C2, plant.D22
-    return Part(_evened(*map(dense, matrices), dt=plant.dt), np.asarray(S))
+    A, B, C, D = map(dense, (plant.A, plant.B2, plant.C2, plant.D22))
+    return Part(_evened(A, B, C, D, plant.dt), np.asarray(S))
 
 
 def loop_graph(plant: Plant, S: Pattern) -> Sparse:

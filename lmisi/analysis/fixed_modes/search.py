@@ -19,6 +19,7 @@ from lmisi.systems.plant import Plant
 from lmisi.systems.system import System
 
 EPS = np.finfo(float).eps
+SCREENING_SECONDS = 4e-9  # times n³; an eigenvalue solve cannot be interrupted
 Wanted = Callable[[Array, float], Array]
 
 
@@ -70,8 +71,10 @@ class Search:
 
     def modes(self, plant: Plant, S: Pattern) -> Iterator[FixedMode]:
         for part in parts(plant, S):
+            if self._stopped(seconds=SCREENING_SECONDS * part.G.order**3):
+                return
             margin = 1e-7 * norm_or_one(part.G.A)
-            if self._stopped() or not self._wanted(np.linalg.eigvals(part.G.A), margin).any():
+            if not self._wanted(np.linalg.eigvals(part.G.A), margin).any():
                 continue
             loop = part.random_loop(seed=1)
             for suspect in self._suspects(part, loop):
@@ -79,8 +82,8 @@ class Search:
                 if self._wanted(mean, max(margin, suspect.radius)).any():
                     yield from self._confirmed(part, loop, suspect)
 
-    def _stopped(self) -> bool:
-        if self._budget.expired or self._work < 0:
+    def _stopped(self, seconds: float = 0) -> bool:
+        if self._budget.remaining <= seconds or self._work < 0:
             self.complete = False
         return not self.complete
 
