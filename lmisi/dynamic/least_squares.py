@@ -49,7 +49,8 @@ def _by_svd(samples: Samples, start: Array, directions: Array) -> Array:
     ridges = (sizes[0] * np.logspace(0, -15, 46)[:, None]) ** 2
     losses = np.sum((pull * ridges / (sizes**2 + ridges)) ** 2, axis=1)
     ridge = ridges[losses <= allowed + 1e-24].max(initial=0)
-    return start - directions @ (right.T @ (pull * sizes / (sizes**2 + ridge)))
+    moderate = start - directions @ (right.T @ (pull * sizes / (sizes**2 + ridge)))
+    return moderate if np.linalg.norm(moderate) < 0.7 * np.linalg.norm(best) else best
 
 
 def _by_normal_equations(

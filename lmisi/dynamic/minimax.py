@@ -17,7 +17,7 @@ from lmisi.dynamic.measures import Energy, Peak
 
 _SHRINK = 0.15
 _CENTRED = 0.3
-_NEWTON_STEPS, _STAGES = 25, 40
+_NEWTON_STEPS, _STAGES = 25, 50
 _HARDEST = 1e5
 
 
@@ -78,6 +78,7 @@ def minimax(terms: list[Term], size: int, tolerance: float, ridge: Array, budget
         if broken and max(term.price for term in broken) < _HARDEST * scale:
             for term in broken:
                 term.price *= 10
+            mu *= 4
             continue
         if done or (broken and count * mu < 1e-3 * max(term.price for term in broken)):
             break

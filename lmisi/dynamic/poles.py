@@ -45,7 +45,9 @@ class PoleChoice:
             np.concatenate([each.poles for each in sides]), setting.rate, self._discrete
         )
         self._likely = self._admissible(s_plane(poles, self._discrete))
-        self._regular = all(side.regular for side in sides)
+        # A continuous H2 norm forbids the feedthrough that an H∞ norm wants.
+        mixed = len({goal.norm for goal in setting.goals}) > 1
+        self._regular = all(side.regular for side in sides) and not mixed
         self._possible = self._second_guesses()
 
     def first(self) -> Basis:

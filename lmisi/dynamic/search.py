@@ -18,6 +18,8 @@ _GROWTH = 1.45
 # The share of the time that is kept for realising and verifying the controller.
 _KEPT_BACK = 0.2
 _ZERO_COST = 1e-9
+# The unknowns of a round that takes about a second: of least squares, and of the barrier method.
+_CHEAP = {True: 1200, False: 170}
 # From this many terms on, each solution is verified: growing past what rounding allows is futile.
 _DOUBTFUL_TERMS = 24
 
@@ -37,7 +39,7 @@ class Search:
         self._most = most_terms(setting)
         if request.terms is not None and request.terms > self._most:
             raise InputError(
-                f"terms must be at most {self._most} for a problem of this size, not {request.terms}"
+                f"terms must be at most {self._most} at this problem size, not {request.terms}"
             )
         self._choice = PoleChoice(setting, request.pole)
         self.solutions: list[Solution] = []
@@ -64,7 +66,7 @@ class Search:
             basis = self._choice.extended(basis, size)
             solution = self._round(basis, budget)
             seconds = time.monotonic() - started
-            if size == last or self.exhausted or (self.settled and self._terms is None):
+            if size == last or self.exhausted or (self._terms is None and self._is_enough(size)):
                 break
             if solution is not None and size >= _DOUBTFUL_TERMS:
                 strikes = 0 if is_faithful(solution) else strikes + 1
@@ -87,7 +89,7 @@ class Search:
         solution = program.solve(feasible, self._tolerance, budget)
         self.solutions.append(solution)
         budget.check()
-        self.settled = self._has_settled()
+        self.settled = self._gain() <= self._tolerance
         self._choice.learn(basis, solution.coefficients)
         return solution
 
@@ -103,18 +105,30 @@ class Search:
                 )
         self.largest, self.exhausted = basis.terms, basis.terms >= enough
 
-    def _has_settled(self) -> bool:
+    def _is_enough(self, terms: int) -> bool:
+        """Whether to stop. A round of a large problem is dear, and must promise more."""
+        size = len(self._setting.entries[0]) * terms / _CHEAP[self._setting.is_least_squares]
+        return self._gain() <= min(self._tolerance * max(size, 1) ** 3, max(self._tolerance, 0.01))
+
+    def _gain(self) -> float:
+        """Estimate the share of the cost that is still to gain, or inf if it is too soon."""
+        if not self.solutions:
+            return np.inf
         last = self.solutions[-1]
         if last.cost <= _ZERO_COST and not last.excess:
-            return True
+            return 0.0
         # One small gain may be luck, unless the basis already has every likely pole.
         rounds = 1 if self._choice.serves(last.basis) else 2
         if len(self.solutions) <= rounds:
-            return False
+            return np.inf
         before = self.solutions[-1 - rounds]
         if last.excess or before.excess:
-            return bool(last.excess) and before.excess - last.excess <= 0.03 * last.excess
-        return before.cost - last.cost <= rounds * self._tolerance * last.cost
+            stuck = last.excess and before.excess - last.excess <= 0.03 * last.excess
+            return 0.0 if stuck else np.inf
+        gain = (before.cost / last.cost - 1) / rounds
+        # Where the gains fall very fast, little of the last one is still to come.
+        earlier = self.solutions[-3].cost / before.cost - 1 if len(self.solutions) > 2 else 0
+        return gain / 5 if gain < earlier / 100 else gain
 
 
 def _enough_terms(setting: Setting) -> int:

@@ -119,7 +119,7 @@ def _in_a_basis(
     problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
 ) -> tuple[Candidate, Verdict]:
     """Grow the basis, and return the best of its solutions that survives verification."""
-    search = Search(setting, request, SETTLED[problem.objective])
+    search = Search(setting, request, _tolerance(problem, setting))
     verifier = Verifier(setting, reducer, problem.objective)
     search.run(verifier.is_faithful, budget)
     best = verifier.best(search.solutions, budget)
@@ -134,6 +134,10 @@ def _in_a_basis(
     settled = search.settled and best.faithful and len(shown) == len(table)
     notes = () if settled else (_unsettled(search, best.terms),)
     return Candidate(best.K, _ORIGIN, convergence=shown, notes=notes), best.verdict
+
+
+def _tolerance(problem: Problem, setting: Setting) -> float:
+    return max(SETTLED[kind] for kind in (problem.objective, *(g.norm for g in setting.goals)))
 
 
 def _unsettled(search: Search, terms: int) -> str:
