@@ -6,6 +6,7 @@ from lmisi import patterns
 from lmisi.analysis.loop import evaluate
 from lmisi.analysis.norms import norm
 from lmisi.design.entry import design_dynamic, design_static
+from lmisi.design.explanation import explain
 from lmisi.design.model import static_model
 from lmisi.design.result import Design
 from lmisi.design.tradeoff import rank_links, tradeoff
@@ -37,6 +38,7 @@ __all__ = [
     "design_dynamic",
     "design_static",
     "evaluate",
+    "explain",
     "load",
     "load_design",
     "norm",

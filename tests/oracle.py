@@ -79,7 +79,7 @@ def damping(plant, K):
     s = la.eigvals(close(plant, K)[0])
     if plant.dt:
         s = np.log(s[s != 0])
-    return (-s.real / np.abs(s)).min()
+    return (-s.real / np.abs(s)).min(initial=1)
 
 
 def _riccati(A, B, C, D, dt):

@@ -44,22 +44,23 @@ def stabilise(space: Space, plants: list[Matrices], x: Array, effort: Effort) ->
     if not math.isfinite(excess):
         return None
     shift = max(excess, 0) + max(0.3 * excess, 0.03 * space.rate)
-    best, stalled = math.inf, 0
+    best, stalled, stable = math.inf, 0, x if excess < 0 else None
     for _ in range(_MOST_STAGES):
         merit = Merit(space, [_shifted(plant, shift) for plant in plants], "h2")
         point = None if effort.over else merit(x)
         if point is None:
-            return None
+            break
         x = minimise(merit, point, effort, tolerance=1e-2, most=12 + min(space.size, 20)).x
         excess = _excess(plants, space.gain(x))
         effort.budget.report(f"stabilising: worst pole {excess:+.3g} past the boundary")
         if excess < -1e-2 * shift:
             return x
+        stable = x if excess < min(best, -1e-6 * space.rate) else stable
         stalled = 0 if excess < min(0.98 * best, 1.02 * best) else stalled + 1
         if stalled >= _PATIENCE:
-            return None
+            break
         best, shift = min(best, excess), max(excess + 0.25 * (shift - excess), 0)
-    return None
+    return stable
 
 
 def _excess(plants: list[Matrices], K: Array) -> float:

@@ -80,9 +80,19 @@ class Search:
         if point.slack <= 0:
             point = _enter(merit, point, effort)
         if point.slack > 0:
-            point = _follow_barrier(merit, point, effort, tolerance)
-        self.spent += effort.spent + merit.seconds
+            found = _follow_barrier(merit, self._nudged(merit, point), effort, tolerance)
+            point = min(point, found, key=lambda each: each.cost)
+        self.spent += effort.spent + 2 * merit.seconds
         return self.space.to_user(point.x)
+
+    def _nudged(self, merit: Merit, point: Point) -> Point:
+        """Break the start's symmetry, which descent would keep all the way to a saddle."""
+        change = point.x * self.random.normal(size=len(point.x))
+        for size in (1e-2, 1e-3, 1e-4):
+            nudged = merit(point.x + size * change)
+            if nudged is not None and nudged.slack > 0 and nudged.cost < 1.01 * point.cost:
+                return nudged
+        return point
 
 
 def _enter(merit: Merit, point: Point, effort: Effort) -> Point:

@@ -99,7 +99,7 @@ def _balanced(plant: Plant) -> Matrices:
 
 
 def _rates(plant: Matrices) -> tuple[float, float]:
-    """Return the typical and the highest speed of the plant, or of the loop that its cost asks for."""
+    """Return the plant's typical speed, and the highest that it has or that its cost asks for."""
     motion = plant.A - np.eye(len(plant.A)) if plant.discrete else plant.A
     size, effort = la.norm(motion, 1), la.norm(plant.D12)
     wanted = la.norm(plant.B2) * la.norm(plant.C1) / effort if effort else 0.0

@@ -25,7 +25,8 @@ def conclude(ledger: Ledger, options: Options) -> Design:
         holds = bound is not None and best.rank[1] <= bound * (1 + BOUND_TOLERANCE)
         verdict = replace(verdict, bound=bound if holds else None)
     candidate = replace(
-        with_lyapunov(problem, candidate, convex),
+        _with_lyapunov(problem, candidate, convex),
+        origin=ledger.winner,
         bound=verdict.bound,
         steps=tuple(ledger.steps),
         notes=(*candidate.notes, *_notes(ledger, options)),
@@ -36,12 +37,11 @@ def conclude(ledger: Ledger, options: Options) -> Design:
 
 def _with_claims(candidate: Candidate, convex: Entry) -> Candidate:
     """A better controller keeps the convex step's restriction, but not its Lyapunov matrix."""
-    return replace(
-        convex.candidate, K=candidate.K, origin=candidate.origin, lyapunov=None, polytope=False
-    )
+    notes = tuple(f"Of the convex step: {note}" for note in convex.candidate.notes)
+    return replace(convex.candidate, K=candidate.K, lyapunov=None, polytope=False, notes=notes)
 
 
-def with_lyapunov(problem: Problem, candidate: Candidate, convex: Entry | None = None) -> Candidate:
+def _with_lyapunov(problem: Problem, candidate: Candidate, convex: Entry | None) -> Candidate:
     """Give a static gain a Lyapunov matrix, if it has none."""
     if problem.dynamic or problem.plant.sparse or candidate.lyapunov is not None:
         return candidate
@@ -68,6 +68,8 @@ def _why_not(ledger: Ledger, options: Options) -> Error:
             for margin in ledger.best.verdict.margins
             if not margin.met
         )
+        if held := [str(each.requirement) for each in ledger.best.verdict.margins if each.met]:
+            missed += f", while keeping {', '.join(held)}"
         if late and not _searched_widely(ledger):
             return TimeLimit(f"time ran out while {missed}; raise time_limit")
         return Infeasible(f"{missed}. {_NO_PROOF}: loosen it, or {_advice(ledger, options)}")
@@ -80,7 +82,8 @@ def _why_not(ledger: Ledger, options: Options) -> Error:
     wanted = ", ".join(map(str, ledger.problem.requirements))
     return Infeasible(
         f"the search found no stabilising controller on S in {len(ledger.steps)} steps"
-        f"{f', so none that meets {wanted}' * bool(wanted)}. {_NO_PROOF}: {_advice(ledger, options)}"
+        f"{f', so none that meets {wanted}' if wanted else ''}. "
+        f"{_NO_PROOF}: {_advice(ledger, options)}"
     )
 
 

@@ -17,6 +17,8 @@ from lmisi.systems.problem import Candidate, Problem
 
 # A gap below this is not worth another step.
 _NEGLIGIBLE = {"h2": 1e-6, "hinf": 2e-4}
+# Costs this close belong to the same local optimum.
+_TIE = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +45,16 @@ class Entry:
 
 
 class Ledger:
-    """`best` is the best entry so far, and `convex` the convex step with the lowest bound."""
+    """`best` is the best entry so far, and `convex` the convex step with the lowest bound.
+
+    `winner` names the first start that reached the optimum where `best` lies.
+    """
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
         self.problem, self.budget = problem, budget
         self.best: Entry | None = None
         self.convex: Entry | None = None
+        self.winner = ""
         self.steps: list[Step] = []
         self.errors: list[Error] = []
 
@@ -84,6 +90,8 @@ class Ledger:
     def offer(self, entry: Entry, worth: float = 0.0) -> None:
         """Remember a judged entry if it is the best of its kind."""
         if entry.beats(self.best, worth):
+            if self.best is None or entry.beats(self.best, _TIE):
+                self.winner = entry.candidate.origin
             self.best = entry
         if entry.candidate.restriction is not None and entry.verdict.met:
             held = math.inf if self.convex is None else self.convex.verdict.bound

@@ -1,6 +1,5 @@
 """The verified result that a user gets."""
 
-import logging
 import os
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +13,7 @@ from lmisi.analysis.loop import closed_loop, evaluate
 from lmisi.analysis.margins import Margin
 from lmisi.analysis.norms import check_order
 from lmisi.arguments import as_count, dense, frozen
-from lmisi.budget import Budget, Step
+from lmisi.budget import Budget, Step, logger
 from lmisi.design.outlets import outlet
 from lmisi.design.report import report
 from lmisi.numerics import guarded
@@ -24,7 +23,7 @@ from lmisi.systems.plant import Plant
 from lmisi.systems.problem import Candidate, Problem
 from lmisi.systems.system import System
 
-logger = logging.getLogger("lmisi")
+_PATIENCE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +115,16 @@ class Design:
     @cached_property
     def qi_estimate(self) -> float | None:
         """Dynamic: the cost of the nearest QI superset in a finite basis. It is no proof."""
+        return self._qi_cost(Budget())
+
+    def _qi_cost(self, budget: Budget) -> float | None:
         problem = self._record.problem
         if not problem.dynamic or problem.objective == "stabilize" or len(problem.plants) > 1:
             return None
         from lmisi.dynamic.solve import qi_estimate
 
         with guarded(problem.plant.n):
-            return qi_estimate(problem, Budget())
+            return qi_estimate(problem, budget)
 
     @property
     def convex_is_exact(self) -> bool | None:
@@ -220,6 +222,11 @@ class Design:
     def __str__(self) -> str:
         record = self._record
         floor = None if record.problem.plant.sparse else self._floor
+        if "qi_estimate" not in vars(self) and not record.candidate.exact:
+            # A report must not hang on a figure that proves nothing.
+            estimate = self._qi_cost(budget := Budget(_PATIENCE))
+            if not budget.expired:
+                vars(self)["qi_estimate"] = estimate
         estimate = vars(self).get("qi_estimate")
         return report(
             record.problem, record.candidate, record.verdict, self.method, floor, estimate

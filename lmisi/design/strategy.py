@@ -65,15 +65,16 @@ def _refine(ledger: Ledger, options: Options, entry: Entry) -> None:
     if ledger.done or (entry.candidate.exact and entry.verdict.met):
         return
     if not problem.dynamic:
-        Tuner(ledger, options.seed).refine(origin, K)
+        Tuner(ledger, options.seed).explore(origin, K)
     elif not entry.verdict.met:
         # The poles of a Youla controller's basis stay in the loop, so a fresh one takes its place.
-        _local_controllers(ledger, options, _orders(ledger), [entry])
+        if options.method != "auto":
+            _local_controllers(ledger, options, _orders(ledger), [entry])
     elif problem.plant.n + K.order + problem.plant.m <= _MOST_TUNED_STATES:
         # One more state for each input, beside the controller, can use every link of S.
         tuner = Tuner(ledger, options.seed, architecture := Architecture(problem, 1, base=K))
         start = architecture.with_poles(np.zeros_like(tuner.gain), tuner.poles())
-        tuner.race(origin, start + architecture.listening(tuner.search.noise(0.3)))
+        tuner.race(origin, start + architecture.listening(tuner.search.noise(0.3)), most=0.3)
 
 
 def _auto_static(ledger: Ledger, options: Options) -> None:
@@ -143,8 +144,8 @@ def _auto_dynamic(ledger: Ledger, options: Options) -> None:
     problem, entries = ledger.problem, []
     if len(problem.plants) == 1:
         entries.append(_named_method(ledger, options, "si", share=0.6))
-    optimal = any(entry and entry.candidate.exact and entry.verdict.met for entry in entries)
-    if entries and not optimal and options.restriction is None:
+    exact = any(entry and entry.candidate.exact for entry in entries)
+    if entries and not exact and options.restriction is None:
         from lmisi.dynamic.solve import gamma_choices
 
         if not ledger.done:
@@ -156,7 +157,7 @@ def _auto_dynamic(ledger: Ledger, options: Options) -> None:
             if ledger.done:
                 break
     if options.refine and not ledger.done:
-        orders = () if optimal else _orders(ledger)
+        orders = () if exact and ledger.found else _orders(ledger)
         _local_controllers(ledger, options, orders, [entry for entry in entries if entry])
 
 
@@ -233,6 +234,6 @@ def _static_gain(
     if aside.best is None:
         return None
     found: System = architecture.controller(aside.best.candidate.K)
-    origin = f"a static gain from {aside.best.candidate.origin}"
+    origin = f"a static gain from {aside.winner}"
     ledger.offer(Entry(Candidate(found, origin), judge(ledger.problem, Candidate(found, origin))))
     return np.asarray(aside.best.candidate.K)

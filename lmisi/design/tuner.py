@@ -16,6 +16,8 @@ from lmisi.systems.problem import Candidate
 _PROGRESS = 1e-3
 # The most restarts: to find a stabilising controller, and to meet the requirements.
 _MOST_RESTARTS, _MOST_MISSES = 60, 10
+# One start is refined again so many times at most, and only within so many nominal seconds.
+_MOST_RUNS, _CHEAP = 4, 0.3
 
 
 class Tuner:
@@ -45,9 +47,11 @@ class Tuner:
             max(evaluations * self.search.seconds, least), max(most, 60 * self.search.seconds)
         )
 
-    def race(self, origin: str, gain: Array, variant: int | None = None) -> Entry | None:
+    def race(
+        self, origin: str, gain: Array, variant: int | None = None, most: float = 15
+    ) -> Entry | None:
         """Descend for a while from a start, by way of the homotopy `variant` if need be."""
-        seconds = self._seconds(400 if self._ledger.problem.requirements else 150, most=15)
+        seconds = self._seconds(400 if self._ledger.problem.requirements else 150, most)
         return self._run(
             f"descent from {origin}", origin, gain, variant, 1e-3 if self._rough else 1e-4, seconds
         )
@@ -61,6 +65,18 @@ class Tuner:
         if brief:
             tolerance, seconds = 30 * tolerance, seconds / 3
         return self._run(f"refinement of {origin}", origin, gain, None, tolerance, seconds)
+
+    def explore(self, origin: str, gain: Array) -> None:
+        """Refine a start until two runs agree, while that is cheap.
+
+        A symmetric network has a saddle in its way, and a different optimum on each side of it.
+        """
+        for _ in range(_MOST_RUNS):
+            before, entry = self.best, self.refine(origin, gain)
+            if entry is None or self.search.spent > _CHEAP or self._ledger.done:
+                return
+            if before is not None and not (entry.beats(before, 1e-6) or before.beats(entry, 1e-6)):
+                return
 
     def polish(self) -> None:
         """Refine the best result so far."""

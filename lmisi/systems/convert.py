@@ -87,5 +87,11 @@ def to_control(
         for side, names in (("inputs", inputs), ("outputs", outputs))
         if names
     }
+    if system.D.shape == (1, 0):
+        # python-control takes a 1×0 matrix for 0×0, so the one input is removed afterwards.
+        silent = to_control(System.gain(np.zeros((1, 1)), system.dt), None, outputs)
+        silent.B, silent.D = silent.B[:, :0], silent.D[:, :0]
+        silent.set_inputs(0)
+        return silent
     matrices = (np.array(part) for part in (system.A, system.B, system.C, system.D))
     return control.StateSpace(*matrices, system.dt, remove_useless_states=False, **labels)

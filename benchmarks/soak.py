@@ -1,0 +1,138 @@
+"""A long run of random problems, judged by textbook code that shares nothing with the package.
+
+    python -m benchmarks.soak [--first 0] [--count 2400]
+
+It prints each fault with its seed, then the totals, and exits with 1 if there was a fault.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+import lmisi
+from benchmarks.soak_problems import Case, draw
+from tests import oracle
+
+FAULTS = ("wrong controller", "false proof", "raw exception", "time overrun")
+Fault = tuple[str, str]
+
+
+def run(seed: int) -> tuple[Case, str, list[Fault]]:
+    """Return the case, its outcome and its faults."""
+    case = draw(seed)
+    design = lmisi.design_dynamic if case.dynamic else lmisi.design_static
+    began, result = time.perf_counter(), None
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            try:
+                result = design(case.plants, case.S, case.objective, progress=False, **case.options)
+            except lmisi.Error as error:
+                result = error
+            seconds = time.perf_counter() - began
+            lower = result.lower_bound if isinstance(result, lmisi.Design) else None
+        except Exception as error:
+            return case, "raw exception", [("raw exception", repr(error))]
+    faults = []
+    if seconds > 1.1 * case.options["time_limit"] + 1:
+        faults.append(("time overrun", f"{seconds:.1f} s"))
+    if isinstance(result, lmisi.Design):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return case, "solved", [*faults, *check(case, result, lower)]
+    proven = isinstance(result, lmisi.Infeasible) and result.proven
+    if proven and case.planted is not None:
+        faults.append(("false proof", str(result)))
+    return case, "proven infeasible" if proven else type(result).__name__, faults
+
+
+def check(case: Case, design: lmisi.Design, lower: float | None) -> Iterator[Fault]:
+    K = design.K
+    if case.dynamic:
+        K = SimpleNamespace(A=K.A, B=K.B * case.sensor_units, C=K.C, D=K.D * case.sensor_units)
+    else:
+        K = K * case.sensor_units
+    dt = case.models[0].dt
+    if case.kind == "planted fixed mode":
+        yield "wrong controller", "an unstable fixed mode was called stabilised"
+    if max(oracle.cost(P, K, "stabilize") for P in case.models) >= bool(dt):
+        yield "wrong controller", "unstable"
+        return
+    if not obeys(case, design.K):
+        yield "wrong controller", "off its pattern or its delays"
+    cost = max(oracle.cost(P, K, case.objective) for P in case.models)
+    if not abs(cost - design.cost) <= 1e-4 * abs(cost) + 1e-5:
+        yield "wrong controller", f"cost {design.cost} against {cost}"
+    if design.bound is not None and cost > design.bound * (1 + 1e-4) + 1e-5:
+        yield "false proof", f"bound {design.bound} under the cost {cost}"
+    if lower is not None:
+        rivals = [cost]
+        if case.planted is not None:
+            rivals.append(max(oracle.cost(P, case.planted, case.objective) for P in case.models))
+        if lower > min(rivals) * (1 + 1e-4) + 1e-5:
+            yield "false proof", f"lower bound {lower} above the cost {min(rivals)}"
+    for requirement in case.options.get("require", []):
+        if not all(meets(P, K, design.K, requirement) for P in case.models):
+            yield "wrong controller", f"misses {requirement}"
+
+
+def obeys(case: Case, K: Any) -> bool:
+    if not case.dynamic:
+        return not K[~case.S].any()
+    points = np.exp(1j * np.array([0.1, 0.9, 2.5])) if K.dt else 1j * np.array([0.03, 1.1, 27])
+    identity = np.eye(K.nstates)
+    gains = np.abs([K.C @ np.linalg.solve(s * identity - K.A, K.B) + K.D for s in points])
+    taps = np.abs([K.D, K.C @ K.B])
+    early = case.options.get("delays", 0 * case.S) > np.arange(2)[:, None, None]
+    forbidden = np.concatenate([gains[:, ~case.S].ravel(), taps[early]])
+    return bool(np.all(forbidden <= 1e-8 * gains.max())) and K.nstates <= len(
+        case.S
+    ) * case.options.get("order", np.inf)
+
+
+def meets(P: SimpleNamespace, K: Any, users_K: Any, requirement: Any) -> bool:
+    A, B, C, D = oracle.close(P, K)
+    slack = 1 + 1e-4
+    if isinstance(requirement, lmisi.DecayRate):
+        extent = oracle.extent(A, P.dt)
+        return bool(slack * (-np.log(extent) / P.dt if P.dt else -extent) >= requirement.alpha)
+    if isinstance(requirement, lmisi.Damping):
+        return bool(slack * oracle.damping(P, K) >= requirement.zeta)
+    if isinstance(requirement, lmisi.PoleRadius):
+        return bool(oracle.extent(A, 1) <= slack * requirement.r)
+    if isinstance(requirement, lmisi.GainBound):
+        return bool(np.linalg.norm(users_K, 2) <= slack * requirement.limit)
+    return bool(oracle.hinf(A, B, C[:1], D[:1], P.dt) <= slack * requirement.limit)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=2400)
+    arguments = parser.parse_args()
+    outcomes, faults = Counter(), Counter(dict.fromkeys(FAULTS, 0))
+    for seed in range(arguments.first, arguments.first + arguments.count):
+        case, outcome, found = run(seed)
+        method = "one restriction" if "method" in case.options else "auto"
+        outcomes[case.kind, method, outcome] += 1
+        for kind, detail in found:
+            faults[kind] += 1
+            print(f"seed {seed}: {kind}: {detail}", flush=True)
+        if case.planted is not None and method == "auto" and outcome != "solved":
+            print(f"seed {seed}: missed a planted controller: {outcome}", flush=True)
+    print("| problems | method | outcome | count |\n|---|---|---|---|")
+    for key, count in sorted(outcomes.items()):
+        print(f"| {' | '.join(key)} | {count} |")
+    print("\n" + ", ".join(f"{kind}: {count}" for kind, count in faults.items()))
+    return int(faults.total() > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
