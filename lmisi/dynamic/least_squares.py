@@ -13,7 +13,7 @@ from lmisi.dynamic.samples import Samples
 # Operation counts below which the orthogonal method is as quick, and still affordable.
 _QUICK, _AFFORDABLE = 1e7, 6e9
 _NORMAL_CONDITION = 1e9
-_NOISE = 1e-13
+_NOISE, _LONGEST = 1e-13, 1e7
 # The share of the squared cost that is given up for smaller coefficients.
 _BACK_OFF = 1e-9
 
@@ -39,8 +39,12 @@ def _by_svd(samples: Samples, start: Array, directions: Array) -> Array:
     residual = real_rows((adjoint(U) @ loop @ V).ravel())
     triangle = np.linalg.qr(np.column_stack([jacobian, residual]), mode="r")
     left, sizes, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
-    real = sizes > _NOISE * sizes[0]
-    sizes, right, pull = sizes[real], right[real], left[:, real].T @ triangle[:, -1]
+    pull = left.T @ triangle[:, -1]
+    # A direction that needs an immense step gains only from the rounding in the equations.
+    real = (sizes > _NOISE * sizes[0]) & (
+        np.abs(pull) < _LONGEST * (1 + np.linalg.norm(start)) * sizes
+    )
+    sizes, right, pull = sizes[real], right[real], pull[real]
     if not real.any():
         return start
     best = start - directions @ (right.T @ (pull / sizes))

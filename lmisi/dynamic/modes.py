@@ -45,8 +45,23 @@ def _are_slow(A: Array, poles: Array, discrete: bool, rate: float) -> Array:
     distances = np.abs(poles - edge)
     slow = (decay_rates(poles, discrete) <= rate) | (distances <= _ROUNDING * size)
     suspects = np.flatnonzero(~slow & (distances < _SUSPECT * size) & (poles.imag >= 0))
+    triangle = la.rsf2csf(A, np.eye(len(A)))[0] if len(suspects) else A
     for k in suspects[np.argsort(distances[suspects])[:_MOST_SUSPECTS]]:
         # Rounding can take the pole to the edge if A − sI is singular all the way there.
-        way = (edge[k] + share * (poles[k] - edge[k]) for share in (0.43, 0))
-        slow[k] = all(la.svdvals(A - s * np.eye(len(A)))[-1] <= _ROUNDING * size for s in way)
+        way = (edge[k] + share * (poles[k] - edge[k]) for share in (0, 0.43))
+        slow[k] = all(_least_gain(triangle, s) <= _ROUNDING * size for s in way)
     return slow
+
+
+def _least_gain(triangle: Array, point: complex) -> float:
+    """Estimate the least singular value of triangle − point·I, by inverse iteration."""
+    shifted = np.array(triangle, order="F")
+    np.fill_diagonal(shifted, np.diag(triangle) - point)
+    vector = np.exp(1j * np.arange(len(shifted)))
+    for conjugated in (0, 2):
+        vector, singular = lapack.ztrtrs(
+            shifted, vector / la.norm(vector, check_finite=False), trans=conjugated
+        )
+        if singular or not np.isfinite(vector).all():
+            return 0.0
+    return float(1 / la.norm(vector))

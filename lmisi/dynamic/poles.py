@@ -28,6 +28,8 @@ _LEAST_DAMPING = 1e-7
 _ROOM = 1.03
 _SCOUT, _SLOWER = 6.0, 0.2
 _LOCAL_WORK = 1e5
+# Faster poles are tried while the fastest so far carry this share of the largest coefficient.
+_BUSY = 0.01
 
 
 class PoleChoice:
@@ -35,7 +37,8 @@ class PoleChoice:
 
     def __init__(self, setting: Setting, pole: complex | None) -> None:
         self._setting, self._discrete = setting, setting.plant.discrete
-        self._chosen, self._regular = pole is not None, True
+        self._chosen = pole is not None
+        self._may_scout = self._scouting = False
         self._estimates = self._learnt = self._possible = np.zeros(0, complex)
         if pole is not None:
             self._likely = np.array([pole / setting.units.speed])
@@ -47,7 +50,7 @@ class PoleChoice:
         self._likely = self._admissible(s_plane(poles, self._discrete))
         # A continuous H2 norm forbids the feedthrough that an H∞ norm wants.
         mixed = len({goal.norm for goal in setting.goals}) > 1
-        self._regular = all(side.regular for side in sides) and not mixed
+        self._may_scout = (mixed or not all(side.regular for side in sides)) and not self._discrete
         self._possible = self._second_guesses()
 
     def first(self) -> Basis:
@@ -64,7 +67,7 @@ class PoleChoice:
     def extended(self, basis: Basis, terms: int) -> Basis:
         """Return `basis` with `terms` functions."""
         guesses = np.append(self._learnt, self._possible)
-        if not self._regular and basis.terms and not self._discrete:
+        if self._scouting and basis.terms:
             # An infimum that no controller attains is approached with ever faster poles.
             guesses = np.append(guesses, -_SCOUT * np.abs(basis.all_poles).max())
         guessing = False
@@ -82,6 +85,9 @@ class PoleChoice:
         """Estimate the optimal Y's poles, as those of a balanced truncation of this solution."""
         if self._chosen or not basis.terms:
             return
+        speeds, sizes = np.abs(basis.all_poles), np.abs(coefficients[:, 1:])
+        busy = sizes[:, speeds > speeds.max() / 3].max() > _BUSY * sizes.max()
+        self._scouting = self._may_scout and bool(busy)
         A, C = basis.dynamics[0], coefficients[:, 1:] * basis.weights
         # The basis's controllability Gramian is I, so the other one alone ranks the states.
         energies, states = np.linalg.eigh(LyapunovSolver(A, basis.discrete).solve_adjoint(C.T @ C))

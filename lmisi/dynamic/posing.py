@@ -12,7 +12,7 @@ from lmisi.arguments import as_count, shape_text
 from lmisi.dynamic.basis import native, s_plane
 from lmisi.dynamic.modes import decay_rates
 from lmisi.dynamic.response import channel
-from lmisi.dynamic.setting import Goal, Setting
+from lmisi.dynamic.setting import Goal, Setting, is_invertible
 from lmisi.dynamic.sizes import MAX_TERMS, check_plant
 from lmisi.dynamic.units import Units, natural_units
 from lmisi.errors import InputError
@@ -104,6 +104,8 @@ def _gamma(restriction: Restriction, plant: Plant) -> System | None:
         raise InputError(f"Gamma must be {plant.p}×{plant.p}, not {shape_text(Gamma.D.shape)}")
     if Gamma.order and restriction.T_delays is not None:
         raise InputError("delays cannot be combined with a Gamma that has states")
+    if not is_invertible(Gamma):
+        raise InputError("Gamma must be invertible, but is singular")
     scales = np.diag(Gamma.D)
     # A constant scaling of the columns changes no pattern.
     if not Gamma.order and scales.all() and np.array_equal(Gamma.D, np.diag(scales)):

@@ -28,7 +28,7 @@ from lmisi.systems.system import System
 
 # States below this share of the weightiest are rounding: dropping them loses nothing.
 _IDLE = 1e-9
-# Above this order each verification is slow, and the search for the least order stops sooner.
+# Above this order each verification is slow, and only the rows are tried.
 _LARGE = 100
 
 
@@ -148,7 +148,7 @@ class Reducer:
 def _bisect(attempt: Callable[[int], System | None], least: int, most: int) -> Iterator[System]:
     """Yield each success, on the way to the least count that succeeds."""
     low, high = least, most + 1
-    while high - low > high // _LARGE * 5:
+    while high - low > max(high // 10 - 3, 0):  # a large order need not be the very least
         middle = (low + high) // 2
         if (found := attempt(middle)) is None:
             low = middle + 1

@@ -11,9 +11,9 @@ from lmisi.dynamic.basis import native, s_plane
 from lmisi.dynamic.modes import split_modes
 from lmisi.dynamic.response import channel, response
 from lmisi.dynamic.units import Units
-from lmisi.errors import InputError
 from lmisi.patterns.restriction import Restriction
 from lmisi.systems.plant import Plant
+from lmisi.systems.scaling import balanced
 from lmisi.systems.system import System
 
 # Couplings below this share of a measurement's whole response count as none.
@@ -82,7 +82,11 @@ class Setting:
     def entries(self) -> tuple[Array, Array]:
         """The rows and columns of the entries of Y that can be non-zero, column by column."""
         T = ~self.forbidden[: self.plant.m]
-        free = self._free_entries(T) if self.Gamma is None else T @ self._inverse_gamma_pattern()
+        free = (
+            self._free_entries(T)
+            if self.Gamma is None
+            else T @ self._inverse_gamma_pattern(self.Gamma)
+        )
         columns, rows = np.nonzero(free.T)
         return rows, columns
 
@@ -102,13 +106,34 @@ class Setting:
                 free[T[:, k], k] = shares > 1e-13
         return free
 
-    def _inverse_gamma_pattern(self) -> Array:
+    def _inverse_gamma_pattern(self, Gamma: System) -> Array:
+        inverse = np.linalg.inv(response(Gamma, self._generic_points))
+        return np.asarray(np.abs(unit_rows(inverse)).max(axis=0) > 1e-13)
+
+    def is_contradictory(self) -> bool:
+        """Whether even at one frequency no Ŷ = YΓ on T puts XΓ = Γ + GŶ on R."""
         if self.Gamma is None:
-            return np.eye(self.plant.p, dtype=bool)
-        values = unit_rows(response(self.Gamma, self._generic_points).swapaxes(1, 2)).swapaxes(1, 2)
-        if np.linalg.cond(unit_rows(values)).min() > 1e12:
-            raise InputError("Gamma must be invertible, but is singular")
-        return np.abs(unit_rows(np.linalg.inv(values))).max(axis=0) > 1e-13
+            return False
+        point, m = complex(self._generic_points[1]), self.plant.m
+        G, Gamma = channel(self.plant).at(point), self.Gamma.at(point)
+        for column, forbidden in zip(Gamma.T, self.forbidden.T, strict=True):
+            matrix, side = G[forbidden[m:]][:, ~forbidden[:m]], column[forbidden[m:]]
+            reached = matrix @ np.linalg.lstsq(matrix, side, rcond=None)[0] if matrix.size else 0
+            if np.linalg.norm(side - reached) > 1e-6 * np.linalg.norm(column):
+                return True
+        return False
+
+
+def is_invertible(system: System) -> bool:
+    """Whether a square transfer matrix has full rank at almost every point, in any units."""
+    poles = s_plane(_poles(system), system.discrete)
+    pace = float(np.median(np.abs(poles))) if poles.any() else 1.0
+    points = native((pace or 1.0) * _GENERIC_POINTS, system.discrete)
+    values = response(balanced(system), points)
+    for _ in range(4):
+        lengths = np.linalg.norm(values, axis=2, keepdims=True)
+        values = (values / np.where(lengths > 0, lengths, 1)).swapaxes(1, 2)
+    return bool(np.linalg.svd(values, compute_uv=False)[:, -1].max() > 1e-12)
 
 
 def unit_rows(matrices: Array) -> Array:

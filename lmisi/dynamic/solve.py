@@ -13,12 +13,13 @@ from lmisi.dynamic.centralised import lqg_controller, regulators
 from lmisi.dynamic.exactness import delay_tables, loses_nothing, qi_superset_restriction
 from lmisi.dynamic.posing import BasisRequest, basis_request, check_supported, settings
 from lmisi.dynamic.reduction import Reducer
+from lmisi.dynamic.response import channel
 from lmisi.dynamic.search import Search
-from lmisi.dynamic.setting import Setting
+from lmisi.dynamic.setting import Setting, is_invertible
 from lmisi.dynamic.verification import Verifier
 from lmisi.errors import Error, Infeasible, SolverFailure, TimeLimit
 from lmisi.numerics import guarded
-from lmisi.patterns.restriction import Restriction
+from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.systems.problem import Candidate, Problem
 from lmisi.systems.system import System
 
@@ -27,6 +28,7 @@ SETTLED = {"h2": 2e-6, "hinf": 3e-4, "stabilize": 0.03}
 # The share of the cost, or of the stability margin, that order reduction may lose.
 LOSS = {"h2": 1e-7, "hinf": 3e-5, "stabilize": 0.2}
 _ORIGIN = "convex step"
+_MOST_GAMMA_ENTRIES = 64
 
 
 def solve_youla(
@@ -55,8 +57,22 @@ def solve_youla(
 
 
 def gamma_choices(problem: Problem) -> Iterator[tuple[str, Restriction]]:
-    """Yield other restrictions that are worth trying, best first."""
-    yield from ()
+    """Yield other restrictions that are worth trying, best first.
+
+    Γ = I makes K undo the plant's coupling at every distance. The choices here put the pattern
+    on the response to a disturbance instead, which a coupled plant keeps local far more cheaply.
+    """
+    P = problem.plant
+    if problem.delays is not None or max(P.m * P.p, P.n**2 // 4) > _MOST_GAMMA_ENTRIES:
+        return
+    if P.is_state_feedback:
+        Gamma = System(P.A, np.eye(P.n), np.eye(P.n), np.zeros((P.n, P.n)), P.dt)
+        yield "the system-level restriction", restrict(problem.S, Gamma=Gamma)
+        return
+    # Cancelling the coupling takes a feedthrough, which a continuous H2 cost forbids under noise.
+    smooth = problem.objective == "h2" and not P.discrete and P.D21.any()
+    if P.m == P.p and not smooth and is_invertible(channel(P)):
+        yield "the SI restriction with Gamma = G", restrict(problem.S, Gamma=channel(P))
 
 
 def qi_estimate(problem: Problem, budget: Budget) -> float | None:
@@ -99,6 +115,8 @@ def _without_basis(
 ) -> tuple[Candidate, Verdict] | None:
     """Solve the two extremes directly: nothing is allowed, or everything is and LQG applies."""
     plant = setting.plant
+    if setting.is_contradictory():
+        raise _empty_restriction()
     if not len(setting.entries[0]):
         K = System.gain(np.zeros((plant.m, plant.p)), plant.dt)
         if (verdict := reducer.verdict(K)) is None:
@@ -129,8 +147,8 @@ def _in_a_basis(
         return Candidate(best.K, _ORIGIN), best.verdict
     unit, cost = setting.units.norm(problem.objective), best.verdict.cost or 0.0
     table = [(each.basis.terms, unit * each.cost) for each in search.solutions if not each.excess]
-    # A larger basis that promised clearly more has failed verification, and says nothing.
-    shown = tuple(row for row in table if row[0] <= best.terms or cost <= 1.001 * row[1])
+    # A basis that promised clearly more has failed verification, and says nothing.
+    shown = tuple(row for row in table if row[0] == best.terms or cost <= 1.001 * row[1])
     settled = search.settled and best.faithful and len(shown) == len(table)
     notes = () if settled else (_unsettled(search, best.terms),)
     return Candidate(best.K, _ORIGIN, convergence=shown, notes=notes), best.verdict
