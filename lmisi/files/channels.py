@@ -8,34 +8,34 @@ import scipy.sparse as sp
 from lmisi.arguments import as_matrix, is_zero, shape_text
 from lmisi.errors import InputError
 from lmisi.files.contents import Unreadable
-from lmisi.files.naming import Roles, listing
+from lmisi.files.naming import Roles, listing, plain
 from lmisi.systems.plant import Plant
 from lmisi.systems.quadratic import square_root
 
 Remarks: TypeAlias = list[str]
 
-MAX_DENSE_STATES = 4000
+MAX_DENSE_SIDE = 4000
 
 
 def build_plant(roles: Roles, sparse: bool, remarks: Remarks) -> Plant:
     """Return the plant, in continuous time and without names for its signals."""
     given = _packed(roles) if roles.name("A") is None else _separate(roles)
-    if not sparse and max(given["A"].shape, default=0) > MAX_DENSE_STATES:
-        raise InputError(
-            f"A is {shape_text(given['A'].shape)}, past the limit of {MAX_DENSE_STATES} states "
-            "for a dense plant; load it with sparse=True"
-        )
+    for role, matrix in given.items():
+        if not sparse and matrix is not None and max(matrix.shape, default=0) > MAX_DENSE_SIDE:
+            raise InputError(
+                f"{role} is {shape_text(matrix.shape)}, past the limit of {MAX_DENSE_SIDE} states, "
+                "inputs or measurements for a dense plant; load it with sparse=True"
+            )
     try:
         n = len(given["A"]) if given["A"].ndim == 1 else (*given["A"].shape, 1)[0]
         bare = Plant(B1=np.zeros((n, 1)), C1=np.zeros((1, n)), sparse=True, **given)
         _check_not_descriptor(roles, bare)
         _check_whole(roles)
         channels = _performance(roles, bare, remarks) | _disturbance(roles, bare, remarks)
-        if roles.name("H") in roles.unused and not roles.name("C2"):
-            remarks.append(f"{roles.name('H')} is not used; with names, give it the role C or C1")
+        _point_out_spares(roles, bare.n, remarks)
         return Plant(D11=roles.take("D11"), sparse=sparse, **given, **channels)
     except InputError as error:
-        renamed = any(role != name for role, name in roles.used.items())
+        renamed = any(role != name and role in str(error) for role, name in roles.used.items())
         raise InputError(f"{error} ({roles.reading()})" if renamed else str(error)) from error
 
 
@@ -152,6 +152,19 @@ def _covariance(roles: Roles, role: str, size: int, remarks: Remarks) -> Any:
             return None
         remarks.append(f"{name} is taken for the covariance of the noise on {'xy'[role == 'V']}")
     return square_root(name, roles.take(role), size).T
+
+
+def _point_out_spares(roles: Roles, n: int, remarks: Remarks) -> None:
+    """Name the unused matrices that look as if they should replace a default."""
+    for role, initials, axis in (("C2", "ch", 1), ("B1", "bge", 0)):
+        for name in [] if role in roles.used or role in roles.chosen else roles.unused:
+            shape = getattr(roles.variables[name], "shape", ())
+            leaf = plain(name.rpartition(".")[2])
+            fits = len(shape) == 2 and shape[axis] == n > 1
+            if fits and leaf.startswith(tuple(initials)) and leaf not in ("b", "b2", "bu"):
+                remarks.append(
+                    f"{name} is not used; if it is {role}, give names={{{role!r}: {name!r}}}"
+                )
 
 
 def _fits(value: Any, size: int) -> bool:

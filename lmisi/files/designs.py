@@ -23,8 +23,8 @@ from lmisi.files.npz import unpack
 from lmisi.numerics import guarded
 from lmisi.systems.problem import Candidate
 
-# Far above the differences between machines, and far below what an edit would change.
-SAME_COST = 1e-4
+# How far machines may disagree. A multiple pole is far more sensitive to rounding than a norm.
+SAME_COST, SAME_POLE = 1e-4, 0.1
 EDITED = "the file was edited after it was saved: only K and its cost, computed anew, are kept"
 
 
@@ -75,16 +75,18 @@ def _read(stream: IO[bytes]) -> Design:
     with decoding(f"an {FORMAT}"):
         stored = decode(arrays)
     record = _verified(stored, stored.candidate)
-    cost = record.verdict.cost
-    if (
-        cost is None
-        or stored.cost is None
-        or math.isclose(cost, stored.cost, rel_tol=SAME_COST, abs_tol=1e-6)
-    ):
+    if _agree(record.verdict.cost, stored.cost, stored.problem.objective):
         return Design(record)
     warnings.warn(EDITED, stacklevel=3)
     bare = Candidate(stored.candidate.K, "an edited file", notes=(EDITED,))
     return Design(Record(stored.problem, bare, _verified(stored, bare).verdict, stored.method))
+
+
+def _agree(cost: float | None, saved: float | None, objective: str) -> bool:
+    if cost is None or saved is None:
+        return cost is saved
+    tolerance = SAME_POLE if objective == "stabilize" else SAME_COST
+    return math.isclose(cost, saved, rel_tol=tolerance, abs_tol=tolerance / 100)
 
 
 def _verified(stored: Stored, candidate: Candidate) -> Record:

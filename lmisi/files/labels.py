@@ -27,9 +27,9 @@ def signal_names(contents: Contents, used: dict[str, str]) -> dict[str, tuple[st
             if axis == other_axis:
                 check_order(name, side, other_name, other)
     names = {
-        axis: side
-        for axis, (role, index) in DEFINING.items()
-        if role in labels and (side := labels[role][index]) and len(set(side) - {""}) == len(side)
+        axis: given
+        for axis, (role, k) in DEFINING.items()
+        if role in labels and (given := labels[role][k]) and len(set(given) - {""}) == len(given)
     }
     states = names.pop("x", None)
     return names | {"y": states} if states and "C2" not in used else names

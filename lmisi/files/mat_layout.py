@@ -45,7 +45,10 @@ class Layout:
         check_size(sum(sizes), MAX_BINARY_BYTES)
         for (kind, body), size in zip(stored, sizes, strict=True):
             if kind == COMPRESSED:
-                body = memoryview(zlib.decompressobj().decompress(body, size + 8))[8:]
+                # Asked for one byte too many, zlib reads on to the checksum.
+                body = memoryview(zlib.decompressobj().decompress(body, 8 + size + 1))[8:]
+                if len(body) != size:
+                    raise ValueError("a compressed variable has the wrong length")
             name = self._check_array(body, "", 0)
             tag = struct.pack(self._order + "II", MATRIX, len(body))
             yield name, b"".join([self._data[:HEADER_BYTES], tag, body])

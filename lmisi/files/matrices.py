@@ -1,5 +1,6 @@
 """Files that hold a single matrix or system: a pattern, a Gamma, or another tool's controller."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +75,8 @@ def _read_table(path: Path, plant: Plant, shape: tuple[int, int]) -> Any:
     table = bare if bare.values.shape == shape else table
     check_order("the file", table.rows or (), "the plant", plant.names.u)
     check_order("the file", table.columns or (), "the plant", plant.names.y)
+    if table.disorder and table.columns != plant.names.y:
+        warnings.warn(f"{path} {table.disorder}", stacklevel=1)
     return table.values
 
 

@@ -1,5 +1,6 @@
 """Which variable of a file plays which role, by the usual names or by the user's."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -78,6 +79,9 @@ class Roles:
             for name, value in contents.variables.items()
             if 0 not in getattr(value, "shape", ())
         }
+        self._spellings: dict[str, list[str]] = {}
+        for name in self.variables:
+            self._spellings.setdefault(plain(name), []).append(name)
         self.chosen = {role: name and self._resolve(role, name) for role, name in names.items()}
         self.used: dict[str, str] = {}
         self._scope, self.suffix = "", ""
@@ -94,21 +98,20 @@ class Roles:
         spellings = [alias + self.suffix for alias in ROLES[role]]
         if self.suffix:
             spellings += ["B" + self.suffix + "w"] * (role == "B1") + list(ROLES[role])
-        found = (self.spelled(spelling) for spelling in spellings)
-        return next((name for name in found if name and name not in self.chosen.values()), None)
+        return self.spelled(*spellings)
 
-    def spelled(self, spelling: str) -> str | None:
-        """Return the variable of this name that is nearest to the state matrix."""
+    def spelled(self, *spellings: str) -> str | None:
+        """Return the free variable, of one of these names, that is nearest to the state matrix."""
         parts = self._scope.split(".") if self._scope else []
-        for depth in range(len(parts), -1, -1):
-            prefix = "".join(part + "." for part in parts[:depth])
-            if prefix + spelling in self.variables:
-                return prefix + spelling
-            alike = [name for name in self.variables if plain(name) == plain(prefix + spelling)]
-            if len(alike) > 1:
+        for depth, spelling in itertools.product(range(len(parts), -1, -1), spellings):
+            wanted = ".".join([*parts[:depth], spelling])
+            alike = [
+                n for n in self._spellings.get(plain(wanted), []) if n not in self.chosen.values()
+            ]
+            if len(alike) > 1 and wanted not in alike:
                 raise InputError(f"both {' and '.join(alike)} may be {spelling}; choose with names")
             if alike:
-                return alike[0]
+                return wanted if wanted in alike else alike[0]
         return None
 
     def peek(self, role: str) -> Any:
@@ -131,15 +134,19 @@ class Roles:
 
     def doubts(self) -> list[str]:
         """Say which variables were chosen on weak grounds."""
-        leaves = {role: name.rpartition(".")[2] for role, name in self.used.items()}
-        capitals = leaves.get("A", "")[:1] == "A"
-        weak = [
-            f"{self.used[role]} for {role}"
-            for role, leaf in leaves.items()
-            if role not in self.chosen
-            and (plain(leaf) not in ROLE_OF or (capitals and len(leaf) == 1 and leaf.islower()))
-        ]
+        weak = [f"{name} for {role}" for role, name in self.used.items() if self._is_weak(role)]
         return [f"by the likeness of their names, took {', '.join(weak)}"] if weak else []
+
+    def _is_weak(self, role: str) -> bool:
+        scope, _, leaf = self.used[role].rpartition(".")
+        if role in self.chosen:
+            return False
+        if plain(leaf) not in ROLE_OF:
+            return True
+        if role[0] in "BCD" and (scope != self._scope or (self.suffix and self.spelled("A"))):
+            return True  # it may belong to another model
+        capitals = self.used.get("A", "").rpartition(".")[2][:1] == "A"
+        return capitals and len(leaf) == 1 and leaf.islower()
 
     def reading(self) -> str:
         """Say which variable was taken for what."""
@@ -197,7 +204,7 @@ class Roles:
     def _has_inputs(self, anchor: str) -> bool:
         scope, dot, leaf = plain(anchor).rpartition(".")
         siblings = {scope + dot + plain(alias) + leaf[1:] for alias in ROLES["B2"]}
-        return leaf == "abcd" or not siblings.isdisjoint(map(plain, self.variables))
+        return leaf == "abcd" or any(name in self._spellings for name in siblings)
 
     def _no_plant(self, leaves: set[str]) -> str:
         held = listing(self.variables)

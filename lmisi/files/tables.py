@@ -14,8 +14,10 @@ from lmisi.files.numerals import STARTS_AS_NUMBER, assumed_mark, evident_mark, i
 
 Lines = list[tuple[int, list[str]]]
 
+MAX_CELLS = 2_000_000
 DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A|#+(?:[,;\t]|$))|%|//)')
+NUMBERED_LABEL = re.compile(r"(\D*)(\d{1,9})\W?")
 QUOTED = re.compile(r'"[^"]*"')
 SPACED_NUMBERS = re.compile(r"\d +[-+−]?\.?\d")
 # A first row or column of 0, 1 or of 1, 2 is as likely to be data as numbering.
@@ -42,6 +44,19 @@ class Table:
         return table
 
     @property
+    def disorder(self) -> str | None:
+        """A warning if labels such as x1, x3, x2 suggest that another order was meant."""
+        for labels in filter(None, (self.rows, self.columns)):
+            parts = [match for match in map(NUMBERED_LABEL.fullmatch, labels) if match]
+            numbers = [int(match[2]) for match in parts]
+            alike = len(parts) == len(labels) and len({match[1] for match in parts}) == 1
+            if alike and numbers != sorted(numbers):
+                return (
+                    f"is read in its own order, {', '.join(labels[:4])}, not sorted by its labels"
+                )
+        return None
+
+    @property
     def has_numbered_header(self) -> bool:
         return self.columns is None and len(self.values) > 1 and _counts(self.values[0])
 
@@ -54,11 +69,13 @@ class Sheet:
     """The cells of a text file."""
 
     def __init__(self, text: str, delimiter: str | None = None) -> None:
+        _check_cells(text.count("\n"))
         lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
         if lines and (declared := DECLARED_DELIMITER.fullmatch(lines[0][1])):
             delimiter, lines = declared[1], lines[1:]
         lines = [(n, line) for n, line in lines if not COMMENT.match(line)]
         self.delimiter = delimiter or _delimiter([line for _, line in lines])
+        _check_cells(text.count(self.delimiter) if self.delimiter else len(text.split()))
         self.lines = _trimmed([(n, _split(n, line, self.delimiter)) for n, line in lines])
 
     @cached_property
@@ -72,13 +89,13 @@ class Sheet:
         if start is None:
             raise InputError("holds no numbers")
         above, body = self.lines[:start], self.lines[start:]
-        if _is_numbered_frame(body):
+        if _is_numbered_frame(body) and not (above and len(above[-1][1]) == len(body[0][1])):
             above, body = body[:1], body[1:]
         width = len(body[0][1])
         header = above[-1][1] if above else []
         body = [(line, cells) for line, cells in body if cells != header]
         rows = None
-        if all(is_label(cells[0]) for _, cells in body) or (len(header) == width and not header[0]):
+        if _is_margin([cells[0] for _, cells in body]) or (len(header) == width and not header[0]):
             rows = tuple(cells[0] for _, cells in body)
             if rows[-1].lower().rstrip(":") in TOTALS:
                 raise InputError(f"line {body[-1][0]} is a row of totals; delete it")
@@ -87,6 +104,11 @@ class Sheet:
         mark = self.mark or usual_mark or assumed_mark(body, self.delimiter)
         values = np.array([_row(line, cells, body[0], mark) for line, cells in body])
         return Table(values, rows, tuple(header) if len(header) == width else None)
+
+
+def _check_cells(count: int) -> None:
+    if count > MAX_CELLS:
+        raise InputError(f"has more than the limit of {MAX_CELLS:,} cells; use a .npz or MAT file")
 
 
 def _counts(values: Array) -> bool:
@@ -136,10 +158,21 @@ def _has_data(cells: list[str]) -> bool:
 
 def _is_numbered_frame(body: Lines) -> bool:
     """Whether an empty corner is followed by numbers that name the columns, as pandas writes."""
-    first = body[0][1]
+    corner, *header = body[0][1]
     margin = [cells[0] for _, cells in body[1:]]
-    distinct = len(set(first)) == len(first) and len(set(margin)) == len(margin)
-    return not first[0] and bool(margin) and all(margin) and distinct
+    named = all(map(is_label, margin)) or _is_numbering(margin)
+    return not corner and bool(margin) and named and _is_numbering(header)
+
+
+def _is_numbering(cells: list[str]) -> bool:
+    return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+
+
+def _is_margin(cells: list[str]) -> bool:
+    """Whether a first column holds names. Among plain ones, some may be like 110kV."""
+    odd = [cell for cell in cells if not is_label(cell)]
+    numbers = (number(cell, mark) is not None for cell in odd for mark in ".,")
+    return len(odd) < len(cells) and all(map(STARTS_AS_NUMBER.match, odd)) and not any(numbers)
 
 
 def _row(line: int, cells: list[str], first: tuple[int, list[str]], mark: str) -> list[float]:

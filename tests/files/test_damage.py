@@ -66,6 +66,17 @@ def test_a_type_code_that_would_crash_scipy(tmp_path):
         lmisi.load(path)
 
 
+def test_a_changed_number_in_a_compressed_variable_is_noticed(tmp_path):
+    path = write_mat(tmp_path, {"A": A})
+    data = path.read_bytes()
+    packed = zlib.compress(data[128:], level=0).replace(
+        struct.pack("<d", 1.5), struct.pack("<d", 2)
+    )
+    path.write_bytes(data[:128] + struct.pack("<II", 15, len(packed)) + packed)
+    with pytest.raises(lmisi.InputError, match="is damaged"):
+        lmisi.load(path)
+
+
 class Trap:
     def __init__(self, path):
         self.path = path

@@ -55,7 +55,9 @@ def test_sparse_and_integer_matrices(tmp_path, write):
 @pytest.mark.parametrize("write", [write_mat, write_mat73])
 def test_a_struct_with_weights_beside_it(tmp_path, write):
     model = {"a": A, "b": B, "ts": 0.5}
-    problem = lmisi.load(write(tmp_path, {"data": {"model": model}, "Q": Q, "R": R, "K_mask": S}))
+    problem = lmisi.load(
+        write(tmp_path, {"data": {"model": model}, "dt": 9, "B2": -B, "Q": Q, "R": R, "K_mask": S})
+    )
     check_whole(problem)
     assert problem.plant.dt == 0.5
 
@@ -90,6 +92,11 @@ def test_defaults_are_stated(tmp_path):
     assert_array_equal(problem.plant.C2, C)
 
 
+def test_a_spare_matrix_that_may_replace_a_default_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="C_meas is not used; if it is C2, give names"):
+        check_whole(lmisi.load(write_npz(tmp_path, WHOLE | {"C_meas": C})))
+
+
 def test_covariances_make_an_lqg_plant(tmp_path):
     variables = WHOLE | {"C": C, "W": 2 * Q, "V": 0.25, "S": [[1], [1]]}
     with pytest.warns(UserWarning, match="covariance"):
@@ -109,6 +116,12 @@ def test_the_suffix_of_the_state_matrix_picks_its_siblings(tmp_path):
         check_whole(lmisi.load(path, names={"A": "Ad"}))
     with pytest.raises(lmisi.InputError, match="sample time of another model"):
         lmisi.load(path)
+
+
+def test_a_matrix_from_outside_the_struct_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="took B for B2"):
+        model = {name: value for name, value in WHOLE.items() if name != "B"}
+        check_whole(lmisi.load(write_mat(tmp_path, {"model": model, "B": B})))
 
 
 def test_dt_overrides_the_file_aloud(tmp_path):

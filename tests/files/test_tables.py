@@ -34,6 +34,7 @@ def saved(folder, text, encoding="utf-8"):
         "My gain; first try,,,\n\n,a,b,c\npump,-1234.5,0.25,0\nfan,0.001,0,2",
         ",0,1,2\n0,-1234.5,0.25,0.0\n1,0.001,0.0,2.0",
         "0,1,2\n-1234.5,0.25,0.0\n0.001,0.0,2.0",
+        "bus,a,b,c\nnorth,-1234.5,0.25,0\n110kV,0.001,0,2",
         "input,a,b,c\n1,-1234.5,0.25,0\n2,0.001,0,2",
     ],
 )
@@ -52,6 +53,7 @@ def test_truth_values_in_any_encoding(tmp_path, encoding):
     [
         ("1,O,3\n4,5,6", "line 1, entry 2: 'O' is not a number"),
         ("1,,3\n4,5,6", "line 1, entry 2: the cell is empty"),
+        (",0.5,3\n4,5,6", "line 1, entry 1: the cell is empty"),
         ("NaN,NaN,NaN\n1,2,3\n4,5,6", "'NaN' is not a number"),
         ("#REF!,2,3\n1,2,3\n4,5,6", "'#REF!' is not a number"),
         ("1,2,3\n4,5", "line 2 has 2 entries, but line 1 has 3"),
@@ -69,6 +71,11 @@ def test_truth_values_in_any_encoding(tmp_path, encoding):
 def test_doubt_is_an_error(tmp_path, text, cause):
     with pytest.raises(lmisi.InputError, match=f"file.csv: .*{cause}"):
         read_controller(saved(tmp_path, text), PLANT)
+
+
+def test_numbered_labels_out_of_order_are_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="own order, x1, x3, x2"):
+        assert_array_equal(read_pattern(saved(tmp_path, "x1,x3,x2\n1,1,0\n0,1,1"), PLANT), S)
 
 
 def folder_of(folder, **texts):
