@@ -16,7 +16,7 @@ from lmisi.studies.cells import cell, is_finite, same, shown
 Rows: TypeAlias = list[dict[str, Any]]
 
 MARKERS = {"infeasible": "x", "timeout": "^", "error": "s"}
-MOST_LINES_INSIDE, MOST_LINES_NAMED = 5, 12
+MOST_LINES_INSIDE, MOST_LINES_NAMED = 4, 12
 MOST_TICKS, MOST_CELLS_WRITTEN = 12, 64
 # Positive values that span more than this ratio get a logarithmic scale.
 WIDE = 50

@@ -5,6 +5,7 @@ Keys are part of the store's format: what this module makes of a value must neve
 
 import contextlib
 import dataclasses
+import dis
 import enum
 import functools
 import hashlib
@@ -106,9 +107,10 @@ class Fingerprint:
 
 
 def fingerprint(run: Callable[..., Any]) -> Fingerprint:
+    bound: list[Any] = []
     settings: list[Any] = []
     while isinstance(run, functools.partial):
-        settings += [*run.args, *run.keywords.values()]
+        bound += [*run.args, *run.keywords.values()]
         run = run.func
     name = getattr(run, "__name__", type(run).__name__)
     function = inspect.unwrap(getattr(run, "__func__", run))
@@ -121,9 +123,9 @@ def fingerprint(run: Callable[..., Any]) -> Fingerprint:
             with contextlib.suppress(ValueError):  # a variable that is not yet assigned
                 settings.append(cell.cell_contents)
     digests = []
-    for value in settings:
-        with contextlib.suppress(TypeError):
-            digests += [_quick_digest(value)] if isinstance(value, SETTINGS) else []
+    for value in [*bound, *(value for value in settings if isinstance(value, SETTINGS))]:
+        with contextlib.suppress(TypeError, RecursionError):
+            digests.append(_quick_digest(value))
     return Fingerprint(name, PYTHON, digest(code)[:12], digest(digests)[:12])
 
 
@@ -140,7 +142,9 @@ def _nested(code: CodeType) -> list[CodeType]:
 
 
 def _names(code: CodeType) -> list[str]:
-    return [*code.co_names, *(name for inner in _nested(code) for name in _names(inner))]
+    """Return the global variables that code reads."""
+    own = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
+    return own + [name for inner in _nested(code) for name in _names(inner)]
 
 
 def _code_parts(code: CodeType) -> list[Any]:

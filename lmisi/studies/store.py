@@ -5,16 +5,14 @@ a kill can at worst cut the last line short. designs/ holds a saved Design for e
 """
 
 import dataclasses
-import errno
 import hashlib
 import json
 import logging
 import os
 import re
-import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -23,13 +21,14 @@ from lmisi.files.access import check_format, read_text, reading, write_atomicall
 from lmisi.files.jsonfile import parse_json
 from lmisi.studies.cells import cell
 from lmisi.studies.identity import Fingerprint
+from lmisi.studies.locking import locked
 from lmisi.studies.outcome import STATUSES, Outcome
 from lmisi.studies.points import Point
 
 logger = logging.getLogger("lmisi")
 
 FORMAT, VERSION = "lmisi study", 1
-HEADER, RESULTS, DESIGNS = "study.json", "results.jsonl", "designs"
+HEADER, RESULTS, DESIGNS, LOCK = "study.json", "results.jsonl", "designs", ".lock"
 DESIGN_NAME = re.compile(r"[0-9a-f]{32}\.npz")
 # A kill loses nothing that was written. Against a power cut the disk is synchronised this often.
 SYNC_SECONDS = 0.05
@@ -38,35 +37,34 @@ ELSEWHERE = "give this study another store, or delete that one"
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """A stored result, the file of its design, and the function that made it."""
+    """A result and, if it is stored, the file of its design and the function that made it."""
 
     outcome: Outcome
-    design: Path | None
-    maker: Fingerprint
+    design: Path | None = None
+    maker: Fingerprint | None = None
 
 
 @contextmanager
 def open_store(folder: Path, maker: Fingerprint, parameters: list[str]) -> Iterator["Store"]:
     """Open or create a store, and keep other studies out of it meanwhile."""
-    with reading(folder):
-        if folder.exists() and not (folder / HEADER).exists():
-            _check_unused(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-        stream = (folder / RESULTS).open("a+b", buffering=0)
-    with stream:
+    with ExitStack() as stack:
         with reading(folder):
-            _lock(stream)
+            if folder.exists() and not (folder / HEADER).exists():
+                _check_unused(folder)
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(folder / LOCK))
             _claim(folder, maker, sorted(parameters))
+            stream = stack.enter_context((folder / RESULTS).open("a+b", buffering=0))
+            stack.callback(os.fsync, stream)
             store = Store(folder, stream, maker)
         yield store
-        os.fsync(stream.fileno())
 
 
 class Store:
     """An open store. `records` holds the latest result under each key."""
 
     def __init__(self, folder: Path, stream: IO[bytes], maker: Fingerprint) -> None:
-        self._folder, self._stream, self._maker = folder.absolute(), stream, maker
+        self.folder, self._stream, self.maker = folder.absolute(), stream, maker
         self._synchronised = -SYNC_SECONDS
         self.records: dict[str, Record] = {}
         stream.seek(0)
@@ -84,15 +82,15 @@ class Store:
     def add(self, key: str, point: Point, outcome: Outcome) -> Record:
         """Keep a result. Its design is written first, so a line never names a missing file."""
         entry: dict[str, Any] = {"key": key, "point": {k: cell(v) for k, v in point.items()}}
-        entry |= vars(outcome) | {"maker": vars(self._maker), "design": None}
+        entry |= vars(outcome) | {"maker": vars(self.maker), "design": None}
         try:
             if outcome.design is not None:
                 entry["design"] = name = hashlib.sha256(outcome.design).hexdigest()[:32] + ".npz"
-                (self._folder / DESIGNS).mkdir(exist_ok=True)
-                write_atomically(self._folder / DESIGNS / name, outcome.design)
+                (self.folder / DESIGNS).mkdir(exist_ok=True)
+                write_atomically(self.folder / DESIGNS / name, outcome.design)
             self._append(json.dumps(entry).encode() + b"\n")
         except OSError as error:
-            raise InputError(f"{self._folder}: cannot be written: {error.strerror}") from error
+            raise InputError(f"{self.folder}: cannot be written: {error.strerror}") from error
         return self._record(entry)[1]
 
     def _append(self, line: bytes) -> None:
@@ -104,7 +102,7 @@ class Store:
 
     def _record(self, entry: Any) -> tuple[str, Record]:
         name, limit, values = entry["design"], entry["limit"], dict(entry["values"])
-        design = None if name is None else self._folder / DESIGNS / name
+        design = None if name is None else self.folder / DESIGNS / name
         if design is not None and not (DESIGN_NAME.fullmatch(name) and design.is_file()):
             raise ValueError("the design is missing")
         if entry["status"] not in STATUSES:
@@ -118,26 +116,8 @@ def _check_unused(folder: Path) -> None:
     if not folder.is_dir():
         raise InputError("is a file, but a store is a folder")
     for path in folder.iterdir():
-        if not path.name.startswith(".") and (path.name != RESULTS or path.stat().st_size):
+        if not path.name.startswith("."):
             raise InputError(f"holds {path.name} but is no store; give a new or empty folder")
-
-
-def _lock(stream: IO[bytes]) -> None:
-    """Take a lock that the operating system frees when this process ends, however it ends."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            stream.seek(0)
-            msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            raise InputError("is in use by a study that is still running") from error
-        logger.warning("%s cannot be locked: run only one study on it at a time", stream.name)
 
 
 def _claim(folder: Path, maker: Fingerprint, parameters: list[str]) -> None:

@@ -122,6 +122,11 @@ def test_errors_stand_until_they_are_retried(tmp_path, counted):
         assert ([row["status"] for row in study.rows], len(calls)) == (["error", "ok"], count)
 
 
+def test_errors_are_run_again_once_the_function_has_changed(tmp_path):
+    quick_sweep(lambda a: {"cost": 1 / a}, {"a": [0]}, store=tmp_path)
+    assert quick_sweep(lambda a: {"cost": 1 + a}, {"a": [0]}, store=tmp_path).rows[0]["cost"] == 1
+
+
 def test_a_longer_timeout_runs_a_stopped_point_again(tmp_path):
     def run(a):
         time.sleep(0.5)
@@ -141,6 +146,13 @@ def test_a_line_cut_short_costs_only_its_point(tmp_path, counted):
     for _ in range(2):
         assert quick_sweep(run, {"a": [1, 2, 3], "b": [0]}, store=tmp_path).rows[2]["cost"] == 1 / 3
         assert [a for a, _ in calls] == [1, 2, 3, 3]
+
+
+def test_a_study_in_the_same_process_is_kept_out(tmp_path):
+    def run(a):
+        return lmisi.sweep(run, {"a": [2]}, store=tmp_path)
+
+    assert "in use by a study" in quick_sweep(run, {"a": [1]}, store=tmp_path).rows[0]["message"]
 
 
 def test_another_study_is_noticed(tmp_path):
