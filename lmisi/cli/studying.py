@@ -1,7 +1,10 @@
 """The command sweep."""
 
+import os
+import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,13 +23,15 @@ RUNNING = ("store", "workers", "timeout", "out", "plot")
 
 
 def run_sweep(args: Namespace) -> int:
-    with reading(args.study):
+    with reading(args.study), redirect_stdout(sys.stderr):
         described = read_study(args.study)
         run, points = _function(described)
     overrides = {name: getattr(args, name) for name in RUNNING if getattr(args, name) is not None}
     running = described.running | overrides
     writers = _writers(running.pop("out", None), running.pop("plot", None))
-    study = sweep(run, points, retry=args.retry, progress=False if args.quiet else None, **running)
+    progress = False if args.quiet else None
+    with _prints_aside() if args.json else nullcontext():
+        study = sweep(run, points, retry=args.retry, progress=progress, **running)
     try:
         if args.json:
             print_json(_fields(study))
@@ -49,6 +54,18 @@ def _function(described: StudyFile) -> tuple[Callable[..., Any], list[Point]]:
     points = [recipe.identified(point) for point in points]
     recipe.check(points)
     return recipe, points
+
+
+@contextmanager
+def _prints_aside() -> Iterator[None]:
+    """Send what the workers print to standard error, so that standard output is only JSON."""
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
 
 
 def _writers(out: Path | None, plot: Path | None) -> list[Callable[[Study], Any]]:

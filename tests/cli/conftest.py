@@ -20,12 +20,12 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(capsys):
+def run(capfd):
     """Return a function from a command to its status, output (parsed if JSON) and errors."""
 
     def call(command):
         status = main(command.split())
-        out, err = capsys.readouterr()
+        out, err = capfd.readouterr()
         return (
             status,
             json.loads(out, parse_constant=pytest.fail) if "--json" in command else out,

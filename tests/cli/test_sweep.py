@@ -42,7 +42,9 @@ def test_a_study_of_designs_resumes_and_notices_changes(run):
 def test_a_study_of_the_users_function(run, monkeypatch):
     monkeypatch.setattr("sys.path", list(sys.path))
     write('function = "model.py:run"\nscale = 10\n[[points]]\nk = 2\n[[points]]\nk = 0')
-    Path("work/model.py").write_text("def run(k, scale):\n    return {'cost': scale / k}")
+    Path("work/model.py").write_text(
+        "print(1)\ndef run(k, scale):\n    print(k)\n    return {'cost': scale / k}"
+    )
     status, out, _ = run("sweep work/study.toml --workers 1 --json")
     assert status == 0
     assert [(row["status"], row["cost"]) for row in out["rows"]] == [("ok", 5), ("error", None)]
