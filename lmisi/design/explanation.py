@@ -13,13 +13,15 @@ import numpy as np
 from lmisi.analysis.fixed_modes.proofs import PATTERN, WORK, cause, fixed_at_origin
 from lmisi.analysis.fixed_modes.repair import missing_links
 from lmisi.analysis.fixed_modes.search import FixedMode, Search
+from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.design.question import pose
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern, is_quadratically_invariant, qi_superset, structure
+from lmisi.patterns.delays import delay_matrix, is_delay_qi
 from lmisi.patterns.quadratic import is_qi_by_paths
 from lmisi.patterns.restriction import restrict
-from lmisi.patterns.transfer import MAX_STATES
+from lmisi.patterns.transfer import MAX_STATES, delay_structure
 from lmisi.systems.plant import Plant, dense_plant
 
 # A sparse plant of up to this size is examined as fully as a dense one.
@@ -49,16 +51,17 @@ class Explanation:
         return self._text
 
 
-def explain(plant: Plant | list[Plant], S: Any = None) -> Explanation:
+def explain(plant: Plant | list[Plant], S: Any = None, *, delays: Any = None) -> Explanation:
     """Say whether S is QI, how it splits the Lyapunov function, and which modes it cannot move.
 
-    For a list of plants the answers hold for all of them together.
+    For a list of plants the answers hold for all of them together. `delays`, as in
+    `design_dynamic`, bear only on QI.
     """
-    problem = pose(plant, S, "stabilize")
+    problem = pose(plant, S, "stabilize", dynamic=delays is not None, delays=delays)
     plants = tuple(dense_plant(P) if P.n <= DENSE_STATES else P for P in problem.plants)
     S, names = problem.S, plants[0].names
     with guarded(plants[0].n):
-        invariant, verdict = _invariance(plants, S)
+        invariant, verdict = _invariance(plants, S, problem.delays)
         modes, complete = _fixed_modes(plants, S)
         unstable = [(P, mode) for P, mode in modes if mode.unstable]
         links, remedy = _remedy(plants, S, unstable)
@@ -78,9 +81,13 @@ def explain(plant: Plant | list[Plant], S: Any = None) -> Explanation:
     return Explanation(invariant, blocks, _values(modes), _values(unstable), links, text)
 
 
-def _invariance(plants: tuple[Plant, ...], S: Pattern) -> tuple[bool, str]:
+def _invariance(plants: tuple[Plant, ...], S: Pattern, delays: Array | None) -> tuple[bool, str]:
     no = "no: the convex restriction may lose something"
     yes = "yes: convex dynamic design finds the global optimum"
+    if delays is not None:
+        steps = delay_matrix(S, delays)
+        invariant = all(is_delay_qi(steps, delay_structure(plant)) for plant in plants)
+        return invariant, f"{yes if invariant else no} (with the delays)"
     if any(plant.n > MAX_STATES for plant in plants):
         invariant = all(is_qi_by_paths(S, P.A, P.B2, P.C2, P.D22) for P in plants)
         return invariant, f"{yes if invariant else no} (judged by the paths through A)"

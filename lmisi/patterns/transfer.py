@@ -17,7 +17,7 @@ from lmisi.errors import InputError
 from lmisi.patterns.graphs import closure
 from lmisi.patterns.pattern import Pattern, nonzeros
 
-ROUNDING = 2e-14
+ROUNDING = 1e-13
 UNDERFLOW = 1e-200
 MAX_STATES = 2000
 

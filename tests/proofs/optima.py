@@ -1,5 +1,7 @@
 """Centralised optima by routes that share nothing with the bounds under test."""
 
+from decimal import Decimal, localcontext
+
 import numpy as np
 import scipy.linalg as la
 
@@ -109,3 +111,13 @@ def stable_network(rng, nodes=3, state=False):
         return lmisi.Plant.from_lqr(A, B, Q=1, R=1, dt=1)
     plant = lmisi.Plant.from_lqg(A, B, one, Q=1, R=1, W=1, V=0.5, dt=1)
     return plant.replace(D22=rng.normal(size=A.shape) * (rng.random(A.shape) < 0.15))
+
+
+def precise_h2(A, B, C, D):
+    """The H2 norm of a discrete system, by doubling its Gramian's sum in 60 digits."""
+    with localcontext(prec=60):
+        A, B, C, D = (np.vectorize(Decimal)(M) for M in (A, B, C, D))
+        gramian = B @ B.T
+        for _ in range(60):
+            gramian, A = gramian + A @ gramian @ A.T, A @ A
+        return float((np.trace(C @ gramian @ C.T) + np.sum(D * D)).sqrt())

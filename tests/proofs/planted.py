@@ -36,15 +36,12 @@ def mode_block(rng, dt, place):
         block = np.array([[value.real, value.imag], [-value.imag, value.real]])
     copies = rng.choice([1, 1, 2, 3])
     chain = np.kron(np.eye(copies, k=1), np.eye(len(block))) * rng.integers(2)
-    return np.kron(np.eye(copies), block) + chain, value
+    return np.kron(np.eye(copies), block) + chain
 
 
-def with_fixed_mode(rng, dt, place, leak=0.0):
-    """A block triangular plant whose middle block no link of S closes a loop around.
-
-    A `leak` of that size frees the mode again.
-    """
-    middle, value = mode_block(rng, dt, place)
+def with_fixed_mode(rng, dt, place):
+    """A block triangular plant whose middle block no link of S closes a loop around."""
+    middle = mode_block(rng, dt, place)
     k = len(middle)
     n1, n3 = rng.integers(0, 4, 2)
     m1, m2, p1, p2 = rng.integers(0, 3, 4)
@@ -55,8 +52,8 @@ def with_fixed_mode(rng, dt, place, leak=0.0):
     A[n1 : n1 + k, n1 : n1 + k] = middle
     B, C = rng.normal(size=(n, m1 + m2)), rng.normal(size=(p1 + p2, n))
     D = rng.normal(size=(p1 + p2, m1 + m2)) * rng.integers(2)
-    B[: n1 + k, m1:] *= leak
-    C[:p1, n1:] *= leak
+    B[: n1 + k, m1:] = 0
+    C[:p1, n1:] = 0
     D[:p1, m1:] = 0
     # Each outer block has a channel of its own, so that it adds no fixed mode.
     own = np.eye(n)[:, np.r_[:n1, n1 + k : n]]
@@ -64,7 +61,7 @@ def with_fixed_mode(rng, dt, place, leak=0.0):
     S[m1:, :p1] = rng.random((m2, p1)) < 0.5
     S = la.block_diag(S, np.ones((n1, n1)), np.ones((n3, n3)))
     B, C, D = np.hstack([B, own]), np.vstack([C, own.T]), np.pad(D, (0, n1 + n3))
-    return plant_of(A, B, C, D, dt), S, value
+    return plant_of(A, B, C, D, dt), S
 
 
 def integer_plant(rng, dt):

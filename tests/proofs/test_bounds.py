@@ -57,6 +57,21 @@ def test_hinf_meets_the_value_of_the_textbook_lmis(dt, state, kind):
     assert optimum * (1 - 1e-4) <= bound(plant, "hinf") <= optimum * (1 + 1e-6)
 
 
+@pytest.mark.parametrize("seed", [117, 141, 165])
+def test_a_stiff_sampled_plant_with_a_free_input(seed):
+    rng = np.random.default_rng(seed)
+    P = optima.general_plant(rng, 0, n=2, direct=False)
+    speeds = 10 ** rng.uniform(-4, 4, (2, 1))
+    B2 = P.B2 * speeds ** rng.integers(2) * 10 ** rng.uniform(-3, 0, (2, 1))
+    step = 1 / np.abs(speeds * P.A).max()
+    P = P.replace(
+        A=np.eye(2) + step * speeds * P.A, B2=step * B2,
+        D12=P.D12 * 10 ** rng.uniform(-5, 2, 2) * [1, 0], D22=0, dt=1,
+    )  # fmt: skip
+    achieved = optima.precise_h2(*oracle.close(P, optima.h2_controller(P)))
+    assert achieved * (1 - 1e-4) <= bound(P) <= achieved * (1 + 1e-9)
+
+
 def test_a_feedthrough_that_the_controller_must_cancel():
     P = optima.general_plant(np.random.default_rng(0), 0, direct=False).replace(D22=0)
     K = np.array([[1.0, -2], [0.5, 3]])

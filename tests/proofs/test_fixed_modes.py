@@ -35,7 +35,7 @@ def has_unstable_root(polynomial, dt):
 @given(seeds)
 def test_planted_modes_are_proofs_exactly_when_they_are_not_stable(place, seed):
     rng = np.random.default_rng(seed)
-    plant, S, _ = with_fixed_mode(rng, seed % 2, place)
+    plant, S = with_fixed_mode(rng, seed % 2, place)
     assert bool(proof(disguised(plant, rng, seed % 3, decades=8), S)) == (place >= 0)
 
 
@@ -143,3 +143,9 @@ def test_explain_decides_qi():
     assert not explain(plant, S).quadratically_invariant
     assert explain(plant, np.tri(5)).quadratically_invariant
     assert explain(plant).blocks == [[0, 1, 2, 3, 4]]
+
+
+def test_delays_keep_qi_while_links_are_as_fast_as_the_plant():
+    plant = plant_of([[0.5, 0], [1, 0.5]], np.eye(2), dt=1)
+    verdicts = [explain(plant, np.tri(2), delays=[[0, 0], [k, 0]]) for k in (2, 3)]
+    assert [report.quadratically_invariant for report in verdicts] == [True, False]

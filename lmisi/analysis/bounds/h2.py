@@ -76,8 +76,10 @@ def _output_feedback(plant: Channels, control: Storage) -> tuple[float, float]:
         return known, np.inf
     P, error = control.P, estimation.P
     if plant.discrete:
-        on_state = _minimise(P, plant.A, plant.B2, plant.C1, plant.D12)[1]
+        ahead, on_state = _minimise(P, plant.A, plant.B2, plant.C1, plant.D12)
         extra = np.trace(_minimise(error, on_state.T, plant.C2.T, gain.T, plant.D21.T)[0])
+        # Zero in theory. It makes up for what the rounding allowance moved into the gain.
+        extra += np.sum((ahead - P) * error)
     else:
         extra = _energy(error, plant.C1.T) + 2 * np.sum(P @ plant.A * error)
         extra -= ROUNDING * np.sum(np.abs(P) @ np.abs(plant.A) * np.abs(error))
