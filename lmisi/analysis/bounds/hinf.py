@@ -170,7 +170,9 @@ def _measure(
     if not (np.isfinite(energy).all() and np.isfinite(effect).all()):
         raise np.linalg.LinAlgError("the energies overflowed")
     whiten = la.solve_triangular(np.linalg.cholesky(energy), np.eye(len(motion)), lower=True).T
-    squares, directions = np.linalg.eigh(whiten.T @ effect @ whiten)
+    # The allowance covers the rounding of the whole product, but not that of one triangle alone.
+    ratios = whiten.T @ effect @ whiten
+    squares, directions = np.linalg.eigh((ratios + ratios.T) / 2)
     gain = np.sqrt(np.maximum(squares, 0))[:, None] * directions.T
     return form.basis @ costate @ whiten, gain
 
