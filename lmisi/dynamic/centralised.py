@@ -19,13 +19,14 @@ _SINGULAR = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    """u = gain·x, from the Riccati solution X.
+    """u = gain·x, from the Riccati solution X; `weight` is the price of leaving that law.
 
     It is `regular` if the cost needed no extra weight on u, and `exact` if it needed none at all.
     """
 
     gain: Array
     X: Array
+    weight: Array
     poles: Array
     regular: bool
     exact: bool
@@ -36,6 +37,16 @@ def regulators(plant: Plant) -> tuple[Regulator, Regulator]:
     P = plant
     control = _regulator(System(P.A, P.B2, P.C1, P.D12, P.dt), P.C2)
     return control, _regulator(System(P.A, P.B1, P.C2, P.D21, P.dt).transposed(), P.B2.T)
+
+
+def hastened(plant: Plant, rate: float) -> Plant:
+    """Return the plant that is stable where this one decays at `rate`."""
+    if not plant.discrete:
+        return plant.replace(A=plant.A + rate * np.eye(plant.n))
+    if rate > 30:
+        raise Infeasible("the decay rate asks for poles that rounding cannot tell from z = 0")
+    grow = np.exp(rate)
+    return plant.replace(A=grow * plant.A, B1=grow * plant.B1, B2=grow * plant.B2)
 
 
 def spectral_zeros(cost: System) -> Array:
@@ -61,10 +72,8 @@ def lqg_controller(plant: Plant, control: Regulator, estimator: Regulator) -> Sy
     direct = np.zeros((P.m, P.p))
     if P.discrete:
         X, Y = control.X, estimator.X
-        weight = P.D12.T @ P.D12 + P.B2.T @ X @ P.B2
-        preview = -np.linalg.solve(weight, P.B2.T @ X @ P.B1 + P.D12.T @ P.D11)
-        innovation = P.D21 @ P.D21.T + P.C2 @ Y @ P.C2.T
-        direct = np.linalg.solve(innovation, (F @ Y @ P.C2.T + preview @ P.D21.T).T).T
+        preview = -np.linalg.solve(control.weight, P.B2.T @ X @ P.B1 + P.D12.T @ P.D11)
+        direct = np.linalg.solve(estimator.weight, (F @ Y @ P.C2.T + preview @ P.D21.T).T).T
     B, C = P.B2 @ direct - L, F - direct @ P.C2
     return allow_for_feedthrough(System(P.A + P.B2 @ F - B @ P.C2, B, C, direct, P.dt), P.D22)
 
@@ -92,7 +101,7 @@ def _regulator(cost: System, measured: Array) -> Regulator:
     )
 
 
-def _riccati(cost: System) -> tuple[Array, Array, Array] | None:
+def _riccati(cost: System) -> tuple[Array, Array, Array, Array] | None:
     A, B, C, D = cost.A, cost.B, cost.C, cost.D
     weight, cross = D.T @ D, C.T @ D
     if not cost.discrete and _is_singular(weight):
@@ -113,7 +122,7 @@ def _riccati(cost: System) -> tuple[Array, Array, Array] | None:
     speeds = np.abs(poles - 1) if cost.discrete else np.abs(poles)
     # A mode that the cost does not see stays on the boundary, but for the root of rounding.
     stable = decay_rates(poles, cost.discrete).min() > 3e-8 * speeds.max()
-    return (gain, X, poles) if stable else None
+    return (gain, X, weight, poles) if stable else None
 
 
 def _is_singular(weight: Array) -> bool:

@@ -11,11 +11,9 @@ import scipy.linalg as la
 from lmisi.analysis.lyapunov import LyapunovSolver
 from lmisi.arguments import Array
 from lmisi.dynamic.basis import Basis, native, s_plane
-from lmisi.dynamic.centralised import regulators, spectral_zeros
+from lmisi.dynamic.centralised import hastened, regulators, spectral_zeros
 from lmisi.dynamic.modes import decay_rates
 from lmisi.dynamic.setting import Setting
-from lmisi.errors import Infeasible
-from lmisi.systems.plant import Plant
 from lmisi.systems.system import System
 
 # Likely poles are known only roughly, so once all are served they come round again.
@@ -43,7 +41,7 @@ class PoleChoice:
         if pole is not None:
             self._likely = np.array([pole / setting.units.speed])
             return
-        sides = regulators(_hastened(setting.plant, setting.rate))
+        sides = regulators(hastened(setting.plant, setting.rate))
         poles = _faster(
             np.concatenate([each.poles for each in sides]), setting.rate, self._discrete
         )
@@ -148,16 +146,6 @@ def _left_over(basis: Basis, points: Array, doubt: float) -> Array:
 
 def _faster(poles: Array, rate: Array | float, discrete: bool) -> Array:
     return poles * np.exp(-rate) if discrete else poles - rate
-
-
-def _hastened(plant: Plant, rate: float) -> Plant:
-    """Return the plant that is stable where this one decays at `rate`."""
-    if not plant.discrete:
-        return plant.replace(A=plant.A + rate * np.eye(plant.n))
-    if rate > 30:
-        raise Infeasible("the decay rate asks for poles that rounding cannot tell from z = 0")
-    grow = np.exp(rate)
-    return plant.replace(A=grow * plant.A, B1=grow * plant.B1, B2=grow * plant.B2)
 
 
 def _zeros(system: System) -> Array:

@@ -24,7 +24,7 @@ from lmisi.systems.requirements import DecayRate, NormBound
 from lmisi.systems.system import System
 
 # "stabilize" first asks every mode to decay at this share of the plant's slowest frequency.
-_COMFORT = 0.1
+_COMFORT, _MOST_MOVED = 0.1, 24
 
 
 class BasisRequest(NamedTuple):
@@ -82,9 +82,14 @@ def settings(problem: Problem, restriction: Restriction) -> Iterator[Setting]:
     setting = Setting(plant, units, restriction, Gamma, (objective, *limits), rate)
     if problem.objective == "stabilize":
         setting = _with_neutral_cost(setting)
-        if (comfortable := _comfortable_rate(setting)) > rate:
-            yield replace(setting, rate=comfortable)
+        comfortable = replace(setting, rate=_comfortable_rate(setting))
+        affordable = comfortable.parts[0].order <= max(setting.parts[0].order, _MOST_MOVED)
+        if comfortable.rate > rate and affordable:
+            yield comfortable
     yield setting
+    trusting = replace(setting, wary=False)
+    if trusting.parts[0].order < setting.parts[0].order:
+        yield trusting
     if rate:
         yield replace(setting, rate=0.0)
 

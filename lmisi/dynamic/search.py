@@ -20,6 +20,7 @@ _KEPT_BACK = 0.2
 _ZERO_COST = 1e-9
 # The unknowns of a round that takes about a second: of least squares, and of the barrier method.
 _CHEAP = {True: 1200, False: 170}
+_CHEAP_STATES = 120
 # From this many terms on, each solution is verified: growing past what rounding allows is futile.
 _DOUBTFUL_TERMS = 24
 
@@ -65,7 +66,6 @@ class Search:
             started = time.monotonic()
             basis = self._choice.extended(basis, size)
             solution = self._round(basis, budget)
-            seconds = time.monotonic() - started
             if size == last or self.exhausted or (self._terms is None and self._is_enough(size)):
                 break
             if solution is not None and size >= _DOUBTFUL_TERMS:
@@ -73,7 +73,7 @@ class Search:
                 if strikes == 2:
                     return
             size = min(max(round((_GROWTH if self.solutions else 2) * size), size + 2), last)
-            if self.solutions and seconds * (size / basis.terms) ** 2 > budget.remaining:
+            if (time.monotonic() - started) * (size / basis.terms) ** 2.5 > budget.remaining:
                 raise TimeLimit
         if self._terms is not None and not self.solutions and not self.exhausted:
             self._blame_terms(basis, budget)
@@ -107,7 +107,11 @@ class Search:
 
     def _is_enough(self, terms: int) -> bool:
         """Whether to stop. A round of a large problem is dear, and must promise more."""
-        size = len(self._setting.entries[0]) * terms / _CHEAP[self._setting.is_least_squares]
+        setting = self._setting
+        size = terms * max(
+            len(setting.entries[0]) / _CHEAP[setting.is_least_squares],
+            min(setting.plant.m, setting.plant.p) / _CHEAP_STATES,
+        )
         return self._gain() <= min(self._tolerance * max(size, 1) ** 3, max(self._tolerance, 0.01))
 
     def _gain(self) -> float:

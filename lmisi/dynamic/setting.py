@@ -41,6 +41,7 @@ class Setting:
     Gamma: System | None
     goals: tuple[Goal, ...]
     rate: float = 0.0
+    wary: bool = True  # whether a mode must move if rounding could make it too slow
 
     @property
     def is_least_squares(self) -> bool:
@@ -49,7 +50,7 @@ class Setting:
     @cached_property
     def parts(self) -> tuple[System, System]:
         """G as the sum of the modes that must move and those that may stay."""
-        return split_modes(channel(self.plant), self.rate)
+        return split_modes(channel(self.plant), self.rate, self.wary)
 
     @cached_property
     def kept_poles(self) -> Array:

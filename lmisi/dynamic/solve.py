@@ -9,15 +9,21 @@ import numpy as np
 
 from lmisi.analysis.judge import Verdict
 from lmisi.budget import Budget
-from lmisi.dynamic.centralised import lqg_controller, regulators
-from lmisi.dynamic.exactness import delay_tables, loses_nothing, qi_superset_restriction
-from lmisi.dynamic.posing import BasisRequest, basis_request, check_supported, settings
+from lmisi.dynamic.direct import is_unrestricted, riccati_controller
+from lmisi.dynamic.exactness import loses_nothing, qi_superset_restriction
+from lmisi.dynamic.posing import (
+    BasisRequest,
+    basis_request,
+    check_supported,
+    required_rate,
+    settings,
+)
 from lmisi.dynamic.reduction import Reducer
 from lmisi.dynamic.response import channel
 from lmisi.dynamic.search import Search
 from lmisi.dynamic.setting import Setting, is_invertible
 from lmisi.dynamic.verification import Verifier
-from lmisi.errors import Error, Infeasible, SolverFailure, TimeLimit
+from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.numerics import guarded
 from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.systems.problem import Candidate, Problem
@@ -28,6 +34,8 @@ SETTLED = {"h2": 2e-6, "hinf": 3e-4, "stabilize": 0.03}
 # The share of the cost, or of the stability margin, that order reduction may lose.
 LOSS = {"h2": 1e-7, "hinf": 3e-5, "stabilize": 0.2}
 _ORIGIN = "convex step"
+_LQG = "With no pattern no basis is needed: this is the LQG controller."
+_ROUGH_LQG = "No basis did better than a regularised LQG controller; the optimum may be lower."
 _MOST_GAMMA_ENTRIES = 64
 
 
@@ -43,13 +51,7 @@ def solve_youla(
     request = basis_request(problem, terms, pole)
     budget.check()
     with guarded(problem.plant.n):
-        *demanding, last = settings(problem, restriction)
-        for setting in demanding:
-            with suppress(Infeasible, SolverFailure):
-                candidate = _solve(problem, setting, request, reduce, budget)
-                break
-        else:
-            candidate = _solve(problem, last, request, reduce, budget)
+        candidate = _first_success(problem, restriction, request, reduce, budget)
     if solver == "auto":
         return candidate
     note = f"The convex dynamic step needs no SDP solver, so it did not use {solver}."
@@ -87,13 +89,27 @@ def qi_estimate(problem: Problem, budget: Budget) -> float | None:
     return None
 
 
+def _first_success(
+    problem: Problem, restriction: Restriction, request: BasisRequest, reduce: bool, budget: Budget
+) -> Candidate:
+    failures: list[Exception] = []
+    for setting in settings(problem, restriction):
+        try:
+            return _solve(problem, setting, request, reduce, budget)
+        except (Infeasible, SolverFailure, np.linalg.LinAlgError) as error:
+            failures.append(error)
+        except (InputError, TimeLimit):
+            # The extra margin that "stabilize" hopes for is no reason to refuse a problem.
+            if setting.rate <= required_rate(problem, setting.units):
+                raise
+    raise failures[-1]
+
+
 def _solve(
     problem: Problem, setting: Setting, request: BasisRequest, reduce: bool, budget: Budget
 ) -> Candidate:
     reducer = Reducer(problem, setting.units, budget)
-    candidate, verdict = _without_basis(setting, request, reducer) or _in_a_basis(
-        problem, setting, request, reducer, budget
-    )
+    candidate, verdict = _convex_step(problem, setting, request, reducer, budget)
     K, notes = candidate.K, candidate.notes
     if not reduce:
         K = reducer.without_idle_states(K, verdict)
@@ -110,27 +126,28 @@ def _solve(
     )
 
 
-def _without_basis(
-    setting: Setting, request: BasisRequest, reducer: Reducer
-) -> tuple[Candidate, Verdict] | None:
-    """Solve the two extremes directly: nothing is allowed, or everything is and LQG applies."""
-    plant = setting.plant
+def _convex_step(
+    problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
+) -> tuple[Candidate, Verdict]:
+    """Take the short way where the restriction allows nothing, or everything."""
     if setting.is_contradictory():
         raise _empty_restriction()
     if not len(setting.entries[0]):
-        K = System.gain(np.zeros((plant.m, plant.p)), plant.dt)
+        K = System.gain(np.zeros(problem.S.shape), problem.plant.dt)
         if (verdict := reducer.verdict(K)) is None:
             raise _empty_restriction()
         return Candidate(K, _ORIGIN, notes=("The restriction leaves only K = 0.",)), verdict
-    unrestricted = not any(table.any() for table in delay_tables(setting.restriction))
-    if unrestricted and setting.is_least_squares and not setting.rate and request == (None, None):
-        sides = regulators(plant)
-        if all(side.exact for side in sides):
-            K = setting.units.users_controller(lqg_controller(plant, *sides))
-            if (verdict := reducer.verdict(K)) is not None:
-                note = "With no pattern the optimum needs no basis: it is the LQG controller."
-                return Candidate(K, _ORIGIN, notes=(note,)), verdict
-    return None
+    if request == (None, None) and is_unrestricted(setting):
+        K, optimal = riccati_controller(setting)
+        if (verdict := reducer.verdict(K)) is not None and verdict.met:
+            if optimal or problem.objective == "stabilize":
+                return Candidate(K, _ORIGIN, notes=(_LQG,)), verdict
+            with suppress(Error, np.linalg.LinAlgError):
+                found = _in_a_basis(problem, setting, request, reducer, budget)
+                if found[1].met and (found[1].cost or 0) <= 1.000001 * (verdict.cost or 0):
+                    return found
+            return Candidate(K, _ORIGIN, notes=(_ROUGH_LQG,)), verdict
+    return _in_a_basis(problem, setting, request, reducer, budget)
 
 
 def _in_a_basis(

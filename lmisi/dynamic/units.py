@@ -17,7 +17,7 @@ from lmisi.systems.scaling import balanced, balancing
 from lmisi.systems.system import System
 
 _OFF_AXIS = np.exp(1.2j)
-_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE, _SPREAD = 1e-12, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,14 +112,26 @@ def _units_at(plant: Plant, P: System, pace: float) -> Units:
     gains = np.abs(P.at(complex(native(pace * _OFF_AXIS, P.discrete))))
     G = gains[nz:, nw:]
     gain = float(np.linalg.norm(gains[:nz, :nw]) / np.sqrt(min(nz, nw))) or 1.0
-    inputs = _inverse(np.linalg.norm(gains[:nz, nw:], axis=0) / np.sqrt(gain))
-    outputs = _inverse(np.linalg.norm(gains[nz:, :nw], axis=1) / np.sqrt(gain))
+    acting = P.select(slice(nz), slice(nw, None)).transposed()
+    inputs = np.sqrt(gain) * _inverse(_row_gains(gains[:nz, nw:].T, acting))
+    outputs = np.sqrt(gain) * _inverse(
+        _row_gains(gains[nz:, :nw], P.select(slice(nz, None), slice(nw)))
+    )
     # A signal that the cost does not weigh takes its unit from the loop.
     inputs = np.where(inputs > 0, inputs, _inverse(np.linalg.norm(outputs[:, None] * G, axis=0)))
     inputs[inputs == 0] = 1
     outputs = np.where(outputs > 0, outputs, _inverse(np.linalg.norm(G * inputs, axis=1)))
     outputs[outputs == 0] = 1
     return Units(inputs, outputs, 1.0 if P.discrete else pace, gain, pace if P.discrete else 1.0)
+
+
+def _row_gains(gains: Array, system: System) -> Array:
+    """Return each output's gain, raised where it is tiny only for being far down a chain."""
+    lengths = np.linalg.norm(gains, axis=1)
+    reach = np.linalg.norm(system.B) / (np.linalg.norm(system.A) or 1.0)
+    sizes = reach * np.linalg.norm(system.C, axis=1) + np.linalg.norm(system.D, axis=1)
+    share = (lengths / np.where(sizes > 0, sizes, np.inf)).max()
+    return np.maximum(lengths, _SPREAD * min(share, 1.0) * sizes)
 
 
 def _inverse(sizes: Array) -> Array:
