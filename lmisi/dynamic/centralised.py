@@ -63,7 +63,8 @@ def spectral_zeros(cost: System) -> Array:
     if cost.discrete:
         costates, steps = steps, -costates
     mass = np.hstack([np.eye(2 * n + m, n), steps, 0 * inputs])
-    return la.eigvals(np.hstack([states, costates, inputs]), mass).astype(complex)
+    zeros = la.eigvals(np.hstack([states, costates, inputs]), mass).astype(complex)
+    return zeros[np.isfinite(zeros)]
 
 
 def lqg_controller(plant: Plant, control: Regulator, estimator: Regulator) -> System:

@@ -15,25 +15,27 @@ _QUICK, _AFFORDABLE = 1e7, 6e9
 _NORMAL_CONDITION = 1e9
 _NOISE, _LONGEST = 1e-13, 1e7
 # The share of the squared cost that is given up for smaller coefficients.
-_BACK_OFF = 1e-9
+_BACK_OFF, _ROUGH = 1e-9, 0.05
 
 
-def least_squares(samples: Samples, feasible: FeasibleSet, budget: Budget) -> Array:
-    """Return the best coefficients, by the normal equations where they are accurate enough."""
+def least_squares(
+    samples: Samples, feasible: FeasibleSet, budget: Budget, rough: bool = False
+) -> Array:
+    """Return the best coefficients or, if `rough`, small ones that come near the best."""
     start = feasible.coefficients(feasible.nearest(np.zeros(feasible.size)))
     freedom = feasible.size - len(feasible.normals)
     if freedom == 0:
         return start
     work = 2 * samples.core_size * freedom**2
-    if work > _QUICK:
+    if work > (_AFFORDABLE if rough else _QUICK):
         found = _by_normal_equations(samples, feasible, budget, insist=work > _AFFORDABLE)
         if found is not None:
             return found
     budget.check()
-    return _by_svd(samples, start, feasible.directions())
+    return _by_svd(samples, start, feasible.directions(), _ROUGH if rough else _BACK_OFF)
 
 
-def _by_svd(samples: Samples, start: Array, directions: Array) -> Array:
+def _by_svd(samples: Samples, start: Array, directions: Array, back_off: float) -> Array:
     (U, V), loop = samples.frames, samples.closed_loop(start)
     jacobian = real_rows(samples.jacobian(directions).reshape(samples.core_size, -1))
     residual = real_rows((adjoint(U) @ loop @ V).ravel())
@@ -48,7 +50,7 @@ def _by_svd(samples: Samples, start: Array, directions: Array) -> Array:
     if not real.any():
         return start
     best = start - directions @ (right.T @ (pull / sizes))
-    allowed = _BACK_OFF * np.sum(np.abs(samples.closed_loop(best)) ** 2)
+    allowed = back_off * np.sum(np.abs(samples.closed_loop(best)) ** 2)
     # The largest ridge that costs no more than allowed: singular problems then get moderate gains.
     ridges = (sizes[0] * np.logspace(0, -15, 46)[:, None]) ** 2
     losses = np.sum((pull * ridges / (sizes**2 + ridges)) ** 2, axis=1)

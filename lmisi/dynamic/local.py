@@ -70,9 +70,7 @@ def _slow_rows(slow: System, S: Array) -> list[System]:
     """Return each row with only the slow modes that it uses. One more would never be stabilised."""
     if not slow.order:
         return [slow.select(slice(i, i + 1), read) for i, read in enumerate(S)]
-    # A shift of A keeps what is reached and seen, and gives it Gramians.
-    shift = 1.5 * np.abs(la.eigvals(slow.A)).max() + 0.1 * np.linalg.norm(slow.A, 2) or 1.0
-    solver = LyapunovSolver(slow.A - shift * np.eye(slow.order), discrete=False)
+    solver = LyapunovSolver(_mirrored(slow), slow.discrete)
 
     def hankel(part: System, floor: float) -> tuple[Array, Array, Array]:
         return balance(
@@ -82,6 +80,15 @@ def _slow_rows(slow: System, S: Array) -> list[System]:
     floor = _UNSEEN * hankel(slow, 0)[0].max(initial=0)
     rows = (slow.select(slice(i, i + 1), read) for i, read in enumerate(S))
     return [projected(row, *hankel(row, floor)[1:]) for row in rows]
+
+
+def _mirrored(slow: System) -> Array:
+    """Return a stable matrix with the invariant subspaces of A, and so with useful Gramians."""
+    one = np.eye(slow.order)
+    speeds = np.abs(la.eigvals(slow.A) - slow.discrete)
+    size = float(np.linalg.norm(slow.A - one * slow.discrete)) or 1.0
+    margin = 0.1 * speeds[speeds > 1e-4 * size].min(initial=size)
+    return np.linalg.inv(slow.A) / (1 + margin) if slow.discrete else -slow.A - margin * one
 
 
 def _first_taps(K: System) -> Array:

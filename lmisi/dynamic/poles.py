@@ -62,8 +62,8 @@ class PoleChoice:
             poles += self._admissible(s_plane(_zeros(Gamma), self._discrete)).tolist()
         return Basis(tuple(poles), self._discrete)
 
-    def extended(self, basis: Basis, terms: int) -> Basis:
-        """Return `basis` with `terms` functions."""
+    def extended(self, basis: Basis, terms: int, most: int) -> Basis:
+        """Return `basis` with `terms` functions, or one more for a pair if `most` allows."""
         guesses = np.append(self._learnt, self._possible)
         if self._scouting and basis.terms:
             # An infimum that no controller attains is approached with ever faster poles.
@@ -74,7 +74,7 @@ class PoleChoice:
             guessing = served and not guessing
             candidates = np.append(self._likely, guesses) if guessing else self._likely
             pole = complex(candidates[np.argmax(_left_over(basis, candidates, _DOUBT * served))])
-            if pole.imag and basis.terms + 1 == terms:
+            if pole.imag and basis.terms + 1 == most:
                 pole = complex(-abs(pole))
             basis = Basis((*basis.poles, pole), self._discrete)
         return basis

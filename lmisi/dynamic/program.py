@@ -41,25 +41,25 @@ class Solution:
 class Program:
     """The setting's problem, sampled at the frequencies that are exact for this basis."""
 
-    def __init__(self, setting: Setting, basis: Basis) -> None:
-        self._setting, self._basis = setting, basis
+    def __init__(self, setting: Setting, basis: Basis, budget: Budget) -> None:
+        self._setting, self._basis, self._budget = setting, basis, budget
         # Each mode that stays can show twice, through P12 and through P21.
         self._poles = np.concatenate([basis.all_poles, setting.kept_poles, setting.kept_poles])
         spare = np.full(0 if setting.Gamma is None else setting.Gamma.order, -setting.units.pace)
         self._frequencies, self._weights = exact_rule(
             np.append(self._poles, spare), basis.discrete, setting.undamped_frequencies
         )
-        self._samples = Samples.of(setting, basis, self._frequencies)
+        self._samples = Samples.of(setting, basis, self._frequencies, budget)
 
-    def feasible_set(self, budget: Budget) -> FeasibleSet | None:
+    def feasible_set(self) -> FeasibleSet | None:
         sparsity = Sparsity(self._setting, self._basis, self._frequencies, self._samples)
-        return feasible_set(self._setting, self._basis, sparsity, budget)
+        return feasible_set(self._setting, self._basis, sparsity, self._budget)
 
-    def solve(self, feasible: FeasibleSet, tolerance: float, budget: Budget) -> Solution:
+    def solve(self, feasible: FeasibleSet, tolerance: float) -> Solution:
         """Return the best Y of the set. Where the limits cannot be met, the nearest to them."""
-        goals = self._setting.goals
+        goals, budget = self._setting.goals, self._budget
         samples = self._at_nodes(goals[0])
-        start = least_squares(samples, feasible, budget)
+        start = least_squares(samples, feasible, budget, rough=goals[0].norm == "hinf")
         size = float(np.linalg.norm(samples.closed_loop(start)))
         if self._setting.is_least_squares:
             return Solution(self._basis, start, (size,))
@@ -69,6 +69,7 @@ class Program:
         terms = [self._term(g, start, directions, u) for g, u in zip(goals, units, strict=True)]
         step = np.zeros(len(ridge))
         for term in terms:
+            budget.check()
             term.survey(step, 0)
         unconstrained = goals[0].norm == "h2" and all(term.top <= 1 for term in terms[1:])
         if step.size and not unconstrained:
@@ -103,7 +104,7 @@ class Program:
         frequencies = fine_grid(self._poles, density)
         watched = np.arange(len(frequencies)) % round(density / _WATCHED) == 0
         watched[-1] = True
-        grid = Samples.of(self._setting, self._basis, frequencies).channels(goal)
+        grid = Samples.of(self._setting, self._basis, frequencies, self._budget).channels(goal)
         noisy, nodes = is_noisy(grid, start, unit), self._samples.channels(goal)
         peaks = [Peak(grid.only(~noisy), watched[~noisy], start, directions, unit)]
         if noisy.any() and directions.size and can_interpolate(nodes):

@@ -86,6 +86,8 @@ class Reducer:
     def smallest(self, K: System, verdict: Verdict, loss: float) -> System:
         """Return the controller of least order found, within the share `loss` of the cost."""
         best = K
+        if not K.order:
+            return K
         with suppress(TimeLimit, np.linalg.LinAlgError):
             best = self.without_idle_states(K, verdict) if self._delays.any() else K
             for truncation in self._truncations(best):

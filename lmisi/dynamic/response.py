@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
+from lmisi.budget import Budget
 from lmisi.systems.plant import Plant
 from lmisi.systems.system import System
 
@@ -22,7 +23,7 @@ def channel(plant: Plant) -> System:
     return System(plant.A, plant.B2, plant.C2, plant.D22, plant.dt)
 
 
-def response(system: System, points: Array) -> Array:
+def response(system: System, points: Array, budget: Budget | None = None) -> Array:
     """Return the transfer matrix at each point, along the first axis."""
     n = system.order
     if n <= _BATCHED_STATES:
@@ -33,6 +34,8 @@ def response(system: System, points: Array) -> Array:
     pencil = np.asfortranarray(-T)
     values = np.empty((len(points), *system.D.shape), dtype=complex)
     for k, point in enumerate(points):
+        if budget is not None:
+            budget.check()
         np.fill_diagonal(pencil, point - poles)
         values[k] = C @ la.solve_triangular(pencil, B, check_finite=False) + system.D
     return values

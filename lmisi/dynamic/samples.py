@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from lmisi.arguments import Array
+from lmisi.budget import Budget
 from lmisi.dynamic.basis import Basis, native
 from lmisi.dynamic.response import adjoint, response, whole
 from lmisi.dynamic.setting import Goal, Setting
@@ -26,9 +27,9 @@ class Samples:
     entries: tuple[Array, Array]
 
     @classmethod
-    def of(cls, setting: Setting, basis: Basis, frequencies: Array) -> "Samples":
+    def of(cls, setting: Setting, basis: Basis, frequencies: Array, budget: Budget) -> "Samples":
         plant = setting.plant
-        P = response(whole(plant), native(1j * frequencies, plant.discrete))
+        P = response(whole(plant), native(1j * frequencies, plant.discrete), budget)
         z, y = P[:, : plant.nz], P[:, plant.nz :]
         w, u = np.s_[:, :, : plant.nw], np.s_[:, :, plant.nw :]
         return cls(z[w], z[u], y[w], y[u], basis.values(frequencies), setting.entries)

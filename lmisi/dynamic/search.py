@@ -64,7 +64,8 @@ class Search:
         size = min(basis.terms + 2, last)
         while True:
             started = time.monotonic()
-            basis = self._choice.extended(basis, size)
+            basis = self._choice.extended(basis, size, most=last)
+            size = basis.terms
             solution = self._round(basis, budget)
             if size == last or self.exhausted or (self._terms is None and self._is_enough(size)):
                 break
@@ -81,15 +82,15 @@ class Search:
     def _round(self, basis: Basis, budget: Budget) -> Solution | None:
         budget.check()
         budget.report(f"convex step with {basis.terms} terms")
-        program, self.largest = Program(self._setting, basis), basis.terms
-        feasible = program.feasible_set(budget)
+        program, self.largest = Program(self._setting, basis, budget), basis.terms
+        feasible = program.feasible_set()
         if feasible is None:
             self.exhausted = not self.solutions and basis.terms >= _enough_terms(self._setting)
             return None
-        solution = program.solve(feasible, self._tolerance, budget)
+        solution = program.solve(feasible, self._tolerance)
         self.solutions.append(solution)
         budget.check()
-        self.settled = self._gain() <= self._tolerance
+        self.settled = self._gain() <= self._tolerance and self._is_complete()
         self._choice.learn(basis, solution.coefficients)
         return solution
 
@@ -97,8 +98,10 @@ class Search:
         """Find out whether more terms than the user's would have a solution, and say so."""
         enough = _enough_terms(self._setting)
         while basis.terms < min(enough, self._most):
-            basis = self._choice.extended(basis, min(2 * basis.terms + 1, enough, self._most))
-            if Program(self._setting, basis).feasible_set(budget) is not None:
+            basis = self._choice.extended(
+                basis, min(2 * basis.terms + 1, enough, self._most), self._most
+            )
+            if Program(self._setting, basis, budget).feasible_set() is not None:
                 raise InputError(
                     f"terms={self._terms} is too few terms to stabilise this plant within the "
                     f"restriction; {basis.terms} are enough, or leave terms out"
@@ -112,7 +115,14 @@ class Search:
             len(setting.entries[0]) / _CHEAP[setting.is_least_squares],
             min(setting.plant.m, setting.plant.p) / _CHEAP_STATES,
         )
-        return self._gain() <= min(self._tolerance * max(size, 1) ** 3, max(self._tolerance, 0.01))
+        if size < 1:
+            return self.settled
+        return self._gain() <= min(self._tolerance * size**3, max(self._tolerance, 0.01))
+
+    def _is_complete(self) -> bool:
+        """Whether no pole is missing that one mode's peak could be waiting for."""
+        last = self.solutions[-1]
+        return last.cost <= _ZERO_COST or self._choice.serves(last.basis)
 
     def _gain(self) -> float:
         """Estimate the share of the cost that is still to gain, or inf if it is too soon."""

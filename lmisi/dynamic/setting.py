@@ -18,6 +18,7 @@ from lmisi.systems.system import System
 
 # Couplings below this share of a measurement's whole response count as none.
 NEGLIGIBLE = 1e-11
+_UNDAMPED = 1e-6
 _GENERIC_POINTS = np.array([0.13 * np.exp(0.7j), 0.9 * np.exp(1.3j), 4.7 * np.exp(1.1j)])
 
 
@@ -41,7 +42,7 @@ class Setting:
     Gamma: System | None
     goals: tuple[Goal, ...]
     rate: float = 0.0
-    wary: bool = True  # whether a mode must move if rounding could make it too slow
+    wary: bool = True  # whether a stable mode must move if it is all but undamped
 
     @property
     def is_least_squares(self) -> bool:
@@ -50,7 +51,8 @@ class Setting:
     @cached_property
     def parts(self) -> tuple[System, System]:
         """G as the sum of the modes that must move and those that may stay."""
-        return split_modes(channel(self.plant), self.rate, self.wary)
+        rate = max(self.rate, self.wary * _UNDAMPED * self.units.pace)
+        return split_modes(channel(self.plant), rate, self.wary)
 
     @cached_property
     def kept_poles(self) -> Array:

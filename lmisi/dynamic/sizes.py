@@ -9,7 +9,8 @@ MAX_TERMS = 200
 MAX_CONTROLLER_STATES = 1500
 # Unknowns, which are free entries of Y times basis functions: for H2 alone, and otherwise.
 MAX_UNKNOWNS_H2, MAX_UNKNOWNS = 9000, 1500
-_MAX_EQUATION_ENTRIES = 4e7
+# The entries of the largest arrays, which set the longest step that cannot be interrupted.
+_MAX_EQUATIONS, _MAX_SAMPLES, _MAX_JACOBIAN = 2e7, 8e6, 2e7
 _FEWEST_TERMS = 2
 
 
@@ -26,27 +27,32 @@ def check_plant(plant: Plant) -> None:
 
 def most_terms(setting: Setting) -> int:
     """Return the largest basis within the limits, or refuse the problem."""
-    plant, entries = setting.plant, max(len(setting.entries[0]), 1)
-    unknowns = MAX_UNKNOWNS_H2 if setting.is_least_squares else MAX_UNKNOWNS
-    most = min(unknowns // entries - 1, MAX_CONTROLLER_STATES // min(plant.m, plant.p), MAX_TERMS)
-    while (
-        most >= _FEWEST_TERMS
-        and _equations(setting, most) * entries * (most + 1) > _MAX_EQUATION_ENTRIES
-    ):
-        most -= 1
-    if most < max(_FEWEST_TERMS, setting.first_taps.max()):
-        raise InputError(
-            f"the convex dynamic design is too large: {entries} links, {setting.parts[0].order} "
-            f"modes to move and delays up to {setting.first_taps.max()} leave no room for a basis "
-            f"within the limits of {unknowns} unknowns and {MAX_TERMS} terms; use fewer links, "
-            "design_static, or order="
-        )
-    return most
+    fewest = max(_FEWEST_TERMS, int(setting.first_taps.max()))
+    for terms in range(MAX_TERMS, fewest - 1, -1):
+        if _fits(setting, terms):
+            return terms
+    plant, delay = setting.plant, setting.first_taps.max()
+    raise InputError(
+        f"the convex dynamic design is too large: {plant.n} states ({setting.parts[0].order} of "
+        f"them to be moved), {len(setting.entries[0])} links, {plant.nz}×{plant.nw} cost channels "
+        f"and delays up to {delay} leave no room for a basis within its limits; use fewer links, "
+        "design_static, or order="
+    )
 
 
-def _equations(setting: Setting, terms: int) -> int:
-    slow, plant = setting.parts[0].order, setting.plant
-    count = slow * (slow + plant.m)
+def _fits(setting: Setting, terms: int) -> bool:
+    P, slow = setting.plant, setting.parts[0].order
+    unknowns, poles = len(setting.entries[0]) * (terms + 1), terms + 2 * (P.n - slow) + 2
+    equations = slow * (slow + P.m)
     if setting.Gamma is not None:
-        count += int(setting.forbidden.sum()) * (terms + 2 * plant.n + setting.Gamma.order)
-    return count
+        equations += int(setting.forbidden.sum()) * (poles + setting.Gamma.order)
+    samples = poles * (P.nz + P.p) * (P.nw + P.m)
+    if setting.is_least_squares:
+        fits = unknowns <= MAX_UNKNOWNS_H2 and samples <= 6 * _MAX_SAMPLES
+    else:
+        jacobian = poles * min(P.nz, P.m) * min(P.nw, P.p) * unknowns
+        fits = (
+            unknowns <= MAX_UNKNOWNS and 12 * samples <= _MAX_SAMPLES and jacobian <= _MAX_JACOBIAN
+        )
+    states = terms * min(P.m, P.p)
+    return fits and equations * unknowns <= _MAX_EQUATIONS and states <= MAX_CONTROLLER_STATES

@@ -30,9 +30,9 @@ from lmisi.systems.problem import Candidate, Problem
 from lmisi.systems.system import System
 
 # The cost has settled when a basis larger by half gains less than this share of it.
-SETTLED = {"h2": 2e-6, "hinf": 3e-4, "stabilize": 0.03}
+SETTLED = {"h2": 2e-6, "hinf": 3e-4, "stabilize": 0.3}
 # The share of the cost, or of the stability margin, that order reduction may lose.
-LOSS = {"h2": 1e-7, "hinf": 3e-5, "stabilize": 0.2}
+LOSS = {"h2": 1e-7, "hinf": 5e-5, "stabilize": 0.2}
 _ORIGIN = "convex step"
 _LQG = "With no pattern no basis is needed: this is the LQG controller."
 _ROUGH_LQG = "No basis did better than a regularised LQG controller; the optimum may be lower."
@@ -120,7 +120,9 @@ def _solve(
             f"{LOSS[problem.objective]:.0e} of the {what}.",
         )
     bound = verdict.cost if verdict.met and problem.objective != "stabilize" else None
-    exact = loses_nothing(problem, setting.restriction, plain=setting.Gamma is None)
+    exact = _ROUGH_LQG not in notes and loses_nothing(
+        problem, setting.restriction, plain=setting.Gamma is None
+    )
     return replace(
         candidate, K=K, bound=bound, restriction=setting.restriction, exact=exact, notes=notes
     )
