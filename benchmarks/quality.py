@@ -16,6 +16,12 @@ import lmisi
 from examples.plants import chain_with_position_sensors, three_state
 
 HIFOO = {"AC15": 15.2919, "HE4": 22.8382, "HF2D11": 77237.0, "DLR2": 4006.6}
+FAILURES = {
+    lmisi.Infeasible: "infeasible",
+    lmisi.TimeLimit: "out of time",
+    lmisi.InputError: "refused",
+    lmisi.Error: "failed",
+}
 Row = list[str]
 
 
@@ -25,7 +31,7 @@ def timed(design: Any, *args: Any, **options: Any) -> tuple[lmisi.Design | str, 
     try:
         result = design(*args, progress=False, **options)
     except lmisi.Error as error:
-        result = "infeasible" if isinstance(error, lmisi.Infeasible) else type(error).__name__
+        result = next(text for kind, text in FAILURES.items() if isinstance(error, kind))
     return result, time.perf_counter() - began
 
 

@@ -125,7 +125,8 @@ def _plant_fixed_mode(
 def _in_units(P: SimpleNamespace, d: NDArray, state_feedback: bool) -> lmisi.Plant:
     return lmisi.Plant(
         P.A * d / d[:, None], P.B1 / d[:, None], P.B2 / d[:, None], P.C1 * d,
-        C2=None if state_feedback else P.C2 * d, D11=P.D11, D12=P.D12, D21=P.D21, D22=P.D22, dt=P.dt,
+        C2=None if state_feedback else P.C2 * d,
+        D11=P.D11, D12=P.D12, D21=P.D21, D22=P.D22, dt=P.dt,
     )  # fmt: skip
 
 

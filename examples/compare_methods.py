@@ -1,12 +1,10 @@
-"""Diagonal, SI, refined and centralised H2 costs on the three-state plant and on a mesh.
-
-Run it from the project's root: python -m examples.compare_methods
-"""
+"""Diagonal, SI, refined and centralised H2 costs on the three-state plant and on a mesh."""
 
 from typing import Any
 
+from plants import mesh, pattern, three_state
+
 import lmisi
-from examples.plants import mesh, pattern, three_state
 
 
 def compare(title: str, plant: lmisi.Plant, S: Any, T: Any = None) -> None:

@@ -1,13 +1,10 @@
-"""From requirements to a simulation: damp a power network at three operating points.
-
-Run it from the project's root: python -m examples.wide_area_damping
-"""
+"""From requirements to a simulation: damp a power network at three operating points."""
 
 import control
 import numpy as np
+from power_network import GENERATORS, coupling, network
 
 import lmisi
-from examples.power_network import GENERATORS, coupling, network
 
 LEAST_DAMPING = 0.2
 
@@ -17,7 +14,7 @@ def main() -> None:
     plants = [network(tie) for tie in (0.5, 1.0, 1.5)]
     require = [lmisi.Damping(LEAST_DAMPING)]
 
-    # 2. A generator's own signals are free. A link along a line costs 1, or 3 between the two areas.
+    # 2. A generator's own signals are free. A link along a line costs 1, or 3 across the tie.
     generator = np.arange(GENERATORS)
     area = generator // 3
     prices = np.where(area == area[:, None], 1, 3) - np.eye(GENERATORS)

@@ -115,9 +115,12 @@ def as_number(
         value = value.item()
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a real number, not {value!r}")
-    if not abs(value) <= 1e308:
-        raise InputError(f"{name} must be finite, not {value}")
-    number = float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be finite, not {number}")
     for broken, rule in (
         (number <= above, f"above {above:g}"),
         (number < least, f"at least {least:g}"),

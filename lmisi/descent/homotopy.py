@@ -38,11 +38,19 @@ def with_own_cost(plant: Matrices) -> Matrices:
     )  # fmt: skip
 
 
-def stabilise(space: Space, plants: list[Matrices], x: Array, effort: Effort) -> Array | None:
-    """Return a point that stabilises all the plants, or None. Their H2 costs guide the way."""
+def stabilise(
+    space: Space, plants: list[Matrices], x: Array, effort: Effort, hasty: bool
+) -> Array | None:
+    """Return a point that stabilises all the plants, or None. Their H2 costs guide the way.
+
+    Full stages lead most starts to the same point. `hasty` ones stay near where they began.
+    """
     excess = _excess(plants, space.gain(x))
     if not math.isfinite(excess):
         return None
+    if hasty and excess < 0:
+        return x
+    steps = 2 if hasty else 12 + min(space.size, 20)
     shift = max(excess, 0) + max(0.3 * excess, 0.03 * space.rate)
     best, stalled, stable = math.inf, 0, x if excess < 0 else None
     for _ in range(_MOST_STAGES):
@@ -50,7 +58,7 @@ def stabilise(space: Space, plants: list[Matrices], x: Array, effort: Effort) ->
         point = None if effort.over else merit(x)
         if point is None:
             break
-        x = minimise(merit, point, effort, tolerance=1e-2, most=12 + min(space.size, 20)).x
+        x = minimise(merit, point, effort, tolerance=1e-2, most=steps).x
         excess = _excess(plants, space.gain(x))
         effort.budget.report(f"stabilising: worst pole {excess:+.3g} past the boundary")
         if excess < -1e-2 * shift:
@@ -59,7 +67,10 @@ def stabilise(space: Space, plants: list[Matrices], x: Array, effort: Effort) ->
         stalled = 0 if excess < min(0.98 * best, 1.02 * best) else stalled + 1
         if stalled >= _PATIENCE:
             break
-        best, shift = min(best, excess), max(excess + 0.25 * (shift - excess), 0)
+        best, shift = (
+            min(best, excess),
+            max(excess + (0.5 if hasty else 0.25) * (shift - excess), 0),
+        )
     return stable
 
 

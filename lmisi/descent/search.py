@@ -1,5 +1,7 @@
 """Descent on a static problem, from any start to a local optimum that meets the requirements."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lmisi.arguments import Array
@@ -14,8 +16,14 @@ from lmisi.systems.problem import Problem
 
 _PENALTIES = ((3, 0.1), (1e2, 0.03), (1e4, 3e-3), (1e6, 3e-4), (1e8, 1e-5))
 _BARRIERS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-_INPUT_WEIGHTS = (1.0, 1e-4, 1e-2, 1e2, 1e-7)
 _MOST_ITERATIONS = 5000
+
+
+class Route(NamedTuple):
+    """A way to stability: by the plant's own cost, or by one with this weight on the inputs."""
+
+    input_weight: float | None = None
+    hasty: bool = False
 
 
 class Search:
@@ -51,16 +59,15 @@ class Search:
         worst = max(range(len(loops)), key=lambda i: costs[i][0])
         return costs[worst][1] / max(costs[worst][0], 1e-150), loops[worst]
 
-    def stabilise(self, K: Array, variant: int, seconds: float, budget: Budget) -> Array | None:
-        """Return a stabilising gain near K, or None. Each `variant` follows another cost there."""
-        space = self.space
-        if variant == 0 and self._problem.objective != "stabilize":
+    def stabilise(self, K: Array, route: Route, seconds: float, budget: Budget) -> Array | None:
+        """Return a stabilising gain near K, or None."""
+        space, weight = self.space, route.input_weight
+        if weight is None and self._problem.objective != "stabilize":
             plants = [with_own_cost(plant) for plant in space.plants]
         else:
-            weight = _INPUT_WEIGHTS[max(variant - 1, 0) % len(_INPUT_WEIGHTS)]
-            plants = [watching_every_state(plant, space.rate, weight) for plant in space.plants]
+            plants = [watching_every_state(each, space.rate, weight or 1) for each in space.plants]
         effort = Effort(budget, seconds)
-        x = stabilise(space, plants, space.from_user(K), effort)
+        x = stabilise(space, plants, space.from_user(K), effort, route.hasty)
         self.spent += effort.spent + 10 * self.seconds
         return None if x is None else space.to_user(x)
 
@@ -71,7 +78,7 @@ class Search:
         """
         merit, effort = self._merit(), Effort(budget, seconds)
         x = self.space.from_user(K)
-        merit.highest_gain = max(merit.highest_gain, 100 * float(np.linalg.norm(x)))
+        merit.highest_gain = max(merit.highest_gain, 3 * float(np.linalg.norm(x)))
         merit.price = penalty(0, 0)
         point = merit(x)
         if point is None:
@@ -113,9 +120,9 @@ def _enter(merit: Merit, point: Point, effort: Effort) -> Point:
 def _follow_barrier(merit: Merit, point: Point, effort: Effort, tolerance: float) -> Point:
     """Descend inside the feasible set, lowering the barrier for as long as it is felt."""
     best, allowed = point, effort.allowed
-    weights = [
-        weight for weight in _BARRIERS[not merit.limits :] if weight >= min(0.1 * tolerance, 1e-3)
-    ]
+    # Each limit that binds costs about the last weight, and many poles can bind at once.
+    weights = [weight for weight in _BARRIERS if weight >= 0.02 * tolerance]
+    weights = weights[1:] if len(weights) > 3 or not merit.limits else weights
     for stage, weight in enumerate(weights):
         merit.price = merit.wall = barrier(weight)
         start = merit(point.x)

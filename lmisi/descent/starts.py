@@ -8,7 +8,7 @@ from lmisi.analysis.riccati import centralised_gain
 from lmisi.analysis.stability import spectral_extent
 from lmisi.arguments import Array
 from lmisi.systems.plant import Plant
-from lmisi.systems.scaling import balanced
+from lmisi.systems.scaling import balanced, balancing
 from lmisi.systems.system import System
 
 
@@ -18,7 +18,10 @@ def lqr_on_measurements(plant: Plant) -> Array | None:
     if F is None or plant.is_state_feedback:
         return F
     solver = LyapunovSolver(plant.A + plant.B2 @ F, plant.discrete)
-    P = solver.solve(plant.B1 @ plant.B1.T)
+    # A little noise on every state, since a measurement that never moves would get any gain.
+    units = balancing(plant.A, plant.B2, plant.C2)
+    floor = 1e-3 * (la.norm(plant.B1 / units[:, None]) or 1) * units
+    P = solver.solve(plant.B1 @ plant.B1.T + np.diag(floor**2))
     covariance = plant.C2 @ P @ plant.C2.T
     d = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))[:, None]
     return np.asarray((la.lstsq(covariance / d / d.T, plant.C2 @ P @ F.T / d, 1e-10)[0] / d).T)

@@ -51,10 +51,11 @@ def convex_step(
     problem = _convex_part(ledger.problem, relaxed)
 
     def make() -> Candidate:
-        budget, notes = ledger.budget.share(share), ()
-        chosen = restriction
-        if chosen is None:
+        budget = ledger.budget.share(share)
+        if restriction is None:
             chosen, notes = chosen_restriction(problem, options, method, budget.share(0.3))
+        else:
+            chosen, notes = restriction, ()
         candidate = _solver(problem, options, method)(problem, chosen, budget=budget)
         return replace(candidate, origin=name, notes=(*notes, *candidate.notes))
 

@@ -14,6 +14,7 @@ from lmisi.analysis.feedthrough import direct_gains
 from lmisi.analysis.judge import judge
 from lmisi.arguments import Array
 from lmisi.descent.architecture import Architecture
+from lmisi.descent.search import Route
 from lmisi.descent.starts import local_approximation, lqg_controller, lqr_on_measurements
 from lmisi.design.convex import NAMES, chosen_restriction, convex_step, static_seconds
 from lmisi.design.ledger import Entry, Ledger
@@ -82,7 +83,10 @@ def _auto_static(ledger: Ledger, options: Options) -> None:
     restriction, _ = chosen_restriction(problem, options, "si", ledger.budget)
     seconds = static_seconds(problem, restriction, "si")
     tuner = Tuner(ledger, options.seed) if options.refine else None
-    si = _named_method(ledger, options, "si", share=0.7) if seconds <= _QUICK else None
+    # The output-feedback LMI proves stability with any margin at all, so descent goes first.
+    by_descent = problem.objective == "stabilize" and not problem.plant.is_state_feedback
+    first = options.shapes_convex_step or (seconds <= _QUICK and not (by_descent and tuner))
+    si = _named_method(ledger, options, "si", share=0.7) if first else None
     lqr = lqr_on_measurements(problem.plant) if not ledger.done and ledger.affords(20) else None
     cut = None if lqr is None else lqr * np.asarray(problem.S)
     if tuner is None and cut is not None:
@@ -91,13 +95,13 @@ def _auto_static(ledger: Ledger, options: Options) -> None:
         if cut is not None:
             tuner.race("truncated LQR", cut)
         if not ledger.done:
-            tuner.race("the shift homotopy", np.zeros_like(tuner.gain), variant=0)
-    if seconds > _QUICK:
+            tuner.race("the shift homotopy", np.zeros_like(tuner.gain), Route())
+    if not first:
         if tuner is not None:
             tuner.polish()
         if ledger.found and seconds > ledger.budget.remaining:
             ledger.skip(NAMES["si"], "it would not finish in time")
-        elif ledger.done and seconds > _SLOW and not options.shapes_convex_step:
+        elif ledger.done and (seconds > _SLOW or problem.objective == "stabilize"):
             ledger.skip(NAMES["si"], "nothing is left to gain")
         else:
             si = _named_method(ledger, options, "si", share=0.8)

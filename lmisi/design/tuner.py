@@ -7,17 +7,21 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.descent.architecture import Architecture
-from lmisi.descent.search import Search
+from lmisi.descent.search import Route, Search
 from lmisi.design.ledger import Entry, Ledger
 from lmisi.errors import Infeasible
 from lmisi.systems.problem import Candidate
 
 # A restart counts as progress if it gains this share of the cost.
 _PROGRESS = 1e-3
-# The most restarts: to find a stabilising controller, and to meet the requirements.
-_MOST_RESTARTS, _MOST_MISSES = 60, 10
+# The most restarts in all, and in a row without progress.
+_MOST_RESTARTS, _PATIENCE = 60, 14
 # One start is refined again so many times at most, and only within so many nominal seconds.
 _MOST_RUNS, _CHEAP = 4, 0.3
+_ROUTES = (
+    Route(1), Route(1, hasty=True), Route(1e2), Route(None, hasty=True), Route(1e-4),
+    Route(1e2, hasty=True), Route(1e-2), Route(1e-2, hasty=True), Route(1e-7), Route(None), Route(1e4),
+)  # fmt: skip
 
 
 class Tuner:
@@ -48,12 +52,12 @@ class Tuner:
         )
 
     def race(
-        self, origin: str, gain: Array, variant: int | None = None, most: float = 15
+        self, origin: str, gain: Array, route: Route | None = None, most: float = 15
     ) -> Entry | None:
-        """Descend for a while from a start, by way of the homotopy `variant` if need be."""
+        """Descend for a while from a start, by way of `route`, or to stability if need be."""
         seconds = self._seconds(400 if self._ledger.problem.requirements else 150, most)
         return self._run(
-            f"descent from {origin}", origin, gain, variant, 1e-3 if self._rough else 1e-4, seconds
+            f"descent from {origin}", origin, gain, route, 1e-3 if self._rough else 1e-4, seconds
         )
 
     def refine(self, origin: str, gain: Array, brief: bool = False) -> Entry | None:
@@ -84,15 +88,15 @@ class Tuner:
             self.refine(self.best.candidate.origin, self.gain)
 
     def _run(
-        self, name: str, origin: str, gain: Array, variant: int | None, tolerance: float,
+        self, name: str, origin: str, gain: Array, route: Route | None, tolerance: float,
         seconds: float,
     ) -> Entry | None:  # fmt: skip
         search, budget, reached = self.search, self._ledger.budget, []
 
         def make() -> Candidate:
-            K = search.improve(gain, tolerance, seconds, budget) if variant is None else None
+            K = search.improve(gain, tolerance, seconds, budget) if route is None else None
             if K is None:
-                K = search.stabilise(gain, variant or 0, self._seconds(1500, most=200), budget)
+                K = search.stabilise(gain, route or Route(), self._seconds(1500, most=200), budget)
                 if K is None:
                     budget.check()
                     raise Infeasible("descent found no stabilising controller from here")
@@ -113,33 +117,38 @@ class Tuner:
 
     def restarts(self, share: float = 1.0) -> None:
         """Race seeded random starts until they stop paying. `share` scales the effort."""
-        began, idle, misses = self.search.spent, 0, 0
-        patience = math.ceil(share * (3 if self._convex_like else 8 if self._rough else 6))
+        ledger, began = self._ledger, self.search.spent
+        # The winner needs time for its long run.
+        clock, idle, ties = ledger.budget.share(0.75), 0, 0
         for count in range(math.ceil(_MOST_RESTARTS * share) if self.search.space.size else 0):
-            if self._ledger.found:
-                allowed = self._seconds(1200, most=12)
+            if ledger.found:
+                allowed = self._seconds(3000, most=5)
             else:
                 allowed = self._seconds(6000, most=120, least=2)
-            tired = idle >= patience or misses >= _MOST_MISSES * share
-            if self._ledger.done or tired or self.search.spent - began > allowed * share:
+            tired = idle >= _PATIENCE * share or ties >= (2 if self._convex_like else 5)
+            spent = self.search.spent - began > allowed * share
+            if ledger.done or tired or spent or (ledger.found and clock.expired):
                 return
-            before = self.best
-            entry = self.race(f"restart {count + 1}", *self._draw(count))
-            progress = entry is not None and entry.beats(before, _PROGRESS)
-            if self._ledger.found:
-                idle = 0 if progress else idle + 1
-            elif self.best is not None:
-                misses = 0 if entry is not None and entry.beats(before, 0.05) else misses + 1
+            before, (gain, route) = self.best, self._draw(count)
+            entry = self.race(f"restart {count + 1}", gain, route)
+            if entry is not None and entry.beats(before, _PROGRESS if ledger.found else 0.05):
+                idle = ties = 0
+            elif before is not None:
+                idle += 1
+                fresh = route is not None and ledger.found
+                ties += fresh and entry is not None and not before.beats(entry, 2 * _PROGRESS)
 
-    def _draw(self, count: int) -> tuple[Array, int | None]:
-        """Return a start and its homotopy: afresh, or every fourth time near the best."""
+    def _draw(self, count: int) -> tuple[Array, Route | None]:
+        """Return a start and its route: afresh, or every fifth time near the best."""
         random = self.search.random
-        if self.best is not None and count % 4 == 3:
+        if self.best is not None and count % 5 == 4:
             return self.gain * (1 + 0.5 * random.normal(size=self.gain.shape)), None
-        gain = self.search.noise(10 ** random.uniform(-2.5, 0 if count < 6 else 1))
+        route = _ROUTES[(count - count // 5) % len(_ROUTES)]
+        low, high = (-1.5, 1) if route.hasty or count > 10 else (-2.5, 0)
+        gain = self.search.noise(10 ** random.uniform(low, high))
         if self.architecture is not None:
             gain = self.architecture.with_poles(gain, self.poles())
-        return gain, (count - count // 4 + 1) % 6
+        return gain, route
 
     def poles(self) -> Array:
         """Draw a stable pole for each controller state, around the plant's own speed."""

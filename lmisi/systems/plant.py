@@ -122,7 +122,7 @@ class Plant:
             raise InputError(f"ncon={ncon} leaves none of the {inputs} inputs of sys for w")
         if system.order == 0:
             raise InputError("sys has no states; a plant needs at least one")
-        names = {}
+        names: dict[str, list[str]] = {}
         if labels := signal_labels(sys, "input"):
             names.update(w=labels[:nw], u=labels[nw:])
         if labels := signal_labels(sys, "output"):
@@ -162,9 +162,10 @@ class Plant:
         arguments = self._arguments()
         if unknown := set(changes) - set(arguments):
             raise InputError(f"a Plant has no argument {sorted(unknown)[0]}")
+        arguments.update({"names": None}, **changes)
+        plant = Plant(**arguments)
         if "names" in changes:
-            return Plant(**arguments | changes)
-        plant = Plant(**arguments | changes | {"names": None})
+            return plant
         kept = zip(self.names, plant.names, strict=True)
         vars(plant)["names"] = Names(*(old if len(old) == len(new) else new for old, new in kept))
         return plant

@@ -1,0 +1,54 @@
+"""Imports run one way, also those inside functions."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "lmisi"
+LAYERS = [
+    {"errors", "arguments", "budget", "numerics", "patterns"},
+    {"systems"},
+    {"analysis", "lmi"},
+    {"static", "dynamic", "descent"},
+    {"design"},
+    {"files", "studies", "plots", "cli", "__main__", "__init__"},
+]
+LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
+SOLVERS = {"picos", "cvxopt", "clarabel", "qics", "mosek"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    "part", sorted({path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")})
+)
+def test_a_part_imports_only_from_below(part):
+    own = part.removesuffix(".py")
+    for path in [PACKAGE / part] if part != own else (PACKAGE / part).rglob("*.py"):
+        for name in imports(path):
+            top, other = [*name.split("."), "__init__"][:2]
+            if top == "lmisi" and other != own:
+                level = LEVEL.get(other, len(LAYERS) - 1)
+                beside = level == LEVEL[own] and level in (0, len(LAYERS) - 1)
+                assert level < LEVEL[own] or beside, f"{path} imports {name}"
+                assert (own, other) != ("lmi", "systems"), f"{path} knows plants"
+            assert not (own == "analysis" and top in SOLVERS), f"{path} knows a solver"
+
+
+def test_importing_the_package_loads_nothing_heavy():
+    heavy = {"control", "matplotlib", "h5py", "pandas", "dask", *SOLVERS}
+    code = f"import sys, lmisi; print(sorted({heavy} & set(sys.modules)))"
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert result.stdout.strip() == "[]"

@@ -1,0 +1,68 @@
+"""The manual's code runs, its links lead somewhere, and the examples print what they promise."""
+
+import contextlib
+import doctest
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import lmisi
+from lmisi.design import entry
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
+def test_the_snippets_of_a_page_run(page, tmp_path):
+    namespace = {"__name__": "__main__"}
+    with contextlib.chdir(tmp_path):
+        for snippet in snippets(page):
+            exec(compile(snippet, page.name, "exec"), namespace)
+    plt.close("all")
+    assert len(namespace) > 2
+
+
+@each_page
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\(([^)#:\s]+\.\w+)[^)]*\)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_lists_every_page_and_the_reference_every_name():
+    readme, api = (
+        (ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/api.md")
+    )
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [name for name in lmisi.__all__ if f"`{name}" not in api] == []
+
+
+def test_the_docstring_example_runs():
+    result = doctest.testmod(entry)
+    assert (result.failed, result.attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "lines"),
+    [
+        ("power_network", ["Static H2 design", "gap"]),
+        ("compare_methods", ["infeasible", "4.24651", "3.40166", "3.38274", "23.7932"]),
+        ("five_channel", ["7.3091", "7.3098"]),
+        ("wide_area_damping", ["power0 reads", "least damping ratio in the simulation: 0.20"]),
+    ],
+)
+def test_an_example_runs(name, lines, capsys, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert [line for line in lines if line not in printed] == []
