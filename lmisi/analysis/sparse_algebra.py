@@ -31,7 +31,7 @@ def is_positive_definite(matrix: Sparse) -> bool:
 
 
 def block_inverse(matrix: Sparse) -> Sparse:
-    """Invert a matrix that a permutation makes block diagonal, with all blocks of a size at once."""
+    """Invert a matrix that a permutation makes block diagonal, all blocks of a size at once."""
     labels = connected_components(matrix, directed=False)[1]
     sizes = np.bincount(labels)[labels]
     order = np.lexsort((labels, sizes))

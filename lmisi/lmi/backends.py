@@ -11,7 +11,7 @@ from lmisi.budget import Budget
 from lmisi.errors import InputError
 from lmisi.lmi.chordal import Cover
 from lmisi.lmi.conic import OUT_OF_TIME, Accuracy, Conic, Layout, Outcome, packed
-from lmisi.lmi.memory import allowance, check_memory
+from lmisi.lmi.memory import SCHUR_BYTES, allowance, check_memory
 from lmisi.lmi.schur import classify
 
 SOLVERS = ("auto", "cvxopt", "clarabel", "qics", "mosek")
@@ -103,7 +103,7 @@ def _structured(layout: Layout) -> Route:
     cover = layout.components
     unknowns = float(np.sum(~classify(layout.incidence, cover.sizes)[1]))
     seconds = _cone_seconds(cover) + 5e-4 + 3e-8 * unknowns**2 + 1.5e-11 * unknowns**3
-    memory = 24 * unknowns**2 + 400 * np.sum(cover.sizes.astype(float) ** 2)
+    memory = SCHUR_BYTES * unknowns**2 + 400 * np.sum(cover.sizes.astype(float) ** 2)
     return Route("cvxopt", _ITERATIONS * seconds, float(memory))
 
 

@@ -14,9 +14,6 @@ from scipy.sparse.linalg import splu
 
 from lmisi.arguments import Array, Sparse
 
-# A clique joins its parent if the union's packed size, to this power, is at most the sum of theirs.
-_MERGE_POWER = 2.0
-
 
 @dataclass(frozen=True, eq=False)
 class Cover:
@@ -86,10 +83,12 @@ def cliques(graph: Sparse) -> Cover:
 
 
 def _should_join(separator: int, parent: int) -> bool:
-    def work(size: int) -> float:
-        return float((size * (size + 1) / 2) ** _MERGE_POWER)
+    """Whether growing the parent by a vertex is less work than a new clique would be."""
+    return _work(parent + 1) <= _work(parent) + _work(separator + 1)
 
-    return work(parent + 1) <= work(parent) + work(separator + 1)
+
+def _work(size: int) -> int:
+    return (size * (size + 1)) ** 2
 
 
 def _eliminate(graph: Sparse) -> tuple[Array, Sparse]:

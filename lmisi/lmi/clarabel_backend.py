@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.budget import Budget
-from lmisi.lmi.conic import Accuracy, Conic, Outcome
+from lmisi.lmi.conic import BROKE_DOWN, LIKELY_INFEASIBLE, OUT_OF_TIME, Accuracy, Conic, Outcome
 
 _POLL_SECONDS = 0.1
 
@@ -26,10 +26,10 @@ def solve(conic: Conic, accuracy: Accuracy, budget: Budget) -> Outcome:
     no_squares = sp.csc_matrix((A.shape[1], A.shape[1]))
     solution = _run((no_squares, conic.c[1:], A, b, cones, _settings(accuracy)), budget)
     if solution is None:
-        return Outcome("broke down")
+        return Outcome(OUT_OF_TIME if budget.expired else BROKE_DOWN)
     status = str(solution.status)
     if status.endswith("PrimalInfeasible"):
-        return Outcome("likely infeasible", infeasible=True)
+        return Outcome(LIKELY_INFEASIBLE)
     x, z = np.array([1.0, *solution.x]), np.array(solution.z)
     return conic.assess(status, x, weights * z)
 
@@ -46,7 +46,7 @@ def _settings(accuracy: Accuracy) -> Any:
 
 
 def _run(arguments: tuple[Any, ...], budget: Budget) -> Any:
-    """Run Clarabel on another thread, so that this one can take Ctrl-C and report progress."""
+    """Return Clarabel's solution or None. It runs on another thread, so this one takes Ctrl-C."""
     abandoned = threading.Event()
     iterations = [0]
 
@@ -64,7 +64,8 @@ def _run(arguments: tuple[Any, ...], budget: Budget) -> Any:
         future = pool.submit(work)
         while not wait([future], _POLL_SECONDS).done:
             budget.report(f"convex step, iteration {iterations[0]}")
-            budget.check()
+            if budget.expired:
+                return None
         # A panic in Rust arrives as a BaseException.
         return None if future.exception() else future.result()
     finally:

@@ -18,8 +18,9 @@ TOLERANCE = 1e-8
 # A strict one must hold by more than rounding could explain.
 _ROUNDING = 4e-15
 
-# The two statuses that leave no doubt.
-INFEASIBLE, OUT_OF_TIME = "infeasible", "out of time"
+# The statuses that callers act on. Any other is the solver's own word.
+INFEASIBLE, LIKELY_INFEASIBLE = "infeasible", "likely infeasible"
+OUT_OF_TIME, BROKE_DOWN = "out of time", "broke down"
 
 
 class Layout:
@@ -72,10 +73,10 @@ class Conic:
         self.layout, self.cover, self.sizes = layout, cover, cover.sizes
         self.starts = np.concatenate([[0], np.cumsum(packed(self.sizes))])
         e, size = layout.entries, layout.program.size
-        rows = self._position(cover.owner(e.row, e.column), e.row, e.column)
+        own = self._position(cover.owner(e.row, e.column), e.row, e.column)
         child, i, j = _overlaps(cover)
         shared = size + np.arange(len(child))
-        rows = [rows, self._position(child, i, j), self._position(cover.parent[child], i, j)]
+        rows = [own, self._position(child, i, j), self._position(cover.parent[child], i, j)]
         values = np.concatenate([e.weight, np.ones(len(child)), -np.ones(len(child))])
         self.G: Sparse = sp.csr_array(
             (values, (np.concatenate(rows), np.concatenate([e.unknown, shared, shared]))),
@@ -163,7 +164,6 @@ class Outcome:
     x:          the best point, with x[0] = 1; None if there is none.
     feasible:   whether every inequality was checked to hold there.
     value, gap: the objective there, and how far above the optimum it may be.
-    infeasible: whether the solver found a certificate that no point exists.
     path:       the (value, point) of earlier feasible iterates, where the solver shows them.
     """
 
@@ -172,8 +172,12 @@ class Outcome:
     feasible: bool = False
     value: float = np.inf
     gap: float = np.inf
-    infeasible: bool = False
     path: tuple[tuple[float, Array], ...] = ()
+
+    @property
+    def infeasible(self) -> bool:
+        """Whether the solver found a certificate, clear or rough, that no point exists."""
+        return self.status in (INFEASIBLE, LIKELY_INFEASIBLE)
 
     def mapped(self, change: Callable[[Array], Array]) -> "Outcome":
         """Return the outcome with its points in other unknowns."""

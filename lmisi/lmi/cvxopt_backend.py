@@ -10,7 +10,7 @@ from cvxopt import blas, misc, solvers
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.lmi.conic import OUT_OF_TIME, Accuracy, Conic, Outcome
+from lmisi.lmi.conic import BROKE_DOWN, OUT_OF_TIME, Accuracy, Conic, Outcome
 from lmisi.lmi.schur import Schur
 from lmisi.lmi.stopping import Monitor, Stop
 
@@ -30,7 +30,7 @@ def solve(conic: Conic, accuracy: Accuracy, budget: Budget, *, qr: bool = False)
     except Stop as stop:
         status = str(stop)
     except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:
-        status = f"broke down ({error})"
+        status = f"{BROKE_DOWN} ({error})"
     return run.monitor.outcome(status)
 
 

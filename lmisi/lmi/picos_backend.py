@@ -15,7 +15,7 @@ from lmisi.arguments import Array, Sparse
 from lmisi.budget import Budget
 from lmisi.errors import Infeasible, InputError
 from lmisi.lmi.affine import Affine, Entries
-from lmisi.lmi.conic import Accuracy, Conic, Outcome, unpacking
+from lmisi.lmi.conic import BROKE_DOWN, LIKELY_INFEASIBLE, Accuracy, Conic, Outcome, unpacking
 from lmisi.lmi.extras import Extras
 from lmisi.lmi.subspace import null_basis
 
@@ -58,7 +58,7 @@ def as_picos(conic: Conic, margin: float = 0.0) -> tuple[picos.Problem, picos.Re
 
 
 def solve(conic: Conic, accuracy: Accuracy, budget: Budget, solver: str) -> Outcome:
-    """Solve with a solver that PICOS drives. It reports no progress, and looks at the clock seldom."""
+    """Solve with a solver that PICOS drives. It looks at the clock only between iterations."""
     with LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model, x = as_picos(conic, accuracy.margin)
@@ -69,12 +69,14 @@ def solve(conic: Conic, accuracy: Accuracy, budget: Budget, solver: str) -> Outc
             "rel_prim_fsb_tol": accuracy.margin / 10, "rel_dual_fsb_tol": accuracy.margin / 10,
             "timelimit": None if math.isinf(budget.remaining) else max(1, int(budget.remaining)),
         }  # fmt: skip
+        if solver == "qics" and options["timelimit"]:
+            options["qics_params"] = {"max_time": budget.remaining}
         try:
             solution = model.solve(**options)
         except Exception as error:  # Each solver raises classes of its own, as for a licence.
-            return Outcome(f"broke down ({type(error).__name__}: {error})")
+            return Outcome(f"{BROKE_DOWN} ({type(error).__name__}: {error})")
         if solution.problemStatus == "infeasible":
-            return Outcome("likely infeasible", infeasible=True)
+            return Outcome(LIKELY_INFEASIBLE)
         duals = [constraint.dual for constraint in model.constraints.values()]
         if x.value is None or any(dual is None for dual in duals):
             return Outcome(solution.claimedStatus)
@@ -88,7 +90,7 @@ def _lower_triangle(dual: Any) -> Array:
 
 
 def extras(model: picos.Problem, variable: picos.RealVariable, units: Array) -> Extras:
-    """Read a PICOS model's constraints. `units` are the typical sizes of the unknowns in `variable`.
+    """Read a PICOS model's constraints. `units` are the typical sizes of the first unknowns.
 
     Any other variables, the user's or those of PICOS's reformulations, follow as further unknowns.
     """

@@ -32,9 +32,9 @@ class Schur:
         direct, private = classify(conic.layout.incidence, conic.sizes)
         self._shared = np.flatnonzero(~private)
         slot = places(self._shared, len(private))
-        self._large = [_LargeCone(conic, cone, slot) for cone in np.flatnonzero(~direct)]
+        self._large = [_LargeCone(conic, cone, slot) for cone in np.flatnonzero(~direct).tolist()]
         alike = defaultdict(list)
-        for cone in np.flatnonzero(direct):
+        for cone in np.flatnonzero(direct).tolist():
             unknowns, matrices = _coefficient_matrices(conic, cone, private)
             alike[matrices.shape, private[unknowns].sum()].append((cone, unknowns, matrices))
         self._small = [_SmallCones(cones, slot, count) for (_, count), cones in alike.items()]
@@ -77,7 +77,7 @@ class Schur:
 
 
 def classify(incidence: Sparse, sizes: Array) -> tuple[Array, Array]:
-    """From which cones hold which unknowns: the cones to scale directly, and the private unknowns."""
+    """Return which cones are scaled directly, and which unknowns are private."""
     alone = np.bincount(incidence.indices, minlength=incidence.shape[1]) == 1
     alone &= np.arange(len(alone)) > (0 if len(alone) > _FEW_UNKNOWNS else len(alone))
     counts = np.diff(incidence.indptr).astype(float)
@@ -128,7 +128,7 @@ class _SmallCones:
         self.private, self.slots = unknowns[:, :private], slot[unknowns[:, private:]]
 
     def add_to(self, H: Array, factors: list[Array]) -> tuple[Array, Array]:
-        """Add what elimination leaves. Return L⁻¹ and L⁻¹·H[private, shared], for H[private] = LLᵀ."""
+        """Add what elimination leaves. Return L⁻¹ and L⁻¹·H[own, rest], for H[own] = LLᵀ."""
         r = np.array([factors[cone] for cone in self._cones])[:, None]
         scaled = r.swapaxes(2, 3) @ self._matrices @ r
         scaled = scaled.reshape(*self._matrices.shape[:2], r.shape[-1] ** 2)

@@ -8,7 +8,14 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.lmi.conic import INFEASIBLE, OUT_OF_TIME, Accuracy, Conic, Outcome
+from lmisi.lmi.conic import (
+    INFEASIBLE,
+    LIKELY_INFEASIBLE,
+    OUT_OF_TIME,
+    Accuracy,
+    Conic,
+    Outcome,
+)
 
 # A dual ray with this relative residual leaves no solution of a norm below its inverse.
 _CERTAIN, _LIKELY = 1e-10, 1e-6
@@ -80,5 +87,5 @@ class Monitor:
         """Return the best point of a run that ended for this reason."""
         if not self._best.feasible and self._records[2] <= _LIKELY and status != OUT_OF_TIME:
             certain = self._records[2] <= _CERTAIN
-            return Outcome(INFEASIBLE if certain else "likely infeasible", infeasible=True)
+            return Outcome(INFEASIBLE if certain else LIKELY_INFEASIBLE)
         return replace(self._best, status=status)

@@ -29,7 +29,7 @@ class Coordinates:
     size:          the order of the common X. Plants with different C2 have hidden states apart.
     readout:       E in y = E·(measured states); None for the identity.
     spans:         (C2·C2ᵀ)[:, independent rows], from Y·C2 and X̂·C2; None where it is diagonal.
-    change:        the new state as a matrix on the user's, and its inverse; None if the plants differ.
+    change:        the matrix that gives the new state, and its inverse; None if C2 differs.
     """
 
     plants: tuple[Dynamics, ...]
@@ -87,7 +87,7 @@ def coordinates(plants: tuple[Plant, ...], read: Array, *, keep_dense: bool = Fa
 def _is_sparse(plant: Plant) -> bool:
     if plant.n < _SPARSE_STATES:
         return False
-    return plant.sparse or np.count_nonzero(plant.A) <= _SPARSE_DENSITY * plant.n**2
+    return plant.sparse or int(np.count_nonzero(plant.A)) <= _SPARSE_DENSITY * plant.n**2
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -26,7 +26,7 @@ class Point:
     bound: float
 
     def towards(self, other: "Point", bound: float) -> "Point":
-        """Return the point on the way to `other` that proves `bound`. The feasible set is convex."""
+        """Return the point on the way to `other` that proves `bound`. It is feasible too."""
         power = 2 if self.task.norm == "h2" else 1
         share = (bound**power - self.bound**power) / (other.bound**power - self.bound**power)
         return Point(self.task, self.x + share * (other.x - self.x), bound)

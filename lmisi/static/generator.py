@@ -71,7 +71,7 @@ class Generator:
         return self._minimising(self._unknowns.X.trace() + self._input_cost())
 
     def least_effort(self, ceiling: float) -> Program:
-        """Minimise tr(K·X·Kᵀ), and with it the gain, below a ceiling on what `least_cost` minimises."""
+        """Minimise tr(K·X·Kᵀ), and so the gain, with a ceiling on the objective of `least_cost`."""
         self._program.require_positive(ONE - (1 / ceiling) * self.least_cost().objective)
         self._program.objective = self._input_cost()
         return self._program

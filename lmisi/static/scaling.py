@@ -112,7 +112,7 @@ def _fit(logs: Array, index: Array, sign: Array, count: int) -> Array:
 def _solve(pairs: Array, values: Array, right: Array) -> Array:
     """Solve the normal equations. A ridge leaves at 1 the units that no entry decides."""
     count = len(right)
-    if count <= _DENSE_UNKNOWNS:
+    if count**2 <= max(_DENSE_UNKNOWNS**2, len(pairs)):
         matrix = np.bincount(pairs, values, count**2).reshape(count, count)
         return np.linalg.solve(matrix + _RIDGE * np.diag(1 + matrix.diagonal()), right)
     matrix = sp.csc_array((values, np.divmod(pairs, count)), shape=(count, count))

@@ -20,8 +20,8 @@ from lmisi.static.scaling import Scaling, balanced
 from lmisi.static.task import Task
 
 _ACCURACY = {
-    "h2": Accuracy(relative=1e-7, absolute=1e-13),
-    "hinf": Accuracy(relative=1e-7, absolute=1e-10),
+    "h2": Accuracy(relative=1e-7, absolute=1e-12),
+    "hinf": Accuracy(relative=1e-7, absolute=1e-9),
     "stabilize": Accuracy(relative=1e-5),
 }
 _ROUGH = Accuracy(relative=1e-2, margin=1e-7)
@@ -67,15 +67,18 @@ class Search:
     def least_cost(self) -> Iterator[Result]:
         """Yield the best result so far after each run."""
         accuracy, best = _ACCURACY[self.task.problem.objective], Result()
-        for outcome, scaling in self._runs("least cost", self._least_cost, accuracy, self.extras):
+        runs = self._runs("least cost", self._least_cost, accuracy, self.extras)
+        for count, (outcome, scaling) in enumerate(runs):
             if outcome.feasible and outcome.x is not None:
                 accurate = outcome.gap <= _NEAR * accuracy.allowed(outcome.value)
                 point = self._point(outcome.value, outcome.x, scaling)
                 if best.point is None or accurate or point.bound < best.point.bound:
-                    path = tuple(self._point(*each, scaling) for each in reversed(outcome.path))
-                    best = Result(point, 0.0 if accurate else _relative_gap(outcome), path)
+                    # The first path is kept: it is the longest, and in the most neutral units.
+                    path = best.path or [self._point(*each, scaling) for each in outcome.path[::-1]]
+                    above = tuple(each for each in path if each.bound > point.bound)
+                    best = Result(point, 0.0 if accurate else _relative_gap(outcome), above)
             sure = outcome.status == INFEASIBLE and best.point is None
-            yield replace(best, infeasible=sure, suspect=outcome.infeasible or len(self.steps) > 1)
+            yield replace(best, infeasible=sure, suspect=outcome.infeasible or count > 0)
 
     def gentle(self) -> Result:
         """Decide whether the restriction, without the extras, holds any controller at all."""
@@ -98,11 +101,10 @@ class Search:
 
     def least_effort(self, bound: float) -> Point | None:
         """Return a point with a small gain that proves `bound`, if one quick run finds it."""
-        ceiling = (bound / self.task.scaling.norm_unit(self.task.norm)) ** (
-            2 if self.task.norm == "h2" else 1
-        )
         if self._nominal_seconds > _QUICK_SECONDS:
             return None
+        scaled = bound / self.task.scaling.norm_unit(self.task.norm)
+        ceiling = scaled**2 if self.task.norm == "h2" else scaled
         runs = self._runs("back-off", lambda g: g.least_effort(ceiling), _COARSE, self.extras)
         for outcome, _ in islice(runs, 1):
             if outcome.feasible and outcome.x is not None:
@@ -128,7 +130,7 @@ class Search:
             program = build(Generator(self.task, scaling, self._time_constant))
             layout = Layout(extras.added_to(program) if extras else program)
             if layout.has_empty_diagonal:
-                yield Outcome(INFEASIBLE, infeasible=True), scaling
+                yield Outcome(INFEASIBLE), scaling
                 return
             routes = routes or backends.routes(layout, self._solver)
             route = routes.pop(0)

@@ -1,13 +1,14 @@
 """From a solver's optimum to a checked candidate, backing off where the problem is singular."""
 
-import math
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from lmisi.analysis.judge import judge
+from lmisi.analysis.loop import closed_loop
 from lmisi.analysis.sparse_certificate import certify
+from lmisi.arguments import dense
 from lmisi.errors import SolverFailure
 from lmisi.static.gain import Point
 from lmisi.static.search import Result, Search
@@ -15,8 +16,10 @@ from lmisi.systems.problem import Candidate
 
 # In scaled units, a larger gain or a smaller stability margin may mark a singular problem.
 _MODERATE_GAIN, _COMFORTABLE_MARGIN = 1e3, 1e-6
-# Each share of the cost that may be given up, with the scaled gain that is then good enough.
-_BACK_OFFS = ((5e-5, _MODERATE_GAIN), (5e-4, 1e6), (5e-3, math.inf))
+# The back-off starts at this share of the cost, and grows tenfold until the scaled gain is below
+# the next of these figures. Past their end it goes on only while nothing has passed its checks.
+_FIRST_SHARE, _MOST_STEPS = 5e-5, 10
+_ACCEPTED_GAINS = (_MODERATE_GAIN, 1e6, 1e7)
 # A scaled norm below this is zero but for the solver's accuracy.
 _ZERO = {"h2": 1e-5, "hinf": 1e-6}
 # Above this many states the Lyapunov certificate is a far quicker check than the true cost.
@@ -51,6 +54,9 @@ def checked(point: Point, origin: str) -> Candidate | None:
             certify(problem, candidate)
             return candidate
         verdict = judge(problem, candidate)
+        for plant in problem.plants if candidate.lyapunov is not None else ():
+            A, P = closed_loop(plant, candidate.K).A, dense(candidate.lyapunov)
+            np.linalg.cholesky(P - A.T @ P @ A if plant.discrete else -(A.T @ P + P @ A))
     except (SolverFailure, np.linalg.LinAlgError):
         return None
     holds = (verdict.bound is None) == (candidate.bound is None)
@@ -67,32 +73,35 @@ def _backed_off(
     """Step back along the path for as long as that buys a smaller gain or a larger margin."""
     optimum = current = path[0]
     zero = _ZERO[search.task.norm] * search.task.scaling.norm_unit(search.task.norm)
-    for rung, (share, gain) in enumerate(_BACK_OFFS):
-        point = _along(path, max(optimum.bound * (1 + share), zero * 10**rung))
-        if not (candidate := checked(point, origin)):
-            continue
-        if best and not _is_gentler(point, current):
-            break
-        best, current = candidate, point
-        if point.scaled_gain <= gain:
+    for step in range(_MOST_STEPS):
+        point = _along(path, max(optimum.bound * (1 + _FIRST_SHARE * 10**step), zero * 10**step))
+        helps = best is None or _is_gentler(point, current)
+        if helps and (candidate := checked(point, origin)):
+            best, current = candidate, point
+        # A gain that does not fall is the plant's own, so even the first step then allows more.
+        level = step if helps else max(step, 1)
+        if best and (
+            level >= len(_ACCEPTED_GAINS) or current.scaled_gain <= _ACCEPTED_GAINS[level]
+        ):
             break
     if current is optimum or best is None:
         return best
-    # The path spreads what was given up over every inequality. A second run spends it on the gain.
-    point = search.least_effort(current.bound) if current.scaled_gain > _MODERATE_GAIN else None
-    if (
-        point
-        and _is_gentler(point, current)
-        and point.scaled_margin >= min(current.scaled_margin / 2, _COMFORTABLE_MARGIN)
-    ):
-        best = checked(point, origin) or best
-    amount = (
-        f"by {current.bound / optimum.bound - 1:.3%}"
-        if optimum.bound > zero
-        else f"from zero to {current.bound:.1e}"
-    )
+    best = _polished(search, current, origin) or best
+    if current.bound < 1.1 * optimum.bound:
+        amount = f"by {current.bound / optimum.bound - 1:.3%}"
+    else:
+        amount = f"from {optimum.bound:.1e} to {current.bound:.1e}"
     note = f"The optimum is singular: the bound was backed off {amount} for a moderate gain."
     return replace(best, notes=(note,) if best.bound else ())
+
+
+def _polished(search: Search, point: Point, origin: str) -> Candidate | None:
+    """The path spreads the back-off over every inequality. A second run spends it on the gain."""
+    other = search.least_effort(point.bound) if point.scaled_gain > _MODERATE_GAIN else None
+    margin = min(point.scaled_margin / 2, _COMFORTABLE_MARGIN)
+    if other and _is_gentler(other, point) and other.scaled_margin >= margin:
+        return checked(other, origin)
+    return None
 
 
 def _is_gentler(point: Point, other: Point) -> bool:

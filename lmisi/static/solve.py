@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
-from lmisi.budget import Budget, Step
+from lmisi.budget import Budget
 from lmisi.errors import Error, Infeasible, SolverFailure, TimeLimit
 from lmisi.lmi import backends
-from lmisi.lmi.conic import Layout
+from lmisi.lmi.conic import BROKE_DOWN, Layout
 from lmisi.lmi.memory import TooLarge
 from lmisi.patterns.restriction import Restriction
 from lmisi.static.generator import Generator
@@ -16,7 +16,7 @@ from lmisi.static.task import NO_PROOF, prepare
 from lmisi.systems.problem import Candidate, Problem
 from lmisi.systems.requirements import Damping
 
-# Of the continuous-time slack form, in scaled time.
+# Of the slack form of a half-plane, in scaled time.
 _TIME_CONSTANTS = (0.1, 1.0, 0.01)
 
 
@@ -54,7 +54,7 @@ def solve_slack(
         raise min(
             errors, key=lambda e: (not isinstance(e, TimeLimit), not isinstance(e, Infeasible))
         )
-    steps: tuple[Step, ...] = tuple(step for search in searches for step in search.steps)
+    steps = tuple(step for search in searches for step in search.steps)
     return replace(min(found, key=lambda candidate: candidate.bound or 0), steps=steps)
 
 
@@ -94,16 +94,21 @@ def conclude(search: Search, origin: str) -> Candidate:
         candidate = settle(search, result, origin)
     if candidate is None and search.task.problem.objective == "stabilize" and not search.extras:
         verdict = verdict or search.gentle()
-        candidate = verdict.point and checked(verdict.point, origin)
-    if candidate:
-        return replace(candidate, steps=tuple(search.steps))
+        candidate = checked(verdict.point, origin) if verdict.point else None
+    if candidate is None:
+        raise _failure(search, result, verdict or Result())
+    return replace(candidate, steps=tuple(search.steps))
+
+
+def _failure(search: Search, result: Result, verdict: Result) -> Error:
+    """Say why nothing came of a search that found no certificate of infeasibility."""
     if search.out_of_time:
-        raise TimeLimit("time ran out before the convex step found a controller; raise time_limit")
+        return TimeLimit("time ran out before the convex step found a controller; raise time_limit")
+    seems_feasible = result.point or (verdict.point and not search.extras)
+    if not seems_feasible and not all(BROKE_DOWN in step.outcome for step in search.steps):
+        return _infeasible(search)
     tried = "; ".join(f"{step.name}: {step.outcome}" for step in search.steps)
-    unmet = search.extras or verdict is None or verdict.point is None
-    if result.point is None and unmet and not all("broke down" in s.outcome for s in search.steps):
-        raise _infeasible(search)
-    raise SolverFailure(f"no solver gave a controller that passes verification ({tried})")
+    return SolverFailure(f"no solver gave a controller that passes verification ({tried})")
 
 
 def _infeasible(search: Search) -> Infeasible:

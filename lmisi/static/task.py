@@ -11,7 +11,7 @@ from lmisi.patterns.restriction import Restriction
 from lmisi.static.coordinates import Coordinates, coordinates
 from lmisi.static.dynamics import Dynamics, nonzero_entries
 from lmisi.static.scaling import Scaling, balanced
-from lmisi.static.unknowns import Unknowns, lay_out, square_positions
+from lmisi.static.unknowns import Unknowns, check_block, lay_out
 from lmisi.systems.problem import Problem
 from lmisi.systems.requirements import NormBound
 
@@ -46,7 +46,7 @@ class Task:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the inequalities describe the true loop and gain, and so prove every requirement."""
+        """Whether the inequalities describe the true loop and gain, and so prove requirements."""
         direct = not all(is_zero(plant.D22) for plant in self.problem.plants)
         return not (self.noisy or direct or self.frame.readout is not None)
 
@@ -54,7 +54,7 @@ class Task:
 def prepare(problem: Problem, restriction: Restriction, slack: bool = False) -> Task:
     """Choose the coordinates and the units, and lay out the unknowns."""
     if slack:
-        square_positions(np.array([problem.plant.n]))
+        check_block(problem.plant.n)
     T, R = restriction.T, restriction.R
     Gamma = None if restriction.Gamma is None else dense(restriction.Gamma)
     read = _readable(problem)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from lmisi.arguments import Array, Sparse
 from lmisi.errors import InputError
 from lmisi.lmi.affine import Affine, Entries, runs
-from lmisi.lmi.memory import check_memory
+from lmisi.lmi.memory import SCHUR_BYTES, check_memory
 from lmisi.lmi.program import Program
 from lmisi.lmi.subspace import RANK_TOLERANCE, null_basis
 from lmisi.patterns.graphs import classes
@@ -74,10 +74,14 @@ def lay_out(
     return Unknowns(program.size, X, Affine.of(F.shape, F.entries), Y)
 
 
+def check_block(size: int) -> None:
+    """Refuse, before anything is built, a symmetric block with too many unknowns to solve for."""
+    check_memory(SCHUR_BYTES * float(size * (size + 1) // 2) ** 2)
+
+
 def square_positions(sizes: Array) -> tuple[Array, Array]:
     """Return every position of a block-diagonal matrix with blocks of these sizes."""
-    unknowns = float(np.max(sizes, initial=0)) ** 2 / 2
-    check_memory(24 * unknowns**2)
+    check_block(int(np.max(sizes, initial=0)))
     return runs(np.repeat(np.cumsum(sizes) - sizes, sizes), np.repeat(sizes, sizes))
 
 
@@ -120,7 +124,7 @@ def _rows_in_spans(pattern: Pattern, spans: Array) -> Sparse:
 def _orthonormal(vectors: Array) -> Sparse:
     """Return columns that span the given rows, and that are unit vectors where they can be."""
     used = vectors.any(axis=0)
-    basis = np.eye(len(used))[:, used]
+    basis = np.eye(vectors.shape[1])[:, used]
     if used.any():
         span = la.orth(vectors[:, used].T, RANK_TOLERANCE)
         basis = basis if span.shape[1] == used.sum() else basis @ span
