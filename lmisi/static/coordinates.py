@@ -73,7 +73,8 @@ def coordinates(plants: tuple[Plant, ...], read: Array, *, keep_dense: bool = Fa
             groups.append(group)
         matrices = (store(getattr(plant, name)) for name in ("A", "B1", "B2", "C1", "D11", "D12"))
         A, B1, B2, C1, D11, D12 = matrices
-        dynamics = Dynamics(A, B1, B2, C1, D11, D12, group[1], plant.discrete)
+        A = A - store(sp.eye_array(plant.n)) if plant.discrete else A
+        dynamics = Dynamics(A, B1, B2, C1, D11, D12, group[1], float(plant.discrete))
         change = store(group[0].forward), store(group[0].backward)
         own.append(dynamics.transformed(*change))
         unit.append(dynamics.with_unit_weights().transformed(*change))

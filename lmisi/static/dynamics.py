@@ -11,7 +11,10 @@ from lmisi.arguments import Array
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """The matrices are all dense or all sparse. `states` are this plant's rows of the common X."""
+    """The matrices are all dense or all sparse. `states` are this plant's rows of the common X.
+
+    A `step` of 0 is continuous time. Any other means x⁺ = x + step·(A·x + B1·w + B2·u).
+    """
 
     A: Any
     B1: Any
@@ -20,7 +23,7 @@ class Dynamics:
     D11: Any
     D12: Any
     states: Array
-    discrete: bool
+    step: float
 
     @property
     def n(self) -> int:

@@ -54,7 +54,8 @@ class Point:
                 poles = np.linalg.eigvals(
                     plant.A + plant.B2 @ dense(self._scaled[0])[:, plant.states]
                 )
-                margin = min(margin, np.min(1 - np.abs(poles) if plant.discrete else -poles.real))
+                # (1 − |z|²) / (2·step) for z = 1 + step·s
+                margin = min(margin, np.min(-poles.real - plant.step * np.abs(poles) ** 2 / 2))
         return float(margin)
 
     def candidate(self, origin: str) -> Candidate:

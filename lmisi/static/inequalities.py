@@ -1,11 +1,14 @@
 """The inequalities for one plant, in M = A·F + B2·Y and N = C1·F + D12·Y.
 
-Each is written once, for the plain form F = X and for the slack form. In the slack form
-F + Fᵀ − X stands in for FᵀX⁻¹F, which it never exceeds, and a continuous-time inequality gains a
-border with a time constant; as that goes to zero the plain form comes back.
+Each is written once, in its continuous-time form. Discrete time is in the delta form,
+x⁺ = x + step·(A·x + ...), which adds a border and does not cancel when sampling is fast.
+
+The plain form has F = X. In the slack form F + Fᵀ − X stands in for FᵀX⁻¹F, which it never exceeds.
+Continuous time then gains a border too, with a time constant in place of the step; as that goes
+to zero the plain form comes back.
 """
 
-from collections.abc import Hashable
+import math
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,7 +46,8 @@ class Loop:
         else:
             noise = [("x", "x", -scale.times(B1 @ B1.T))]
         self.program.require([*self._decrease([]), *noise])
-        direct = float(np.sum(nonzero_entries(D11)[2] ** 2)) if self.plant.discrete else 0.0
+        step = self.plant.step
+        direct = float(np.sum(nonzero_entries(D11)[2] ** 2)) / step if step else 0.0
         if effort is None:
             return direct * scale + self._slack_h2_square()
         states = self.X.trace(C1, C1) + 2.0 * self.Y.trace(D12, C1)
@@ -55,7 +59,7 @@ class Loop:
         N = plant.C1 @ self.F + plant.D12 @ self.Y
         self.program.require(
             [
-                *self._decrease([("z", "now" if plant.discrete else "x", N)]),
+                *self._decrease([("z", "x", N)]),
                 ("x", "w", -scale.times(plant.B1)),
                 ("z", "w", -scale.times(plant.D11)),
                 ("w", "w", level.eye(plant.B1.shape[1])),
@@ -64,43 +68,39 @@ class Loop:
         )
 
     def disk(self, radius: float) -> None:
-        """Every pole lies within this radius."""
-        self.program.require(self._step([("x", "now", (1 / radius) * self.M)]))
+        """Every pole s, or z = 1 + step·s, lies within this radius of the origin."""
+        step = self.plant.step
+        shift = (1 - radius) / step if step else -radius
+        self.program.require(
+            self._flow([(0, 0, (1 / radius) * (self.M + shift * self.F))], step or 1.0)
+        )
 
     def half_planes(self, angle: float, distance: float) -> None:
-        """Every pole s has Re(s·exp(±i·angle)) < distance."""
-        along, across = float(np.cos(angle)), float(np.sin(angle))
-        inside = along * self.M - distance * self.F
+        """Every pole s, or z = 1 + step·s, has Re(pole·exp(±i·angle)) < distance."""
+        along, across, step = math.cos(angle), math.sin(angle), self.plant.step
+        inside = along * self.M - ((distance - along) / step if step else distance) * self.F
         products: list[Block] = [(0, 0, inside)]
         if abs(across) > 1e-12:
             products += [(1, 1, inside), (0, 1, across * self.M), (1, 0, -across * self.M)]
-        self.program.require(self._flow(products))
+        self.program.require(self._flow(products, 0.0))
 
     def _decrease(self, outputs: list[Block]) -> list[Block]:
         """The blocks that say that the Lyapunov function falls, with rows for some outputs."""
-        if self.plant.discrete:
-            return self._step([("x", "now", self.M), *outputs])
-        return self._flow([("x", "x", self.M), *outputs])
+        return self._flow([("x", "x", self.M), *outputs], self.plant.step)
 
-    def _step(self, products: list[Block]) -> list[Block]:
-        """[X, −M; −Mᵀ, X], for products of the closed loop's matrices with F."""
-        negated = [(row, column, -product) for row, column, product in products]
-        return [("x", "x", self.X), *negated, ("now", "now", self._below_square)]
-
-    def _flow(self, products: list[Block]) -> list[Block]:
-        """−(M + Mᵀ), for products of the closed loop's matrices with F."""
+    def _flow(self, products: list[Block], step: float) -> list[Block]:
+        """−(M + Mᵀ) − step·M·X⁻¹·Mᵀ, for products M of the closed loop's matrices with F."""
         blocks = [(row, column, -(1.0 + (row == column)) * M) for row, column, M in products]
-        if self.F is self.X:
+        slack = self.F is not self.X
+        if not (step or slack):
             return blocks
-        root = float(np.sqrt(self._time_constant))
+        root = math.sqrt(step or self._time_constant)
         blocks += [(row, ("border", column), -root * M) for row, column, M in products]
-        states: dict[Hashable, None] = dict.fromkeys(column for _, column, _ in products)
-        for state in states:
+        for state in dict.fromkeys(column for _, column, _ in products):
             border = ("border", state)
-            blocks += [
-                (border, state, (1 / root) * (self.F - self.X)),
-                (border, border, 2.0 * self.F),
-            ]
+            blocks.append((border, border, self._below_square if step else 2.0 * self.F))
+            if slack:
+                blocks.append((border, state, (1 / root) * (self.F - self.X)))
         return blocks
 
     def _slack_h2_square(self) -> Affine:

@@ -9,14 +9,14 @@ from lmisi.systems.requirements import Damping, DecayRate, PoleRadius
 
 # Where the corners lie along the spiral of constant damping, from z = 1 to its leftmost point.
 _CORNERS = np.array([0, 0.06, 0.25, 0.55, 1])
-_LEAST_RADIUS = 1e-100
+_LEAST_RADIUS = 1e-30
 
 
 def confine(loop: Loop, region: DecayRate | Damping | PoleRadius, dt: float, rate: float) -> None:
     """Keep the poles in the region, where the loop's time runs `rate` times as fast."""
     match region:
         case PoleRadius(r=radius):
-            loop.disk(radius / rate)
+            loop.disk(radius if dt else radius / rate)
         case DecayRate(alpha=alpha) if dt:
             loop.disk(max(math.exp(-alpha * dt), _LEAST_RADIUS))
         case DecayRate(alpha=alpha):

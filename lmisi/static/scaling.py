@@ -35,6 +35,7 @@ class Scaling:
             C1=rescale(plant.C1, per_output, d),
             D11=plant.D11 * per_output,
             D12=rescale(plant.D12, per_output, self.inputs),
+            step=plant.step * self.rate,
         )
 
     def norm_unit(self, norm: str) -> float:
@@ -53,19 +54,27 @@ def balanced(plants: tuple[Dynamics, ...], size: int, *, weights: bool = True) -
     pushed down hard, while a tiny one pulls up with a bounded force. Without `weights`, only A
     and B2 count.
     """
-    m = plants[0].B2.shape[1]
-    parts = [part for plant in plants for part in _logarithms(plant, size, weights)]
+    scaling = _balanced_at(plants, size, weights, timed=-1)
+    # No discrete-time loop is faster than one step.
+    if plants[0].step and scaling.rate > 1:
+        return _balanced_at(plants, size, weights, timed=0)
+    return scaling
+
+
+def _balanced_at(plants: tuple[Dynamics, ...], size: int, weights: bool, timed: int) -> Scaling:
+    parts = [part for plant in plants for part in _logarithms(plant, size, weights, timed)]
     logs, index, sign = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-    units = np.exp(_fit(logs, index, sign, size + m + 2))
+    units = np.exp(_minimise(logs, index, sign, size + plants[0].B2.shape[1] + 2))
     return Scaling(units[:size], units[size:-2], float(units[-2]), float(units[-1]))
 
 
-def _logarithms(plant: Dynamics, size: int, weights: bool) -> list[tuple[Array, Array, Array]]:
+def _logarithms(
+    plant: Dynamics, size: int, weights: bool, timed: int
+) -> list[tuple[Array, Array, Array]]:
     """For each matrix: its entries' logarithms, and the three units that enter each, with signs."""
     m = plant.B2.shape[1]
     states, inputs = plant.states, size + np.arange(m)
     z, w = np.full(plant.C1.shape[0], size + m), np.zeros(plant.B1.shape[1], dtype=np.intp)
-    timed = 0 if plant.discrete else -1
     matrices = [(plant.A, states, states, 1, timed), (plant.B2, states, inputs, 1, timed)]
     if weights:
         matrices += [(plant.B1, states, w, 0, timed), (plant.C1, z, states, 1, 0)]
@@ -79,7 +88,7 @@ def _logarithms(plant: Dynamics, size: int, weights: bool) -> list[tuple[Array, 
     return parts
 
 
-def _fit(logs: Array, index: Array, sign: Array, count: int) -> Array:
+def _minimise(logs: Array, index: Array, sign: Array, count: int) -> Array:
     """Newton's method from the least-squares fit: every step is covariant with the units."""
     pairs = (index[:, None] * count + index).ravel()
     signs = sign[:, None] * sign
