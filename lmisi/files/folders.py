@@ -78,7 +78,5 @@ def _add_tables(tables: dict[Path, Table], contents: Contents) -> None:
                 f"the first row or column of {path.name} counts up by one, and is read as data; "
                 "delete it if it only numbers the entries"
             )
-        if table.disorder:
-            contents.doubts[path.stem] = f"{path.name} {table.disorder}"
         contents.add(path.stem, table.values)
         contents.labels[path.stem] = (table.rows, table.columns)

@@ -1,9 +1,11 @@
 """The labels of a plant's CSV files: names for its signals, and a check of their order."""
 
+import re
 from collections.abc import Sequence
 
 from lmisi.errors import InputError
 from lmisi.files.contents import Contents
+from lmisi.files.naming import listing
 
 # The signals along the rows and the columns of each matrix.
 AXES = {
@@ -12,9 +14,12 @@ AXES = {
 }  # fmt: skip
 # Names are taken only where they stand beside the states, so that "V1, V2" is no signal.
 DEFINING = {"x": ("A", 0), "w": ("B1", 1), "u": ("B2", 1), "z": ("C1", 0), "y": ("C2", 0)}
+NUMBERED = re.compile(r"(\D*)(\d{1,9})\W?")
 
 
-def signal_names(contents: Contents, used: dict[str, str]) -> dict[str, tuple[str, ...]]:
+def signal_names(
+    contents: Contents, used: dict[str, str], remarks: list[str]
+) -> dict[str, tuple[str, ...]]:
     """Return the names of w, u, z and y that the files give, if all list them in one order."""
     labels = {role: contents.labels[name] for role, name in used.items() if name in contents.labels}
     seen: list[tuple[str, tuple[str, ...], str]] = []
@@ -26,6 +31,11 @@ def signal_names(contents: Contents, used: dict[str, str]) -> dict[str, tuple[st
         for other_axis, other, other_name in seen:
             if axis == other_axis:
                 check_order(name, side, other_name, other)
+        alone = [other for _, other, _ in seen].count(side) == 1
+        # The order of signals is free unless another matrix shares them.
+        shared = axis == "x" or sum(axis in AXES.get(role, "") for role in used) > 1
+        if alone and shared and (doubt := unchecked_order(side)):
+            remarks.append(f"{name}: {doubt}")
     names = {
         axis: given
         for axis, (role, k) in DEFINING.items()
@@ -33,6 +43,15 @@ def signal_names(contents: Contents, used: dict[str, str]) -> dict[str, tuple[st
     }
     states = names.pop("x", None)
     return names | {"y": states} if states and "C2" not in used else names
+
+
+def unchecked_order(labels: Sequence[str]) -> str | None:
+    """Return a warning for labels that match no others, unless they count up, as x1, x2, x3 do."""
+    parts = [match for match in map(NUMBERED.fullmatch, labels) if match]
+    numbers = [int(match[2]) for match in parts]
+    if len(labels) < 2 or (len(parts) == len(labels) and numbers == sorted(numbers)):
+        return None
+    return f"nothing confirms the order {listing(labels)}; the entries are taken by position"
 
 
 def check_order(name: str, labels: Sequence[str], other_name: str, other: Sequence[str]) -> None:

@@ -64,7 +64,7 @@ def load_quietly(
         plant = build_plant(roles, sparse, remarks)
         S = _pattern(roles, plant, remarks)
         dt = plant_timebase(roles, dt, remarks)
-        plant = plant.replace(dt=dt, names=signal_names(contents, roles.used))
+        plant = plant.replace(dt=dt, names=signal_names(contents, roles.used, remarks))
     remarks += [doubt for name, doubt in contents.doubts.items() if name in roles.used.values()]
     remarks += roles.doubts()
     notes = [*remarks, roles.reading()]

@@ -11,7 +11,7 @@ from lmisi.errors import InputError
 from lmisi.files.access import read_text, reading
 from lmisi.files.contents import Contents, Unreadable
 from lmisi.files.folders import TABLE_SUFFIXES
-from lmisi.files.labels import check_order
+from lmisi.files.labels import check_order, unchecked_order
 from lmisi.files.naming import ROLES, Roles, listing, plain
 from lmisi.files.readers import read_contents
 from lmisi.files.tables import CLEAR_COUNT, Sheet
@@ -75,8 +75,9 @@ def _read_table(path: Path, plant: Plant, shape: tuple[int, int]) -> Any:
     table = bare if bare.values.shape == shape else table
     check_order("the file", table.rows or (), "the plant", plant.names.u)
     check_order("the file", table.columns or (), "the plant", plant.names.y)
-    if table.disorder and table.columns != plant.names.y:
-        warnings.warn(f"{path} {table.disorder}", stacklevel=1)
+    for labels in filter(None, (table.rows, table.columns)):
+        if labels not in plant.names and (doubt := unchecked_order(labels)):
+            warnings.warn(f"{path}: {doubt}", stacklevel=1)
     return table.values
 
 

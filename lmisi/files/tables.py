@@ -17,7 +17,7 @@ Lines = list[tuple[int, list[str]]]
 MAX_CELLS = 2_000_000
 DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A|#+(?:[,;\t]|$))|%|//)')
-NUMBERED_LABEL = re.compile(r"(\D*)(\d{1,9})\W?")
+NUMBER_AND_WORD = re.compile(r"\d+[ _-]?[^\W\d]")
 QUOTED = re.compile(r'"[^"]*"')
 SPACED_NUMBERS = re.compile(r"\d +[-+−]?\.?\d")
 # A first row or column of 0, 1 or of 1, 2 is as likely to be data as numbering.
@@ -42,19 +42,6 @@ class Table:
             columns = table.columns and table.columns[1:]
             table = replace(table, values=table.values[:, 1:], columns=columns)
         return table
-
-    @property
-    def disorder(self) -> str | None:
-        """A warning if labels such as x1, x3, x2 suggest that another order was meant."""
-        for labels in filter(None, (self.rows, self.columns)):
-            parts = [match for match in map(NUMBERED_LABEL.fullmatch, labels) if match]
-            numbers = [int(match[2]) for match in parts]
-            alike = len(parts) == len(labels) and len({match[1] for match in parts}) == 1
-            if alike and numbers != sorted(numbers):
-                return (
-                    f"is read in its own order, {', '.join(labels[:4])}, not sorted by its labels"
-                )
-        return None
 
     @property
     def has_numbered_header(self) -> bool:
@@ -95,7 +82,7 @@ class Sheet:
         header = above[-1][1] if above else []
         body = [(line, cells) for line, cells in body if cells != header]
         rows = None
-        if _is_margin([cells[0] for _, cells in body]) or (len(header) == width and not header[0]):
+        if _are_names([cells[0] for _, cells in body]) or (len(header) == width and not header[0]):
             rows = tuple(cells[0] for _, cells in body)
             if rows[-1].lower().rstrip(":") in TOTALS:
                 raise InputError(f"line {body[-1][0]} is a row of totals; delete it")
@@ -153,7 +140,8 @@ def _trimmed(lines: Lines) -> Lines:
 
 
 def _has_data(cells: list[str]) -> bool:
-    return any(cell and not is_label(cell) for cell in cells)
+    filled = [cell for cell in cells if cell]
+    return not (_are_names(filled) and 2 * sum(map(is_label, filled)) >= len(filled))
 
 
 def _is_numbered_frame(body: Lines) -> bool:
@@ -168,11 +156,11 @@ def _is_numbering(cells: list[str]) -> bool:
     return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
 
 
-def _is_margin(cells: list[str]) -> bool:
-    """Whether a first column holds names. Among plain ones, some may be like 110kV."""
+def _are_names(cells: list[str]) -> bool:
+    """Whether a row or column holds names. Among plain ones, some may be like 110kV."""
     odd = [cell for cell in cells if not is_label(cell)]
     numbers = (number(cell, mark) is not None for cell in odd for mark in ".,")
-    return len(odd) < len(cells) and all(map(STARTS_AS_NUMBER.match, odd)) and not any(numbers)
+    return len(odd) < len(cells) and all(map(NUMBER_AND_WORD.match, odd)) and not any(numbers)
 
 
 def _row(line: int, cells: list[str], first: tuple[int, list[str]], mark: str) -> list[float]:

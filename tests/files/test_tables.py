@@ -34,7 +34,7 @@ def saved(folder, text, encoding="utf-8"):
         "My gain; first try,,,\n\n,a,b,c\npump,-1234.5,0.25,0\nfan,0.001,0,2",
         ",0,1,2\n0,-1234.5,0.25,0.0\n1,0.001,0.0,2.0",
         "0,1,2\n-1234.5,0.25,0.0\n0.001,0.0,2.0",
-        "bus,a,b,c\nnorth,-1234.5,0.25,0\n110kV,0.001,0,2",
+        "bus,a,b,c\nbus 1,-1234.5,0.25,0\nbus 2,0.001,0,2",
         "input,a,b,c\n1,-1234.5,0.25,0\n2,0.001,0,2",
     ],
 )
@@ -73,9 +73,12 @@ def test_doubt_is_an_error(tmp_path, text, cause):
         read_controller(saved(tmp_path, text), PLANT)
 
 
-def test_numbered_labels_out_of_order_are_pointed_out(tmp_path):
-    with pytest.warns(UserWarning, match="own order, x1, x3, x2"):
+def test_labels_that_cannot_be_checked_are_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="nothing confirms the order x1, x3, x2"):
         assert_array_equal(read_pattern(saved(tmp_path, "x1,x3,x2\n1,1,0\n0,1,1"), PLANT), S)
+    assert_array_equal(read_pattern(saved(tmp_path, "x1,x2,x3\n1,1,0\n0,1,1"), PLANT), S)
+    with pytest.warns(UserWarning, match="S: nothing confirms the order vel, pos"):
+        lmisi.load(folder_of(tmp_path, A="0,1\n0,0", B="0\n1", S="vel,pos\n1,0"))
 
 
 def folder_of(folder, **texts):
@@ -102,6 +105,11 @@ def test_a_header_of_numbers_is_told_from_data_by_the_shape_of_a(tmp_path):
     plant = lmisi.load(folder_of(tmp_path, A="0,1\n0,1\n0,0", B="0\n0\n1")).plant
     assert_array_equal(plant.A, [[0, 1], [0, 0]])
     assert_array_equal(plant.C2, [[1, 0]])
+
+
+def test_a_label_may_start_with_a_digit(tmp_path):
+    folder_of(tmp_path, A=",a,110kV\na,0,1\n110kV,0,0", B="a,0\n110kV,1")
+    assert_array_equal(lmisi.load(tmp_path).plant.B2, [[0], [1]])
 
 
 def test_labels_name_the_signals_and_must_agree(tmp_path):
