@@ -11,7 +11,7 @@ from matplotlib import pyplot
 import lmisi
 
 NODES = 10
-GRID = {"radius": [0, 1, 2, 3, 4], "coupling": [0.5, 1, 2, 4, 8]}
+GRID: dict[str, list[float]] = {"radius": [0, 1, 2, 3, 4], "coupling": [0.5, 1, 2, 4, 8]}
 
 
 def ring_design(radius: int, coupling: float) -> lmisi.Design:

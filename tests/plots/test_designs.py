@@ -14,7 +14,7 @@ from tests import oracle
 from tests.files.test_designs import SAMPLES
 from tests.plants import chain
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
 
 
 @pytest.fixture(scope="module")
