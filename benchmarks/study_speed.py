@@ -21,7 +21,7 @@ TRIVIAL = {"a": range(100), "b": range(100)}
 def design(rho: float, stiffness: float) -> lmisi.Design:
     plant, S = chain(15)
     plant = plant.replace(A=stiffness * plant.A, D12=np.sqrt(rho) * plant.D12)
-    return lmisi.design_static(plant, S, method="si")
+    return lmisi.design_static(plant, S)
 
 
 def add(a: int, b: int) -> dict[str, int]:
