@@ -16,8 +16,11 @@ import scipy.linalg as la
 import lmisi
 from benchmarks import static_peers
 from examples.plants import chain, mesh
+from lmisi.analysis.fixed_modes import obstruction
 from lmisi.analysis.judge import judge
+from lmisi.budget import Budget
 from lmisi.design.result import record_of
+from lmisi.systems.problem import Candidate, Problem
 
 THREAD_COUNTS = (
     "OPENBLAS_NUM_THREADS",
@@ -66,13 +69,19 @@ def run(method: str, name: str, data: Path | None, timeout: float) -> Run:
             process.wait(timeout + REPEAT_SECONDS)
         except subprocess.TimeoutExpired:
             process.kill()
-            return Run(f"over {timeout:.0f} s")
+            return Run(f"over {timeout:.0f} s", seconds=timeout)
         lines = process.stdout.read().splitlines()
     return Run(**json.loads(lines[-1])) if process.returncode == 0 else Run("failed")
 
 
 def design(plant: lmisi.Plant, S: Any, solver: str = "auto") -> lmisi.Design:
     return lmisi.design_static(plant, S, method="si", refine=False, solver=solver, progress=False)
+
+
+def verify(problem: Problem, candidate: Candidate) -> None:
+    """What design_static does beside the convex step, whose own check stays in its time."""
+    obstruction(problem, Budget())
+    judge(problem, candidate)
 
 
 def riccati(plant: lmisi.Plant, S: Any) -> float:
@@ -106,7 +115,7 @@ def work(method: str, name: str, data: str) -> None:
     megabytes, checking = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, 0.0
     if method == "lmisi":
         record, value = record_of(value), value.bound
-        checking = best_time(lambda: judge(record.problem, record.candidate))[1]
+        checking = best_time(lambda: verify(record.problem, record.candidate))[1]
     print(
         json.dumps(
             {"value": value, "seconds": seconds, "checking": checking, "megabytes": megabytes}

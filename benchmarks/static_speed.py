@@ -3,7 +3,8 @@
     python -m benchmarks.static_speed [DATA] [--plants NAME ...] [--peers NAME ...] [--plot FILE]
 
 DATA is a folder that holds networks/; without it the power grids are left out. Every time includes
-building the model. lmisi's is that of the whole call design_static(method="si", refine=False).
+building the model. lmisi's is that of the whole call design_static(method="si", refine=False),
+and "verification" is its screen for fixed modes and its check of the final gain.
 """
 
 import argparse
@@ -20,7 +21,7 @@ FAMILIES = {
 }
 # For each peer: its title, its time-out in seconds, and the most states that it is tried on.
 PEERS = {
-    "handwritten_cvxpy": ("hand-written CVXPY + Clarabel", 90, 75),
+    "handwritten_cvxpy": ("hand-written CVXPY + Clarabel", 40, 75),
     "handwritten_picos": ("hand-written PICOS + CVXOPT", 12, 75),
     "reduced_cvxopt": ("reduced, CVXOPT", 8, 1000),
     "reduced_qics": ("reduced, QICS", 8, 1000),
@@ -77,11 +78,12 @@ def ratios(row: dict[str, Run]) -> list[str]:
     stock = [row[peer].seconds for peer in row if peer.startswith("reduced") and agrees(row, peer)]
     by_hand = row.get("handwritten_cvxpy", Run())
     figures = [
-        by_hand.seconds / ours.seconds,
         (ours.seconds - ours.checking) / min(stock) if stock else math.inf,
         ours.seconds / row["riccati"].seconds if "riccati" in row else math.inf,
     ]
-    return [f"{figure:.3g}" if math.isfinite(figure) else "" for figure in figures]
+    texts = [f"{figure:.3g}" if math.isfinite(figure) else "" for figure in figures]
+    lead = f"{by_hand.seconds / ours.seconds:.0f}" if math.isfinite(by_hand.seconds) else ""
+    return [f"over {lead}" if by_hand.failure and lead else lead, *texts]
 
 
 def report(results: Results, sizes: dict[str, int], peers: list[str]) -> None:

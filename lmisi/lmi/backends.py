@@ -101,7 +101,7 @@ def _cone_seconds(cover: Cover) -> float:
 
 def _structured(layout: Layout) -> Route:
     cover = layout.components
-    unknowns = float(np.sum(~classify(layout.incidence, cover.sizes)[1]))
+    unknowns = float(np.sum(~classify(layout)[1]))
     seconds = _cone_seconds(cover) + 5e-4 + 3e-8 * unknowns**2 + 1.5e-11 * unknowns**3
     memory = SCHUR_BYTES * unknowns**2 + 400 * np.sum(cover.sizes.astype(float) ** 2)
     return Route("cvxopt", _ITERATIONS * seconds, float(memory))

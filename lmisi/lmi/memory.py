@@ -15,10 +15,6 @@ _ASSUMED_BYTES = 16e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-class TooLarge(InputError):
-    """A convex program would not fit in memory."""
-
-
 @cache
 def allowance() -> float:
     """Return the bytes that one program may take: half of the machine's, or the container's."""
@@ -32,9 +28,9 @@ def allowance() -> float:
 
 
 def check_memory(needed: float) -> None:
-    """Raise TooLarge, with the estimate, unless this many bytes are allowed."""
+    """Raise InputError, with the estimate, unless this many bytes are allowed."""
     if needed > allowance():
-        raise TooLarge(
+        raise InputError(
             f"the convex program would need about {needed / 1e9:,.1f} GB of memory, past the "
             f"limit of {allowance() / 1e9:,.1f} GB (half of this machine's); use a sparser S or "
             "T, smaller blocks in R, or a plant with fewer states"

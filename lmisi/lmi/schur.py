@@ -10,13 +10,14 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array, Sparse, dense
 from lmisi.lmi.affine import Entries, places
-from lmisi.lmi.conic import Conic, unpacking
+from lmisi.lmi.conic import Conic, Layout, unpacking
 
 # Scaling a cone's coefficient matrices one by one beats the closed form up to this many
 # operations, and up to the second figure where it lets half of the unknowns be eliminated.
 _DIRECT_WORK, _ELIMINATING_WORK = 4e6, 5e8
 # Fewer unknowns than this are factored faster than they are eliminated.
 _FEW_UNKNOWNS = 300
+_WORK_PER_PAIR = 300
 _CHUNK = 96
 _LIFTS = (1e-15, 1e-13, 1e-11, 1e-9)
 
@@ -29,7 +30,7 @@ class Schur:
     """
 
     def __init__(self, conic: Conic) -> None:
-        direct, private = classify(conic.layout.incidence, conic.sizes)
+        direct, private = classify(conic.layout)
         self._shared = np.flatnonzero(~private)
         slot = places(self._shared, len(private))
         self._large = [_LargeCone(conic, cone, slot) for cone in np.flatnonzero(~direct).tolist()]
@@ -76,14 +77,19 @@ class Schur:
         ]
 
 
-def classify(incidence: Sparse, sizes: Array) -> tuple[Array, Array]:
+def classify(layout: Layout) -> tuple[Array, Array]:
     """Return which cones are scaled directly, and which unknowns are private."""
+    incidence, sizes = layout.incidence, layout.components.sizes.astype(float)
     alone = np.bincount(incidence.indices, minlength=incidence.shape[1]) == 1
     alone &= np.arange(len(alone)) > (0 if len(alone) > _FEW_UNKNOWNS else len(alone))
     counts = np.diff(incidence.indptr).astype(float)
     work = counts * sizes**2 * (4 * sizes + counts)
+    # The closed form pays for every pair of entries, however few unknowns fill them.
+    terms = (term for piece in layout.program.pieces for term in piece.expression.terms)
+    entries = np.minimum(max(len(term.variable.row) for term in terms), sizes**2)
+    crowded = (entries > 4 * counts) & (work <= _WORK_PER_PAIR * entries**2)
     eliminating = (2 * (incidence @ alone) >= counts) & (work <= _ELIMINATING_WORK)
-    direct = (work <= _DIRECT_WORK) | eliminating | (sizes == 1)
+    direct = (work <= _DIRECT_WORK) | crowded | eliminating | (sizes == 1)
     return direct, alone & (incidence.T @ (direct & (sizes > 1)) > 0)
 
 

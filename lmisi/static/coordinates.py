@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array, check_dense_size, dense, is_zero
 from lmisi.errors import Infeasible
-from lmisi.static.dynamics import Dynamics, nonzero_entries
+from lmisi.static.dynamics import ROUNDING, Dynamics, nonzero_entries, product
 from lmisi.systems.plant import Plant
 
 _RANK_TOLERANCE = 1e-10
@@ -118,13 +118,14 @@ def _combination(stored: Any) -> _Sensors:
     rank = len(rows)
     forward = np.zeros((n, n))
     forward[:rank] = C2[rows]
-    forward[rank : touched.sum(), touched] = la.qr(C2[rows][:, touched].T)[0][:, rank:].T
+    null = la.qr(C2[rows][:, touched].T)[0][:, rank:].T
+    forward[rank : touched.sum(), touched] = np.where(np.abs(null) > ROUNDING / 10, null, 0)
     forward[touched.sum() :, ~touched] = np.eye(n - touched.sum())
     backward = np.linalg.inv(forward)
+    backward[np.abs(backward) < ROUNDING / 10 * np.abs(backward).max(axis=0)] = 0
     readout = None
     if rank < len(C2):
-        readout = C2 @ backward[:, :rank]
-        readout[np.abs(readout) < 1e-13 * np.abs(C2) @ np.abs(backward[:, :rank])] = 0
+        readout = product(C2, backward[:, :rank])
         readout[rows] = np.eye(rank)
     return _Sensors(stored, forward, backward, readout, C2 @ C2[rows].T)
 

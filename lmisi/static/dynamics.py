@@ -8,6 +8,8 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array
 
+ROUNDING = 1e-14
+
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
@@ -49,8 +51,16 @@ class Dynamics:
 
     def transformed(self, forward: Any, backward: Any) -> "Dynamics":
         """Return the plant in the state forward·x, where `backward` is the inverse."""
-        A, C1 = forward @ self.A @ backward, self.C1 @ backward
-        return replace(self, A=A, B1=forward @ self.B1, B2=forward @ self.B2, C1=C1)
+        A, C1 = product(product(forward, self.A), backward), product(self.C1, backward)
+        return replace(self, A=A, B1=product(forward, self.B1), B2=product(forward, self.B2), C1=C1)
+
+
+def product(left: Any, right: Any) -> Any:
+    """Multiply, with exact zeros where terms cancel: scaling would blow their rounding up."""
+    result = left @ right
+    if not sp.issparse(result):
+        result[np.abs(result) < ROUNDING * (np.abs(left) @ np.abs(right))] = 0
+    return result
 
 
 def rescale(matrix: Any, rows: Any, columns: Any) -> Any:

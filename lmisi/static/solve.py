@@ -4,10 +4,9 @@ import math
 from dataclasses import replace
 
 from lmisi.budget import Budget
-from lmisi.errors import Error, Infeasible, SolverFailure, TimeLimit
+from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.lmi import backends
 from lmisi.lmi.conic import BROKE_DOWN, Layout
-from lmisi.lmi.memory import TooLarge
 from lmisi.patterns.restriction import Restriction
 from lmisi.static.generator import Generator
 from lmisi.static.search import Result, Search
@@ -18,6 +17,7 @@ from lmisi.systems.requirements import Damping
 
 # Of the slack form of a half-plane, in scaled time.
 _TIME_CONSTANTS = (0.1, 1.0, 0.01)
+_SETUP_SECONDS = 0.01
 
 
 def solve_restriction(
@@ -59,17 +59,17 @@ def solve_slack(
 
 
 def estimated_seconds(problem: Problem, restriction: Restriction, slack: bool = False) -> float:
-    """Return the rough time of the convex step on one core; inf if it would not fit in memory."""
+    """Return the rough time of the convex step on one core; inf if it would be refused."""
     try:
         task = prepare(problem, restriction, slack)
         layout = Layout(Generator(task, task.scaling, _TIME_CONSTANTS[0]).least_cost())
         seconds = backends.routes(layout, "auto")[0].seconds
-    except TooLarge:
+    except InputError:
         return math.inf
     except Infeasible:
         return 0.0
     runs = len(_TIME_CONSTANTS) if slack and _has_border(problem) else 1
-    return runs * seconds * (2 if problem.objective == "hinf" else 1)
+    return runs * (_SETUP_SECONDS + seconds) * (1.5 if problem.objective == "hinf" else 1)
 
 
 def _has_border(problem: Problem) -> bool:

@@ -127,3 +127,20 @@ def test_stabilize_gives_a_clear_margin_with_a_small_gain():
     assert oracle.cost(plant, design.K, "stabilize") < -0.1
     assert np.abs(design.K).max() < 5
     assert design.bound is None
+
+
+@pytest.mark.parametrize("dt", [1e-3, 1e-6])
+def test_fast_sampling(dt):
+    plant = chain(3)[0]
+    sampled = plant.replace(A=np.eye(6) + dt * plant.A, B1=dt * plant.B1, B2=dt * plant.B2, dt=dt)
+    assert candidate(sampled).bound == pytest.approx(oracle.lqr_cost(sampled), rel=1e-6)
+
+
+def test_rounding_in_a_change_of_state_controls_nothing():
+    # The unstable x1 − x2 is measured, and u cannot move it.
+    C2 = np.array([[1, -1, 0], [0.3, 0.3, 0.7]]) / 3
+    plant = lmisi.Plant(
+        A=np.diag([1, 1, -1]), B1=np.eye(3), B2=[[0.1], [0.1], [1]], C1=np.eye(3), C2=C2
+    )
+    with pytest.raises(lmisi.Infeasible):
+        candidate(plant, None, "stabilize")

@@ -68,6 +68,7 @@ def test_damping_and_decay_hold(dt, method):
     assert s.real.max() <= -1
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:qics")
 @pytest.mark.parametrize("dt", [0, 1])
 def test_mixed_h2_hinf_is_the_textbook_model_at_its_best_scale(dt):
     plant = plant_with_everything(1, dt=dt)

@@ -33,6 +33,7 @@ from tests.plants import chain, mesh, pattern
 @pytest.mark.parametrize("dt", [0, 1])
 def test_the_schur_complement_is_the_plain_one(dt, objective, slack, direct_work, monkeypatch):
     monkeypatch.setattr(schur, "_DIRECT_WORK", direct_work)
+    monkeypatch.setattr(schur, "_WORK_PER_PAIR", 0)
     monkeypatch.setattr(schur, "_FEW_UNKNOWNS", 0)
     require = [lmisi.Damping(0.3), lmisi.GainBound(9), lmisi.NormBound("hinf", 50)]
     problem = pose(plant_with_everything(0, n=4, dt=dt), pattern("1110 0011"), objective, require)

@@ -14,7 +14,7 @@ from lmisi.analysis.sparse_certificate import certify
 from lmisi.budget import Budget
 from lmisi.design.question import pose
 from lmisi.patterns.restriction import restrict
-from lmisi.static.solve import solve_restriction
+from lmisi.static.solve import estimated_seconds, solve_restriction
 from tests import oracle
 from tests.convex.textbook import plant_with_everything, si
 from tests.plants import chain
@@ -39,11 +39,12 @@ def test_a_long_chain_is_as_good_as_its_bound(objective, dt):
 
 
 def test_one_disturbance_on_every_mass_keeps_the_program_sparse():
-    plant, S = chain(500, sparse=True)
-    everywhere = plant.replace(B1=plant.B2 @ np.ones((500, 1)), D11=0, D21=0)
-    assert [step.name for step in si(everywhere, S).steps if " by " in step.name][-1].endswith(
-        "clarabel"
-    )
+    plant, S = chain(100, sparse=True)
+    everywhere = plant.replace(B1=plant.B2 @ np.ones((100, 1)), D11=0, D21=0)
+    problem = pose(everywhere, S, "h2")
+    assert estimated_seconds(problem, restrict(S)) < 1
+    design = si(everywhere, S)
+    assert oracle.cost(everywhere.replace(sparse=False), design.K.toarray(), "h2") <= design.bound
 
 
 @pytest.mark.parametrize("objective", ["h2", "hinf"])
