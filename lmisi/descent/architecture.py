@@ -72,25 +72,13 @@ class Architecture:
         gain[self._inputs :, self._signals :] = np.diag(poles)
         return gain
 
-    def listening(self, gain: Array) -> Array:
-        """Keep only the part of a gain by which the controllers' states read the measurements."""
-        kept = np.zeros_like(gain)
-        kept[self._inputs :, : self._signals] = gain[self._inputs :, : self._signals]
-        return kept
-
-    def grown(self, smaller: "Architecture", gain: Array, poles: Array, nudge: Array) -> Array:
-        """Carry a gain over from fewer states. The new ones get `poles`, and listen by `nudge`.
-
-        They drive nothing yet, so the closed loop is as it was.
-        """
+    def grown(self, smaller: "Architecture", gain: Array, rest: Array) -> Array:
+        """Carry a gain over from fewer states. The entries of the new ones come from `rest`."""
         m, p = self._inputs, self._signals
         rank = np.arange(len(self.owners)) - np.searchsorted(self.owners, self.owners)
-        old = rank < np.bincount(smaller.owners, minlength=m)[self.owners]
-        kept, new = np.flatnonzero(old), np.flatnonzero(~old)
-        grown = np.zeros(self.flat.S.shape)
+        kept = np.flatnonzero(rank < np.bincount(smaller.owners, minlength=m)[self.owners])
+        grown = rest.copy()
         grown[np.ix_(np.r_[:m, m + kept], np.r_[:p, p + kept])] = gain
-        grown[m + new, p + new] = poles[new]
-        grown[m + new, :p] = nudge[m + new, :p]
         return grown
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from lmisi.budget import Budget
 from lmisi.design.ledger import Entry, Ledger
 from lmisi.design.options import Options
+from lmisi.patterns import Pattern
 from lmisi.patterns.restriction import (
     Restriction,
     diagonal_restriction,
@@ -25,6 +26,12 @@ NAMES = {
 }
 
 
+def coupling(problem: Problem) -> Pattern:
+    """Return Δ: which inputs reach which measurements."""
+    plant = problem.plant
+    return structure(System(plant.A, plant.B2, plant.C2, plant.D22, plant.dt))
+
+
 def chosen_restriction(
     problem: Problem, options: Options, method: str, budget: Budget
 ) -> tuple[Restriction, tuple[str, ...]]:
@@ -32,8 +39,7 @@ def chosen_restriction(
     if method == "diagonal":
         return diagonal_restriction(problem.S, problem.delays), ()
     if method == "qi-subset":
-        plant = problem.plant
-        Delta = structure(System(plant.A, plant.B2, plant.C2, plant.D22, plant.dt))
+        Delta = coupling(problem)
         restriction, note = qi_subset_restriction(problem.S, Delta, problem.delays, budget)
         return restriction, (note,)
     return options.restriction or restrict(problem.S, delays=problem.delays), ()

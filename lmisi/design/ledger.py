@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from lmisi.analysis import bounds
 from lmisi.analysis.judge import Verdict, judge
+from lmisi.analysis.loop import closed_loop
 from lmisi.budget import Budget, Step, logger
 from lmisi.descent.merit import evaluation_seconds
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure
@@ -19,6 +21,8 @@ from lmisi.systems.problem import Candidate, Problem
 _NEGLIGIBLE = {"h2": 1e-6, "hinf": 2e-4}
 # Costs this close belong to the same local optimum.
 _TIE = 2e-4
+# A stability margin is comfortable above this share of the loop's typical speed.
+_COMFORT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,7 @@ class Ledger:
         self.best: Entry | None = None
         self.convex: Entry | None = None
         self.winner = ""
+        self._descended = False
         self.steps: list[Step] = []
         self.errors: list[Error] = []
 
@@ -89,6 +94,7 @@ class Ledger:
 
     def offer(self, entry: Entry, worth: float = 0.0) -> None:
         """Remember a judged entry if it is the best of its kind."""
+        self._descended |= entry.candidate.restriction is None and entry.verdict.met
         if entry.beats(self.best, worth):
             if self.best is None or entry.beats(self.best, _TIE):
                 self.winner = entry.candidate.origin
@@ -100,6 +106,15 @@ class Ledger:
                 bound is not None and (held is None or bound < held * (1 - 1e-6))
             ):
                 self.convex = entry
+
+    @contextmanager
+    def within(self, share: float) -> Iterator[None]:
+        """Give the steps inside only a share of the time that is left."""
+        whole, self.budget = self.budget, self.budget.share(share)
+        try:
+            yield
+        finally:
+            self.budget = whole
 
     def skip(self, name: str, reason: str) -> None:
         self.steps.append(Step(name, f"skipped: {reason}", 0.0))
@@ -116,9 +131,18 @@ class Ledger:
             return True
         if self.best is None or not self.found:
             return False
-        if self.problem.objective == "stabilize" or self.problem.plant.sparse:
+        if self.problem.plant.sparse:
             return True
+        if self.problem.objective == "stabilize":
+            return self._descended or self._is_comfortable(self.best)
         return self.best.rank[1] <= self._floor * (1 + _NEGLIGIBLE[self.problem.objective])
+
+    def _is_comfortable(self, entry: Entry) -> bool:
+        """A convex step may stabilise a plant barely, or leave a slow mode where it was."""
+        plant, extent = self.problem.plant, entry.rank[1]
+        A = closed_loop(plant, entry.candidate.K).A
+        margin, motion = (1 - extent, A - np.eye(len(A))) if plant.discrete else (-extent, A)
+        return bool(margin > _COMFORT * np.median(np.abs(np.linalg.eigvals(motion))))
 
     def affords(self, evaluations: float) -> bool:
         """Whether the time left covers a step that cannot be cut short, sized in Schur forms."""

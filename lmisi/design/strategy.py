@@ -4,7 +4,7 @@ Cheap steps go first. The search ends when time is up, when the best controller 
 the centralised bound, or when further starts stop paying.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -15,29 +15,32 @@ from lmisi.analysis.judge import judge
 from lmisi.arguments import Array
 from lmisi.descent.architecture import Architecture
 from lmisi.descent.search import Route
-from lmisi.descent.starts import local_approximation, lqg_controller, lqr_on_measurements
-from lmisi.design.convex import NAMES, chosen_restriction, convex_step, static_seconds
+from lmisi.descent.starts import lqg_controller, lqr_on_measurements
+from lmisi.design.convex import NAMES, chosen_restriction, convex_step, coupling, static_seconds
 from lmisi.design.ledger import Entry, Ledger
+from lmisi.design.local_tuner import LocalTuner, Tuned
 from lmisi.design.options import Options
 from lmisi.design.tuner import Tuner
 from lmisi.errors import InputError
+from lmisi.patterns import is_quadratically_invariant
 from lmisi.patterns.coarsening import coarser_patterns
 from lmisi.patterns.restriction import Restriction, restrict
-from lmisi.systems.problem import Candidate
-from lmisi.systems.system import System
+from lmisi.systems.problem import Candidate, Problem
 
 # In nominal seconds: a convex step this quick goes first, and one this slow is left out once
 # nothing is to be gained.
 _QUICK, _SLOW = 0.5, 5.0
 # The orders per input that are tried, up to a closed loop of so many states.
 _ORDERS, _MOST_TUNED_STATES = (1, 2, 4), 250
+# Up to so many states, a dynamic convex step is quick enough to run for its bound alone.
+_SMALL = 30
 
 
 def search(ledger: Ledger, options: Options) -> None:
     """Run the search that the options ask for."""
     problem = ledger.problem
     if problem.order is not None:
-        _fixed_order(ledger, options)
+        _fixed_order(ledger, options, problem.order)
     elif options.method != "auto":
         _named_method(ledger, options, options.method)
     elif problem.plant.sparse:
@@ -70,12 +73,10 @@ def _refine(ledger: Ledger, options: Options, entry: Entry) -> None:
     elif not entry.verdict.met:
         # The poles of a Youla controller's basis stay in the loop, so a fresh one takes its place.
         if options.method != "auto":
-            _local_controllers(ledger, options, _orders(ledger), [entry])
+            _local_controllers(ledger, options, _orders(ledger), [entry], afresh=False)
     elif problem.plant.n + K.order + problem.plant.m <= _MOST_TUNED_STATES:
         # One more state for each input, beside the controller, can use every link of S.
-        tuner = Tuner(ledger, options.seed, architecture := Architecture(problem, 1, base=K))
-        start = architecture.with_poles(np.zeros_like(tuner.gain), tuner.poles())
-        tuner.race(origin, start + architecture.listening(tuner.search.noise(0.3)), most=0.3)
+        LocalTuner(ledger, options.seed, 1, base=K).supplement(entry)
 
 
 def _auto_static(ledger: Ledger, options: Options) -> None:
@@ -145,24 +146,57 @@ def _alternatives(ledger: Ledger, lqr: Array | None) -> Iterator[tuple[str, Rest
 
 
 def _auto_dynamic(ledger: Ledger, options: Options) -> None:
-    problem, entries = ledger.problem, []
-    if len(problem.plants) == 1:
-        entries.append(_named_method(ledger, options, "si", share=0.6))
-    exact = any(entry and entry.candidate.exact for entry in entries)
-    if entries and not exact and options.restriction is None:
+    problem, orders = ledger.problem, _orders(ledger)
+    if len(problem.plants) > 1:
+        _local_controllers(ledger, options, orders)
+    elif options.refine and not (options.shapes_convex_step or _convex_pays_first(problem)):
+        with ledger.within(0.6):
+            _local_controllers(ledger, options, orders)
+        if not (ledger.done and (problem.objective == "stabilize" or problem.plant.n > _SMALL)):
+            guides = _dynamic_restrictions(ledger, options)
+            close = [each for each in guides if not ledger.found or _is_close(each, ledger)]
+            _local_controllers(ledger, options, orders if close else (), close, afresh=False)
+    else:
+        with ledger.within(0.7 if options.refine else 1.0):
+            guides = _dynamic_restrictions(ledger, options)
+        if options.refine:
+            _local_controllers(
+                ledger, options, () if any(map(_is_optimal, guides)) else orders, guides
+            )
+
+
+def _convex_pays_first(problem: Problem) -> bool:
+    """Under QI the convex step is optimal. Otherwise descent is quicker, and mostly better."""
+    if problem.objective == "stabilize":
+        return problem.plant.n <= _SMALL
+    return is_quadratically_invariant(problem.S, coupling(problem))
+
+
+def _is_optimal(entry: Entry) -> bool:
+    """Whether the restriction lost nothing, and its basis had the time to settle."""
+    costs = [cost for _, cost in entry.candidate.convergence[-2:]]
+    return (
+        entry.candidate.exact and entry.verdict.met and np.ptp(costs or [0]) <= 1e-3 * entry.rank[1]
+    )
+
+
+def _is_close(entry: Entry, ledger: Ledger) -> bool:
+    return ledger.best is None or not ledger.best.beats(entry, 0.1)
+
+
+def _dynamic_restrictions(ledger: Ledger, options: Options) -> list[Entry]:
+    """SI, and where that is not exact the QI subset and other Γ."""
+    entries = [_named_method(ledger, options, "si", share=0.8)]
+    if not (entries[0] and entries[0].candidate.exact) and options.restriction is None:
         from lmisi.dynamic.solve import gamma_choices
 
         if not ledger.done:
-            entries.append(_named_method(ledger, options, "qi-subset", share=0.5))
-        for name, restriction in () if ledger.done else gamma_choices(problem):
+            entries.append(_named_method(ledger, options, "qi-subset", share=0.7))
+        for name, restriction in () if ledger.done else gamma_choices(ledger.problem):
             entries.append(
-                convex_step(ledger, options, "si", restriction=restriction, name=name, share=0.3)
+                convex_step(ledger, options, "si", restriction=restriction, name=name, share=0.5)
             )
-            if ledger.done:
-                break
-    if options.refine and not ledger.done:
-        orders = () if exact and ledger.found else _orders(ledger)
-        _local_controllers(ledger, options, orders, [entry for entry in entries if entry])
+    return [entry for entry in entries if entry is not None]
 
 
 def _orders(ledger: Ledger) -> tuple[int, ...]:
@@ -170,74 +204,66 @@ def _orders(ledger: Ledger) -> tuple[int, ...]:
     return tuple(k for k in _ORDERS if k == 1 or plant.n + k * plant.m <= _MOST_TUNED_STATES)
 
 
-def _fixed_order(ledger: Ledger, options: Options) -> None:
+def _fixed_order(ledger: Ledger, options: Options, order: int) -> None:
     """Local controllers of at most the given order. A convex step serves only as a start."""
-    problem, order, guides = ledger.problem, ledger.problem.order or 0, []
-    if options.method != "auto" or options.shapes_convex_step:
-        aside = Ledger(replace(problem, order=None), ledger.budget)
-        method = "si" if options.method == "auto" else options.method
-        guides = [entry] if (entry := convex_step(aside, options, method, share=0.5)) else []
+    guide, auto = None, options.method == "auto"
+    if not auto or options.shapes_convex_step:
+        aside = Ledger(replace(ledger.problem, order=None), ledger.budget)
+        guide = convex_step(aside, options, "si" if auto else options.method, share=0.5)
         ledger.steps += aside.steps
         ledger.errors += aside.errors
-        if options.method != "auto" and not guides:
-            return
-    orders = sorted({k for k in (*_ORDERS, order) if 0 < k <= order})
-    _local_controllers(ledger, options, tuple(orders), guides)
+    if auto or guide:
+        orders = tuple(sorted({k for k in (*_ORDERS, order) if 0 < k <= order}))
+        guides = [guide] if guide else []
+        _local_controllers(ledger, options, orders, guides, afresh=auto or not orders)
 
 
 def _local_controllers(
-    ledger: Ledger, options: Options, orders: tuple[int, ...], guides: list[Entry]
-) -> None:
-    """The best static gain, then more and more states for each input while they pay."""
-    problem = ledger.problem
-    smaller, gain = Architecture(problem, 0), None
-    if options.method == "auto" or not orders:
-        gain = _static_gain(ledger, options, smaller, share=0.4 if orders else 1.0)
+    ledger: Ledger, options: Options, orders: tuple[int, ...], guides: Sequence[Entry] = (),
+    afresh: bool = True,
+) -> None:  # fmt: skip
+    """More and more states for each input, while they pay, cut from the guides' controllers.
+
+    `afresh` adds the starts that need no guide: the best static gain, LQG and random ones.
+    """
+    problem, smaller = ledger.problem, None
     models = [(entry.candidate.origin, entry.candidate.K) for entry in guides]
-    if orders and options.method == "auto" and not ledger.done and ledger.affords(40):
+    if afresh and not ledger.done:
+        smaller = _static_gain(ledger, options, share=0.4 if orders else 1.0)
+    if afresh and orders and not ledger.done and ledger.affords(40):
         lqg = lqg_controller(problem.plant)
         models += [] if lqg is None else [("truncated LQG", lqg)]
     for order in orders:
         if ledger.done:
             return
-        before = ledger.best
-        tuner = Tuner(ledger, options.seed, architecture := Architecture(problem, order))
-        if gain is not None and before is not None:
-            nudge = tuner.search.noise(0.3)
-            tuner.race(
-                before.candidate.origin, architecture.grown(smaller, gain, tuner.poles(), nudge)
-            )
+        before, tuner = ledger.best, LocalTuner(ledger, options.seed, order)
+        if smaller is not None:
+            tuner.grow(smaller)
         for origin, K in models:
-            S = np.asarray(problem.S, dtype=bool)
-            local = local_approximation(K, S, architecture.owners, tuner.poles())
-            tuner.race(origin, architecture.gain(local))
-        last = order == orders[-1] and problem.order is not None
-        if options.method == "auto" and (last or not ledger.found):
+            tuner.imitate(origin, K)
+        if afresh and (order == problem.order or not ledger.found):
             tuner.restarts(share=0.5)
-        if last or tuner.best is ledger.best:
+        if order == problem.order or (tuner.best is not None and _is_close(tuner.best, ledger)):
             tuner.polish()
-        if tuner.best is not None:
-            smaller, gain = architecture, tuner.gain
+        smaller = tuner.tuned or smaller
         stalled = ledger.found and ledger.best is not None and not ledger.best.beats(before, 1e-3)
         if stalled and order > 1 and problem.order is None:
             return
 
 
-def _static_gain(
-    ledger: Ledger, options: Options, architecture: Architecture, share: float
-) -> Array | None:
+def _static_gain(ledger: Ledger, options: Options, share: float) -> Tuned | None:
     """Run the static search, and enter its best gain as a controller without states."""
-    flat = architecture.flat
-    aside = Ledger(flat, ledger.budget.share(share))
-    if direct_gains(flat).only_base:
-        K = direct_gains(flat).base
-        aside.attempt("the only static gain", lambda: Candidate(K, "the only static gain"))
+    architecture = Architecture(ledger.problem, 0)
+    aside = Ledger(architecture.flat, ledger.budget.share(share))
+    allowed = direct_gains(architecture.flat)
+    if allowed.only_base:
+        aside.attempt("the only gain", lambda: Candidate(allowed.base, "the only gain"))
     else:
         _auto_static(aside, Options(solver=options.solver, seed=options.seed))
     ledger.steps += [replace(step, name=f"static / {step.name}") for step in aside.steps]
     if aside.best is None:
         return None
-    found: System = architecture.controller(aside.best.candidate.K)
-    origin = f"a static gain from {aside.winner}"
-    ledger.offer(Entry(Candidate(found, origin), judge(ledger.problem, Candidate(found, origin))))
-    return np.asarray(aside.best.candidate.K)
+    gain, origin = aside.best.candidate.K, f"a static gain ({aside.winner})"
+    candidate = Candidate(architecture.controller(gain), origin)
+    ledger.offer(Entry(candidate, judge(ledger.problem, candidate)))
+    return Tuned(architecture, gain, origin)

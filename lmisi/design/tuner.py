@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.descent.architecture import Architecture
 from lmisi.descent.search import Route, Search
 from lmisi.design.ledger import Entry, Ledger
 from lmisi.errors import Infeasible
-from lmisi.systems.problem import Candidate
+from lmisi.systems.problem import Candidate, Problem
 
 # A restart counts as progress if it gains this share of the cost.
 _PROGRESS = 1e-3
@@ -20,20 +19,23 @@ _MOST_RESTARTS, _PATIENCE = 60, 14
 _MOST_RUNS, _CHEAP = 4, 0.3
 _ROUTES = (
     Route(1), Route(1, hasty=True), Route(1e2), Route(None, hasty=True), Route(1e-4),
-    Route(1e2, hasty=True), Route(1e-2), Route(1e-2, hasty=True), Route(1e-7), Route(None), Route(1e4),
+    Route(1e2, hasty=True), Route(1e-2), Route(1e-2, hasty=True), Route(1e-7), Route(None),
+    Route(1e4),
 )  # fmt: skip
 
 
 class Tuner:
-    """Tunes a static gain, or the local controllers of an architecture, into a ledger.
+    """Tunes a static gain, and enters the results in a ledger.
 
     `best` and `gain` are its own best result, which the ledger may have bettered by other means.
     Effort is in nominal seconds, never in real ones, so that a seed fixes the result.
     """
 
-    def __init__(self, ledger: Ledger, seed: int, architecture: Architecture | None = None) -> None:
-        self._ledger, self.architecture = ledger, architecture
-        problem = ledger.problem if architecture is None else architecture.flat
+    # A suffix for the steps' names, and the gain that a result needs to displace the ledger's best.
+    _label, _worth = "", 0.0
+
+    def __init__(self, ledger: Ledger, seed: int, problem: Problem | None = None) -> None:
+        self._ledger, problem = ledger, problem or ledger.problem
         self.search = Search(problem, seed)
         self.best: Entry | None = None
         self.gain = np.zeros(problem.S.shape)
@@ -41,10 +43,6 @@ class Tuner:
         self._rough |= bool(problem.requirements)
         self._convex_like = problem.plant.is_state_feedback and not self._rough
         self._goal = problem.objective
-        states = 0 if architecture is None else len(architecture.owners)
-        self._label = f" ({states} controller states)" if states else ""
-        # More states must earn their keep.
-        self._worth = 1e-4 if states else 0.0
 
     def _seconds(self, evaluations: float, most: float, least: float = 0.0) -> float:
         return min(
@@ -113,7 +111,7 @@ class Tuner:
         return entry
 
     def _controller(self, gain: Array) -> Any:
-        return gain if self.architecture is None else self.architecture.controller(gain)
+        return gain
 
     def restarts(self, share: float = 1.0) -> None:
         """Race seeded random starts until they stop paying. `share` scales the effort."""
@@ -145,13 +143,7 @@ class Tuner:
             return self.gain * (1 + 0.5 * random.normal(size=self.gain.shape)), None
         route = _ROUTES[(count - count // 5) % len(_ROUTES)]
         low, high = (-1.5, 1) if route.hasty or count > 10 else (-2.5, 0)
-        gain = self.search.noise(10 ** random.uniform(low, high))
-        if self.architecture is not None:
-            gain = self.architecture.with_poles(gain, self.poles())
-        return gain, route
+        return self._random_gain(10 ** random.uniform(low, high)), route
 
-    def poles(self) -> Array:
-        """Draw a stable pole for each controller state, around the plant's own speed."""
-        count = 0 if self.architecture is None else len(self.architecture.owners)
-        speeds = self.search.space.rate * 10 ** self.search.random.uniform(-0.7, 0.7, count)
-        return np.exp(-speeds) if self._ledger.problem.plant.discrete else -speeds
+    def _random_gain(self, size: float) -> Array:
+        return self.search.noise(size)
