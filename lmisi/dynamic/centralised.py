@@ -120,10 +120,19 @@ def _riccati(cost: System) -> tuple[Array, Array, Array, Array] | None:
         return None
     gain = -np.linalg.solve(weight, (B.T @ X @ A if cost.discrete else B.T @ X) + cross.T)
     poles = la.eigvals(A + B @ gain).astype(complex)
-    speeds = np.abs(poles - 1) if cost.discrete else np.abs(poles)
-    # A mode that the cost does not see stays on the boundary, but for the root of rounding.
-    stable = decay_rates(poles, cost.discrete).min() > 3e-8 * speeds.max()
-    return (gain, X, weight, poles) if stable else None
+    return (gain, X, weight, poles) if _is_stabilised(cost, poles) else None
+
+
+def _is_stabilised(cost: System, poles: Array) -> bool:
+    """Tell a slow stable mode from a boundary one that the cost does not see.
+
+    Rounding moves the latter by its square root; the former is a pole of the plant as well.
+    """
+    rates, own = decay_rates(poles, cost.discrete), la.eigvals(cost.A)
+    speed = np.abs(poles - cost.discrete).max()
+    own = own[decay_rates(own, cost.discrete) > 1e-14 * speed]
+    inherited = np.abs(poles[:, None] - own).min(axis=1, initial=np.inf) < rates / 2
+    return bool(np.all((rates > 3e-8 * speed) | inherited))
 
 
 def _is_singular(weight: Array) -> bool:

@@ -10,6 +10,7 @@ import scipy.linalg as la
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.dynamic.basis import Basis
+from lmisi.dynamic.response import compressed
 from lmisi.dynamic.restricting import Sparsity
 from lmisi.dynamic.setting import NEGLIGIBLE, Setting
 from lmisi.dynamic.stabilising import Cancellation
@@ -73,13 +74,10 @@ def feasible_set(
     for k in np.unique(setting.entries[1]):
         budget.check()
         blocks.append(_block(setting, basis, int(k), sparsity, cancellation))
-    matrices, sides = [np.zeros((0, slices(blocks)[-1].stop))], [np.zeros(0)]
-    for equations, side in _shared_equations(setting, basis, sparsity, cancellation):
-        budget.check()
-        matrices.append(onto(blocks, equations))
-        sides.append(side)
-    side = np.concatenate(sides)
-    U, sizes, normals = _thin_svd(np.vstack(matrices))
+    parts = zip(*_shared_equations(setting, basis, sparsity, cancellation), strict=True)
+    equations, side = (np.concatenate(part) for part in parts)
+    budget.check()
+    U, sizes, normals = _thin_svd(onto(blocks, equations))
     rank = int(np.sum(sizes > NEGLIGIBLE * max(1, sizes.max(initial=0))))
     reached = U[:, :rank].T @ side
     if np.linalg.norm(side - U[:, :rank] @ reached) > _CONSISTENT * np.linalg.norm(side) + 1e-13:
@@ -119,7 +117,7 @@ def _block(
     equations = np.concatenate(parts)
     matrix = equations.reshape(len(equations), len(rows) * (basis.terms + 1))
     if len(matrix) > matrix.shape[1]:
-        matrix = np.linalg.qr(matrix, mode="r")
+        matrix = compressed(matrix)
     _, sizes, directions = np.linalg.svd(matrix)
     free = directions[np.sum(sizes > NEGLIGIBLE) :].T
     return Block(entries, free.reshape(len(rows), basis.terms + 1, free.shape[1]))
@@ -145,6 +143,8 @@ def _shared_equations(
 
 def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     try:
-        return np.linalg.svd(matrix, full_matrices=False)
+        # The transpose is tall, which LAPACK handles much faster.
+        V, sizes, U = np.linalg.svd(matrix.T, full_matrices=False)
+        return U.T, sizes, V.T
     except np.linalg.LinAlgError:
         return la.svd(matrix, full_matrices=False, lapack_driver="gesvd")

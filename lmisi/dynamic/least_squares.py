@@ -7,39 +7,39 @@ from scipy.linalg import lapack
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.dynamic.feasible import Block, FeasibleSet, onto, slices
-from lmisi.dynamic.response import adjoint, real_rows
+from lmisi.dynamic.response import adjoint, compressed, real_rows
 from lmisi.dynamic.samples import Samples
 
 # Operation counts below which the orthogonal method is as quick, and still affordable.
 _QUICK, _AFFORDABLE = 1e7, 6e9
 _NORMAL_CONDITION = 1e9
 _NOISE, _LONGEST = 1e-13, 1e7
-# The share of the squared cost that is given up for smaller coefficients.
-_BACK_OFF, _ROUGH = 1e-9, 0.05
+# The normal equations cannot back off, which matters only above this.
+_SLIGHT = 1e-8
 
 
 def least_squares(
-    samples: Samples, feasible: FeasibleSet, budget: Budget, rough: bool = False
+    samples: Samples, feasible: FeasibleSet, budget: Budget, back_off: float
 ) -> Array:
-    """Return the best coefficients or, if `rough`, small ones that come near the best."""
+    """Return the best coefficients, or far smaller ones that add `back_off` to the squared cost."""
     start = feasible.coefficients(feasible.nearest(np.zeros(feasible.size)))
     freedom = feasible.size - len(feasible.normals)
     if freedom == 0:
         return start
     work = 2 * samples.core_size * freedom**2
-    if work > (_AFFORDABLE if rough else _QUICK):
+    if work > (_AFFORDABLE if back_off > _SLIGHT else _QUICK):
         found = _by_normal_equations(samples, feasible, budget, insist=work > _AFFORDABLE)
         if found is not None:
             return found
     budget.check()
-    return _by_svd(samples, start, feasible.directions(), _ROUGH if rough else _BACK_OFF)
+    return _by_svd(samples, start, feasible.directions(), back_off)
 
 
 def _by_svd(samples: Samples, start: Array, directions: Array, back_off: float) -> Array:
     (U, V), loop = samples.frames, samples.closed_loop(start)
     jacobian = real_rows(samples.jacobian(directions).reshape(samples.core_size, -1))
     residual = real_rows((adjoint(U) @ loop @ V).ravel())
-    triangle = np.linalg.qr(np.column_stack([jacobian, residual]), mode="r")
+    triangle = compressed(np.column_stack([jacobian, residual]))
     left, sizes, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
     pull = left.T @ triangle[:, -1]
     # A direction that needs an immense step gains only from the rounding in the equations.

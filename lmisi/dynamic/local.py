@@ -60,7 +60,7 @@ def _pruned(row: System) -> System:
     return replace(row, A=row.A[np.ix_(kept, kept)], B=row.B[kept], C=row.C[:, kept])
 
 
-def _reached(links: Array, start: Array) -> Array:
+def _reached(links: Array, start: Any) -> Array:
     while not np.array_equal(grown := start | (links @ start > 0), start):
         start = grown
     return start

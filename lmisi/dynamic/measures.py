@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.dynamic.response import adjoint, real_rows
+from lmisi.dynamic.response import adjoint, compressed, real_rows
 from lmisi.dynamic.samples import Samples
 
 _EXPLICIT_WORK = 4e7
@@ -34,7 +34,7 @@ class Energy:
         (U, V), loop = samples.frames, samples.closed_loop(start) / unit
         core = adjoint(U) @ loop @ V
         jacobian = samples.jacobian(directions).reshape(core.size, directions.shape[2]) / unit
-        triangle = np.linalg.qr(real_rows(np.column_stack([jacobian, core.ravel()])), mode="r")
+        triangle = compressed(real_rows(np.column_stack([jacobian, core.ravel()])))
         self._jacobian, self._residual = triangle[:, :-1], triangle[:, -1]
         self._gram = 2 * self._jacobian.T @ self._jacobian
         self._fixed = float(np.sum(np.abs(loop - U @ core @ adjoint(V)) ** 2))

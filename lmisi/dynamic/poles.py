@@ -25,7 +25,7 @@ _LEAST_DAMPING = 1e-7
 # How far inside a required decay rate the poles stay, since close poles are sensitive.
 _ROOM = 1.03
 _SCOUT, _SLOWER = 6.0, 0.2
-_LOCAL_WORK = 1e5
+_LOCAL_WORK = 2e4
 # Faster poles are tried while the fastest so far carry this share of the largest coefficient.
 _BUSY = 0.01
 

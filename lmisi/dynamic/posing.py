@@ -39,7 +39,11 @@ def basis_request(problem: Problem, terms: Any, pole: Any) -> BasisRequest:
     terms = None if terms is None else as_count("terms", terms, most=MAX_TERMS)
     if pole is None:
         return BasisRequest(terms, None)
-    if isinstance(pole, bool) or not isinstance(pole, numbers.Complex) or not abs(pole) < 1e100:
+    if (
+        isinstance(pole, bool)
+        or not isinstance(pole, numbers.Complex)
+        or not abs(complex(pole)) < 1e100
+    ):
         raise InputError(f"pole must be a finite number, not {pole!r}")
     plant = problem.plant
     rate = float(decay_rates(np.array(complex(pole)), plant.discrete)) / (float(plant.dt) or 1.0)

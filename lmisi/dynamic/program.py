@@ -13,7 +13,7 @@ from lmisi.dynamic.least_squares import least_squares
 from lmisi.dynamic.measures import Energy, Peak
 from lmisi.dynamic.minimax import Term, minimax
 from lmisi.dynamic.quadrature import exact_rule, fine_grid
-from lmisi.dynamic.response import real_rows
+from lmisi.dynamic.response import compressed, real_rows
 from lmisi.dynamic.restricting import Sparsity
 from lmisi.dynamic.samples import Samples
 from lmisi.dynamic.setting import Goal, Setting
@@ -22,6 +22,11 @@ from lmisi.dynamic.setting import Goal, Setting
 _DENSITY, _LIMIT_DENSITY, _WATCHED = 12, 48, 1.5
 # The share by which each limit is tightened, for the peaks between grid points and for rounding.
 _INSIDE = {"h2": 1e-6, "hinf": 1e-4}
+# For each level of caution: the share of its squared cost that the start gives up for a lower
+# gain, and the weight of the gain in the barrier.
+_BACK_OFF = {"h2": (1e-9, 1e-5, 1e-3), "hinf": (0.05, 0.2, 0.5)}
+_RIDGE = (1, 30, 1000)
+MOST_CAUTION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,10 @@ class Solution:
     @property
     def cost(self) -> float:
         return self.values[0]
+
+    @property
+    def gain(self) -> float:
+        return float(np.abs(self.coefficients).max())
 
 
 class Program:
@@ -55,11 +64,14 @@ class Program:
         sparsity = Sparsity(self._setting, self._basis, self._frequencies, self._samples)
         return feasible_set(self._setting, self._basis, sparsity, self._budget)
 
-    def solve(self, feasible: FeasibleSet, tolerance: float) -> Solution:
-        """Return the best Y of the set. Where the limits cannot be met, the nearest to them."""
+    def solve(self, feasible: FeasibleSet, tolerance: float, caution: int = 0) -> Solution:
+        """Return the best Y of the set. Where the limits cannot be met, the nearest to them.
+
+        Each level of `caution` gives up more of the cost for a lower gain.
+        """
         goals, budget = self._setting.goals, self._budget
         samples = self._at_nodes(goals[0])
-        start = least_squares(samples, feasible, budget, rough=goals[0].norm == "hinf")
+        start = least_squares(samples, feasible, budget, _BACK_OFF[goals[0].norm][caution])
         size = float(np.linalg.norm(samples.closed_loop(start)))
         if self._setting.is_least_squares:
             return Solution(self._basis, start, (size,))
@@ -73,7 +85,7 @@ class Program:
             term.survey(step, 0)
         unconstrained = goals[0].norm == "h2" and all(term.top <= 1 for term in terms[1:])
         if step.size and not unconstrained:
-            step = minimax(terms, len(step), tolerance, ridge, budget)
+            step = minimax(terms, len(step), tolerance, ridge * _RIDGE[caution], budget)
         values = [unit * np.sqrt(max(t.top, 0)) for t, unit in zip(terms, units, strict=True)]
         shares = [(t.top - 1) / 2 - _INSIDE[g.norm] / 2 for t, g in zip(terms, goals, strict=True)]
         return Solution(
@@ -91,7 +103,7 @@ class Program:
             return directions, np.zeros(0)
         samples = self._samples.weighted(np.full(len(self._weights), 1 / len(self._weights)))
         jacobian = real_rows(samples.jacobian(directions).reshape(samples.core_size, -1))
-        _, sizes, turn = np.linalg.svd(np.linalg.qr(jacobian, mode="r"), full_matrices=False)
+        _, sizes, turn = np.linalg.svd(compressed(jacobian), full_matrices=False)
         useful = sizes > 1e-12 * sizes[0]
         lengths = size / sizes[useful]
         return directions @ (turn[useful].T * lengths), lengths / (30 * np.linalg.norm(start) + 30)

@@ -28,8 +28,9 @@ from lmisi.systems.system import System
 
 # States below this share of the weightiest are rounding: dropping them loses nothing.
 _IDLE = 1e-9
-# Above this order each verification is slow, and only the rows are tried.
-_LARGE = 100
+# Verification grows dear with the order: past the first no idle states are sought, and past the
+# second only the rows are tried.
+_SMALL, _LARGE = 64, 100
 
 
 def reduce_order(problem: Problem, K: System, loss: float, budget: Budget) -> System:
@@ -73,6 +74,8 @@ class Reducer:
 
     def without_idle_states(self, K: System, verdict: Verdict) -> System:
         """Return the same transfer matrix, but for rounding, without the states that do nothing."""
+        if not 0 < K.order <= _SMALL:
+            return K
         with suppress(TimeLimit, np.linalg.LinAlgError):
             self._check_time()
             truncation = self._as_a_whole(K)

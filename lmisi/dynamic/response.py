@@ -1,4 +1,4 @@
-"""Transfer matrices at many points at once."""
+"""Transfer matrices at many points at once, and the linear algebra of such samples."""
 
 import numpy as np
 import scipy.linalg as la
@@ -49,3 +49,8 @@ def adjoint(matrices: Array) -> Array:
 def real_rows(matrix: Array) -> Array:
     """Return complex equations in real unknowns as twice as many real ones."""
     return np.concatenate([matrix.real, matrix.imag])
+
+
+def compressed(matrix: Array) -> Array:
+    """Return the triangular factor of a matrix: at most as many rows as columns, and its norms."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

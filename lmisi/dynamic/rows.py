@@ -48,7 +48,7 @@ class Rows:
         B, C, taps = fast.B * read, fast.C[rows], []
         for step in range(1, int(delays[read].max(initial=0))):
             tap = C @ B
-            shared = self.slow.C[rows].any(axis=1)[:, None] & self.slow.B.any(axis=0)
+            shared = np.outer(self.slow.C[rows].any(axis=1), self.slow.B.any(axis=0))
             taps.append(tap * ((delays <= step) | shared))
             B = fast.A @ B
         tail = System(fast.A, B, C, fast.D[rows] * (delays == 0), fast.dt)

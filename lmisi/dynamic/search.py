@@ -9,7 +9,7 @@ from lmisi.budget import Budget
 from lmisi.dynamic.basis import Basis
 from lmisi.dynamic.poles import PoleChoice
 from lmisi.dynamic.posing import BasisRequest
-from lmisi.dynamic.program import Program, Solution
+from lmisi.dynamic.program import MOST_CAUTION, Program, Solution
 from lmisi.dynamic.setting import Setting
 from lmisi.dynamic.sizes import most_terms
 from lmisi.errors import InputError, TimeLimit
@@ -21,8 +21,8 @@ _ZERO_COST = 1e-9
 # The unknowns of a round that takes about a second: of least squares, and of the barrier method.
 _CHEAP = {True: 1200, False: 170}
 _CHEAP_STATES = 120
-# From this many terms on, each solution is verified: growing past what rounding allows is futile.
-_DOUBTFUL_TERMS = 24
+# A solution this large is verified at once: growing past what rounding allows is futile.
+_DOUBTFUL_TERMS, _DOUBTFUL_GAIN = 24, 300
 
 
 class Search:
@@ -35,7 +35,13 @@ class Search:
     out_of_time: whether the budget cut the search short.
     """
 
-    def __init__(self, setting: Setting, request: BasisRequest, tolerance: float) -> None:
+    def __init__(
+        self,
+        setting: Setting,
+        request: BasisRequest,
+        tolerance: float,
+        is_faithful: Callable[[Solution], bool],
+    ) -> None:
         self._setting, self._terms, self._tolerance = setting, request.terms, tolerance
         self._most = most_terms(setting)
         if request.terms is not None and request.terms > self._most:
@@ -44,55 +50,67 @@ class Search:
             )
         self._choice = PoleChoice(setting, request.pole)
         self.solutions: list[Solution] = []
+        self._is_faithful, self._caution, self._strikes = is_faithful, 0, 0
         self.largest = 0
         self.settled = self.exhausted = self.out_of_time = False
 
-    def run(self, is_faithful: Callable[[Solution], bool], budget: Budget) -> None:
+    def run(self, budget: Budget) -> None:
         try:
-            self._rounds(is_faithful, budget.share(1 - _KEPT_BACK))
+            self._rounds(budget.share(1 - _KEPT_BACK))
         except TimeLimit:
             self.out_of_time = True
         except np.linalg.LinAlgError:
             if not self.solutions:
                 raise
 
-    def _rounds(self, is_faithful: Callable[[Solution], bool], budget: Budget) -> None:
+    def _rounds(self, budget: Budget) -> None:
         last = self._most if self._terms is None else self._terms
-        basis, strikes = self._choice.first(), 0
+        basis = self._choice.first()
         while basis.terms > last:
             basis = Basis(basis.poles[:-1], basis.discrete)
-        size = min(basis.terms + 2, last)
+        wanted = min(basis.terms + 2, last)
         while True:
             started = time.monotonic()
-            basis = self._choice.extended(basis, size, most=last)
+            basis = self._choice.extended(basis, wanted, most=last)
+            self._round(basis, budget)
             size = basis.terms
-            solution = self._round(basis, budget)
-            if size == last or self.exhausted or (self._terms is None and self._is_enough(size)):
+            if size == last or self.exhausted or self._strikes == 2 or self._is_enough(size):
                 break
-            if solution is not None and size >= _DOUBTFUL_TERMS:
-                strikes = 0 if is_faithful(solution) else strikes + 1
-                if strikes == 2:
-                    return
-            size = min(max(round((_GROWTH if self.solutions else 2) * size), size + 2), last)
-            if (time.monotonic() - started) * (size / basis.terms) ** 2.5 > budget.remaining:
+            wanted = min(max(round((_GROWTH if self.solutions else 2) * size), size + 2), last)
+            if (time.monotonic() - started) * (wanted / size) ** 2.5 > budget.remaining:
                 raise TimeLimit
         if self._terms is not None and not self.solutions and not self.exhausted:
             self._blame_terms(basis, budget)
 
-    def _round(self, basis: Basis, budget: Budget) -> Solution | None:
+    def _round(self, basis: Basis, budget: Budget) -> None:
         budget.check()
         budget.report(f"convex step with {basis.terms} terms")
         program, self.largest = Program(self._setting, basis, budget), basis.terms
         feasible = program.feasible_set()
         if feasible is None:
             self.exhausted = not self.solutions and basis.terms >= _enough_terms(self._setting)
-            return None
-        solution = program.solve(feasible, self._tolerance)
-        self.solutions.append(solution)
+            return
+        self.solutions.append(program.solve(feasible, self._tolerance, self._caution))
+        while not (sound := self._is_sound(self.solutions[-1], budget)) and self._may_back_off():
+            self._caution += 1
+            self.solutions[-1] = program.solve(feasible, self._tolerance, self._caution)
+        gain = self._gain()
+        # The bases are nested, so only rounding or a back-off can make the cost rise.
+        failed = gain < -3 * self._tolerance or (not sound and basis.terms >= _DOUBTFUL_TERMS)
+        self._strikes = self._strikes + 1 if failed else 0
+        self.settled = sound and not failed and gain <= self._tolerance and self._is_complete()
+        self._choice.learn(basis, self.solutions[-1].coefficients)
+
+    def _is_sound(self, solution: Solution, budget: Budget) -> bool:
         budget.check()
-        self.settled = self._gain() <= self._tolerance and self._is_complete()
-        self._choice.learn(basis, solution.coefficients)
-        return solution
+        doubtful = solution.basis.terms >= _DOUBTFUL_TERMS or solution.gain > _DOUBTFUL_GAIN
+        return not doubtful or self._is_faithful(solution)
+
+    def _may_back_off(self) -> bool:
+        """Whether a lower gain may help. A basis that is still too small needs a high one."""
+        last = self.solutions[-1]
+        nearly_there = len(self.solutions) > 1 and self.solutions[-2].cost < 2 * last.cost
+        return nearly_there and last.gain > _DOUBTFUL_GAIN and self._caution < MOST_CAUTION
 
     def _blame_terms(self, basis: Basis, budget: Budget) -> None:
         """Find out whether more terms than the user's would have a solution, and say so."""
@@ -111,6 +129,8 @@ class Search:
     def _is_enough(self, terms: int) -> bool:
         """Whether to stop. A round of a large problem is dear, and must promise more."""
         setting = self._setting
+        if self._terms is not None:
+            return False
         size = terms * max(
             len(setting.entries[0]) / _CHEAP[setting.is_least_squares],
             min(setting.plant.m, setting.plant.p) / _CHEAP_STATES,
@@ -142,7 +162,7 @@ class Search:
         gain = (before.cost / last.cost - 1) / rounds
         # Where the gains fall very fast, little of the last one is still to come.
         earlier = self.solutions[-3].cost / before.cost - 1 if len(self.solutions) > 2 else 0
-        return gain / 5 if gain < earlier / 100 else gain
+        return gain / 5 if 0 < gain < earlier / 100 else gain
 
 
 def _enough_terms(setting: Setting) -> int:

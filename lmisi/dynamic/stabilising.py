@@ -4,6 +4,7 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.dynamic.basis import Basis
+from lmisi.dynamic.response import compressed
 from lmisi.systems.system import System
 
 _WEAKEST = 1e-9
@@ -46,7 +47,7 @@ def _side(A: Array, B: Array, basis: Basis) -> tuple[Array, Array, Array]:
     chain = basis.resolvent(A, B)
     values = np.einsum("kalb,l->abk", chain, basis.dynamics[1]) * basis.weights
     values = np.concatenate([B[:, :, None], values], axis=2)
-    spread = np.linalg.qr(values.reshape(len(A), -1).T, mode="r")
+    spread = compressed(values.reshape(len(A), -1).T)
     _, sizes, directions = np.linalg.svd(np.vstack([spread, np.zeros_like(A)]))
     W = directions / np.maximum(sizes, _WEAKEST * sizes[0] or 1.0)[:, None]
     return W, np.tensordot(W, values, 1), np.einsum("ca,kalb->kclb", W, chain, optimize=True)

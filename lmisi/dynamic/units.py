@@ -84,12 +84,13 @@ def _scale(system: System, rows: Array, columns: Array, speed: float) -> System:
 
 
 def _typical(poles: Array) -> float:
-    return float(np.exp(np.log(np.abs(poles)).mean()))
+    speeds = np.abs(poles)
+    return float(np.exp(np.log(speeds[speeds > 1e-6 * speeds.max()]).mean()))
 
 
 def _open_loop_pace(P: System, nz: int, nw: int) -> float:
     poles = s_plane(la.eigvals(P.A), P.discrete)
-    size = np.linalg.norm(P.A - np.eye(P.order) * P.discrete)
+    size = float(np.linalg.norm(P.A - np.eye(P.order) * P.discrete))
     poles = poles[(np.abs(poles) > 1e-5 * size) & (np.abs(poles) < 1e5 * max(size, 1))]
     if poles.size or P.discrete:
         return _typical(poles) if poles.size else min(size, 1.0) or 1.0
