@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the thread pools are listed)
 from threadpoolctl import ThreadpoolController
 
-from lmisi.errors import SolverFailure
+from lmisi.errors import Error, SolverFailure
 
 # NumPy and SciPy each bring a thread pool. Below this many states the two spend longer
 # waiting for each other than working.
@@ -26,6 +26,11 @@ def guarded(states: int) -> Iterator[None]:
             yield
         except (np.linalg.LinAlgError, ArithmeticError) as error:
             raise SolverFailure(f"the numerics broke down: {error}") from error
+        except ValueError as error:
+            # SciPy's way to say that an earlier step overflowed.
+            if isinstance(error, Error) or "infs or NaNs" not in str(error):
+                raise
+            raise SolverFailure("the numerics broke down: a result overflowed") from error
         except MemoryError as error:
             raise SolverFailure("the computation ran out of memory") from error
 

@@ -57,9 +57,8 @@ def direct_gains(problem: Problem) -> DirectGains:
     matrix = np.zeros((0, i.size))
     targets = np.zeros(0)
     for left, right, target in equations:
-        matrix = np.vstack(
-            [matrix, la.khatri_rao(left[:, i], right[j].T).reshape(target.size, i.size)]
-        )
+        products = left[:, None, i] * right[j].T
+        matrix = np.vstack([matrix, products.reshape(target.size, i.size)])
         targets = np.append(targets, target)
     base[i, j], directions = _solutions(matrix, targets)
     tied = np.zeros((len(directions), *S.shape))

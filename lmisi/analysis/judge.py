@@ -10,15 +10,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.analysis.loop import loop_cost, stable_loop
+from lmisi.analysis.lyapunov import LyapunovSolver
 from lmisi.analysis.margins import Margin, measure
 from lmisi.analysis.norms import stable_h2
 from lmisi.analysis.obedience import check_obedience
 from lmisi.errors import SolverFailure
 from lmisi.systems.problem import Candidate, Problem
+from lmisi.systems.scaling import balanced
 from lmisi.systems.system import System
 
 BOUND_TOLERANCE = 1e-4
 _H2_ACCURACY = 1e-4
+# A cost this small against the terms that cancel in it can be known only absolutely.
+_H2_ZERO = 1e-6
 
 
 class Rejected(SolverFailure):
@@ -73,16 +77,23 @@ def judge(problem: Problem, candidate: Candidate) -> Verdict:
 def _trusted_cost(loop: System, objective: str) -> float:
     if objective == "h2":
         cost, error = stable_h2(loop)
-        # Near a cost of zero only an absolute accuracy can be had.
-        rate = 1.0 if loop.discrete else np.linalg.norm(loop.A)
-        floor = 1e-7 * np.linalg.norm(np.abs(loop.C) @ np.abs(loop.B)) / math.sqrt(rate)
-        if not error <= _H2_ACCURACY * cost + floor:
+        if not (error <= _H2_ACCURACY * cost or cost + error <= _H2_ZERO * _uncancelled(loop)):
             raise Rejected("the closed loop is too ill-conditioned for its cost to be trusted")
     else:
         cost = loop_cost(loop, objective)
     if not math.isfinite(cost):
         raise Rejected("the closed loop's cost is infinite")
     return cost
+
+
+def _uncancelled(loop: System) -> float:
+    """The H2 norm that the loop would have if the states' contributions to z never cancelled."""
+    loop = balanced(loop)
+    gramian = LyapunovSolver(loop.A, loop.discrete).solve(loop.B @ loop.B.T)
+    # A mode near the boundary must not inflate what counts as zero.
+    rate = 1.0 if loop.discrete else np.linalg.norm(loop.A)
+    energy = min(abs(np.trace(gramian)), 1e5 * np.sum(loop.B**2) / rate)
+    return float(np.linalg.norm(loop.C) * np.sqrt(energy))
 
 
 def _verified_bound(cost: float, claim: float | None) -> float | None:

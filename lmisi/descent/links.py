@@ -8,7 +8,6 @@ are in log(cost), and only rank the links: every result is then refined and veri
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.descent.metric import metric_factors
@@ -31,7 +30,7 @@ class LinkModel:
         Links without a price stay. The gains that remain make up for the lost ones.
         """
         S, K = self._S.copy(), self._K.copy()
-        inverses = [la.inv(self._Y[np.ix_(read, read)]) for read in S]
+        inverses = [np.linalg.inv(self._Y[np.ix_(read, read)]) for read in S]
         worth = np.zeros(S.shape)
         changed = np.arange(len(S))
         while True:

@@ -14,7 +14,8 @@ from lmisi.analysis.judge import Verdict, judge
 from lmisi.analysis.loop import closed_loop
 from lmisi.budget import Budget, Step, logger
 from lmisi.descent.merit import evaluation_seconds
-from lmisi.errors import Error, Infeasible, InputError, SolverFailure
+from lmisi.errors import Error, Infeasible, InputError
+from lmisi.numerics import guarded
 from lmisi.systems.problem import Candidate, Problem
 
 # A gap below this is not worth another step.
@@ -76,16 +77,17 @@ class Ledger:
         self.budget.report(name)
         began, entry = time.monotonic(), None
         try:
-            candidate = make()
-            self.steps += [replace(step, name=f"{name} / {step.name}") for step in candidate.steps]
-            entry = Entry(candidate, judge(self.problem, candidate))
+            with guarded(self.problem.plant.n):
+                candidate = make()
+                self.steps += [replace(s, name=f"{name} / {s.name}") for s in candidate.steps]
+                entry = Entry(candidate, judge(self.problem, candidate))
             outcome = _outcome(entry)
             self.offer(entry, worth)
-        except (Error, np.linalg.LinAlgError, ArithmeticError) as error:
+        except Error as error:
             if isinstance(error, InputError) and not optional:
                 raise
             if not isinstance(error, InputError):
-                self.errors.append(error if isinstance(error, Error) else SolverFailure(str(error)))
+                self.errors.append(error)
             outcome = _failure(error)
         cost = None if entry is None else entry.verdict.cost
         self.steps.append(Step(name, outcome, time.monotonic() - began, cost))
