@@ -86,7 +86,7 @@ class Program:
         unconstrained = goals[0].norm == "h2" and all(term.top <= 1 for term in terms[1:])
         if step.size and not unconstrained:
             step = minimax(terms, len(step), tolerance, ridge * _RIDGE[caution], budget)
-        values = [unit * np.sqrt(max(t.top, 0)) for t, unit in zip(terms, units, strict=True)]
+        values = [unit * max(t.top, 0) ** 0.5 for t, unit in zip(terms, units, strict=True)]
         shares = [(t.top - 1) / 2 - _INSIDE[g.norm] / 2 for t, g in zip(terms, goals, strict=True)]
         return Solution(
             self._basis, start + directions @ step, tuple(values), max([0, *shares[1:]])

@@ -64,7 +64,7 @@ class Units:
 
     def norm(self, kind: str) -> float:
         """Return the user's norm of a closed loop over the scaled one's."""
-        return self.gain * (np.sqrt(self.speed) if kind == "h2" else 1.0)
+        return float(self.gain * (np.sqrt(self.speed) if kind == "h2" else 1.0))
 
 
 def natural_units(plant: Plant) -> Units:
