@@ -93,13 +93,15 @@ def _work(size: int) -> int:
 
 def _eliminate(graph: Sparse) -> tuple[Array, Sparse]:
     """Return a minimum-degree order, and the pattern of the Cholesky factor in that order."""
-    edges = sp.csc_array((graph + graph.T) != 0, dtype=float)
+    size, column = graph.shape[0], graph.indices
+    row = np.repeat(np.arange(size), np.diff(graph.indptr))
+    ends, diagonal = np.concatenate([row, column]), np.arange(size)
     # In this M-matrix nothing cancels, and it is so weakly dominant that no fill underflows.
-    matrix = sp.diags_array(edges.sum(axis=0) + 1e-9 + (edges.diagonal() == 0) * 1e-9) - edges
-    factors = splu(
-        sp.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    )
-    factor = sp.csc_array(factors.L)
+    values = np.concatenate([-np.ones(len(ends)), np.bincount(ends, minlength=size) + 1e-9])
+    index = np.concatenate([ends, diagonal]), np.concatenate([column, row, diagonal])
+    matrix = sp.csc_matrix((values, index), shape=graph.shape)
+    factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    factor = factors.L
     factor.eliminate_zeros()
     factor.sort_indices()
     return factors.perm_c, factor

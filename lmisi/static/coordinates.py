@@ -104,9 +104,15 @@ def _selection(C2: Any) -> _Sensors | None:
     hidden = np.setdiff1d(np.arange(n), column)
     row, column = np.append(row, p + np.arange(n - p)), np.append(column, hidden)
     value = np.append(value, np.ones(n - p))
-    return _Sensors(
-        C2, sp.csr_array((value, (row, column))), sp.csr_array((1 / value, (column, row)))
-    )
+    if sp.issparse(C2):
+        forward, backward = (
+            sp.csr_array((value, (row, column))),
+            sp.csr_array((1 / value, (column, row))),
+        )
+    else:
+        forward, backward = np.zeros((2, n, n))
+        forward[row, column], backward[column, row] = value, 1 / value
+    return _Sensors(C2, forward, backward)
 
 
 def _combination(stored: Any) -> _Sensors:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from lmisi.analysis.sparse_algebra import block_inverse
 from lmisi.arguments import Array, dense, is_zero
 from lmisi.errors import Infeasible
+from lmisi.patterns.pattern import links
 from lmisi.static.dynamics import largest, rescale
 from lmisi.static.task import NO_PROOF, Task
 from lmisi.systems.problem import Candidate
@@ -36,9 +37,13 @@ class Point:
         """The gain on the states and the inverse of X, in the task's first units."""
         task = self.task
         unknowns = task.unknowns.scaled(task.scaling, task.norm)
-        P = block_inverse(unknowns.X.at(self.x))
-        inverse = block_inverse(unknowns.F.at(self.x)) if task.slack else P
-        return unknowns.Y.at(self.x) @ inverse, (P + P.T) / 2
+        X, Y = unknowns.X.at(self.x), unknowns.Y.at(self.x)
+        F = unknowns.F.at(self.x) if task.slack else X
+        invert: Any = block_inverse
+        if not sp.issparse(task.frame.plants[0].A):
+            X, F, Y, invert = X.toarray(), F.toarray(), Y.toarray(), np.linalg.inv
+        P = invert(X)
+        return Y @ (invert(F) if task.slack else P), (P + P.T) / 2
 
     @property
     def scaled_gain(self) -> float:
@@ -86,17 +91,16 @@ class Point:
         task, measured = self.task, self.task.frame.measured
         gain, units = self._scaled[0][:, :measured], task.scaling.states[:measured]
         if task.frame.readout is None:
-            K = rescale(gain, task.scaling.inputs, 1 / units).multiply(task.allowed.tocsr())
+            K = rescale(gain, task.scaling.inputs, 1 / units)
         else:
             gain, readout = dense(gain), task.frame.readout * units
             K = np.zeros(task.allowed.shape)
             for i, reads in enumerate(np.asarray(task.allowed, dtype=bool)):
-                K[i, reads] = (
-                    task.scaling.inputs[i]
-                    * np.linalg.lstsq(readout[reads].T, gain[i], rcond=None)[0]
-                )
-        K = sp.coo_array(K)
-        return sp.csr_array((K.data, (K.row, task.read[K.col])), shape=task.problem.S.shape)
+                row = np.linalg.lstsq(readout[reads].T, gain[i], rcond=None)[0]
+                K[i, reads] = task.scaling.inputs[i] * row
+        i, j = links(task.allowed)
+        values = np.ravel(K[i, j]) if len(i) else np.zeros(0)
+        return sp.csr_array((values, (i, task.read[j])), shape=task.problem.S.shape)
 
 
 def _around_feedthrough(task: Task, gain: Array) -> Array:
