@@ -98,9 +98,9 @@ class Point:
             for i, reads in enumerate(np.asarray(task.allowed, dtype=bool)):
                 row = np.linalg.lstsq(readout[reads].T, gain[i], rcond=None)[0]
                 K[i, reads] = task.scaling.inputs[i] * row
-        i, j = links(task.allowed)
-        values = np.ravel(K[i, j]) if len(i) else np.zeros(0)
-        return sp.csr_array((values, (i, task.read[j])), shape=task.problem.S.shape)
+        rows, columns = links(task.allowed)
+        values = np.ravel(K[rows, columns]) if len(rows) else np.zeros(0)
+        return sp.csr_array((values, (rows, task.read[columns])), shape=task.problem.S.shape)
 
 
 def _around_feedthrough(task: Task, gain: Array) -> Array:
