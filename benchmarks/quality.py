@@ -1,6 +1,6 @@
 """How good the controllers of method="auto" are, on the power, traffic and COMPleib plants.
 
-    python -m benchmarks.quality DATA [networks] [stabilise] [hinf] [dynamic]
+    python -m benchmarks.quality DATA [networks] [restrictions] [stabilise] [hinf] [dynamic]
 
 DATA is a folder that holds networks/ and compleib/, each with .npz plants and an index.csv.
 """
@@ -9,11 +9,16 @@ import argparse
 import csv
 import time
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import scipy.linalg as la
+
 import lmisi
 from examples.plants import chain_with_position_sensors, three_state
+from lmisi.patterns.coarsening import coarser_patterns
 
 HIFOO = {"AC15": 15.2919, "HE4": 22.8382, "HF2D11": 77237.0, "DLR2": 4006.6}
 FAILURES = {
@@ -80,6 +85,37 @@ def networks(data: Path) -> Iterator[Row]:
         ]
 
 
+def restrictions(data: Path) -> Iterator[Row]:
+    """What each other restriction adds: its bound, and in brackets its cost after refinement."""
+    yield ["plant", "SI", "slack", "best coarser T", "Γ from the refined gain"]
+    for row in (row for row in index(data / "networks") if int(row["n"]) <= 48):
+        problem = lmisi.load(data / "networks" / f"{row['name']}.npz")
+        plant, S = problem.plant, problem.S
+        loop = lmisi.design_static(plant, S, progress=False).closed_loop()
+        noise = loop.B @ loop.B.T + 1e-6 * np.eye(plant.n)
+        if plant.dt:
+            gramian = la.solve_discrete_lyapunov(loop.A, noise)
+        else:
+            gramian = la.solve_continuous_lyapunov(loop.A, -noise)
+        worth = np.abs(lmisi.design_static(plant, progress=False).K)
+        families = [
+            [{"method": "si"}],
+            [{"method": "slack"}],
+            [{"method": "si", "T": T} for T in islice(coarser_patterns(S, worth), 8)],
+            [{"method": "si", "Gamma": la.inv(gramian)}],
+        ]
+        yield [row["name"], *(least_bound(plant, S, family) for family in families)]
+
+
+def least_bound(plant: lmisi.Plant, S: Any, family: list[dict[str, Any]]) -> str:
+    results = [timed(lmisi.design_static, plant, S, time_limit=30, **each)[0] for each in family]
+    solved = [each for each in results if not isinstance(each, str) and each.bound is not None]
+    if not solved:
+        return figure(results[0], "bound") if results else "none exists"
+    best = min(solved, key=lambda each: each.bound)
+    return f"{best.bound:.5g} ({best.cost:.5g})"
+
+
 def stabilise(data: Path) -> Iterator[Row]:
     yield ["plants", "stabilised", "median seconds", "longest seconds", "missed"]
     times, missed = [], []
@@ -141,7 +177,7 @@ def print_table(rows: Iterable[Row]) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (networks, stabilise, hinf, dynamic)}
+    tables = {table.__name__: table for table in (networks, restrictions, stabilise, hinf, dynamic)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("tables", nargs="*", default=list(tables))

@@ -18,12 +18,14 @@ from lmisi.systems.system import System
 NORMS = ("h2", "hinf")
 MAX_STATES = 4000
 # Residuals in extended precision have no BLAS, and pay only on small systems.
-_EXTENDED_STATES = 120
+_EXTENDED_STATES = 60
 
 
 def norm(sys: Any, kind: str = "h2") -> float:
     """Return the "h2" or "hinf" norm of a python-control or SciPy system; inf if it is unstable."""
     as_choice("kind", kind, NORMS)
+    if isinstance(sys, tuple):
+        raise InputError("sys must be a system, not a tuple; write control.ss(A, B, C, D, dt)")
     system = as_system("sys", sys)
     check_order("sys", system.order)
     with guarded(system.order):

@@ -58,6 +58,8 @@ def _labels(nodes: Any, m: int, p: int) -> tuple[Array, Array]:
     wanted = (
         f"nodes must be two lists of numbers or names: for the {m} inputs and the {p} measurements"
     )
+    if not isinstance(nodes, list | tuple | np.ndarray):
+        raise InputError(wanted)
     try:
         inputs, measurements = (np.asarray(each) for each in nodes)
     except (TypeError, ValueError) as error:

@@ -1,5 +1,6 @@
 """From a user's arguments to a checked Problem."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -114,6 +115,11 @@ def _as_delays(value: Any, plant: Plant, S: Pattern, order: int | None) -> Array
         raise InputError("delays need a discrete-time plant; this one has dt=0")
     if order is not None:
         raise InputError("delays and order cannot be combined, since the delays take states too")
+    if isinstance(value, np.ndarray | list):
+        with suppress(TypeError, ValueError):
+            # "Never" is a natural way to write the delay of a link that S lacks.
+            if np.shape(value) == S.shape:
+                value = np.where(np.isposinf(value) & ~np.asarray(S, dtype=bool), 0, value)
     delays = as_matrix("delays", value, column=plant.p == 1)
     if delays.shape != S.shape:
         raise InputError(f"delays must be {shape_text(S.shape)}, not {shape_text(delays.shape)}")

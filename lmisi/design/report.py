@@ -19,11 +19,12 @@ def report(
     floor: LowerBound | None, qi_estimate: float | None,
 ) -> str:  # fmt: skip
     """Write the report of a design."""
+    proven = floor is not None and (verdict.cost or 0) <= 1.001 * floor.value
     lines = [
         *_controller(problem, candidate),
         ("found by", f'method "{method}": {candidate.origin}'),
         *_figures(problem, verdict, floor),
-        *_theory(problem, candidate, qi_estimate),
+        *_theory(problem, candidate, proven, qi_estimate),
         *(("requirement", str(margin)) for margin in verdict.margins),
         *_checks(problem, candidate),
         *(("note", note) for note in candidate.notes),
@@ -50,12 +51,12 @@ def _title(problem: Problem) -> str:
 
 
 def _controller(problem: Problem, candidate: Candidate) -> Iterator[Line]:
-    plant, allowed = problem.plant, problem.S.nnz
+    plant, allowed = problem.plant, _count(problem.S.nnz, "allowed link")
     if problem.dynamic:
-        size = f"{_count(candidate.K.order, 'state')}, on {allowed}"
+        size = _count(candidate.K.order, "state")
     else:
-        size = f"{sp.csr_array(candidate.K).count_nonzero()} non-zero gains, on {allowed}"
-    yield "controller", f"u = K y: {size} allowed links of {plant.m * plant.p}"
+        size = _count(sp.csr_array(candidate.K).count_nonzero(), "non-zero gain")
+    yield "controller", f"u = K y: {size}, on {allowed} of {plant.m * plant.p}"
     if plant.names.u[0] != "u[0]" or plant.names.y[0] != "y[0]":
         yield "signals", f"from {_listed(plant.names.y)} to {_listed(plant.names.u)}"
 
@@ -86,10 +87,14 @@ def _figures(problem: Problem, verdict: Verdict, floor: LowerBound | None) -> It
         yield "gap", f"{cost / value - 1:.2%} at most, above the best controller that obeys S"
 
 
-def _theory(problem: Problem, candidate: Candidate, qi_estimate: float | None) -> Iterator[Line]:
+def _theory(
+    problem: Problem, candidate: Candidate, proven: bool, qi_estimate: float | None
+) -> Iterator[Line]:
     if not problem.dynamic or problem.objective == "stabilize":
         return
-    if candidate.exact:
+    if candidate.exact and not (candidate.settled or proven):
+        yield "optimality", "the restriction loses nothing (QI), but a larger basis may cost less"
+    elif candidate.exact:
         yield "optimality", "globally optimal, up to the basis: the restriction loses nothing (QI)"
     elif qi_estimate is not None:
         yield "QI superset", f"{qi_estimate:.6g} (an estimate in a finite basis, not proven)"

@@ -79,7 +79,7 @@ def _refine(ledger: Ledger, options: Options, entry: Entry) -> None:
         LocalTuner(ledger, options.seed, 1, base=K).supplement(entry)
 
 
-def _auto_static(ledger: Ledger, options: Options) -> None:
+def _auto_static(ledger: Ledger, options: Options, persistence: float = 1.0) -> None:
     problem = ledger.problem
     restriction, _ = chosen_restriction(problem, options, "si", ledger.budget)
     seconds = static_seconds(problem, restriction, "si")
@@ -109,7 +109,7 @@ def _auto_static(ledger: Ledger, options: Options) -> None:
     if not ledger.done and (si is None or not options.refine):
         _other_static_restrictions(ledger, options, lqr)
     if tuner is not None:
-        tuner.restarts()
+        tuner.restarts(persistence)
         tuner.polish()
 
 
@@ -157,27 +157,24 @@ def _auto_dynamic(ledger: Ledger, options: Options) -> None:
             close = [each for each in guides if not ledger.found or _is_close(each, ledger)]
             _local_controllers(ledger, options, orders if close else (), close, afresh=False)
     else:
-        with ledger.within(0.7 if options.refine else 1.0):
-            guides = _dynamic_restrictions(ledger, options)
+        guides = _dynamic_restrictions(ledger, options)
         if options.refine:
-            _local_controllers(
-                ledger, options, () if any(map(_is_optimal, guides)) else orders, guides
-            )
+            optimal = any(map(_is_optimal, guides))
+            _local_controllers(ledger, options, () if optimal else orders, guides)
 
 
 def _convex_pays_first(problem: Problem) -> bool:
     """Under QI the convex step is optimal. Otherwise descent is quicker, and mostly better."""
+    plant = problem.plant
+    if plant.n > _SMALL:
+        return problem.objective == "h2" and problem.S.nnz == plant.m * plant.p
     if problem.objective == "stabilize":
-        return problem.plant.n <= _SMALL
+        return True
     return is_quadratically_invariant(problem.S, coupling(problem))
 
 
 def _is_optimal(entry: Entry) -> bool:
-    """Whether the restriction lost nothing, and its basis had the time to settle."""
-    costs = [cost for _, cost in entry.candidate.convergence[-2:]]
-    return (
-        entry.candidate.exact and entry.verdict.met and np.ptp(costs or [0]) <= 1e-3 * entry.rank[1]
-    )
+    return entry.candidate.exact and entry.candidate.settled and entry.verdict.met
 
 
 def _is_close(entry: Entry, ledger: Ledger) -> bool:
@@ -186,7 +183,7 @@ def _is_close(entry: Entry, ledger: Ledger) -> bool:
 
 def _dynamic_restrictions(ledger: Ledger, options: Options) -> list[Entry]:
     """SI, and where that is not exact the QI subset and other Γ."""
-    entries = [_named_method(ledger, options, "si", share=0.8)]
+    entries = [_named_method(ledger, options, "si", share=0.9)]
     if not (entries[0] and entries[0].candidate.exact) and options.restriction is None:
         from lmisi.dynamic.solve import gamma_choices
 
@@ -259,7 +256,9 @@ def _static_gain(ledger: Ledger, options: Options, share: float) -> Tuned | None
     if allowed.only_base:
         aside.attempt("the only gain", lambda: Candidate(allowed.base, "the only gain"))
     else:
-        _auto_static(aside, Options(solver=options.solver, seed=options.seed))
+        # Against the global optimum a static gain can win only by the basis's tolerance.
+        persistence = 0.1 if ledger.convex is not None and _is_optimal(ledger.convex) else 1.0
+        _auto_static(aside, Options(solver=options.solver, seed=options.seed), persistence)
     ledger.steps += [replace(step, name=f"static / {step.name}") for step in aside.steps]
     if aside.best is None:
         return None

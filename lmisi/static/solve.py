@@ -115,7 +115,8 @@ def _infeasible(search: Search) -> Infeasible:
     wanted = [str(requirement) for requirement in search.task.problem.requirements]
     wanted += ["the added constraints"] if search.extras else []
     meeting = f" that meets {' and '.join(wanted)}" if wanted else ""
+    first = "looser constraints" if search.extras else "method='auto'"
     return Infeasible(
         f"the convex restriction gives no stabilising gain{meeting}; {NO_PROOF}: "
-        "try method='auto', another T or Gamma, or more links in S"
+        f"try {first}, another T or Gamma, or more links in S"
     )

@@ -61,3 +61,9 @@ class Candidate:
     convergence: tuple[tuple[int, float], ...] = ()
     notes: tuple[str, ...] = ()
     steps: tuple[Step, ...] = ()
+
+    @property
+    def settled(self) -> bool:
+        """Whether the last growth of the basis hardly changed the cost, or none was needed."""
+        costs = [cost for _, cost in self.convergence[-2:]]
+        return not costs or (len(costs) == 2 and abs(costs[0] - costs[1]) <= 1e-3 * costs[1])

@@ -35,7 +35,7 @@ def as_weight(name: str, value: Any, channels: int, dt: float) -> System:
     if unstable.size:
         raise InputError(
             f"{label} must be stable, since no controller can move its pole at "
-            f"{unstable[0]:.4g}; move that pole slightly into the stable region"
+            f"{unstable[0] + 0:.4g}; move that pole slightly into the stable region"
         )
     return weight
 

@@ -120,6 +120,7 @@ def test_evaluate_sees_hidden_unstable_modes_and_ill_posed_loops():
     [
         (lambda: lmisi.norm(control.tf(1, [1, 1]), "h3"), "kind"),
         (lambda: lmisi.norm("plant"), "sys"),
+        (lambda: lmisi.norm((-1, 1, 1, 0)), "tuple"),
         (lambda: lmisi.norm(control.tf([1, 0, 0], [1, 1])), "improper"),
         (lambda: lmisi.norm(control.frd([1, 2], [1, 2])), "sys"),
         (lambda: lmisi.evaluate(random_plant(0), np.zeros((4, 2))), "K must be 2×4"),

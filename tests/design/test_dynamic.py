@@ -45,6 +45,9 @@ def test_under_qi_the_report_says_globally_optimal():
     assert design.cost == pytest.approx(6.72682796, rel=2e-6)
     assert design.convex_is_exact
     assert "globally optimal" in str(design)
+    cut_short = lmisi.design_dynamic(plant, design.S, method="si", refine=False, terms=3, pole=0.8)
+    assert cut_short.cost > 1.01 * design.cost
+    assert "globally optimal" not in str(cut_short)
 
 
 def test_a_dynamic_design_is_never_worse_than_the_static_one():
@@ -63,7 +66,7 @@ def test_a_local_controller_of_full_order_is_lqg(dt):
 def test_a_delayed_controller_is_silent_before_each_delay():
     plant, S = chain_with_position_sensors(3)
     plant = plant.replace(A=la.expm(0.3 * plant.A), B2=0.3 * plant.B2, dt=0.3)
-    delays = np.array([[0, 2, 0], [1, 0, 1], [0, 3, 1]])
+    delays = np.array([[0, 2, np.inf], [1, 0, 1], [0, 3, 1]])
     design = lmisi.design_dynamic(plant, S, delays=delays)
     K = design.K
     taps = np.abs([K.D, K.C @ K.B, K.C @ K.A @ K.B])
