@@ -15,7 +15,7 @@ from lmisi.dynamic.leakage import TIGHT, sample_points
 from lmisi.dynamic.response import response
 from lmisi.dynamic.rows import Rows
 from lmisi.dynamic.truncation import balance, projected
-from lmisi.errors import Infeasible, SolverFailure
+from lmisi.errors import Error, Infeasible, SolverFailure
 from lmisi.numerics import guarded
 from lmisi.systems.plant import Plant
 from lmisi.systems.scaling import balanced
@@ -29,25 +29,37 @@ def split(plant: Plant, K: System, S: Any) -> list[System]:
     """Return the rows of K as separate systems, which together give the same closed loop."""
     S = np.asarray(S, dtype=bool)
     with guarded(plant.n + K.order):
-        rows = [_pruned(K.select(slice(i, i + 1), S[i])) for i in range(len(S))]
+        rows = _plain_rows(K, S)
         if sum(row.order for row in rows) <= K.order and _is_same_loop(plant, K, rows, S):
             return rows
-        parts = Rows(balanced(K))
+        parts, first = Rows(balanced(K)), np.where(S, _first_taps(K), np.inf)
         slow = _slow_rows(parts.slow, S)
-        first = np.where(S, _first_taps(K), np.inf)
-        fast = (parts.copy(np.arange(len(S)) == i, first[i])[0] for i in range(len(S)))
-        rows = [a + b.select(slice(None), read) for a, b, read in zip(slow, fast, S, strict=True)]
-        if _is_same_loop(plant, K, rows, S):
-            return rows
-    if sum(row.order for row in slow) > parts.slow.order:
+        lean = [
+            parts.copy(np.arange(len(S)) == i, first[i])[0].select(slice(None), read)
+            for i, read in enumerate(S)
+        ]
+        # A sensitive loop can notice even the rounding in the removal of a row's idle states.
+        for fast in (lean, _plain_rows(parts.fast, S)):
+            rows = [a + b for a, b in zip(slow, fast, strict=True)]
+            if _is_same_loop(plant, K, rows, S):
+                return rows
+        raise _why_not(parts.slow, slow)
+
+
+def _plain_rows(K: System, S: Array) -> list[System]:
+    return [_pruned(K.select(slice(i, i + 1), read)) for i, read in enumerate(S)]
+
+
+def _why_not(shared: System, slow: list[System]) -> Error:
+    if sum(row.order for row in slow) > shared.order:
         users = [i for i, row in enumerate(slow) if row.order]
-        poles = ", ".join(f"{pole:.4g}" for pole in np.real_if_close(la.eigvals(parts.slow.A))[:6])
-        raise Infeasible(
+        poles = ", ".join(f"{pole:.4g}" for pole in np.real_if_close(la.eigvals(shared.A))[:6])
+        return Infeasible(
             f"this controller cannot be split: the inputs {users} share its unstable poles "
             f"({poles}), and separate copies of them would drift apart. Run it as one system, or "
             "design with order=, which gives each input its own controller"
         )
-    raise SolverFailure(
+    return SolverFailure(
         "this controller cannot be split: rounding errors in its separate rows change the closed "
         "loop. Run it as one system, or design with order="
     )
@@ -69,7 +81,7 @@ def _reached(links: Array, start: Any) -> Array:
 def _slow_rows(slow: System, S: Array) -> list[System]:
     """Return each row with only the slow modes that it uses. One more would never be stabilised."""
     if not slow.order:
-        return [slow.select(slice(i, i + 1), read) for i, read in enumerate(S)]
+        return _plain_rows(slow, S)
     solver = LyapunovSolver(_mirrored(slow), slow.discrete)
 
     def hankel(part: System, floor: float) -> tuple[Array, Array, Array]:

@@ -17,7 +17,7 @@ from lmisi.dynamic.setting import Setting
 from lmisi.systems.system import System
 
 # Likely poles are known only roughly, so once all are served they come round again.
-_SERVED, _DOUBT = 0.1, 0.01
+_SERVED, _TRIED, _DOUBT = 0.1, 0.7, 0.01
 # An estimate counts if the one before lay this near it; the others are ripple.
 _CONFIRMED = 0.5
 _NEARLY_REAL = 0.1
@@ -97,6 +97,11 @@ class PoleChoice:
     def serves(self, basis: Basis) -> bool:
         """Whether the basis has come near every likely pole."""
         return bool(np.exp(_left_over(basis, self._likely, 0)).max(initial=0) < _SERVED)
+
+    def has_tried_all(self, basis: Basis) -> bool:
+        """Whether the basis has also come fairly near every pole that is merely possible."""
+        left = np.exp(_left_over(basis, self._possible, 0)).max(initial=0)
+        return self.serves(basis) and bool(left < _TRIED)
 
     def _second_guesses(self) -> Array:
         """Return the poles that a pattern, or an H∞ norm, tends to add to the centralised ones."""

@@ -26,7 +26,7 @@ class Sparsity:
         Gamma = setting.Gamma or System.gain(np.eye(plant.p))
         self._right = response(Gamma, native(1j * frequencies, plant.discrete))
         self._right /= np.linalg.norm(self._right, axis=1, keepdims=True)
-        self._constant_right = Gamma.D / np.maximum(np.linalg.norm(Gamma.D, axis=0), 1e-300)
+        self._constant = np.pad(self._right, ((0, 0), (plant.m, 0), (0, 0)))
         steps = int(setting.first_taps.max())
         self._taps = basis.taps(steps)
         self._left_taps = _taps(channel(plant), steps)
@@ -39,7 +39,7 @@ class Sparsity:
     def _absent(self, k: int, rows: Array, columns: Array) -> tuple[Array, Array]:
         off = self._setting.forbidden[:, k]
         left, right = self._left[:, off], self._right[:, :, k]
-        constant = np.pad(right, ((0, 0), (self._setting.plant.m, 0)))[:, off]
+        constant = self._constant[:, off, k]
         lengths = np.linalg.norm(left, axis=2) + (self._setting.Gamma is not None) * np.abs(
             constant
         )
@@ -53,8 +53,9 @@ class Sparsity:
         return real_rows(equations.reshape(shape)), -real_rows(constant[:, live].ravel())
 
     def _late(self, k: int, rows: Array, columns: Array) -> list[tuple[Array, Array]]:
-        first, right = self._setting.first_taps[:, k], self._constant_right[:, k]
-        constant = np.pad(right, (self._setting.plant.m, 0))
+        # With delays Γ has no states, so any one of its samples stands for it.
+        first, right = self._setting.first_taps[:, k], self._right[0, :, k].real
+        constant = self._constant[0, :, k].real
         parts = []
         for step in range(first.max()):
             early = first > step

@@ -20,7 +20,7 @@ class Rows:
     """A controller, as slow modes that its rows must share and fast ones that each may copy."""
 
     def __init__(self, K: System, rate: float = 0.0) -> None:
-        slow, self._fast = split_modes(K, rate)
+        slow, self.fast = split_modes(K, rate)
         self.slow = replace(slow, B=_without_dust(slow.B.T).T, C=_without_dust(slow.C))
 
     def grouped(self, delays: Array, budget: Budget) -> tuple[System, list[Array]]:
@@ -44,7 +44,7 @@ class Rows:
 
         The taps before the longest delay pass through a shift register, which keeps them exact.
         """
-        fast, read = self._fast, np.isfinite(delays)
+        fast, read = self.fast, np.isfinite(delays)
         B, C, taps = fast.B * read, fast.C[rows], []
         for step in range(1, int(delays[read].max(initial=0))):
             tap = C @ B
@@ -59,7 +59,7 @@ class Rows:
 
     @cached_property
     def _solver(self) -> LyapunovSolver:
-        return LyapunovSolver(self._fast.A, self._fast.discrete)
+        return LyapunovSolver(self.fast.A, self.fast.discrete)
 
 
 def _behind_register(tail: System, taps: list[Array]) -> System:

@@ -142,7 +142,10 @@ class Search:
     def _is_complete(self) -> bool:
         """Whether no pole is missing that one mode's peak could be waiting for."""
         last = self.solutions[-1]
-        return last.cost <= _ZERO_COST or self._choice.serves(last.basis)
+        covers = (
+            self._choice.serves if self._setting.is_least_squares else self._choice.has_tried_all
+        )
+        return last.cost <= _ZERO_COST or covers(last.basis)
 
     def _gain(self) -> float:
         """Estimate the share of the cost that is still to gain, or inf if it is too soon."""
@@ -151,8 +154,8 @@ class Search:
         last = self.solutions[-1]
         if last.cost <= _ZERO_COST and not last.excess:
             return 0.0
-        # One small gain may be luck, unless the basis already has every likely pole.
-        rounds = 1 if self._choice.serves(last.basis) else 2
+        # One small gain may be luck: where poles are missing, and before giving up on a limit.
+        rounds = 1 if self._choice.serves(last.basis) and not last.excess else 2
         if len(self.solutions) <= rounds:
             return np.inf
         before = self.solutions[-1 - rounds]
