@@ -1,7 +1,8 @@
 """Patterns for networks whose nodes each own some inputs and some measurements.
 
 `inputs` and `outputs` count what each node owns: one number for all nodes, or one for each.
-Rows and columns are ordered node by node.
+Rows and columns are then ordered node by node. For another order, give a list of indices for each
+node in place of its count.
 """
 
 from collections.abc import Mapping, Sequence
@@ -39,12 +40,12 @@ def banded(
     return _expand(nonzeros(band), range(nodes), inputs, outputs)
 
 
-def from_graph(graph: Any, *, inputs: Any = 1, outputs: Any = 1, hops: int = 1) -> Pattern:
+def from_graph(graph: Any, inputs: Any = 1, outputs: Any = 1, hops: int = 1) -> Pattern:
     """Return the pattern in which each node reads the nodes at most `hops` links away.
 
     `graph` is a square matrix, in which a non-zero entry (i, j) lets node i read node j, or a
     networkx graph, in which a directed edge points the way that the information flows. The nodes
-    keep the graph's order. `inputs` and `outputs` may also be dicts from nodes to counts.
+    keep the graph's order. `inputs` and `outputs` may also be dicts whose keys are the nodes.
     """
     hops = as_count("hops", hops)
     names: Sequence[Any]
@@ -67,18 +68,40 @@ def from_graph(graph: Any, *, inputs: Any = 1, outputs: Any = 1, hops: int = 1) 
 
 def _expand(reads: Pattern, names: Sequence[Any], inputs: Any, outputs: Any) -> Pattern:
     """Turn a pattern between nodes into one between their inputs and measurements."""
-    counts = _as_counts("inputs", inputs, names), _as_counts("outputs", outputs, names)
+    owners = _owners("inputs", inputs, names), _owners("outputs", outputs, names)
+    counts = [np.bincount(owner, minlength=len(names)) for owner in owners]
     _check_links(counts[0] @ (reads.tocsr() @ counts[1]))
-    nodes = np.arange(len(names))
-    rows, columns = (nonzeros(membership(np.repeat(nodes, k), len(nodes))) for k in counts)
+    rows, columns = (nonzeros(membership(owner, len(names))) for owner in owners)
     return rows.T @ reads @ columns
 
 
-def _as_counts(name: str, value: Any, names: Sequence[Any]) -> Array:
+def _owners(name: str, value: Any, names: Sequence[Any]) -> Array:
+    """Return the node that owns each signal."""
     if isinstance(value, Mapping):
         if set(value) != set(names):
             raise InputError(f"{name} must have the nodes of the graph as its keys, and no others")
         value = [value[node] for node in names]
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    nodes = np.arange(len(names))
+    if not (_is_list(value) and all(map(_is_list, value))):
+        return np.repeat(nodes, _as_counts(name, value, names))
+    indices = as_matrix(name, [index for owned in value for index in owned])
+    complete = np.array_equal(np.sort(indices), [np.arange(max(indices.size, 1))])
+    if len(value) != len(names) or not complete:
+        raise InputError(
+            f"{name} must have one count or one list of indices for each of the {len(names)} "
+            "nodes, and such lists must hold each index from 0 up exactly once"
+        )
+    return np.repeat(nodes, [len(owned) for owned in value])[np.argsort(indices[0])]
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or (
+        isinstance(value, np.ndarray) and value.ndim == 1
+    )
+
+
+def _as_counts(name: str, value: Any, names: Sequence[Any]) -> Array:
     counts = as_matrix(name, value).ravel()
     if np.ndim(value) == 0:
         counts = np.repeat(counts, len(names))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lmisi.arguments import Array, Sparse, as_count, as_matrix, frozen, shape_text
+from lmisi.arguments import Array, Sparse, as_count, as_matrix, check_dense_size, frozen, shape_text
 from lmisi.errors import InputError
 
 # BLAS does about this many multiplications in the time that a sparse product takes for one.
@@ -17,13 +17,14 @@ LARGEST_SHOWN = 60
 class Pattern:
     """An immutable, hashable binary matrix, whose sums and products are Boolean.
 
-    `|` and `&` work entry by entry, `@` and `**` are the Boolean product and power, and `<=` says
-    whether one pattern is contained in another. Either operand may be an array.
+    `|`, `&` and `~` work entry by entry, `@` and `**` are the Boolean product and power, and `<=`
+    says whether one pattern is contained in another. Either operand may be an array.
 
     The entries given must be 0 and 1, or counts; `structure` gives the pattern of other matrices.
     """
 
     __array_priority__ = 100  # so that `array <= pattern` comes here too
+    ndim = 2
 
     _stored: Sparse
     # Rows of ones that `_stored` leaves out. R* has one for each measurement that nobody reads,
@@ -73,11 +74,19 @@ class Pattern:
     def __and__(self, other: Any) -> "Pattern":
         return nonzeros(self._csr.multiply(self._alike(other)._csr))
 
+    def __invert__(self) -> "Pattern":
+        check_dense_size("the complement of a pattern", self.shape)
+        return nonzeros(~np.asarray(self))
+
     def __mul__(self, matrix: Any) -> Any:
         """Return `matrix` with its entries off the pattern set to zero."""
-        if sp.issparse(matrix):
-            return self._csr.multiply(matrix)
-        return np.asarray(self) * np.asarray(matrix)
+        try:
+            if sp.issparse(matrix):
+                return self._csr.multiply(matrix)
+            return np.asarray(self) * np.asarray(matrix)
+        except (TypeError, ValueError) as error:
+            size = shape_text(self.shape)
+            raise InputError(f"the other factor must be a {size} matrix of numbers") from error
 
     __ror__, __rand__, __rmul__ = __or__, __and__, __mul__
 

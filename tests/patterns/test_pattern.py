@@ -91,6 +91,18 @@ def test_graph_patterns_follow_distances(hops):
         assert from_graph(form, inputs=2, outputs=3, hops=hops) == expected
 
 
+def test_nodes_may_list_their_signals_in_any_order():
+    S = from_graph(np.tri(2), [[1], [0]], [[0, 2], range(1, 4, 2)])
+    assert S == [[1, 1, 1, 1], [1, 0, 1, 0]]
+    assert decentralized(2, inputs=[[], [0]], outputs=np.array([[1], [0]])) == [[1, 0]]
+
+
+def test_the_complement_selects_the_forbidden_entries():
+    K, S = np.array([[1.0, 2.0], [3.0, 4.0]]), Pattern([[1, 0], [1, 1]])
+    assert K[~S].tolist() == [2.0]
+    assert np.array_equal(K * S + K * ~S, K)
+
+
 def test_information_flows_along_directed_edges():
     S = from_graph(nx.DiGraph([("up", "down")]), outputs={"down": 2, "up": 1})
     assert S == [[1, 0, 0], [1, 1, 1]]
@@ -111,6 +123,9 @@ def test_information_flows_along_directed_edges():
         (lambda: from_graph(nx.Graph()), "no nodes"),
         (lambda: from_graph(np.eye(3), inputs=[1, 2]), "inputs"),
         (lambda: from_graph(np.eye(3), outputs=1.5), "outputs"),
+        (lambda: from_graph(np.eye(2), outputs=[[1], [2]]), "outputs .* exactly once"),
+        (lambda: from_graph(np.eye(2), outputs=[[0, 1]]), "each of the 2 nodes"),
+        (lambda: Pattern(np.eye(2)) * np.eye(3), "2×2 matrix"),
         (lambda: from_graph(np.eye(3), hops=-1), "hops"),
         (lambda: banded(10**6, 10**5), "limit"),
     ],
