@@ -3,6 +3,7 @@
 import contextlib
 import math
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from lmisi.analysis.bounds import lower_bound
@@ -31,7 +32,9 @@ def run_verify(args: Namespace) -> int:
     if isinstance(K, System) or delays is not None:
         K = as_controller(str(args.controller), K, plant)
     dynamic = isinstance(K, System)
-    problem = pose(plants, S, args.objective, args.require, dynamic=dynamic, delays=delays)
+    # An infinite H2 norm is a finding about this controller, not a fault of the question.
+    problem = pose(plants, S, "stabilize", args.require, dynamic=dynamic, delays=delays)
+    problem = replace(problem, objective=args.objective)
     cost = evaluate(plants, K, args.objective)
     with guarded(plant.n):
         fields = _findings(problem, K, cost)

@@ -88,6 +88,14 @@ def test_verify_another_tools_gain(run):
         assert status == 1 and fault in out
 
 
+def test_verify_fails_a_gain_that_passes_sensor_noise_on(run):
+    np.savez("noisy.npz", A=1, B=1, C=1, Q=1, R=1, W=1, V=1, dt=0)
+    np.save("K.npy", -2.0)
+    status, out, _ = run("verify noisy.npz K.npy --json")
+    assert (status, out["stable"], out["cost"]) == (1, True, None)
+    assert "infinite" in out["message"]
+
+
 def test_verify_a_system(run):
     lag = {"A": -50 * np.eye(3), "B": -50 * LQR, "C": np.eye(3), "D": np.zeros((3, 6))}
     scipy.io.savemat("K.mat", {"K": lag | {"D": 0}})
