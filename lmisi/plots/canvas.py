@@ -23,7 +23,8 @@ def as_axes(ax: Any, count: int = 1, size: tuple[float, float] = (6, 4)) -> list
     """Return the user's axes, or a row of new ones."""
     if ax is None:
         return list(new_figure(size).subplots(1, count, squeeze=False)[0])
-    axes = list(np.ravel(ax)) if isinstance(ax, list | tuple | np.ndarray) else [ax]
+    axes = list(ax.flat) if isinstance(ax, np.ndarray) else ax
+    axes = list(axes) if isinstance(axes, list | tuple) else [ax]
     if len(axes) != count or not all(isinstance(each, Axes) for each in axes):
         wanted = "a matplotlib Axes" if count == 1 else f"a list of {count} matplotlib Axes"
         raise InputError(f"ax must be {wanted} for this plot")

@@ -63,11 +63,12 @@ def draw_heatmap(
     rows: Rows, parameters: Sequence[str], x: str | None, y: str | None, value: str, ax: Any
 ) -> Any:
     rows = _labelled(rows, parameters)
+    x = None if x is None else as_choice("x", x, parameters)
+    y = None if y is None else as_choice("y", y, parameters)
     spare = [name for name in _varying(rows, parameters) if name not in (x, y)]
     if len(parameters) < 2 or (x is not None and x == y):
         raise InputError("a heat map needs two different parameters as x and y")
-    x = spare.pop(0) if x is None else as_choice("x", x, parameters)
-    y = spare.pop(0) if y is None else as_choice("y", y, parameters)
+    x, y = (spare.pop(0) if name is None else name for name in (x, y))
     _check_column("value", value, rows)
     across, up = _levels(rows, x), _levels(rows, y)
     at = np.array([(up[row[y]], across[row[x]]) for row in rows])
