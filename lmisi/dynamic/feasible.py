@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -53,6 +54,13 @@ class FeasibleSet:
         return self.coefficients(la.qr(self.normals.T)[0][:, len(self.normals) :])
 
 
+class EmptySet(NamedTuple):
+    """Equations with no solution: the number of unknowns ξ, and the rank of the equations."""
+
+    size: int
+    rank: int
+
+
 def slices(blocks: list[Block]) -> list[slice]:
     """Return each block's place in ξ."""
     ends = np.cumsum([0] + [block.directions.shape[2] for block in blocks])
@@ -66,8 +74,8 @@ def onto(blocks: list[Block], equations: Array) -> Array:
 
 def feasible_set(
     setting: Setting, basis: Basis, sparsity: Sparsity, budget: Budget
-) -> FeasibleSet | None:
-    """Solve all the equations, or return None if this basis admits no solution."""
+) -> FeasibleSet | EmptySet:
+    """Solve all the equations, if this basis admits a solution."""
     slow = setting.parts[0]
     cancellation = Cancellation(slow, basis) if slow.order else None
     blocks = []
@@ -81,7 +89,7 @@ def feasible_set(
     rank = int(np.sum(sizes > NEGLIGIBLE * max(1, sizes.max(initial=0))))
     reached = U[:, :rank].T @ side
     if np.linalg.norm(side - U[:, :rank] @ reached) > _CONSISTENT * np.linalg.norm(side) + 1e-13:
-        return None
+        return EmptySet(normals.shape[1], rank)
     return FeasibleSet(blocks, normals[:rank], reached / sizes[:rank])
 
 

@@ -45,7 +45,8 @@ class PoleChoice:
         poles = _faster(
             np.concatenate([each.poles for each in sides]), setting.rate, self._discrete
         )
-        self._likely = self._admissible(s_plane(poles, self._discrete))
+        likely = self._admissible(s_plane(poles, self._discrete))
+        self._likely = likely if likely.size else np.array([-setting.units.pace + 0j])
         # A continuous H2 norm forbids the feedthrough that an H∞ norm wants.
         mixed = len({goal.norm for goal in setting.goals}) > 1
         self._may_scout = (mixed or not all(side.regular for side in sides)) and not self._discrete

@@ -72,7 +72,7 @@ def check_supported(problem: Problem) -> None:
 
 def settings(problem: Problem, restriction: Restriction) -> Iterator[Setting]:
     """Yield the setting, and then any less demanding ones to fall back on."""
-    units = natural_units(problem.plant)
+    units = natural_units(problem.plant, by_cost=problem.objective != "stabilize")
     plant = units.scaled(problem.plant)
     Gamma = _gamma(restriction, problem.plant)
     Gamma = None if Gamma is None else units.scaled_gamma(Gamma)

@@ -7,7 +7,7 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.dynamic.basis import Basis
-from lmisi.dynamic.feasible import FeasibleSet, feasible_set
+from lmisi.dynamic.feasible import EmptySet, FeasibleSet, feasible_set
 from lmisi.dynamic.interpolation import can_interpolate, interpolated, is_noisy
 from lmisi.dynamic.least_squares import least_squares
 from lmisi.dynamic.measures import Energy, Peak
@@ -31,16 +31,12 @@ MOST_CAUTION = 2
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Y in one basis, and the value of each goal in scaled units."""
+    """Y in one basis, and its cost in scaled units."""
 
     basis: Basis
     coefficients: Array
-    values: tuple[float, ...]
-    excess: float = 0.0  # the largest share by which a limit is broken
-
-    @property
-    def cost(self) -> float:
-        return self.values[0]
+    cost: float
+    excess: float = 0.0  # about the largest share by which a limit is broken
 
     @property
     def gain(self) -> float:
@@ -60,7 +56,7 @@ class Program:
         )
         self._samples = Samples.of(setting, basis, self._frequencies, budget)
 
-    def feasible_set(self) -> FeasibleSet | None:
+    def feasible_set(self) -> FeasibleSet | EmptySet:
         sparsity = Sparsity(self._setting, self._basis, self._frequencies, self._samples)
         return feasible_set(self._setting, self._basis, sparsity, self._budget)
 
@@ -74,7 +70,7 @@ class Program:
         start = least_squares(samples, feasible, budget, _BACK_OFF[goals[0].norm][caution])
         size = float(np.linalg.norm(samples.closed_loop(start)))
         if self._setting.is_least_squares:
-            return Solution(self._basis, start, (size,))
+            return Solution(self._basis, start, size)
         budget.check()
         directions, ridge = self._whitened(feasible.directions(), start, max(size, 1e-9))
         units = [max(size, 1e-9)] + [(g.limit or 0) * (1 - _INSIDE[g.norm]) for g in goals[1:]]
@@ -86,11 +82,10 @@ class Program:
         unconstrained = goals[0].norm == "h2" and all(term.top <= 1 for term in terms[1:])
         if step.size and not unconstrained:
             step = minimax(terms, len(step), tolerance, ridge * _RIDGE[caution], budget)
-        values = [unit * max(t.top, 0) ** 0.5 for t, unit in zip(terms, units, strict=True)]
-        shares = [(t.top - 1) / 2 - _INSIDE[g.norm] / 2 for t, g in zip(terms, goals, strict=True)]
-        return Solution(
-            self._basis, start + directions @ step, tuple(values), max([0, *shares[1:]])
-        )
+        reached = [max(term.top, 0) ** 0.5 for term in terms]
+        over = [r - 1 - _INSIDE[goal.norm] / 2 for r, goal in zip(reached, goals, strict=True)]
+        coefficients = start + directions @ step
+        return Solution(self._basis, coefficients, units[0] * reached[0], max([0, *over[1:]]))
 
     def _at_nodes(self, goal: Goal) -> Samples:
         """Samples whose sum of squares is the squared H2 norm, or else the mean over the nodes."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmisi.budget import Budget
 from lmisi.dynamic.basis import Basis
+from lmisi.dynamic.feasible import EmptySet, FeasibleSet
 from lmisi.dynamic.poles import PoleChoice
 from lmisi.dynamic.posing import BasisRequest
 from lmisi.dynamic.program import MOST_CAUTION, Program, Solution
@@ -51,6 +52,7 @@ class Search:
         self._choice = PoleChoice(setting, request.pole)
         self.solutions: list[Solution] = []
         self._is_faithful, self._caution, self._strikes = is_faithful, 0, 0
+        self._empty: tuple[int, EmptySet] | None = None
         self.largest = 0
         self.settled = self.exhausted = self.out_of_time = False
 
@@ -87,8 +89,8 @@ class Search:
         budget.report(f"convex step with {basis.terms} terms")
         program, self.largest = Program(self._setting, basis, budget), basis.terms
         feasible = program.feasible_set()
-        if feasible is None:
-            self.exhausted = not self.solutions and basis.terms >= _enough_terms(self._setting)
+        if isinstance(feasible, EmptySet):
+            self.exhausted = not self.solutions and self._is_hopeless(basis.terms, feasible)
             return
         self.solutions.append(program.solve(feasible, self._tolerance, self._caution))
         while not (sound := self._is_sound(self.solutions[-1], budget)) and self._may_back_off():
@@ -100,6 +102,16 @@ class Search:
         self._strikes = self._strikes + 1 if failed else 0
         self.settled = sound and not failed and gain <= self._tolerance and self._is_complete()
         self._choice.learn(basis, self.solutions[-1].coefficients)
+
+    def _is_hopeless(self, terms: int, empty: EmptySet) -> bool:
+        """Whether more terms cannot solve the equations either."""
+        earlier, self._empty = self._empty, (terms, empty)
+        if earlier is not None and (free := self._setting.free_functions):
+            # Each new term brought all the unknowns that it could, and none reached a new equation.
+            full = empty.size - earlier[1].size == free * (terms - earlier[0])
+            if full and empty.rank == earlier[1].rank:
+                return True
+        return terms >= _enough_terms(self._setting)
 
     def _is_sound(self, solution: Solution, budget: Budget) -> bool:
         budget.check()
@@ -119,7 +131,7 @@ class Search:
             basis = self._choice.extended(
                 basis, min(2 * basis.terms + 1, enough, self._most), self._most
             )
-            if Program(self._setting, basis, budget).feasible_set() is not None:
+            if isinstance(Program(self._setting, basis, budget).feasible_set(), FeasibleSet):
                 raise InputError(
                     f"terms={self._terms} is too few terms to stabilise this plant within the "
                     f"restriction; {basis.terms} are enough, or leave terms out"
@@ -137,7 +149,7 @@ class Search:
         )
         if size < 1:
             return self.settled
-        return self._gain() <= min(self._tolerance * size**3, max(self._tolerance, 0.01))
+        return self._gain() <= min(self._tolerance * size**4, max(self._tolerance, 0.02))
 
     def _is_complete(self) -> bool:
         """Whether no pole is missing that one mode's peak could be waiting for."""

@@ -86,9 +86,7 @@ class Setting:
         """The rows and columns of the entries of Y that can be non-zero, column by column."""
         T = ~self.forbidden[: self.plant.m]
         free = (
-            self._free_entries(T)
-            if self.Gamma is None
-            else T @ self._inverse_gamma_pattern(self.Gamma)
+            self._freedom[0] if self.Gamma is None else T @ self._inverse_gamma_pattern(self.Gamma)
         )
         columns, rows = np.nonzero(free.T)
         return rows, columns
@@ -97,17 +95,25 @@ class Setting:
     def _generic_points(self) -> Array:
         return native(self.units.pace * _GENERIC_POINTS, self.plant.discrete)
 
-    def _free_entries(self, T: Array) -> Array:
-        """Drop the entries that (GY)[j, k] = 0 forces to zero at every frequency."""
+    @property
+    def free_functions(self) -> int | None:
+        """The number of independent scalar functions in Y; not known where Γ is not I."""
+        return self._freedom[1] if self.Gamma is None else None
+
+    @cached_property
+    def _freedom(self) -> tuple[Array, int]:
+        """The entries that (GY)[j, k] = 0 does not force to zero, and how many are independent."""
+        T = ~self.forbidden[: self.plant.m]
         G = unit_rows(response(channel(self.plant), self._generic_points))
-        free = T.copy()
+        free, count = T.copy(), int(T.sum())
         for k, off in enumerate(self.forbidden[self.plant.m :].T):
             if off.any() and T[:, k].any():
                 _, sizes, directions = np.linalg.svd(G[:, off][:, :, T[:, k]])
                 rank = (sizes > NEGLIGIBLE).sum(axis=1).max()
                 shares = np.abs(directions[:, rank:]).max(axis=(0, 1), initial=0)
                 free[T[:, k], k] = shares > 1e-13
-        return free
+                count -= int(rank)
+        return free, count
 
     def _inverse_gamma_pattern(self, Gamma: System) -> Array:
         inverse = np.linalg.inv(response(Gamma, self._generic_points))

@@ -67,11 +67,12 @@ class Units:
         return float(self.gain * (np.sqrt(self.speed) if kind == "h2" else 1.0))
 
 
-def natural_units(plant: Plant) -> Units:
-    """Return units at the pace of the centralised closed loop, where the cost defines one."""
+def natural_units(plant: Plant, by_cost: bool = True) -> Units:
+    """Return units at the plant's pace or, `by_cost`, at that of the centralised closed loop."""
     P = balanced(whole(plant))
     units = _units_at(plant, P, _open_loop_pace(P, plant.nz, plant.nw))
-    poles = [each.poles for each in regulators(units.scaled(plant)) if each.regular]
+    sides = regulators(units.scaled(plant)) if by_cost else ()
+    poles = [side.poles for side in sides if side.exact]
     if not poles:
         return units
     return _units_at(plant, P, units.speed * _typical(s_plane(np.concatenate(poles), P.discrete)))

@@ -92,3 +92,15 @@ def test_an_unused_input_and_measurement(dt):
 def test_a_cost_that_can_be_cancelled_exactly():
     plant = lmisi.Plant([[0.5, 1], [0, 1.2]], [0, 1], np.eye(2), [[1, 1]], D12=[[1, 0]], dt=1)
     assert true_cost(plant, objective="hinf") < 1e-6
+
+
+def test_stabilising_moves_a_mode_that_the_cost_does_not_see():
+    plant = lmisi.Plant(1, [[0, 0]], 0.7, [[0], [0]], C2=0.5, D12=[0, 1], D21=[0, 1], dt=1)
+    assert true_cost(plant, objective="stabilize") < 0.9
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_an_h2_cost_of_zero(dt):
+    # y reveals w, and u enters where w does.
+    plant = lmisi.Plant(0.5 if dt else -1, 1, 2, 1, C2=1, D21=3, dt=dt)
+    assert true_cost(plant) < 1e-6
