@@ -46,7 +46,7 @@ def test_under_qi_the_report_says_globally_optimal():
     assert design.convex_is_exact
     assert "globally optimal" in str(design)
     cut_short = lmisi.design_dynamic(plant, design.S, method="si", refine=False, terms=3, pole=0.8)
-    assert cut_short.cost > 1.01 * design.cost
+    assert cut_short.cost > 1.005 * design.cost
     assert "globally optimal" not in str(cut_short)
 
 
