@@ -8,7 +8,7 @@ import numpy as np
 from lmisi.analysis.lyapunov import LyapunovSolver
 from lmisi.analysis.peak import thorough_peak
 from lmisi.analysis.stability import is_stable
-from lmisi.arguments import as_choice
+from lmisi.arguments import Array, as_choice
 from lmisi.errors import InputError
 from lmisi.numerics import guarded
 from lmisi.systems.convert import as_system
@@ -17,8 +17,8 @@ from lmisi.systems.system import System
 
 NORMS = ("h2", "hinf")
 MAX_STATES = 4000
-# Residuals in extended precision have no BLAS, and pay only on small systems.
-_EXTENDED_STATES = 60
+# Residuals in extended precision have no BLAS, and are too slow beyond this size.
+_EXTENDED_STATES = 300
 
 
 def norm(sys: Any, kind: str = "h2") -> float:
@@ -78,10 +78,26 @@ def stable_h2(system: System) -> tuple[float, float]:
     solver = LyapunovSolver(system.A, system.discrete)
     gramian = solver.solve(system.B @ system.B.T)
     adjoint = solver.solve_adjoint(system.C.T @ system.C)
-    precision = np.longdouble if system.order <= _EXTENDED_STATES else float
+    square, correction = _corrected_square(system, gramian, adjoint, float)
+    doubtful = max(abs(correction), _rounding(system, gramian, adjoint)) > 1e-9 * (square + direct)
+    if doubtful and system.order <= _EXTENDED_STATES:
+        square, correction = _corrected_square(system, gramian, adjoint, np.longdouble)
+    square = max(square + direct, 0.0)
+    return math.sqrt(square), math.sqrt(square + abs(correction)) - math.sqrt(square)
+
+
+def _corrected_square(
+    system: System, gramian: Array, adjoint: Array, precision: type
+) -> tuple[float, float]:
     A, B, C, P = (M.astype(precision) for M in (system.A, system.B, system.C, gramian))
     AP = A @ P
     residual = B @ B.T + (AP @ A.T - P if system.discrete else AP + AP.T)
-    correction = float(np.sum(adjoint * residual))
-    square = max(float(np.sum((C @ P) * C)) + correction + direct, 0.0)
-    return math.sqrt(square), math.sqrt(square + abs(correction)) - math.sqrt(square)
+    correction = np.sum(adjoint * residual)
+    return float(np.sum((C @ P) * C) + correction), float(correction)
+
+
+def _rounding(system: System, gramian: Array, adjoint: Array) -> float:
+    """The size of the error that double precision makes in `_corrected_square`."""
+    A, C, P = np.abs(system.A), np.abs(system.C), np.abs(gramian)
+    terms = A @ P @ A.T if system.discrete else A @ P
+    return float(np.finfo(float).eps * (np.vdot(np.abs(adjoint), terms) + np.vdot(C @ P, C)))

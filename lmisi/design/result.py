@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from lmisi.analysis import bounds
-from lmisi.analysis.judge import Verdict
+from lmisi.analysis.judge import Verdict, judge
 from lmisi.analysis.loop import closed_loop, evaluate
 from lmisi.analysis.margins import Margin
 from lmisi.analysis.norms import check_order
@@ -16,6 +16,7 @@ from lmisi.arguments import as_count, dense, frozen
 from lmisi.budget import Budget, Step, logger
 from lmisi.design.outlets import outlet
 from lmisi.design.report import report
+from lmisi.errors import Infeasible
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.systems.convert import to_control
@@ -97,7 +98,7 @@ class Design:
         check_order("the plant", problem.plant.n)
         with guarded(problem.plant.n):
             floor = bounds.lower_bound(problem, Budget())
-        if floor is not None and floor.value > self.cost * (1 + 1e-6):
+        if floor is not None and floor.value > self.cost * (1 + 1e-5):
             logger.warning("dropped the lower bound %g: the verified cost is lower", floor.value)
             return None
         return floor
@@ -199,10 +200,7 @@ class Design:
         names, S = problem.plant.names, problem.S.tocsr()
         reads = [np.sort(row) for row in np.split(S.indices, S.indptr[1:-1])]
         if isinstance(K, System):
-            from lmisi.dynamic.local import split
-
-            # Each split verifies the set on its plant.
-            parts = [split(plant, K, problem.S) for plant in problem.plants][0]  # noqa: RUF015
+            parts = _verified_split(problem, K)
         else:
             dt = problem.plant.dt
             parts = [System.gain(dense(K[[i]])[:, row], dt) for i, row in enumerate(reads)]
@@ -253,6 +251,24 @@ class Design:
         raise AttributeError("a Design is immutable")
 
     __delattr__ = __setattr__
+
+
+def _verified_split(problem: Problem, K: System) -> list[System]:
+    from lmisi.dynamic.local import joined, split
+
+    # Each split checks the loop of its plant. Its copies of poles are hidden from that loop's
+    # response, but not from a requirement on the poles.
+    parts, *_ = [split(plant, K, problem.S) for plant in problem.plants]
+    if problem.requirements:
+        with guarded(problem.plant.n):
+            verdict = judge(problem, Candidate(joined(parts, problem.S), "local controllers"))
+        if not verdict.met:
+            missed = "; ".join(str(margin) for margin in verdict.margins if not margin.met)
+            raise Infeasible(
+                f"this controller cannot be split: with separate copies of its poles it misses "
+                f"{missed}. Run it as one system, or design with order="
+            )
+    return parts
 
 
 def record_of(design: Design) -> Record:

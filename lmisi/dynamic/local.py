@@ -116,13 +116,19 @@ def _first_taps(K: System) -> Array:
     return first
 
 
-def _is_same_loop(plant: Plant, K: System, rows: list[System], S: Array) -> bool:
+def joined(rows: list[System], S: Any) -> System:
+    """Return the controller that the separate rows make together."""
+    S = np.asarray(S, dtype=bool)
     m, p = S.shape
     placed = (
-        System.gain(np.eye(m)[:, [i]], K.dt) @ row @ System.gain(np.eye(p)[S[i]], K.dt)
+        System.gain(np.eye(m)[:, [i]], row.dt) @ row @ System.gain(np.eye(p)[S[i]], row.dt)
         for i, row in enumerate(rows)
     )
-    loop, wanted = stable_loop(plant, reduce(add, placed)), balanced(closed_loop(plant, K))
+    return reduce(add, placed)
+
+
+def _is_same_loop(plant: Plant, K: System, rows: list[System], S: Array) -> bool:
+    loop, wanted = stable_loop(plant, joined(rows, S)), balanced(closed_loop(plant, K))
     if loop is None:
         return False
     points = sample_points(wanted)

@@ -131,3 +131,14 @@ def test_evaluate_sees_hidden_unstable_modes_and_ill_posed_loops():
 def test_bad_input_is_named(call, words):
     with pytest.raises(lmisi.InputError, match=words):
         call()
+
+
+def test_the_h2_norm_of_a_large_stiff_system_keeps_its_digits():
+    # Whole-number coordinates and poles at powers of two make the realisation exact.
+    n = 80
+    speeds = 2.0 ** (np.arange(n) % 20 - 6)
+    lower, upper = np.eye(n) + np.eye(n, k=-1), np.eye(n) + np.eye(n, k=1)
+    basis, inverse = lower @ upper, np.round(la.inv(upper)) @ np.round(la.inv(lower))
+    system = control.ss(basis * -speeds @ inverse, basis.sum(axis=1), inverse.sum(axis=0), 0)
+    exact = np.sqrt(np.sum(1 / (speeds + speeds[:, None])))
+    assert lmisi.norm(system, "h2") == pytest.approx(exact, rel=1e-6)

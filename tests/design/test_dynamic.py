@@ -6,6 +6,11 @@ import pytest
 import scipy.linalg as la
 
 import lmisi
+from lmisi.analysis.judge import judge
+from lmisi.design.question import pose
+from lmisi.design.result import Record
+from lmisi.systems.problem import Candidate
+from lmisi.systems.system import System
 from tests import oracle
 from tests.plants import chain, chain_with_position_sensors, five_channel, random_plant
 
@@ -84,3 +89,15 @@ def test_names_carry_through_to_the_controller_and_the_report():
     assert (design.K.input_labels, design.K.output_labels) == (["pitch"], ["flap"])
     assert design.closed_loop().output_labels == ["error", "effort"]
     assert "from pitch to flap" in str(design)
+
+
+def test_local_controllers_are_refused_where_their_copied_poles_miss_a_requirement():
+    # Two inputs share the controller's one pole, at -1. The loop moves it, but not a copy.
+    plant = lmisi.Plant(A=-5, B1=1, B2=[1, 1], C1=1)
+    K = System(np.array([[-1.0]]), np.ones((1, 1)), np.full((2, 1), -2.0), np.zeros((2, 1)))
+    problem = pose(plant, None, "h2", lmisi.DecayRate(2), dynamic=True)
+    candidate = Candidate(K, "test")
+    design = lmisi.Design(Record(problem, candidate, judge(problem, candidate), "auto"))
+    assert design.margins[0].value == pytest.approx(3, rel=1e-4)
+    with pytest.raises(lmisi.Infeasible, match="cannot be split.*DecayRate"):
+        design.local_controllers()
