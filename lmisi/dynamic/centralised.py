@@ -32,11 +32,14 @@ class Regulator:
     exact: bool
 
 
-def regulators(plant: Plant) -> tuple[Regulator, Regulator]:
-    """Return the state feedback, and the estimator as that of the transposed plant."""
+def regulators(plant: Plant, extra: float = 1.0) -> tuple[Regulator, Regulator]:
+    """Return the state feedback, and the estimator as that of the transposed plant.
+
+    `extra` scales the weights that are added to a singular cost.
+    """
     P = plant
-    control = _regulator(System(P.A, P.B2, P.C1, P.D12, P.dt), P.C2)
-    return control, _regulator(System(P.A, P.B1, P.C2, P.D21, P.dt).transposed(), P.B2.T)
+    control = _regulator(System(P.A, P.B2, P.C1, P.D12, P.dt), P.C2, extra)
+    return control, _regulator(System(P.A, P.B1, P.C2, P.D21, P.dt).transposed(), P.B2.T, extra)
 
 
 def hastened(plant: Plant, rate: float) -> Plant:
@@ -88,12 +91,12 @@ def allow_for_feedthrough(K: System, D22: Array) -> System:
     return System(K.A - K.B @ D22 @ C, K.B - K.B @ D22 @ D, C, D, K.dt)
 
 
-def _regulator(cost: System, measured: Array) -> Regulator:
+def _regulator(cost: System, measured: Array, extra: float) -> Regulator:
     (n, m), p = cost.B.shape, len(measured)
     unit = np.linalg.norm(cost.C) / (np.linalg.norm(measured) or 1.0) or 1.0
     for on_u, on_y in _EXTRA_WEIGHTS:
-        C = np.vstack([cost.C, np.zeros((m, n)), on_y * unit * measured])
-        D = np.vstack([cost.D, on_u * np.eye(m), np.zeros((p, m))])
+        C = np.vstack([cost.C, np.zeros((m, n)), extra * on_y * unit * measured])
+        D = np.vstack([cost.D, extra * on_u * np.eye(m), np.zeros((p, m))])
         if found := _riccati(System(cost.A, cost.B, C, D, cost.dt)):
             return Regulator(*found, regular=not on_u, exact=not (on_u or on_y))
     raise Infeasible(

@@ -1,14 +1,13 @@
 """One setting, solved: the controller, what the report should say of it, or why there is none."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from lmisi.analysis.judge import Verdict
 from lmisi.budget import Budget
-from lmisi.dynamic.centralised import hastened, lqg_controller, regulators
 from lmisi.dynamic.exactness import delay_tables
+from lmisi.dynamic.lqg import best_lqg
 from lmisi.dynamic.posing import BasisRequest
 from lmisi.dynamic.reduction import Reducer
 from lmisi.dynamic.search import Search
@@ -19,7 +18,7 @@ from lmisi.systems.problem import Candidate, Problem
 from lmisi.systems.system import System
 
 # The cost has settled when a basis larger by half gains less than this share of it.
-SETTLED = {"h2": 2e-6, "hinf": 3e-4, "stabilize": 0.3}
+SETTLED = {"h2": 2e-6, "hinf": 3e-4, "stabilize": 1.0}
 _ORIGIN = "convex step"
 _LQG = "With no pattern no basis is needed: this is the LQG controller."
 ROUGH_LQG = "No basis did better than an LQG controller; the optimum may be lower."
@@ -36,34 +35,17 @@ def convex_step(
         if (verdict := reducer.verdict(K)) is None:
             raise _empty_restriction()
         return Candidate(K, _ORIGIN, notes=("The restriction leaves only K = 0.",)), verdict
-    if request.terms is None and request.pole is None and _is_unrestricted(setting):
-        K, optimal = _riccati_controller(setting)
-        if (verdict := reducer.verdict(K)) is not None and verdict.met:
-            if optimal or problem.objective == "stabilize":
-                return Candidate(K, _ORIGIN, notes=(_LQG,)), verdict
-            with suppress(Error, np.linalg.LinAlgError):
-                found = _in_a_basis(problem, setting, request, reducer, budget)
-                if found[1].met and (found[1].cost or 0) <= 1.000001 * (verdict.cost or 0):
-                    return found
-            return Candidate(K, _ORIGIN, notes=(ROUGH_LQG,)), verdict
-    return _in_a_basis(problem, setting, request, reducer, budget)
-
-
-def _is_unrestricted(setting: Setting) -> bool:
-    return not any(table.any() for table in delay_tables(setting.restriction))
-
-
-def _riccati_controller(setting: Setting) -> tuple[System, bool]:
-    """Return the LQG controller with the required decay rate, and whether it is the optimum."""
-    plant, rate = hastened(setting.plant, setting.rate), setting.rate
-    sides = regulators(plant)
-    K = lqg_controller(plant, *sides)
-    if plant.discrete:
-        K = replace(K, A=K.A * np.exp(-rate), B=K.B * np.exp(-rate))
-    else:
-        K = replace(K, A=K.A - rate * np.eye(K.order))
-    optimal = setting.is_least_squares and not rate and all(side.exact for side in sides)
-    return setting.units.users_controller(K), optimal
+    free = not any(table.any() for table in delay_tables(setting.restriction))
+    lqg = best_lqg(setting, reducer) if free and request == BasisRequest(None, None) else None
+    if lqg is None:
+        return _in_a_basis(problem, setting, request, reducer, budget)
+    if lqg.optimal or problem.objective == "stabilize":
+        return Candidate(lqg.K, _ORIGIN, notes=(_LQG,)), lqg.verdict
+    with suppress(Error, np.linalg.LinAlgError):
+        candidate, verdict = _in_a_basis(problem, setting, request, reducer, budget)
+        if verdict.met and (verdict.cost or 0) <= 1.0001 * (lqg.verdict.cost or 0):
+            return candidate, verdict
+    return Candidate(lqg.K, _ORIGIN, notes=(ROUGH_LQG,)), lqg.verdict
 
 
 def _in_a_basis(
