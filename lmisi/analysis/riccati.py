@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from lmisi.analysis.channels import Channels, column_norms, norm_or_one
+from lmisi.analysis.channels import LARGE, Channels, column_norms, norm_or_one
 from lmisi.analysis.lyapunov import LyapunovSolver
 from lmisi.analysis.regular import Regular, regular_form, without_boundary_zeros
 from lmisi.analysis.stability import is_stable
@@ -39,9 +39,19 @@ def time_to_solve(states: int, budget: Budget) -> bool:
 
 def storage(plant: Channels) -> Storage | None:
     """Return a checked storage close to the largest, or None. It depends on A, B2, C1 and D12."""
+    problem = _control_problem(plant)
+    if (found := _storage(problem)) is not None or plant.n > LARGE:
+        return found
+    d = problem.units()
+    if (found := _storage(problem.in_units(d))) is None:
+        return None
+    return Storage(*(M / d / d[:, None] for M in (found.P, found.slack)))
+
+
+def _storage(problem: Channels) -> Storage | None:
     found = None
     with suppress(np.linalg.LinAlgError):
-        form = regular_form(_control_problem(plant).in_continuous_time())
+        form = regular_form(problem.in_continuous_time())
         with suppress(np.linalg.LinAlgError):
             found = _certify(form)
         if found is None or np.trace(found.slack) > 1e-7 * np.trace(found.P):
@@ -58,14 +68,15 @@ def centralised_gain(plant: Plant) -> Array | None:
     A singular problem is regularised, by as little as gives a stable loop.
     """
     whole = Channels.of(plant)
-    d = whole.units()
-    for problem in _regularised(_control_problem(whole.in_units(d))):
-        try:
-            K = _optimal_gain(problem)
-        except np.linalg.LinAlgError:
-            continue
-        if K is not None and is_stable(problem.A + problem.B2 @ K, problem.discrete):
-            return K / d
+    # Units that suit the disturbances can hide a state that u moves only weakly.
+    for d in (each.units() for each in (whole, _control_problem(whole))):
+        for problem in _regularised(_control_problem(whole.in_units(d))):
+            try:
+                K = _optimal_gain(problem)
+            except np.linalg.LinAlgError:
+                continue
+            if K is not None and is_stable(problem.A + problem.B2 @ K, problem.discrete):
+                return K / d
     return None
 
 

@@ -183,3 +183,14 @@ def test_the_centralised_gain(dt):
     free = plant.replace(D12=0)
     assert oracle.cost(free, centralised_gain(free), "h2") < 1.05 * bound(free)
     assert centralised_gain(plant.replace(A=2 * np.eye(4))) is None
+
+
+@pytest.mark.parametrize("effect", [1e-8, 1e-12])
+def test_a_mode_that_the_input_barely_moves(effect):
+    plant = lmisi.Plant.from_lqr(np.diag([1.0, 2.0]), [effect, 1], Q=1, R=1)
+    # The same plant with the first state in units of `effect`, up to terms in effect².
+    rescaled = lmisi.Plant.from_lqr(plant.A, [1, 1], Q=[0, 1], R=1, W=[1, 0])
+    optimum = oracle.lqr_cost(rescaled) / effect
+    assert optimum * (1 - 1e-5) <= bound(plant) <= optimum * (1 + 1e-10)
+    K = centralised_gain(plant) * [effect, 1]
+    assert oracle.cost(rescaled, K, "h2") / effect == pytest.approx(optimum)
