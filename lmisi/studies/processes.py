@@ -14,7 +14,8 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterator, Mapping
+from functools import partial
 from multiprocessing.connection import wait
 from typing import Any, TypeAlias
 
@@ -50,12 +51,32 @@ def core_count() -> int:
 def shipped(name: str, value: Any) -> bytes:
     """Return a function or points in the form in which they travel to another process."""
     try:
-        return cloudpickle.dumps(value)
+        with _whole_if_unimportable(value):
+            return cloudpickle.dumps(value)
     except Exception as error:
         raise InputError(
             f"{name} cannot be sent to a worker process ({error}); "
             "open files, locks and PICOS models must be made inside run"
         ) from error
+
+
+@contextlib.contextmanager
+def _whole_if_unimportable(value: Any) -> Iterator[None]:
+    """Send a function's own code where its module was loaded from a path that no import finds."""
+    while isinstance(value, partial):
+        value = value.func
+    name = getattr(value, "__module__", None) or "__main__"
+    top = name.partition(".")[0]
+    known = top == "__main__" or name in cloudpickle.list_registry_pickle_by_value()
+    specs = (each.find_spec(top, None) for each in sys.meta_path if hasattr(each, "find_spec"))
+    if known or name not in sys.modules or any(specs):
+        yield
+        return
+    cloudpickle.register_pickle_by_value(sys.modules[name])
+    try:
+        yield
+    finally:
+        cloudpickle.unregister_pickle_by_value(sys.modules[name])
 
 
 def run_on_processes(

@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+import types
 
 import numpy as np
 import pytest
@@ -72,6 +73,13 @@ def test_progress_is_shown_only_when_asked_for(capfd):
     assert capfd.readouterr() == ("", "")
     lmisi.sweep(lambda a: {}, {"a": [1, 2]}, workers=1, progress=True)
     assert "2/2" in capfd.readouterr().err
+
+
+def test_a_function_from_a_module_that_was_loaded_by_its_path(monkeypatch):
+    module = types.ModuleType("off_the_path")
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    exec("def twice(a): return 2 * a\ndef run(a): return {'cost': twice(a)}", vars(module))
+    assert lmisi.sweep(module.run, {"a": [4]}, workers=1).rows[0]["cost"] == 8
 
 
 def test_a_function_that_workers_cannot_load_stops_the_study():
