@@ -115,6 +115,8 @@ def _performance(roles: Roles, plant: Plant, remarks: Remarks) -> dict[str, Any]
     if missing := [role for role, weight in weights.items() if weight is None]:
         defaults = ", ".join(f"{role} = I" for role in missing)
         remarks.append(f"no weight {' or '.join(missing)}: the LQR default {defaults} is used")
+    if fits:
+        _point_out_cross_weight(roles, plant, remarks)
     weights |= dict.fromkeys(missing, 1)
     roots = [square_root(role, weights[role], size) for role, size in sizes.items()]
     stacked = sp.block_diag(roots, "csc")
@@ -165,6 +167,15 @@ def _point_out_spares(roles: Roles, n: int, remarks: Remarks) -> None:
                 remarks.append(
                     f"{name} is not used; if it is {role}, give names={{{role!r}: {name!r}}}"
                 )
+
+
+def _point_out_cross_weight(roles: Roles, plant: Plant, remarks: Remarks) -> None:
+    """The N of lqr(A, B, Q, R, N) would change the cost."""
+    for name in roles.unused:
+        value = roles.variables[name]
+        named = name.rpartition(".")[2] == "N"
+        if named and getattr(value, "shape", None) == (plant.n, plant.m) and not is_zero(value):
+            remarks.append(f"{name} is not used; if it is a cross weight, save C1 and D12 instead")
 
 
 def _fits(value: Any, size: int) -> bool:

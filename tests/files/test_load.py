@@ -216,3 +216,10 @@ def test_files_that_engineers_saved():
     assert_array_equal(problems["abcd_mimo.mat"].plant.D22, np.eye(2))
     for name, sizes in {"ac18.mat": (3, 5), "distillation_FOM.mat": (2, 8)}.items():
         assert (problems[name].plant.nw, problems[name].plant.nz) == sizes
+
+
+def test_a_cross_weight_is_not_dropped_silently(tmp_path):
+    path = tmp_path / "lqr.npz"
+    np.savez(path, A=np.eye(2), B=[[0], [1]], Q=1, R=1, N=[[0.1], [0]], dt=0)
+    with pytest.warns(UserWarning, match="N is not used; if it is a cross weight"):
+        lmisi.load(path)
