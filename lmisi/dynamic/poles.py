@@ -37,6 +37,7 @@ class PoleChoice:
         self._setting, self._discrete = setting, setting.plant.discrete
         self._chosen = pole is not None
         self._may_scout = self._scouting = False
+        self._floor = 0.0
         self._estimates = self._learnt = self._possible = np.zeros(0, complex)
         if pole is not None:
             self._likely = np.array([pole / setting.units.speed])
@@ -51,6 +52,10 @@ class PoleChoice:
         mixed = len({goal.norm for goal in setting.goals}) > 1
         self._may_scout = (mixed or not all(side.regular for side in sides)) and not self._discrete
         self._possible = self._second_guesses()
+        # Slow poles make the equations for a chain of integrators ill-conditioned, so they are
+        # admitted only step by step, after a first solution.
+        floor = _SLOWER * setting.units.pace
+        self._floor = floor if np.sum(np.abs(setting.moved_poles) < floor / 10) > 1 else 0.0
 
     def first(self) -> Basis:
         """Return the poles that the delays and Γ dictate."""
@@ -74,6 +79,7 @@ class PoleChoice:
             served = self.serves(basis)
             guessing = served and not guessing
             candidates = np.append(self._likely, guesses) if guessing else self._likely
+            candidates = candidates * np.maximum(self._floor / np.abs(candidates), 1)
             pole = complex(candidates[np.argmax(_left_over(basis, candidates, _DOUBT * served))])
             if pole.imag and basis.terms + 1 == most:
                 pole = complex(-abs(pole))
@@ -84,6 +90,7 @@ class PoleChoice:
         """Estimate the optimal Y's poles, as those of a balanced truncation of this solution."""
         if self._chosen or not basis.terms:
             return
+        self._floor /= 3
         speeds, sizes = np.abs(basis.all_poles), np.abs(coefficients[:, 1:])
         busy = sizes[:, speeds > speeds.max() / 3].max() > _BUSY * sizes.max()
         self._scouting = self._may_scout and bool(busy)

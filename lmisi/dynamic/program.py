@@ -24,9 +24,9 @@ _DENSITY, _LIMIT_DENSITY, _WATCHED = 12, 48, 1.5
 _INSIDE = {"h2": 1e-6, "hinf": 1e-4}
 # For each level of caution: the share of its squared cost that the start gives up for a lower
 # gain, and the weight of the gain in the barrier.
-_BACK_OFF = {"h2": (1e-9, 1e-5, 1e-3), "hinf": (0.05, 0.2, 0.5)}
-_RIDGE = (1, 30, 1000)
-MOST_CAUTION = 2
+_BACK_OFF = {"h2": (1e-9, 1e-5, 1e-3, 0.05), "hinf": (0.05, 0.2, 0.5, 1.0)}
+_RIDGE = (1, 30, 1000, 30_000)
+MOST_CAUTION = len(_RIDGE) - 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -140,7 +140,7 @@ class Reducer:
         if problem.objective == "stabilize":
             allowed = loss * (problem.plant.discrete - before.cost)
         else:
-            allowed = loss * before.cost + 1e-12 * self._units.norm(problem.objective)
+            allowed = loss * before.cost
         pairs = zip(after.margins, before.margins, strict=True)
         kept = all(new.slack >= min(old.slack, 0) for new, old in pairs)
         return kept and after.cost <= before.cost + allowed

@@ -90,6 +90,7 @@ class Search:
         program, self.largest = Program(self._setting, basis, budget), basis.terms
         feasible = program.feasible_set()
         if isinstance(feasible, EmptySet):
+            self._strikes += bool(self.solutions)
             self.exhausted = not self.solutions and self._is_hopeless(basis.terms, feasible)
             return
         self.solutions.append(program.solve(feasible, self._tolerance, self._caution))

@@ -62,8 +62,14 @@ def _in_a_basis(
         return Candidate(best.K, _ORIGIN), best.verdict
     unit, cost = setting.units.norm(problem.objective), best.verdict.cost or 0.0
     table = [(each.basis.terms, unit * each.cost) for each in search.solutions if not each.excess]
-    # A basis that promised clearly more has failed verification, and says nothing.
-    shown = tuple(row for row in table if row[0] == best.terms or cost <= 1.001 * row[1])
+    # A basis that promised clearly more has failed verification, and a larger one that promised
+    # less was spoilt by rounding. Neither says anything.
+    shown = tuple(
+        (terms, value)
+        for terms, value in table
+        if terms == best.terms
+        or (cost <= 1.001 * value and (terms < best.terms or value <= 1.001 * cost))
+    )
     settled = search.settled and best.faithful and len(shown) == len(table)
     notes = () if settled else (_unsettled(search, best.terms),)
     return Candidate(best.K, _ORIGIN, convergence=shown, notes=notes), best.verdict

@@ -104,3 +104,12 @@ def test_an_h2_cost_of_zero(dt):
     # y reveals w, and u enters where w does.
     plant = lmisi.Plant(0.5 if dt else -1, 1, 2, 1, C2=1, D21=3, dt=dt)
     assert true_cost(plant) < 1e-6
+
+
+def test_a_chain_of_integrators_whose_end_the_cost_does_not_see():
+    last, one = np.eye(4)[:, 3:], np.eye(4)
+    plant = lmisi.Plant.from_lqg(np.eye(4, k=1), last, one[:2], np.diag([0, 1, 1, 1]), 1, 1, 1)
+    single = plant.replace(C2=one[:1], D21=plant.D21[:1], D22=0)
+    # The infimum is the limit of a vanishing weight on the first state; no K attains it.
+    nearly = single.replace(C1=single.C1 + 1e-6 * np.eye(5, 4))
+    assert 1 <= true_cost(plant, [[1, 0]]) / oracle.lqg_cost(nearly) < 1.01
