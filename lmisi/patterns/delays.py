@@ -4,26 +4,16 @@ A delay matrix holds the first step at which each entry of an impulse response m
 and inf for never. Larger means sparser. A binary pattern is the case of 0 and inf.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
-from lmisi.arguments import Array, as_matrix, shape_text
-from lmisi.errors import InputError
+from lmisi.arguments import Array
 from lmisi.patterns.pattern import Pattern
 
 
-def delay_matrix(S: Pattern, delays: Any = None) -> Array:
+def delay_matrix(S: Pattern, delays: Array | None = None) -> Array:
     """Return `delays` on S, and inf off it. None means no delay."""
-    if delays is None:
-        return np.where(np.asarray(S), 0.0, np.inf)
-    steps = as_matrix("delays", delays, column=S.shape[1] == 1)
-    if steps.shape != S.shape:
-        raise InputError(f"delays must be {shape_text(S.shape)}, not {shape_text(steps.shape)}")
-    if np.any(steps < 0) or np.any(steps != np.rint(steps)):
-        raise InputError("delays must be whole numbers of steps, none of them negative")
-    return np.where(np.asarray(S), steps, np.inf)
+    return np.where(np.asarray(S), 0 if delays is None else delays, np.inf)
 
 
 def delay_product(left: Array, right: Array) -> Array:
