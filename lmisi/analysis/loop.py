@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from lmisi.analysis.norms import check_order, stable_h2, stable_peak
+from lmisi.analysis.h2 import stable_h2
+from lmisi.analysis.norms import check_order, stable_peak
 from lmisi.analysis.stability import is_stable, spectral_extent
 from lmisi.arguments import Array, as_choice, as_matrix, dense, shape_text
 from lmisi.errors import InputError, SolverFailure
@@ -42,7 +43,7 @@ def loop_cost(loop: System, objective: str) -> float:
     """Return the objective of a loop that is known to be stable."""
     if objective == "stabilize":
         return spectral_extent(loop.A, loop.discrete)
-    return (stable_h2 if objective == "h2" else stable_peak)(loop)[0]
+    return stable_h2(loop) if objective == "h2" else stable_peak(loop)[0]
 
 
 def evaluate(plant: Plant | list[Plant], K: Any, objective: str = "h2") -> float:

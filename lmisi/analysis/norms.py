@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lmisi.analysis.lyapunov import LyapunovSolver
+from lmisi.analysis.h2 import stable_h2
 from lmisi.analysis.peak import thorough_peak
 from lmisi.analysis.stability import is_stable
-from lmisi.arguments import Array, as_choice
+from lmisi.arguments import as_choice
 from lmisi.errors import InputError
 from lmisi.numerics import guarded
 from lmisi.systems.convert import as_system
@@ -17,8 +17,6 @@ from lmisi.systems.system import System
 
 NORMS = ("h2", "hinf")
 MAX_STATES = 4000
-# Residuals in extended precision have no BLAS, and are too slow beyond this size.
-_EXTENDED_STATES = 300
 
 
 def norm(sys: Any, kind: str = "h2") -> float:
@@ -39,7 +37,7 @@ def check_order(name: str, order: int) -> None:
 
 
 def h2_norm(system: System) -> float:
-    return stable_h2(system)[0] if is_stable(system.A, system.discrete) else math.inf
+    return stable_h2(system) if is_stable(system.A, system.discrete) else math.inf
 
 
 def hinf_norm(system: System) -> float:
@@ -61,43 +59,3 @@ def stable_peak(system: System) -> tuple[float, float]:
     if system.order == 0:
         return float(np.linalg.norm(system.D, 2)), 0.0
     return thorough_peak(balanced(system))
-
-
-def stable_h2(system: System) -> tuple[float, float]:
-    """Return the H2 norm of a system known to be stable, and an estimate of its error.
-
-    The residual of one Gramian, weighted by the other, is the first-order error of the squared
-    norm. It is added as a correction, and its size says how far the result can be trusted.
-    """
-    if not system.discrete and system.D.any():
-        return math.inf, 0.0
-    direct = float(np.sum(system.D**2))
-    if system.order == 0:
-        return math.sqrt(direct), 0.0
-    system = balanced(system)
-    solver = LyapunovSolver(system.A, system.discrete)
-    gramian = solver.solve(system.B @ system.B.T)
-    adjoint = solver.solve_adjoint(system.C.T @ system.C)
-    square, correction = _corrected_square(system, gramian, adjoint, float)
-    doubtful = max(abs(correction), _rounding(system, gramian, adjoint)) > 1e-9 * (square + direct)
-    if doubtful and system.order <= _EXTENDED_STATES:
-        square, correction = _corrected_square(system, gramian, adjoint, np.longdouble)
-    square = max(square + direct, 0.0)
-    return math.sqrt(square), math.sqrt(square + abs(correction)) - math.sqrt(square)
-
-
-def _corrected_square(
-    system: System, gramian: Array, adjoint: Array, precision: type
-) -> tuple[float, float]:
-    A, B, C, P = (M.astype(precision) for M in (system.A, system.B, system.C, gramian))
-    AP = A @ P
-    residual = B @ B.T + (AP @ A.T - P if system.discrete else AP + AP.T)
-    correction = np.sum(adjoint * residual)
-    return float(np.sum((C @ P) * C) + correction), float(correction)
-
-
-def _rounding(system: System, gramian: Array, adjoint: Array) -> float:
-    """The size of the error that double precision makes in `_corrected_square`."""
-    A, C, P = np.abs(system.A), np.abs(system.C), np.abs(gramian)
-    terms = A @ P @ A.T if system.discrete else A @ P
-    return float(np.finfo(float).eps * (np.vdot(np.abs(adjoint), terms) + np.vdot(C @ P, C)))

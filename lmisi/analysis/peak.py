@@ -5,6 +5,7 @@ z = (1 + jω)/(1 − jω). The search is the level-set iteration of Bruinsma and
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -16,6 +17,8 @@ from lmisi.systems.system import System
 _LEVEL_STEP = 1e-9
 _MOST_LEVELS = 30
 _BATCH_ENTRIES = 1_000_000
+# Up to so many frequencies, or so many states, direct solves are quickest.
+_FEW, _SMALL = 20, 50
 
 
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
@@ -33,8 +36,27 @@ class Response:
 
     def gains(self, frequencies: Array) -> Array:
         """Return the gains at finite frequencies."""
+        points = boundary_points(frequencies, self.system.discrete)
+        if len(points) <= _FEW or self.system.order <= _SMALL:
+            return self._direct(points)
+        # A Schur form makes many points cheap. It only screens: the highest are solved directly.
+        T, B, C = self._triangular
+        shifted, gains = -T, np.empty(len(points))
+        for i, point in enumerate(points):
+            np.fill_diagonal(shifted, point - np.diag(T))
+            matrix = C @ la.solve_triangular(shifted, B, check_finite=False) + self.system.D
+            gains[i] = _largest_singular_values(matrix[None])[0]
+        highest = np.argsort(gains)[-3:]
+        gains[highest] = self._direct(points[highest])
+        return np.asarray(np.minimum(gains, gains[highest].max()))
+
+    @cached_property
+    def _triangular(self) -> tuple[Array, Array, Array]:
+        T, U = la.rsf2csf(*la.schur(self.system.A))
+        return np.asfortranarray(T), U.conj().T @ self.system.B, self.system.C @ U
+
+    def _direct(self, points: Array) -> Array:
         system = self.system
-        points = boundary_points(frequencies, system.discrete)
         size = max(1, _BATCH_ENTRIES // (system.order + max(system.D.shape)) ** 2)
         gains = np.empty(len(points))
         for start in range(0, len(points), size):

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from lmisi.analysis.decrease import lyapunov_matrix
+from lmisi.analysis.h2 import IllConditioned
 from lmisi.analysis.judge import BOUND_TOLERANCE
 from lmisi.design.ledger import Entry, Ledger
 from lmisi.design.options import Options
@@ -79,6 +80,9 @@ def _why_not(ledger: Ledger, options: Options) -> Error:
         return ledger.errors[0]
     if ledger.errors and all(isinstance(error, SolverFailure) for error in ledger.errors):
         return ledger.errors[0]
+    for error in ledger.errors:
+        if isinstance(error, IllConditioned):
+            return SolverFailure(f"a controller stabilises the plant, but {error}")
     wanted = ", ".join(map(str, ledger.problem.requirements))
     return Infeasible(
         f"the search found no stabilising controller on S in {len(ledger.steps)} steps"

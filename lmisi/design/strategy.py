@@ -90,13 +90,11 @@ def _auto_static(ledger: Ledger, options: Options, persistence: float = 1.0) -> 
     si = _named_method(ledger, options, "si", share=0.7) if first else None
     lqr = lqr_on_measurements(problem.plant) if not ledger.done and ledger.affords(20) else None
     cut = None if lqr is None else lqr * np.asarray(problem.S)
-    if tuner is None and cut is not None:
+    # The judge copes with loops that are too ill-conditioned for descent.
+    if cut is not None and (tuner is None or not tuner.race("truncated LQR", cut)):
         ledger.attempt("truncated LQR", lambda: Candidate(cut, "truncated LQR"))
     if tuner is not None and not ledger.done:
-        if cut is not None:
-            tuner.race("truncated LQR", cut)
-        if not ledger.done:
-            tuner.race("the shift homotopy", np.zeros_like(tuner.gain), Route())
+        tuner.race("the shift homotopy", np.zeros_like(tuner.gain), Route())
     if not first:
         if tuner is not None:
             tuner.polish()

@@ -19,8 +19,8 @@ from lmisi.dynamic.leakage import is_tight
 from lmisi.dynamic.posing import required_rate
 from lmisi.dynamic.rows import Rows
 from lmisi.dynamic.truncation import LoopTruncation
-from lmisi.dynamic.units import Units, natural_units
-from lmisi.errors import Infeasible, SolverFailure, TimeLimit
+from lmisi.dynamic.units import Units
+from lmisi.errors import SolverFailure, TimeLimit
 from lmisi.patterns.delays import delay_matrix
 from lmisi.patterns.pattern import Pattern
 from lmisi.systems.problem import Candidate, Problem
@@ -33,23 +33,12 @@ _IDLE = 1e-9
 _SMALL, _LARGE = 64, 100
 
 
-def reduce_order(problem: Problem, K: System, loss: float, budget: Budget) -> System:
-    """Return a controller of low order that costs at most the share `loss` more than K.
-
-    For "stabilize" the share is of the stability margin. K comes back if nothing is gained.
-    """
-    with suppress(Infeasible, SolverFailure, np.linalg.LinAlgError):
-        verdict = judge(problem, Candidate(K, "given"))
-        return Reducer(problem, natural_units(problem.plant), budget).smallest(K, verdict, loss)
-    return K
-
-
 class Reducer:
     """Finds other realisations of controllers for one problem, all in the user's units."""
 
     def __init__(self, problem: Problem, units: Units, budget: Budget) -> None:
         self._units, self._budget = units, budget
-        self._plant = units.scaled(problem.plant)
+        self.plant = units.scaled(problem.plant)
         self._delays = delay_matrix(problem.S, problem.delays)
         self.rate = required_rate(problem, units)
         self._unpatterned = replace(problem, S=Pattern(np.ones(problem.S.shape)), delays=None)
@@ -107,13 +96,13 @@ class Reducer:
             return
         for grouped, blocks in self._grouped(K):
             self._check_time()
-            yield LoopTruncation(self._plant, grouped, blocks)
+            yield LoopTruncation(self.plant, grouped, blocks)
             if K.order > _LARGE:
                 return
 
     def _as_a_whole(self, K: System) -> LoopTruncation:
         blocks = [np.arange(K.order)] if K.order else []
-        return LoopTruncation(self._plant, self._units.scaled_controller(K), blocks)
+        return LoopTruncation(self.plant, self._units.scaled_controller(K), blocks)
 
     def _grouped(self, K: System) -> Iterator[tuple[System, list[Array]]]:
         """Yield K by rows, which suits local controllers, and then by columns."""

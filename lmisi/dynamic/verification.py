@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmisi.analysis.judge import Verdict
+from lmisi.analysis.loop import closed_loop
+from lmisi.analysis.lyapunov import LyapunovSolver
 from lmisi.budget import Budget
 from lmisi.dynamic.controller import realise
 from lmisi.dynamic.program import Solution
@@ -15,6 +17,8 @@ from lmisi.systems.system import System
 
 # The true cost may exceed the program's by this factor before rounding is blamed.
 _AGREEMENT = 1.005
+# The error that a plain solve may make, relative to the cost or to a scaled cost this small.
+_FRAGILE, _NEARLY_ZERO = 3e-6, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,7 @@ class Verified:
     verdict: Verdict
     terms: int
     faithful: bool
+    fragility: float
 
 
 class Verifier:
@@ -51,8 +56,8 @@ class Verifier:
 
     def _rank(self, found: Verified) -> tuple[float, float]:
         # Under "stabilize" the program's cost, which keeps the gain moderate, falls with the terms.
-        cost = -found.terms if self._objective == "stabilize" else found.verdict.cost
-        return found.verdict.shortfall, cost or 0.0
+        cost = -found.terms if self._objective == "stabilize" else found.verdict.cost or 0.0
+        return found.verdict.shortfall, cost * (1 + 10 * found.fragility)
 
     def _verify(self, solution: Solution) -> Verified | None:
         units = self._setting.units
@@ -64,4 +69,22 @@ class Verifier:
         agrees = self._objective == "stabilize" or (verdict.cost or 0.0) <= promised
         # A solution found without the decay rate is not expected to have it.
         excused = bool(solution.excess) or self._setting.rate < self._reducer.rate
-        return Verified(sealed, verdict, solution.basis.terms, agrees and (verdict.met or excused))
+        fragility = self._fragility(sealed, verdict.cost or 0.0)
+        faithful = agrees and (verdict.met or excused) and fragility <= _FRAGILE
+        return Verified(sealed, verdict, solution.basis.terms, faithful, fragility)
+
+    def _fragility(self, K: System, cost: float) -> float:
+        """The relative error that a plain Lyapunov solve makes in the H2 cost of this loop.
+
+        A singular problem draws the basis to ever faster poles. The last digits that they gain
+        are not worth a controller whose cost the user's own tools cannot reproduce.
+        """
+        units, plant = self._setting.units, self._reducer.plant
+        rank = np.linalg.matrix_rank
+        regular = rank(plant.D12) == plant.m and rank(plant.D21) == plant.p
+        if self._objective != "h2" or regular or plant.discrete:
+            return 0.0
+        loop = closed_loop(plant, units.scaled_controller(K))
+        gramian = LyapunovSolver(loop.A, False, balance=False).solve(loop.B @ loop.B.T)
+        plain, scaled = np.sqrt(abs(np.vdot(loop.C @ gramian, loop.C))), cost / units.norm("h2")
+        return float(abs(plain - scaled) / max(scaled, _NEARLY_ZERO))

@@ -195,8 +195,8 @@ class Plant:
 
     def __repr__(self) -> str:
         time = f"discrete, dt={self.dt}" if self.discrete else "continuous"
-        feedback = "state feedback" if self.is_state_feedback else f"{self.p} measurements"
-        return f"<Plant: {self.n} states, {self.m} inputs, {feedback}, {time}>"
+        feedback = "state feedback" if self.is_state_feedback else f"p={self.p}"
+        return f"<Plant: n={self.n}, m={self.m}, {feedback}, {time}>"
 
 
 def as_plants(value: Any) -> tuple[Plant, ...]:

@@ -1,3 +1,5 @@
+import contextlib
+
 import control
 import numpy as np
 import pytest
@@ -142,3 +144,21 @@ def test_the_h2_norm_of_a_large_stiff_system_keeps_its_digits():
     system = control.ss(basis * -speeds @ inverse, basis.sum(axis=1), inverse.sum(axis=0), 0)
     exact = np.sqrt(np.sum(1 / (speeds + speeds[:, None])))
     assert lmisi.norm(system, "h2") == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_a_loop_that_is_far_from_normal_gets_its_norm_or_an_error(dt):
+    # A triangular system in skewed coordinates, with powers of two so that nothing is rounded.
+    def skewed(coupling):
+        A = np.array([[-0.5, coupling], [0, -0.25]])
+        basis, inverse = np.array([[1, 1], [1, 2]]), np.array([[2, -1], [-1, 1]])
+        return control.ss(basis @ A @ inverse, basis[:, 1], inverse[0], 0, dt)
+
+    unit = oracle.h2(np.array([[-0.5, 1], [0, -0.25]]), np.eye(2)[:, 1:], np.eye(1, 2), 0, dt)
+    assert lmisi.norm(skewed(2.0**16)) == pytest.approx(2.0**16 * unit, rel=1e-4)
+    for power in range(17, 26):
+        with contextlib.suppress(lmisi.SolverFailure):
+            assert lmisi.norm(skewed(2.0**power)) in (
+                pytest.approx(2.0**power * unit, rel=1e-3),
+                np.inf,
+            )

@@ -9,8 +9,9 @@ import lmisi
 from lmisi.budget import Budget
 from lmisi.design.question import pose
 from lmisi.dynamic.local import split
-from lmisi.dynamic.reduction import reduce_order
+from lmisi.dynamic.reduction import Reducer
 from lmisi.dynamic.solve import gamma_choices, solve_youla
+from lmisi.dynamic.units import natural_units
 from lmisi.patterns.restriction import restrict
 from lmisi.systems.convert import as_system
 from lmisi.systems.system import System
@@ -69,7 +70,8 @@ def test_reduction_keeps_the_pattern_and_trades_order_for_cost(discrete):
     problem, orders = pose(plant, S, "h2", None, dynamic=True), []
     full = solve_youla(problem, restrict(S), reduce=False, budget=Budget())
     for loss in (1e-7, 1e-2):
-        K = reduce_order(problem, full.K, loss, Budget())
+        reducer = Reducer(problem, natural_units(problem.plant), Budget())
+        K = reducer.smallest(full.K, reducer.verdict(full.K), loss)
         assert oracle.cost(plant, K, "h2") <= (1 + 1.01 * loss) * full.bound
         assert leak(K, S) < 1e-10
         orders.append(K.order)
