@@ -37,7 +37,10 @@ def family_of(name: str) -> str:
 
 
 def measure(sizes: dict[str, int], peers: list[str], data: Path | None, patience: float) -> Results:
-    """A peer that runs out of time is spared the larger plants of that family."""
+    """A peer that runs out of time is spared the larger plants of that family.
+
+    Hand-written CVXPY is the baseline, so even its time-out is worth having.
+    """
     results: Results = {}
     too_slow = set()
     for name, n in sizes.items():
@@ -48,7 +51,7 @@ def measure(sizes: dict[str, int], peers: list[str], data: Path | None, patience
             _, timeout, most = PEERS[peer]
             if n <= most and (peer, family_of(name)) not in too_slow:
                 row[peer] = run(peer, name, data, patience * timeout)
-                if row[peer].failure.startswith("over"):
+                if row[peer].failure.startswith("over") and peer != "handwritten_cvxpy":
                     too_slow.add((peer, family_of(name)))
     return results
 

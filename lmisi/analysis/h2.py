@@ -1,6 +1,7 @@
 """The H2 norm of a stable system, to a known accuracy."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -53,7 +54,7 @@ def _by_gramians(system: System) -> float | None:
     adjoint = solver.solve_adjoint(system.C.T @ system.C)
     rounding = _rounding(system, P, adjoint)
     for attempt in range(4 if system.order <= _EXTENDED_STATES else 1):
-        precision = np.longdouble if attempt else np.float64
+        precision: Any = np.longdouble if attempt else np.float64
         tolerance = _ACCURACY if attempt else 1e-8
         A, B, C, P = (M.astype(precision) for M in (system.A, system.B, system.C, P))
         AP = A @ P

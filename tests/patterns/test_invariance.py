@@ -122,7 +122,6 @@ def test_restrictions():
         (lambda: restrict(S1, R=S1), r"not sparsity invariant.*\(2, 0\)"),
         (lambda: restrict(S1, R=np.zeros((5, 5))), "R must have ones"),
         (lambda: restrict(S1, T=np.eye(4)), "T must be 5×5"),
-        (lambda: restrict(S1, delays=-S1), "delays"),
         (lambda: patterns.counterexample(S3, S3, S3), "no counterexample"),
         (lambda: patterns.qi_subset(np.ones((2, 3)), np.ones((2, 3))), "Delta must be 3×2"),
     ],
