@@ -7,7 +7,7 @@ ACCURACY of the optimum; the search for that number is not timed. The plain one 
 variable for each tap. The tuned one has variables for the entries of a cascade's lower triangle
 only, and one sparse matrix for each equation. Neither builds K. lmisi's time includes its search
 for a basis, the realisation of K and its verification. Each run has a process of its own, one
-thread, and a time-out.
+thread, and a time-out. A short run is repeated, up to five times, and the quickest counts.
 """
 
 import multiprocessing
@@ -118,10 +118,12 @@ def by_plain_fir(channels: int, horizon: int) -> float:
 def timed(design: Callable[..., float], arguments: tuple[Any, ...]) -> Run:
     with threadpool_limits(1):
         design(5, *arguments[1:])  # loads the libraries
-        began = time.perf_counter()
-        cost = design(*arguments)
-        seconds = time.perf_counter() - began
-    return Run(cost, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+        times: list[float] = []
+        while len(times) < 5 and sum(times) < 6:
+            began = time.perf_counter()
+            cost = design(*arguments)
+            times.append(time.perf_counter() - began)
+    return Run(cost, min(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
 
 def run(design: Callable[..., float], *arguments: Any) -> Run | None:

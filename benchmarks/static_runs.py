@@ -19,6 +19,7 @@ from examples.plants import chain, mesh
 from lmisi.analysis.fixed_modes import obstruction
 from lmisi.analysis.judge import judge
 from lmisi.budget import Budget
+from lmisi.design.entry import UNSCREENED_STATES
 from lmisi.design.result import record_of
 from lmisi.systems.problem import Candidate, Problem
 
@@ -80,7 +81,8 @@ def design(plant: lmisi.Plant, S: Any, solver: str = "auto") -> lmisi.Design:
 
 def verify(problem: Problem, candidate: Candidate) -> None:
     """What design_static does beside the convex step, whose own check stays in its time."""
-    obstruction(problem, Budget())
+    if problem.plant.n > UNSCREENED_STATES:
+        obstruction(problem, Budget())
     judge(problem, candidate)
 
 

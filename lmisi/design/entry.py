@@ -19,6 +19,8 @@ from lmisi.numerics import guarded
 from lmisi.systems.plant import Plant
 from lmisi.systems.problem import Problem
 
+UNSCREENED_STATES = 20
+
 
 def design_static(
     plant: Plant | list[Plant], S: Any = None, objective: str = "h2", *,
@@ -100,12 +102,22 @@ def _check_combination(problem: Problem, options: Options) -> None:
 def solve(problem: Problem, options: Options, budget: Budget) -> Design:
     """Answer a checked question."""
     states = max(plant.n for plant in problem.plants)
+    # One small convex step is hardly slower than the proof, which only its failure then needs.
+    quick = options.method != "auto" and states <= UNSCREENED_STATES and not problem.requirements
     with guarded(states):
-        if reason := obstruction(problem, budget.share(0.5)):
-            raise Infeasible(reason, proven=True)
+        if not quick:
+            refuse_if_impossible(problem, budget.share(0.5))
         ledger = Ledger(problem, _less_verification(problem, budget))
         search(ledger, options)
+        if quick and not ledger.found:
+            refuse_if_impossible(problem, Budget())
         return conclude(ledger, options)
+
+
+def refuse_if_impossible(problem: Problem, budget: Budget) -> None:
+    """Raise a proven Infeasible if a fixed mode rules out every controller."""
+    if reason := obstruction(problem, budget):
+        raise Infeasible(reason, proven=True)
 
 
 def _less_verification(problem: Problem, budget: Budget) -> Budget:

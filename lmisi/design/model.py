@@ -2,15 +2,14 @@
 
 from typing import Any
 
-from lmisi.analysis.fixed_modes import obstruction
 from lmisi.design.conclusion import conclude
 from lmisi.design.convex import NAMES, chosen_restriction
+from lmisi.design.entry import refuse_if_impossible
 from lmisi.design.ledger import Ledger
 from lmisi.design.options import as_options, as_solver
 from lmisi.design.progress import timed
 from lmisi.design.question import pose
 from lmisi.design.result import Design
-from lmisi.errors import Infeasible
 from lmisi.numerics import guarded
 from lmisi.systems.plant import Plant
 
@@ -50,8 +49,7 @@ class StaticModel:
         """Return the verified Design. It is not refined, which would break the constraints."""
         problem, solver = self._problem, as_solver(solver)
         with timed(time_limit, progress) as budget, guarded(problem.plant.n):
-            if reason := obstruction(problem, budget.share(0.5)):
-                raise Infeasible(reason, proven=True)
+            refuse_if_impossible(problem, budget.share(0.5))
             ledger = Ledger(problem, budget)
             ledger.attempt(NAMES["si"], lambda: self._model.solve(solver, budget), optional=False)
             return conclude(ledger, self._options)

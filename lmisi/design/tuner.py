@@ -69,11 +69,13 @@ class Tuner:
         return self._run(f"refinement of {origin}", origin, gain, None, tolerance, seconds)
 
     def explore(self, origin: str, gain: Array) -> None:
-        """Refine a start until two runs agree, while that is cheap.
+        """Refine a start; if it is symmetric, until two runs agree, while that is cheap.
 
         A symmetric network has a saddle in its way, and a different optimum on each side of it.
         """
-        for _ in range(_MOST_RUNS):
+        sizes = np.sort(np.abs(gain[gain != 0]))
+        twins = np.count_nonzero(np.diff(sizes) <= 1e-6 * sizes[1:])
+        for _ in range(_MOST_RUNS if twins > 0.1 * len(sizes) else 1):
             before, entry = self.best, self.refine(origin, gain)
             if entry is None or self.search.spent > _CHEAP or self._ledger.done:
                 return
