@@ -1,10 +1,8 @@
-"""The five-channel example of the sparsity-invariance paper, beside its published H2 costs.
+"""The five-channel example of the sparsity-invariance paper, beside its published H2 costs."""
 
-python -m examples.five_channel
-"""
+from plants import five_channel
 
 import lmisi
-from examples.plants import five_channel
 from lmisi.patterns import qi_subset, qi_superset, structure
 
 # From Furieri, Zheng, Papachristodoulou and Kamgarpour, "Sparsity Invariance for Convex Design of
