@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from lmisi.errors import InputError
 
-BLUE, ORANGE, GREY, LIGHT, RED = "#1f5fa8", "#d9730d", "#777777", "#dddddd", "#c0262d"
+BLUE, GREY, LIGHT, RED = "#1f5fa8", "#777777", "#dddddd", "#c0262d"
 LONGEST_LABEL = 40
 
 
