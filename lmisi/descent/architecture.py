@@ -6,7 +6,7 @@ import scipy.linalg as la
 from lmisi.analysis.loop import closed_loop
 from lmisi.arguments import Array
 from lmisi.patterns import Pattern
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, whole
 from lmisi.systems.problem import Problem
 from lmisi.systems.system import System
 
@@ -110,11 +110,6 @@ def _sources(lines: System) -> Array:
 
 def _around(plant: Plant, K: System) -> Plant:
     """Return the plant as a second controller sees it, whose output is added to that of K."""
-    exposed = plant.replace(
-        B1=np.hstack([plant.B1, plant.B2]),
-        C1=np.vstack([plant.C1, plant.C2]),
-        D11=np.block([[plant.D11, plant.D12], [plant.D21, plant.D22]]),
-        D12=np.vstack([plant.D12, plant.D22]),
-        D21=np.hstack([plant.D21, plant.D22]),
-    )
+    G, nz, nw = whole(plant), plant.nz, plant.nw
+    exposed = plant.replace(B1=G.B, C1=G.C, D11=G.D, D12=G.D[:, nw:], D21=G.D[nz:])
     return Plant.from_system(closed_loop(exposed, K), plant.p, plant.m)

@@ -14,9 +14,9 @@ from lmisi.patterns.restriction import (
     restrict,
 )
 from lmisi.patterns.transfer import structure
+from lmisi.systems.plant import channel
 from lmisi.systems.problem import Candidate, Problem
 from lmisi.systems.requirements import DecayRate, NormBound
-from lmisi.systems.system import System
 
 NAMES = {
     "si": "the SI restriction",
@@ -28,8 +28,7 @@ NAMES = {
 
 def coupling(problem: Problem) -> Pattern:
     """Return Δ: which inputs reach which measurements."""
-    plant = problem.plant
-    return structure(System(plant.A, plant.B2, plant.C2, plant.D22, plant.dt))
+    return structure(channel(problem.plant))
 
 
 def chosen_restriction(

@@ -17,6 +17,7 @@ from lmisi.dynamic.rows import Rows
 from lmisi.dynamic.truncation import balance, projected
 from lmisi.errors import Error, Infeasible, SolverFailure
 from lmisi.numerics import guarded
+from lmisi.patterns.graphs import reached
 from lmisi.systems.plant import Plant
 from lmisi.systems.scaling import balanced
 from lmisi.systems.system import System
@@ -67,15 +68,9 @@ def _why_not(shared: System, slow: list[System]) -> Error:
 
 def _pruned(row: System) -> System:
     """Keep the states that lie on a path from an input to the output."""
-    links = (row.A != 0).astype(float)
-    kept = _reached(links, row.B.any(axis=1)) & _reached(links.T, row.C.any(axis=0))
+    driven, seen = np.asarray(row.B.any(axis=1)), np.asarray(row.C.any(axis=0))
+    kept = reached(row.A, driven) & reached(row.A.T, seen)
     return replace(row, A=row.A[np.ix_(kept, kept)], B=row.B[kept], C=row.C[:, kept])
-
-
-def _reached(links: Array, start: Any) -> Array:
-    while not np.array_equal(grown := start | (links @ start > 0), start):
-        start = grown
-    return start
 
 
 def _slow_rows(slow: System, S: Array) -> list[System]:

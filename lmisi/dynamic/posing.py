@@ -11,14 +11,13 @@ import scipy.linalg as la
 from lmisi.arguments import as_count, shape_text
 from lmisi.dynamic.basis import native, s_plane
 from lmisi.dynamic.modes import decay_rates
-from lmisi.dynamic.response import channel
 from lmisi.dynamic.setting import Goal, Setting, is_invertible
 from lmisi.dynamic.sizes import MAX_TERMS, check_plant
 from lmisi.dynamic.units import Units, natural_units
 from lmisi.errors import InputError
 from lmisi.patterns.restriction import Restriction
 from lmisi.systems.convert import as_system
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, channel
 from lmisi.systems.problem import Problem
 from lmisi.systems.requirements import DecayRate, NormBound
 from lmisi.systems.system import System

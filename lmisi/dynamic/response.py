@@ -5,22 +5,9 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.systems.plant import Plant
 from lmisi.systems.system import System
 
 _BATCHED_STATES = 24
-
-
-def whole(plant: Plant) -> System:
-    """Return the plant as one system, from [w; u] to [z; y]."""
-    B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
-    D = np.block([[plant.D11, plant.D12], [plant.D21, plant.D22]])
-    return System(plant.A, B, C, D, plant.dt)
-
-
-def channel(plant: Plant) -> System:
-    """Return G, the plant from u to y."""
-    return System(plant.A, plant.B2, plant.C2, plant.D22, plant.dt)
 
 
 def response(system: System, points: Array, budget: Budget | None = None) -> Array:

@@ -4,9 +4,10 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.dynamic.basis import Basis, native
-from lmisi.dynamic.response import channel, real_rows, response
+from lmisi.dynamic.response import real_rows, response
 from lmisi.dynamic.samples import Samples
 from lmisi.dynamic.setting import NEGLIGIBLE, Setting
+from lmisi.systems.plant import channel
 from lmisi.systems.system import System
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.dynamic.basis import Basis, native
-from lmisi.dynamic.response import adjoint, response, whole
+from lmisi.dynamic.response import adjoint, response
 from lmisi.dynamic.setting import Goal, Setting
+from lmisi.systems.plant import whole
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ import scipy.linalg as la
 from lmisi.arguments import Array
 from lmisi.dynamic.basis import native, s_plane
 from lmisi.dynamic.modes import split_modes
-from lmisi.dynamic.response import channel, response
+from lmisi.dynamic.response import response
 from lmisi.dynamic.units import Units
 from lmisi.patterns.restriction import Restriction
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, channel
 from lmisi.systems.scaling import balanced
 from lmisi.systems.system import System
 

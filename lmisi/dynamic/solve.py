@@ -17,12 +17,12 @@ from lmisi.dynamic.posing import (
     settings,
 )
 from lmisi.dynamic.reduction import Reducer
-from lmisi.dynamic.response import channel
 from lmisi.dynamic.setting import Setting, is_invertible
 from lmisi.dynamic.step import ROUGH_LQG, convex_step
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.numerics import guarded
 from lmisi.patterns.restriction import Restriction, restrict
+from lmisi.systems.plant import channel
 from lmisi.systems.problem import Candidate, Problem
 from lmisi.systems.system import System
 

@@ -11,8 +11,7 @@ import scipy.linalg as la
 from lmisi.arguments import Array
 from lmisi.dynamic.basis import native, s_plane
 from lmisi.dynamic.centralised import regulators
-from lmisi.dynamic.response import whole
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, whole
 from lmisi.systems.scaling import balanced, balancing
 from lmisi.systems.system import System
 

@@ -145,17 +145,13 @@ class Plant:
         if self.sparse:
             raise InputError("frequency weights are not supported with sparse=True")
         before, after = as_weight("w", w, self.nw, self.dt), as_weight("z", z, self.nz, self.dt)
-        B, C = np.hstack([self.B1, self.B2]), np.vstack([self.C1, self.C2])
-        whole = System(
-            self.A, B, C, np.block([[self.D11, self.D12], [self.D21, self.D22]]), self.dt
-        )
-        whole = whole @ _beside_identity(before, self.m)
-        whole = (whole.transposed() @ _beside_identity(after.transposed(), self.p)).transposed()
+        system = whole(self) @ _beside_identity(before, self.m)
+        system = (system.transposed() @ _beside_identity(after.transposed(), self.p)).transposed()
         nz, nw = after.D.shape[0], before.D.shape[1]
         names = self.names._asdict()
         names["w"] = signal_labels(w, "input") if nw != self.nw else self.names.w
         names["z"] = signal_labels(z, "output") if nz != self.nz else self.names.z
-        return self._split(whole, nz, nw, names)
+        return self._split(system, nz, nw, names)
 
     def replace(self, **changes: Any) -> "Plant":
         """Return a copy with some arguments changed: plant.replace(A=1.1 * plant.A)."""
@@ -227,6 +223,18 @@ def as_plants(value: Any) -> tuple[Plant, ...]:
 def dense_plant(plant: Plant) -> Plant:
     """Return the plant with NumPy matrices."""
     return plant.replace(sparse=False) if plant.sparse else plant
+
+
+def whole(plant: Plant) -> System:
+    """Return the plant as one system, from [w; u] to [z; y]."""
+    B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
+    D = np.block([[plant.D11, plant.D12], [plant.D21, plant.D22]])
+    return System(plant.A, B, C, D, plant.dt)
+
+
+def channel(plant: Plant) -> System:
+    """Return G, the plant from u to y."""
+    return System(plant.A, plant.B2, plant.C2, plant.D22, plant.dt)
 
 
 def _beside_identity(system: System, size: int) -> System:
