@@ -21,8 +21,8 @@ import lmisi
 from benchmarks.quality import Row, index, print_table
 from lmisi.budget import Budget
 from lmisi.design.ledger import Ledger
-from lmisi.design.question import pose
 from lmisi.design.tuner import Tuner
+from lmisi.problems.posing import pose
 
 PLANTS = ("grid_pst_14", "grid_pst_50")
 PEER_SECONDS = 200

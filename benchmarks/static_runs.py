@@ -16,12 +16,12 @@ import scipy.linalg as la
 import lmisi
 from benchmarks import static_peers
 from examples.plants import chain, mesh
-from lmisi.analysis.fixed_modes import obstruction
-from lmisi.analysis.judge import judge
 from lmisi.budget import Budget
 from lmisi.design.entry import UNSCREENED_STATES
 from lmisi.design.result import record_of
-from lmisi.systems.problem import Candidate, Problem
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.verify.fixed_modes import obstruction
+from lmisi.verify.judge import judge
 
 THREAD_COUNTS = (
     "OPENBLAS_NUM_THREADS",

@@ -3,8 +3,6 @@
 import logging
 
 from lmisi import patterns
-from lmisi.analysis.loop import evaluate
-from lmisi.analysis.norms import norm
 from lmisi.design.entry import design_dynamic, design_static
 from lmisi.design.explanation import explain
 from lmisi.design.model import static_model
@@ -13,12 +11,13 @@ from lmisi.design.tradeoff import rank_links, tradeoff
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.files.designs import load_design
 from lmisi.files.loading import load
+from lmisi.goals import Damping, DecayRate, GainBound, NormBound, PoleRadius
 from lmisi.patterns import Pattern
 from lmisi.plots import outlets as _outlets  # noqa: F401  (it supplies Design.plot)
 from lmisi.studies.study import Study
 from lmisi.studies.sweep import sweep
 from lmisi.systems.plant import Plant
-from lmisi.systems.requirements import Damping, DecayRate, GainBound, NormBound, PoleRadius
+from lmisi.verify.evaluation import evaluate, norm
 
 __all__ = [
     "Damping",

@@ -10,9 +10,13 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "lmisi"
 LAYERS = [
     {"errors", "arguments", "budget", "numerics", "patterns"},
+    {"linalg"},
     {"systems"},
-    {"analysis", "lmi"},
-    {"static", "dynamic", "descent"},
+    {"loops", "centralised"},
+    {"goals", "structures"},
+    {"problems"},
+    {"verify", "tuning"},
+    {"convex"},
     {"design"},
     {"files", "studies", "plots", "cli", "__main__", "__init__"},
 ]
@@ -41,8 +45,8 @@ def test_a_part_imports_only_from_below(part):
                 level = LEVEL.get(other, len(LAYERS) - 1)
                 beside = level == LEVEL[own] and level in (0, len(LAYERS) - 1)
                 assert level < LEVEL[own] or beside, f"{path} imports {name}"
-                assert (own, other) != ("lmi", "systems"), f"{path} knows plants"
-            assert not (own == "analysis" and top in SOLVERS), f"{path} knows a solver"
+                assert not ("lmi" in path.parts and other == "systems"), f"{path} knows plants"
+            assert not (own == "verify" and top in SOLVERS), f"{path} knows a solver"
 
 
 def test_importing_the_package_loads_nothing_heavy():

@@ -23,7 +23,7 @@ from lmisi.design.result import Design, record_of
 from lmisi.files.designs import check_destination
 from lmisi.files.matrices import read_matrix, read_pattern
 from lmisi.files.summary import figures
-from lmisi.systems.system import System
+from lmisi.linalg.system import System
 
 PASSED_ON = (
     "method",

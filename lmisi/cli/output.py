@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from lmisi.analysis.margins import Margin
 from lmisi.errors import InputError
 from lmisi.files.access import check_writable, write_atomically
+from lmisi.verify.margins import Margin
 
 PICTURES = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 FIGURES = ("cost", "bound", "lower_bound", "gap")

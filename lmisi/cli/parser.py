@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 from lmisi.cli import values
 from lmisi.errors import InputError
-from lmisi.systems.problem import OBJECTIVES
-from lmisi.systems.requirements import Damping, DecayRate, GainBound, PoleRadius
+from lmisi.goals import Damping, DecayRate, GainBound, PoleRadius
+from lmisi.problems.problem import OBJECTIVES
 
 METHODS = {
     "static": ("auto", "si", "diagonal", "slack"),

@@ -5,7 +5,7 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable
 from typing import Any
 
-from lmisi.systems.requirements import NormBound
+from lmisi.goals import NormBound
 
 
 def positive(text: str) -> float:

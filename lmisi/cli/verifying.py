@@ -6,19 +6,20 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from lmisi.analysis.bounds import lower_bound
-from lmisi.analysis.loop import as_controller, evaluate, stable_loop
-from lmisi.analysis.margins import Margin, measure
-from lmisi.analysis.obedience import check_obedience
 from lmisi.budget import Budget
 from lmisi.cli.inputs import read_problem
 from lmisi.cli.output import margin_fields, print_json
-from lmisi.design.question import pose
 from lmisi.errors import Error
 from lmisi.files.matrices import read_controller, read_matrix
+from lmisi.linalg.system import System
+from lmisi.loops.closing import as_controller, stable_loop
 from lmisi.numerics import guarded
-from lmisi.systems.problem import Problem
-from lmisi.systems.system import System
+from lmisi.problems.posing import pose
+from lmisi.problems.problem import Problem
+from lmisi.verify.bounds import lower_bound
+from lmisi.verify.evaluation import evaluate
+from lmisi.verify.margins import Margin, measure
+from lmisi.verify.obedience import check_obedience
 
 OTHER_SIGN = "with the other sign it is stable: --negative is for u = -K y, as lqr gives it"
 

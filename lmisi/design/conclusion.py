@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from lmisi.analysis.decrease import lyapunov_matrix
-from lmisi.analysis.h2 import IllConditioned
-from lmisi.analysis.judge import BOUND_TOLERANCE
 from lmisi.design.ledger import Entry, Ledger
 from lmisi.design.options import Options
 from lmisi.design.result import Design, Record
 from lmisi.errors import Error, Infeasible, SolverFailure, TimeLimit
-from lmisi.systems.problem import Candidate, Problem
+from lmisi.linalg.h2 import IllConditioned
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.verify.decrease import lyapunov_matrix
+from lmisi.verify.judge import BOUND_TOLERANCE
 
 _NO_PROOF = "That does not prove that no controller exists"
 

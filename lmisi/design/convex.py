@@ -6,6 +6,7 @@ from functools import partial
 from lmisi.budget import Budget
 from lmisi.design.ledger import Entry, Ledger
 from lmisi.design.options import Options
+from lmisi.goals import DecayRate, NormBound
 from lmisi.patterns import Pattern
 from lmisi.patterns.restriction import (
     Restriction,
@@ -14,9 +15,8 @@ from lmisi.patterns.restriction import (
     restrict,
 )
 from lmisi.patterns.transfer import structure
+from lmisi.problems.problem import Candidate, Problem
 from lmisi.systems.plant import channel
-from lmisi.systems.problem import Candidate, Problem
-from lmisi.systems.requirements import DecayRate, NormBound
 
 NAMES = {
     "si": "the SI restriction",
@@ -80,19 +80,19 @@ def _convex_part(problem: Problem, relaxed: bool) -> Problem:
 def _solver(problem: Problem, options: Options, method: str) -> partial[Candidate]:
     # The back ends load PICOS and the solvers, which `import lmisi` does not pay for.
     if problem.dynamic:
-        from lmisi.dynamic.solve import solve_youla
+        from lmisi.convex.youla.solve import solve_youla
 
         return partial(
             solve_youla, terms=options.terms, pole=options.pole, reduce=options.refine,
             solver=options.solver,
         )  # fmt: skip
-    from lmisi.static.solve import solve_restriction, solve_slack
+    from lmisi.convex.static.solve import solve_restriction, solve_slack
 
     return partial(solve_slack if method == "slack" else solve_restriction, solver=options.solver)
 
 
 def static_seconds(problem: Problem, restriction: Restriction, method: str) -> float:
     """Return the nominal time of a static convex step."""
-    from lmisi.static.solve import estimated_seconds
+    from lmisi.convex.static.solve import estimated_seconds
 
     return estimated_seconds(problem, restriction, slack=method == "slack")

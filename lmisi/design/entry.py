@@ -3,21 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
-from lmisi.analysis.fixed_modes import obstruction
 from lmisi.arguments import as_count
 from lmisi.budget import Budget
-from lmisi.descent.merit import evaluation_seconds
 from lmisi.design.conclusion import conclude
 from lmisi.design.ledger import Ledger
 from lmisi.design.options import Options, as_options
 from lmisi.design.progress import timed
-from lmisi.design.question import pose
 from lmisi.design.result import Design
 from lmisi.design.strategy import search
 from lmisi.errors import Infeasible, InputError
 from lmisi.numerics import guarded
+from lmisi.problems.posing import pose
+from lmisi.problems.problem import Problem
 from lmisi.systems.plant import Plant
-from lmisi.systems.problem import Problem
+from lmisi.tuning.merit import evaluation_seconds
+from lmisi.verify.fixed_modes import obstruction
 
 UNSCREENED_STATES = 20
 

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from lmisi.analysis.fixed_modes.proofs import PATTERN, WORK, cause, fixed_at_origin
-from lmisi.analysis.fixed_modes.repair import missing_links
-from lmisi.analysis.fixed_modes.search import FixedMode, Search
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.design.question import pose
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern, is_quadratically_invariant, qi_superset, structure
 from lmisi.patterns.delays import delay_matrix, is_delay_qi
 from lmisi.patterns.quadratic import is_qi_by_paths
 from lmisi.patterns.restriction import restrict
 from lmisi.patterns.transfer import MAX_STATES, delay_structure
+from lmisi.problems.posing import pose
 from lmisi.systems.plant import Plant, dense_plant
+from lmisi.verify.fixed_modes.proofs import PATTERN, WORK, cause, fixed_at_origin
+from lmisi.verify.fixed_modes.repair import missing_links
+from lmisi.verify.fixed_modes.search import FixedMode, Search
 
 # A sparse plant of up to this size is examined as fully as a dense one.
 DENSE_STATES = 600

@@ -9,14 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from lmisi.analysis import bounds
-from lmisi.analysis.judge import Verdict, judge
-from lmisi.analysis.loop import closed_loop
 from lmisi.budget import Budget, Step, logger
-from lmisi.descent.merit import evaluation_seconds
 from lmisi.errors import Error, Infeasible, InputError
+from lmisi.loops.closing import closed_loop
 from lmisi.numerics import guarded
-from lmisi.systems.problem import Candidate, Problem
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.tuning.merit import evaluation_seconds
+from lmisi.verify import bounds
+from lmisi.verify.judge import Verdict, judge
 
 # A gap below this is not worth another step.
 _NEGLIGIBLE = {"h2": 1e-6, "hinf": 2e-4}

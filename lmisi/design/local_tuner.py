@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.descent.architecture import Architecture
-from lmisi.descent.starts import local_approximation
+from lmisi.centralised.starts import local_approximation
 from lmisi.design.ledger import Entry, Ledger
 from lmisi.design.tuner import Tuner
-from lmisi.systems.system import System
+from lmisi.linalg.system import System
+from lmisi.tuning.architecture import Architecture
 
 _GROWN = " with states added"
 

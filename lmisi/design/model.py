@@ -8,9 +8,9 @@ from lmisi.design.entry import refuse_if_impossible
 from lmisi.design.ledger import Ledger
 from lmisi.design.options import as_options, as_solver
 from lmisi.design.progress import timed
-from lmisi.design.question import pose
 from lmisi.design.result import Design
 from lmisi.numerics import guarded
+from lmisi.problems.posing import pose
 from lmisi.systems.plant import Plant
 
 
@@ -20,7 +20,7 @@ class StaticModel:
     def __init__(
         self, plant: Any, S: Any, objective: str, T: Any, R: Any, Gamma: Any, require: Any
     ) -> None:
-        from lmisi.static.model import Model
+        from lmisi.convex.static.model import Model
 
         self._problem = problem = pose(plant, S, objective, require)
         self._options = as_options(problem, "si", False, T, R, Gamma)

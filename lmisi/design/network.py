@@ -7,7 +7,7 @@ import numpy as np
 
 from lmisi.arguments import Array, as_matrix, shape_text
 from lmisi.errors import InputError
-from lmisi.systems.problem import Problem
+from lmisi.problems.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 from lmisi.arguments import Array, as_choice, as_count, as_flag, as_matrix, shape_text
 from lmisi.errors import InputError
 from lmisi.patterns.restriction import Restriction, restrict
+from lmisi.problems.problem import Problem
 from lmisi.systems.convert import as_system, is_system
-from lmisi.systems.problem import Problem
 
 _STATIC_METHODS = ("auto", "si", "diagonal", "slack")
 _DYNAMIC_METHODS = ("auto", "si", "diagonal", "qi-subset")
@@ -53,7 +53,7 @@ def as_solver(solver: Any) -> str:
     """Return the name of a solver that is installed, or "auto"."""
     if isinstance(solver, str) and solver == "auto":
         return solver
-    from lmisi.lmi.backends import SOLVERS, check_installed
+    from lmisi.convex.lmi.backends import SOLVERS, check_installed
 
     check_installed(as_choice("solver", solver, SOLVERS))
     return str(solver)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import scipy.sparse as sp
 
-from lmisi.analysis.bounds import LowerBound
-from lmisi.analysis.judge import Verdict
-from lmisi.systems.problem import Candidate, Problem
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.verify.bounds import LowerBound
+from lmisi.verify.judge import Verdict
 
 _GOALS = {"h2": "H2", "hinf": "H∞", "stabilize": "stabilising"}
 _MOST_NAMES = 6

@@ -7,22 +7,22 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from lmisi.analysis import bounds
-from lmisi.analysis.judge import Verdict, judge
-from lmisi.analysis.loop import closed_loop, evaluate
-from lmisi.analysis.margins import Margin
-from lmisi.analysis.norms import check_order
 from lmisi.arguments import as_count, dense, frozen
 from lmisi.budget import Budget, Step, logger
 from lmisi.design.outlets import outlet
 from lmisi.design.report import report
 from lmisi.errors import Infeasible
+from lmisi.linalg.system import System
+from lmisi.loops.closing import closed_loop
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
+from lmisi.problems.problem import Candidate, Problem
 from lmisi.systems.convert import to_control
 from lmisi.systems.plant import Plant
-from lmisi.systems.problem import Candidate, Problem
-from lmisi.systems.system import System
+from lmisi.verify import bounds
+from lmisi.verify.evaluation import check_order, evaluate
+from lmisi.verify.judge import Verdict, judge
+from lmisi.verify.margins import Margin
 
 _PATIENCE = 10.0
 
@@ -122,7 +122,7 @@ class Design:
         problem = self._record.problem
         if not problem.dynamic or problem.objective == "stabilize" or len(problem.plants) > 1:
             return None
-        from lmisi.dynamic.solve import qi_estimate
+        from lmisi.convex.youla.solve import qi_estimate
 
         with guarded(problem.plant.n):
             return qi_estimate(problem, budget)
@@ -142,7 +142,7 @@ class Design:
         """Dynamic: Q, Y, X, T1, T2, T3 and the coprime `factors` of the convex step."""
         if self._record.convex_controller is None:
             return None
-        from lmisi.dynamic.youla import Youla
+        from lmisi.convex.youla.youla import Youla
 
         return Youla(self._record.problem.plant, self._record.convex_controller)
 
@@ -254,7 +254,7 @@ class Design:
 
 
 def _verified_split(problem: Problem, K: System) -> list[System]:
-    from lmisi.dynamic.local import joined, split
+    from lmisi.convex.youla.local import joined, split
 
     # Each split checks the loop of its plant. Its copies of poles are hidden from that loop's
     # response, but not from a requirement on the poles.

@@ -10,12 +10,8 @@ from itertools import islice
 
 import numpy as np
 
-from lmisi.analysis.feedthrough import direct_gains
-from lmisi.analysis.judge import judge
 from lmisi.arguments import Array
-from lmisi.descent.architecture import Architecture
-from lmisi.descent.search import Route
-from lmisi.descent.starts import lqg_controller, lqr_on_measurements
+from lmisi.centralised.starts import lqg_controller, lqr_on_measurements
 from lmisi.design.convex import NAMES, chosen_restriction, convex_step, coupling, static_seconds
 from lmisi.design.ledger import Entry, Ledger
 from lmisi.design.local_tuner import LocalTuner, Tuned
@@ -25,7 +21,11 @@ from lmisi.errors import InputError
 from lmisi.patterns import is_quadratically_invariant
 from lmisi.patterns.coarsening import coarser_patterns
 from lmisi.patterns.restriction import Restriction, restrict
-from lmisi.systems.problem import Candidate, Problem
+from lmisi.problems.feedthrough import direct_gains
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.tuning.architecture import Architecture
+from lmisi.tuning.search import Route
+from lmisi.verify.judge import judge
 
 # In nominal seconds: a convex step this quick goes first, and one this slow is left out once
 # nothing is to be gained.
@@ -183,7 +183,7 @@ def _dynamic_restrictions(ledger: Ledger, options: Options) -> list[Entry]:
     """SI, and where that is not exact the QI subset and other Γ."""
     entries = [_named_method(ledger, options, "si", share=0.9)]
     if not (entries[0] and entries[0].candidate.exact) and options.restriction is None:
-        from lmisi.dynamic.solve import gamma_choices
+        from lmisi.convex.youla.solve import gamma_choices
 
         if not ledger.done:
             entries.append(_named_method(ledger, options, "qi-subset", share=0.7))

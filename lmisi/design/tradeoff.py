@@ -9,8 +9,6 @@ import numpy as np
 
 from lmisi.arguments import Array, as_count
 from lmisi.budget import Budget
-from lmisi.descent.links import LinkModel
-from lmisi.descent.search import Search
 from lmisi.design.conclusion import conclude
 from lmisi.design.entry import solve
 from lmisi.design.ledger import Ledger
@@ -18,14 +16,16 @@ from lmisi.design.network import Network, as_network
 from lmisi.design.options import Options
 from lmisi.design.outlets import outlet
 from lmisi.design.progress import timed
-from lmisi.design.question import pose
 from lmisi.design.result import Design, record_of
 from lmisi.design.tuner import Tuner
 from lmisi.errors import InputError
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
+from lmisi.problems.posing import pose
+from lmisi.problems.problem import Problem
 from lmisi.systems.plant import Plant
-from lmisi.systems.problem import Problem
+from lmisi.tuning.links import LinkModel
+from lmisi.tuning.search import Search
 
 # The share of the links that goes or comes between two points of the front.
 _STRIDE = 0.12

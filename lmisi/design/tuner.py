@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.descent.search import Route, Search
 from lmisi.design.ledger import Entry, Ledger
 from lmisi.errors import Infeasible
-from lmisi.systems.problem import Candidate, Problem
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.tuning.search import Route, Search
 
 # A restart counts as progress if it gains this share of the cost.
 _PROGRESS = 1e-3

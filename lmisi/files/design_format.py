@@ -13,18 +13,18 @@ import scipy.sparse as sp
 
 from lmisi.arguments import as_choice, as_flag, as_matrix, as_number, as_timebase, frozen
 from lmisi.budget import Step
-from lmisi.design.question import pose
 from lmisi.design.result import Record
 from lmisi.errors import InputError
 from lmisi.files.access import check_format
 from lmisi.files.contents import Contents
 from lmisi.files.npz import pack
+from lmisi.goals import Damping, DecayRate, GainBound, NormBound, PoleRadius
+from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros, split_full_rows
 from lmisi.patterns.restriction import Restriction
+from lmisi.problems.posing import pose
+from lmisi.problems.problem import Candidate, Problem
 from lmisi.systems.plant import MATRICES, Plant
-from lmisi.systems.problem import Candidate, Problem
-from lmisi.systems.requirements import Damping, DecayRate, GainBound, NormBound, PoleRadius
-from lmisi.systems.system import System
 
 FORMAT, VERSION = "lmisi design", 1
 REQUIREMENTS = {

@@ -6,7 +6,6 @@ import warnings
 from os import PathLike
 from typing import IO
 
-from lmisi.analysis.judge import judge
 from lmisi.design.outlets import supplies
 from lmisi.design.result import Design, Record, record_of
 from lmisi.errors import InputError, SolverFailure
@@ -21,7 +20,8 @@ from lmisi.files.access import (
 from lmisi.files.design_format import FORMAT, Stored, decode, encode
 from lmisi.files.npz import unpack
 from lmisi.numerics import guarded
-from lmisi.systems.problem import Candidate
+from lmisi.problems.problem import Candidate
+from lmisi.verify.judge import judge
 
 # How far machines may disagree. A multiple pole is far more sensitive to rounding than a norm.
 SAME_COST, SAME_POLE = 1e-4, 0.1

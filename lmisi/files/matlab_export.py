@@ -9,8 +9,8 @@ import scipy.io
 from lmisi.design.result import Design, record_of
 from lmisi.files.summary import figures
 from lmisi.files.timebase import UNSPECIFIED
+from lmisi.linalg.system import System
 from lmisi.systems.plant import MATRICES, Plant
-from lmisi.systems.system import System
 
 CONVENTION = (
     "u = K*y, with a plus sign, as lft(P, K) closes it. "

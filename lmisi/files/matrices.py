@@ -16,9 +16,9 @@ from lmisi.files.naming import ROLES, Roles, listing, plain
 from lmisi.files.readers import read_contents
 from lmisi.files.tables import CLEAR_COUNT, Sheet
 from lmisi.files.timebase import stored_timebase
+from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, as_pattern
 from lmisi.systems.plant import Plant
-from lmisi.systems.system import System
 
 GAIN_NAMES = ("K", "F", "gain")
 

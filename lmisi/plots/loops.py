@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.patches import Circle
 
-from lmisi.analysis.loop import closed_loop
-from lmisi.analysis.stability import is_stable, poles
 from lmisi.arguments import Array
 from lmisi.design.result import Design, record_of
+from lmisi.linalg.scaling import balanced
+from lmisi.linalg.stability import is_stable, poles
+from lmisi.linalg.system import System
+from lmisi.loops.closing import closed_loop
 from lmisi.plots.canvas import BLUE, GREY, LIGHT, add_legend, label
 from lmisi.systems.convert import to_control
-from lmisi.systems.scaling import balanced
-from lmisi.systems.system import System
 
 MOST_STATES = 600
 FREQUENCIES, RESONANCES, TIMES = 160, 60, 600

@@ -9,13 +9,13 @@ from matplotlib import colormaps
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from lmisi.analysis.obedience import LEAKAGE
 from lmisi.arguments import Array
 from lmisi.design.result import Design, record_of
+from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, split_full_rows
 from lmisi.plots.canvas import BLUE, GREY, LIGHT, label
 from lmisi.plots.loops import frequencies, responses
-from lmisi.systems.system import System
+from lmisi.verify.obedience import LEAKAGE
 
 # In a larger matrix one pixel stands for a block of entries, and shows the largest.
 MOST_PIXELS = 150

@@ -8,8 +8,8 @@ import numpy as np
 
 from lmisi.arguments import as_matrix, as_timebase, shape_text
 from lmisi.errors import InputError
-from lmisi.systems.realisation import from_polynomials
-from lmisi.systems.system import System
+from lmisi.linalg.realisation import from_polynomials
+from lmisi.linalg.system import System
 
 
 def is_system(value: Any) -> bool:

@@ -18,10 +18,10 @@ from lmisi.arguments import (
     shape_text,
 )
 from lmisi.errors import InputError
+from lmisi.linalg.system import System
 from lmisi.systems.convert import as_system, is_system, same_timebase, signal_labels
 from lmisi.systems.names import Names, as_names
 from lmisi.systems.quadratic import square_root
-from lmisi.systems.system import System
 from lmisi.systems.weights import as_weight
 
 MATRICES = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22")
@@ -51,11 +51,6 @@ class Plant:
     dt: float
     sparse: bool
     names: Names
-    n: int
-    m: int
-    p: int
-    nw: int
-    nz: int
 
     def __init__(
         self, A: Any = None, B1: Any = None, B2: Any = None, C1: Any = None, *,
@@ -70,7 +65,7 @@ class Plant:
         C2 = _output_matrix("C2", sp.eye_array(n) if C2 is None else C2, n, sparse)
         nw, m, nz, p = B1.shape[1], B2.shape[1], C1.shape[0], C2.shape[0]
         vars(self).update(
-            A=A, B1=B1, B2=B2, C1=C1, C2=C2, n=n, m=m, p=p, nw=nw, nz=nz,
+            A=A, B1=B1, B2=B2, C1=C1, C2=C2,
             D11=_feedthrough("D11", D11, (nz, nw), sparse),
             D12=_feedthrough("D12", D12, (nz, m), sparse),
             D21=_feedthrough("D21", D21, (p, nw), sparse),
@@ -167,6 +162,26 @@ class Plant:
         return plant
 
     @property
+    def n(self) -> int:
+        return self.A.shape[0]
+
+    @property
+    def m(self) -> int:
+        return self.B2.shape[1]
+
+    @property
+    def p(self) -> int:
+        return self.C2.shape[0]
+
+    @property
+    def nw(self) -> int:
+        return self.B1.shape[1]
+
+    @property
+    def nz(self) -> int:
+        return self.C1.shape[0]
+
+    @property
     def discrete(self) -> bool:
         return bool(self.dt)
 
@@ -218,6 +233,18 @@ def as_plants(value: Any) -> tuple[Plant, ...]:
         if plant.sparse != first.sparse:
             raise InputError(f"{name} and plant[0] differ in sparse=")
     return plants
+
+
+def derive(plant: Plant, **changes: Any) -> Plant:
+    """Return the plant with other matrices, which are neither checked nor copied.
+
+    This is for the package's own transformations, which run too often to pay for the checks.
+    A matrix may be empty, and the signal names are not brought up to date.
+    """
+    derived = object.__new__(Plant)
+    vars(derived).update(vars(plant), **changes)
+    vars(derived).pop("is_state_feedback", None)
+    return derived
 
 
 def dense_plant(plant: Plant) -> Plant:

@@ -7,8 +7,8 @@ import scipy.linalg as la
 
 from lmisi.arguments import shape_text
 from lmisi.errors import InputError
+from lmisi.linalg.system import System
 from lmisi.systems.convert import as_system, is_system
-from lmisi.systems.system import System
 
 
 def as_weight(name: str, value: Any, channels: int, dt: float) -> System:

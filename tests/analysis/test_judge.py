@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import lmisi
-from lmisi.analysis.judge import Rejected, judge
-from lmisi.design.question import pose
-from lmisi.systems.problem import Candidate
-from lmisi.systems.system import System
+from lmisi.linalg.system import System
+from lmisi.problems.posing import pose
+from lmisi.problems.problem import Candidate
+from lmisi.verify.judge import Rejected, judge
 
 EYE = np.eye(2)
 PLANT = lmisi.Plant.from_lqr(0 * EYE, EYE, 1, 1)

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmisi
-from lmisi.analysis.lyapunov import LyapunovSolver
-from lmisi.analysis.stability import is_stable
+from lmisi.linalg.lyapunov import LyapunovSolver
+from lmisi.linalg.stability import is_stable
 from tests import oracle
 from tests.plants import random_plant
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import lmisi
 from lmisi.budget import Budget
-from lmisi.design.question import pose
+from lmisi.convex.static.solve import solve_restriction
 from lmisi.patterns.restriction import restrict
-from lmisi.static.solve import solve_restriction
+from lmisi.problems.posing import pose
 from tests import oracle
 from tests.convex.textbook import plant_with_everything, si
 from tests.plants import chain, pattern

@@ -14,14 +14,14 @@ from hypothesis import strategies as st
 
 import lmisi
 from lmisi.budget import Budget
-from lmisi.design.question import pose
-from lmisi.lmi import backends, chordal, clarabel_backend, schur
-from lmisi.lmi.conic import Conic, Layout
-from lmisi.lmi.subspace import null_basis
+from lmisi.convex.lmi import backends, chordal, clarabel_backend, schur
+from lmisi.convex.lmi.conic import Conic, Layout
+from lmisi.convex.lmi.subspace import null_basis
+from lmisi.convex.static.generator import Generator
+from lmisi.convex.static.solve import estimated_seconds, solve_restriction
+from lmisi.convex.static.task import prepare
 from lmisi.patterns.restriction import restrict
-from lmisi.static.generator import Generator
-from lmisi.static.solve import estimated_seconds, solve_restriction
-from lmisi.static.task import prepare
+from lmisi.problems.posing import pose
 from tests import oracle
 from tests.convex.textbook import plant_with_everything, si
 from tests.plants import chain, mesh, pattern

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmisi
-from lmisi.analysis.sparse_algebra import block_inverse, is_positive_definite
-from lmisi.analysis.sparse_certificate import certify
 from lmisi.budget import Budget
-from lmisi.design.question import pose
+from lmisi.convex.static.solve import estimated_seconds, solve_restriction
+from lmisi.linalg.sparse import block_inverse, is_positive_definite
 from lmisi.patterns.restriction import restrict
-from lmisi.static.solve import estimated_seconds, solve_restriction
+from lmisi.problems.posing import pose
+from lmisi.verify.sparse_certificate import certify
 from tests import oracle
 from tests.convex.textbook import plant_with_everything, si
 from tests.plants import chain

@@ -6,11 +6,11 @@ import pytest
 import scipy.linalg as la
 
 import lmisi
-from lmisi.analysis.judge import judge
-from lmisi.design.question import pose
 from lmisi.design.result import Record
-from lmisi.systems.problem import Candidate
-from lmisi.systems.system import System
+from lmisi.linalg.system import System
+from lmisi.problems.posing import pose
+from lmisi.problems.problem import Candidate
+from lmisi.verify.judge import judge
 from tests import oracle
 from tests.plants import chain, chain_with_position_sensors, five_channel, random_plant
 

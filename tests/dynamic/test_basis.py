@@ -5,9 +5,9 @@ import pytest
 import scipy.linalg as la
 
 import lmisi
-from lmisi.dynamic.basis import Basis, native
-from lmisi.dynamic.quadrature import exact_rule
-from lmisi.systems.system import System
+from lmisi.convex.youla.basis import Basis, native
+from lmisi.convex.youla.quadrature import exact_rule
+from lmisi.linalg.system import System
 from tests import oracle
 from tests.dynamic.helpers import at, convex, lqg_plant
 from tests.plants import five_channel, mesh

@@ -7,14 +7,14 @@ import scipy.linalg as la
 
 import lmisi
 from lmisi.budget import Budget
-from lmisi.design.question import pose
-from lmisi.dynamic.local import split
-from lmisi.dynamic.reduction import Reducer
-from lmisi.dynamic.solve import gamma_choices, solve_youla
-from lmisi.dynamic.units import natural_units
+from lmisi.convex.youla.local import split
+from lmisi.convex.youla.reduction import Reducer
+from lmisi.convex.youla.solve import gamma_choices, solve_youla
+from lmisi.convex.youla.units import natural_units
+from lmisi.linalg.system import System
 from lmisi.patterns.restriction import restrict
+from lmisi.problems.posing import pose
 from lmisi.systems.convert import as_system
-from lmisi.systems.system import System
 from tests import oracle
 from tests.dynamic.helpers import at, convex, leak, lqg_plant
 from tests.plants import five_channel

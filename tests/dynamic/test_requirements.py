@@ -5,9 +5,9 @@ import pytest
 
 import lmisi
 from lmisi.budget import Budget
-from lmisi.design.question import pose
-from lmisi.dynamic.solve import solve_youla
+from lmisi.convex.youla.solve import solve_youla
 from lmisi.patterns.restriction import restrict
+from lmisi.problems.posing import pose
 from tests import oracle
 from tests.dynamic.helpers import convex, leak, lqg_plant
 from tests.plants import five_channel

@@ -17,8 +17,8 @@ from lmisi.budget import Step
 from lmisi.design.result import Record, record_of
 from lmisi.files.matrices import read_controller
 from lmisi.patterns.restriction import Restriction
+from lmisi.problems.problem import Candidate, Problem
 from lmisi.systems.plant import MATRICES
-from lmisi.systems.problem import Candidate, Problem
 from tests import oracle
 from tests.files.test_damage import mutants
 from tests.plants import chain, five_channel

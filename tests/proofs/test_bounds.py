@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given, settings
 
 import lmisi
-from lmisi.analysis.bounds import lower_bound
-from lmisi.analysis.riccati import centralised_gain
 from lmisi.budget import Budget
-from lmisi.design.question import pose
+from lmisi.centralised.riccati import centralised_gain
 from lmisi.patterns.delays import delay_matrix, delay_qi_superset
 from lmisi.patterns.transfer import delay_structure
+from lmisi.problems.posing import pose
+from lmisi.verify.bounds import lower_bound
 from tests import oracle
 from tests.patterns.strategies import seeds
 from tests.plants import five_channel, random_plant, shared, shared_plant

@@ -7,10 +7,10 @@ import scipy.sparse as sp
 from hypothesis import given
 
 import lmisi
-from lmisi.analysis.fixed_modes import obstruction
 from lmisi.budget import Budget
 from lmisi.design.explanation import explain
-from lmisi.design.question import pose
+from lmisi.problems.posing import pose
+from lmisi.verify.fixed_modes import obstruction
 from tests.patterns.strategies import seeds
 from tests.plants import chain, five_channel, shared, shared_plant
 from tests.proofs.planted import (

@@ -1,5 +1,0 @@
-"""Proven lower bounds on the cost of every linear controller that obeys the pattern."""
-
-from lmisi.analysis.bounds.lower import LowerBound, lower_bound
-
-__all__ = ["LowerBound", "lower_bound"]

@@ -1,5 +1,0 @@
-"""Fixed modes: the poles that no linear time-invariant controller on the pattern can move."""
-
-from lmisi.analysis.fixed_modes.proofs import obstruction
-
-__all__ = ["obstruction"]

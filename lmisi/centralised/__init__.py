@@ -1,0 +1,1 @@
+"""The Riccati solutions of problems without a pattern."""

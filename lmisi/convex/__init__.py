@@ -1,0 +1,1 @@
+"""The convex steps: LMIs for static gains, and the Youla program for dynamic controllers."""

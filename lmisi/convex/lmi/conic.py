@@ -1,0 +1,228 @@
+"""A program as solvers take it: minimise cᵀx while every block of G·x is semidefinite."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmisi.arguments import Array, Sparse
+from lmisi.convex.lmi.affine import Entries, runs
+from lmisi.convex.lmi.chordal import Cover, cliques, components
+from lmisi.convex.lmi.program import Program
+
+# An inequality that need not be strict may be missed by this much, once normalised.
+TOLERANCE = 1e-8
+# A strict one must hold by more than rounding could explain.
+_ROUNDING = 4e-15
+
+# The statuses that callers act on. Any other is the solver's own word.
+INFEASIBLE, LIKELY_INFEASIBLE = "infeasible", "likely infeasible"
+OUT_OF_TIME, BROKE_DOWN = "out of time", "broke down"
+
+
+class Layout:
+    """A program's coefficients, normalised, with the two ways of cutting its matrix up.
+
+    The solver's unknown k is x[k] / scale[k], and row i of the matrix is multiplied by weight[i].
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        e = program.lower_triangle()
+        strict, order = program.strict[e.row], len(program.strict)
+        self.scale = 1 / _largest(e.unknown[strict], e.weight[strict], program.size)
+        self.scale[0] = 1
+        values = e.weight * self.scale[e.unknown]
+        loose = ~strict & (e.row == e.column)
+        self.weight = _largest(e.row[loose], values[loose], order) ** -0.5
+        self.entries = replace(e, weight=values * self.weight[e.row] * self.weight[e.column])
+        self.graph = sp.csr_array((np.ones(len(values)), (e.row, e.column)), shape=(order, order))
+
+    @property
+    def has_empty_diagonal(self) -> bool:
+        """Whether a strict inequality has a diagonal entry that is zero whatever x is."""
+        return bool(np.any(self.program.strict & (self.graph.diagonal() == 0)))
+
+    @cached_property
+    def components(self) -> Cover:
+        return components(self.graph)
+
+    @cached_property
+    def incidence(self) -> Sparse:
+        """Which unknowns each of the components holds."""
+        e, cover = self.entries, self.components
+        shape = len(cover.sizes), self.program.size
+        counts = sp.csr_array((np.ones(len(e.row)), (cover.home[e.row], e.unknown)), shape=shape)
+        return counts.sign()
+
+    @cached_property
+    def cliques(self) -> Cover:
+        return cliques(self.graph)
+
+
+class Conic:
+    """One cone for each clique of a cover. G packs their lower triangles, row by row.
+
+    Column 0 of G and c is the constant. Unknowns past the program's share out the overlaps.
+    """
+
+    def __init__(self, layout: Layout, cover: Cover) -> None:
+        self.layout, self.cover, self.sizes = layout, cover, cover.sizes
+        self.starts = np.concatenate([[0], np.cumsum(packed(self.sizes))])
+        e, size = layout.entries, layout.program.size
+        own = self._position(cover.owner(e.row, e.column), e.row, e.column)
+        child, i, j = _overlaps(cover)
+        shared = size + np.arange(len(child))
+        rows = [own, self._position(child, i, j), self._position(cover.parent[child], i, j)]
+        values = np.concatenate([e.weight, np.ones(len(child)), -np.ones(len(child))])
+        self.G: Sparse = sp.csr_array(
+            (values, (np.concatenate(rows), np.concatenate([e.unknown, shared, shared]))),
+            shape=(self.starts[-1], size + len(child)),
+        )
+        cost = layout.program.objective.entries
+        self.c = np.bincount(
+            cost.unknown, cost.weight * layout.scale[cost.unknown], self.G.shape[1]
+        )
+        self.strict = layout.program.strict[cover.vertex[cover.starts]]
+
+    def _position(self, clique: Array, row: Array, column: Array) -> Array:
+        i, j = self.cover.place(clique, row), self.cover.place(clique, column)
+        return np.asarray(self.starts[clique] + packed(i) + j)
+
+    @cached_property
+    def coordinates(self) -> Entries:
+        """For each row of G: its row and column within its cone, and as `unknown` that cone."""
+        cone, position = runs(np.zeros_like(self.sizes), packed(self.sizes))
+        row = ((np.sqrt(8 * position + 1) - 1) / 2).astype(np.intp)
+        column = position - packed(row)
+        return Entries(row, column, cone, np.where(row == column, 1.0, 2.0))
+
+    def constant(self, margin: float) -> Array:
+        """Return column 0 of G, less a margin on the diagonal of every strict cone."""
+        at = self.coordinates
+        return np.asarray(
+            self.G[:, [0]].toarray()[:, 0] - margin * (at.weight == 1) * self.strict[at.unknown]
+        )
+
+    @cached_property
+    def batches(self) -> list[tuple[int, slice]]:
+        """Each size of cone, with the cones that have it."""
+        sizes, first, counts = np.unique(self.sizes, return_index=True, return_counts=True)
+        return [(k, slice(a, a + n)) for k, a, n in zip(sizes.tolist(), first, counts, strict=True)]
+
+    def matrices(self, values: Array) -> Iterator[Array]:
+        """Unpack a vector like G·x into stacks of symmetric matrices, one for each size."""
+        for size, cones in self.batches:
+            rows = values[self.starts[cones.start] : self.starts[cones.stop]]
+            yield rows.reshape(-1, packed(size))[:, unpacking(size)]
+
+    @cached_property
+    def _magnitudes(self) -> Sparse:
+        return abs(self.G)
+
+    def holds_at(self, x: Array) -> bool:
+        """Whether every inequality holds, by Cholesky factorisation and with no solver's help."""
+        values = self.G @ x
+        if not np.isfinite(values).all():
+            return False
+        terms = self._magnitudes @ np.abs(x)
+        room = np.where(
+            self.strict[self.coordinates.unknown], -_ROUNDING * terms, TOLERANCE * (1 + terms)
+        )
+        for stack in self.matrices(values + room * (self.coordinates.weight == 1)):
+            try:
+                np.linalg.cholesky(stack)
+            except np.linalg.LinAlgError:
+                return False
+        return True
+
+    def lower_estimate(self, x: Array, image: Array) -> float:
+        """Return the value of a dual point z with Gᵀz = image, less what its residual may hide."""
+        residual = (self.c - image)[1:] * x[1:]
+        return float(self.c[0] - image[0] - max(abs(residual.sum()), np.linalg.norm(residual)))
+
+    def assess(self, status: str, x: Array, z: Array) -> "Outcome":
+        """Check a solver's last point. The gap is that of the program without any margin."""
+        if not (np.isfinite(x).all() and np.isfinite(z).all()):
+            return Outcome(status)
+        value = float(self.c @ x)
+        gap = abs(value - self.lower_estimate(x, self.G.T @ z))
+        return Outcome(status, x, self.holds_at(x), value, gap)
+
+    def unscaled(self, x: Array) -> Array:
+        """Return the program's unknowns at a solver's point."""
+        return np.asarray(x[: len(self.layout.scale)] * self.layout.scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What one run of a solver gave.
+
+    x:          the best point, with x[0] = 1; None if there is none.
+    feasible:   whether every inequality was checked to hold there.
+    value, gap: the objective there, and how far above the optimum it may be.
+    path:       the (value, point) of earlier feasible iterates, where the solver shows them.
+    """
+
+    status: str
+    x: Array | None = None
+    feasible: bool = False
+    value: float = np.inf
+    gap: float = np.inf
+    path: tuple[tuple[float, Array], ...] = ()
+
+    @property
+    def infeasible(self) -> bool:
+        """Whether the solver found a certificate, clear or rough, that no point exists."""
+        return self.status in (INFEASIBLE, LIKELY_INFEASIBLE)
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Outcome":
+        """Return the outcome with its points in other unknowns."""
+        path = tuple((value, change(x)) for value, x in self.path)
+        return self if self.x is None else replace(self, x=change(self.x), path=path)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A solver stops once its gap is below relative·|value| + absolute.
+
+    `margin` is how far inside the strict cones a solver that ends on their boundary must stay.
+    """
+
+    relative: float = 1e-7
+    absolute: float = 1e-13
+    margin: float = 1e-8
+
+    def allowed(self, value: float) -> float:
+        return self.relative * abs(value) + self.absolute
+
+
+def packed(size: Any) -> Any:
+    """Return the number of entries in a triangle."""
+    return size * (size + 1) // 2
+
+
+@lru_cache(maxsize=32)
+def unpacking(size: int) -> Array:
+    """Return for each entry of a symmetric matrix its position in the packed triangle."""
+    i, j = np.indices((size, size))
+    return np.asarray(packed(np.maximum(i, j)) + np.minimum(i, j))
+
+
+def _largest(index: Array, values: Array, count: int) -> Array:
+    """Return the largest magnitude at each index, or 1 where there is none."""
+    largest = np.zeros(count)
+    np.maximum.at(largest, index, np.abs(values))
+    return np.where(largest > 0, largest, 1.0)
+
+
+def _overlaps(cover: Cover) -> tuple[Array, Array, Array]:
+    """Return (clique, i, j) for every entry with i >= j that a clique shares with its parent."""
+    shared = cover.home[cover.vertex] != cover.clique
+    clique, vertex = cover.clique[shared], cover.vertex[shared]
+    first = np.searchsorted(clique, clique)
+    i, j = runs(first, np.arange(len(clique)) - first + 1)
+    return clique[i], vertex[i], vertex[j]

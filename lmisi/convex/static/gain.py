@@ -1,0 +1,133 @@
+"""From a point of the convex program back to a gain, in the user's coordinates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lmisi.arguments import Array, dense, is_zero
+from lmisi.convex.static.dynamics import largest, rescale
+from lmisi.convex.static.task import NO_PROOF, Task
+from lmisi.errors import Infeasible
+from lmisi.linalg.sparse import block_inverse
+from lmisi.patterns.pattern import links
+from lmisi.problems.problem import Candidate
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Unknowns at which every inequality holds, and the norm that they prove."""
+
+    task: Task
+    x: Array
+    bound: float
+
+    def towards(self, other: "Point", bound: float) -> "Point":
+        """Return the point on the way to `other` that proves `bound`. It is feasible too."""
+        power = 2 if self.task.norm == "h2" else 1
+        share = (bound**power - self.bound**power) / (other.bound**power - self.bound**power)
+        return Point(self.task, self.x + share * (other.x - self.x), bound)
+
+    @cached_property
+    def _scaled(self) -> tuple[Any, Any]:
+        """The gain on the states and the inverse of X, in the task's first units."""
+        task = self.task
+        unknowns = task.unknowns.scaled(task.scaling, task.norm)
+        X, Y = unknowns.X.at(self.x), unknowns.Y.at(self.x)
+        F = unknowns.F.at(self.x) if task.slack else X
+        invert: Any = block_inverse
+        if not sp.issparse(task.frame.plants[0].A):
+            X, F, Y, invert = X.toarray(), F.toarray(), Y.toarray(), np.linalg.inv
+        P = invert(X)
+        return Y @ (invert(F) if task.slack else P), (P + P.T) / 2
+
+    @property
+    def scaled_gain(self) -> float:
+        """The largest entry of the gain, in units in which the plant's entries are near one."""
+        return largest(self._scaled[0])
+
+    @cached_property
+    def scaled_margin(self) -> float:
+        """How far the slowest pole is from the boundary in those units; inf for a sparse plant."""
+        margin = np.inf
+        for plant in map(self.task.scaling.apply, self.task.frame.plants):
+            if not sp.issparse(plant.A):
+                poles = np.linalg.eigvals(
+                    plant.A + plant.B2 @ dense(self._scaled[0])[:, plant.states]
+                )
+                # (1 − |z|²) / (2·step) for z = 1 + step·s
+                margin = min(margin, np.min(-poles.real - plant.step * np.abs(poles) ** 2 / 2))
+        return float(margin)
+
+    def candidate(self, origin: str) -> Candidate:
+        """Return the gain, with the claims that hold for it."""
+        task, problem = self.task, self.task.problem
+        store = sp.csr_array if problem.plant.sparse else dense
+        K = self._on_measurements()
+        fed_through = not all(is_zero(plant.D22) for plant in problem.plants)
+        bounded = problem.norm is not None and not task.noisy
+        return Candidate(
+            K=store(_around_feedthrough(task, dense(K)) if fed_through else K),
+            origin=origin,
+            bound=self.bound if bounded else None,
+            restriction=task.restriction,
+            lyapunov=None
+            if task.frame.change is None
+            else store(self._lyapunov(task.frame.change[0])),
+            polytope=len(problem.plants) > 1 and _covers_polytope(task),
+        )
+
+    def _lyapunov(self, forward: Any) -> Any:
+        units, kappa = self.task.scaling.states, self.task.scaling.x_unit(self.task.norm)
+        P = forward.T @ rescale(self._scaled[1], 1 / (units * kappa), 1 / units) @ forward
+        return (P + P.T) / 2
+
+    def _on_measurements(self) -> Any:
+        """Return K with K·y equal to the gain on the measured states, and exactly zero off T·R."""
+        task, measured = self.task, self.task.frame.measured
+        gain, units = self._scaled[0][:, :measured], task.scaling.states[:measured]
+        if task.frame.readout is None:
+            K = rescale(gain, task.scaling.inputs, 1 / units)
+        else:
+            gain, readout = dense(gain), task.frame.readout * units
+            K = np.zeros(task.allowed.shape)
+            for i, reads in enumerate(np.asarray(task.allowed, dtype=bool)):
+                row = np.linalg.lstsq(readout[reads].T, gain[i], rcond=None)[0]
+                K[i, reads] = task.scaling.inputs[i] * row
+        rows, columns = links(task.allowed)
+        values = np.ravel(K[rows, columns]) if len(rows) else np.zeros(0)
+        return sp.csr_array((values, (rows, task.read[columns])), shape=task.problem.S.shape)
+
+
+def _around_feedthrough(task: Task, gain: Array) -> Array:
+    """Return the K that acts, through D22, as `gain` would without it."""
+    plants = task.problem.plants
+    D22 = dense(plants[0].D22)
+    loop = np.eye(len(gain)) + gain @ D22
+    allowed = np.asarray(task.problem.S, dtype=bool)
+    if all(is_zero(plant.D22 - plants[0].D22) for plant in plants) and np.linalg.cond(loop) < 1e12:
+        K = np.linalg.solve(loop, gain)
+        if np.all(np.abs(K[~allowed]) <= _ROUNDING * np.abs(K).max()):
+            return np.asarray(K * allowed)
+    raise Infeasible(
+        "the convex step ignores D22, and no gain on S acts through D22 as its gain would "
+        f"without; {NO_PROOF}: try method='auto', whose descent works on the true loop"
+    )
+
+
+def _covers_polytope(task: Task) -> bool:
+    """Whether the inequalities are convex in the plant, so that its corners speak for the rest."""
+    first, *others = task.problem.plants
+    if task.frame.change is None or task.noisy:
+        return False
+    # The slack form's H2 cost splits C1 along D12, which is not linear in them.
+    fixed = ("C1", "D12") if task.slack else ()
+    return all(
+        (plant.nw, plant.nz) == (first.nw, first.nz)
+        and all(is_zero(getattr(plant, name) - getattr(first, name)) for name in fixed)
+        for plant in others
+    )

@@ -1,0 +1,158 @@
+"""The matrices X, Y and F of a restriction, with one unknown for each degree of freedom."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from lmisi.arguments import Array, Sparse
+from lmisi.convex.lmi.affine import Affine, Entries, runs
+from lmisi.convex.lmi.memory import SCHUR_BYTES, check_memory
+from lmisi.convex.lmi.program import Program
+from lmisi.convex.lmi.subspace import RANK_TOLERANCE, null_basis
+from lmisi.convex.static.coordinates import Coordinates
+from lmisi.convex.static.dynamics import nonzero_entries
+from lmisi.convex.static.scaling import Scaling
+from lmisi.errors import InputError
+from lmisi.patterns.graphs import classes
+from lmisi.patterns.pattern import Pattern, links
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """K = YF⁻¹ with the Lyapunov matrix X⁻¹. F is X itself, except in the slack form.
+
+    They are not scaled, so a vector of `size` unknowns means the same in every program.
+    """
+
+    size: int
+    X: Affine
+    F: Affine
+    Y: Affine
+
+    def scaled(self, scaling: Scaling, norm: str) -> "Unknowns":
+        right = 1 / (scaling.states * scaling.x_unit(norm))
+        X = self.X.scaled(1 / scaling.states, right)
+        F = X if self.F is self.X else self.F.scaled(1 / scaling.states, right)
+        return Unknowns(self.size, X, F, self.Y.scaled(1 / scaling.inputs, right))
+
+    def of_states(self, states: Array) -> "Unknowns":
+        """Return the part that one plant sees."""
+        if len(states) == self.X.shape[0]:
+            return self
+        X = self.X.part(states, states)
+        F = X if self.F is self.X else self.F.part(states, states)
+        return Unknowns(self.size, X, F, self.Y.part(np.arange(self.Y.shape[0]), states))
+
+
+def lay_out(
+    frame: Coordinates, T: Pattern, R: Pattern, Gamma: Array | None, scaling: Scaling, slack: bool
+) -> Unknowns:
+    """Make the unknowns for YΓ on T and FΓ on R."""
+    program, size, measured = Program(), frame.size, frame.measured
+    groups = list({tuple(plant.states[measured:]): plant.states for plant in frame.plants}.values())
+    spans = _spans(frame, Gamma)
+    if spans is not None:
+        units = scaling.states[:measured]
+        F = _measured_in_spans(program, R, spans / units, frame.readout, units, not slack)
+        Y = _from_basis(program, _rows_in_spans(T, spans / units), T.shape[0], measured)
+        F, Y = F.scaled(units, units), Y.scaled(scaling.inputs, units)
+    else:
+        blocks = None if slack else _squares(classes(R))
+        F = program.symmetric(size, *blocks) if blocks else program.patterned(R.shape, *_links(R))
+        Y = program.patterned(T.shape, *_links(T))
+    hidden = [states[measured:] for states in groups]
+    F, Y = replace(F, shape=(size, size)), replace(Y, shape=(T.shape[0], size))
+    if not slack:
+        X = Affine.of(F.shape, (F + program.symmetric(size, *_squares(hidden))).entries)
+        return Unknowns(program.size, X, X, Y)
+    # The hidden rows of F are free, since C2·F = F̂·C2 constrains only the measured ones.
+    row, column = np.unique(_squares(groups), axis=1)
+    F += program.patterned(F.shape, row[row >= measured], column[row >= measured])
+    X = program.symmetric(size, row, column)
+    return Unknowns(program.size, X, Affine.of(F.shape, F.entries), Y)
+
+
+def check_block(size: int) -> None:
+    """Refuse, before anything is built, a symmetric block with too many unknowns to solve for."""
+    check_memory(SCHUR_BYTES * float(size * (size + 1) // 2) ** 2)
+
+
+def square_positions(sizes: Array) -> tuple[Array, Array]:
+    """Return every position of a block-diagonal matrix with blocks of these sizes."""
+    check_block(int(np.max(sizes, initial=0)))
+    return runs(np.repeat(np.cumsum(sizes) - sizes, sizes), np.repeat(sizes, sizes))
+
+
+def _squares(blocks: list[Array]) -> tuple[Array, Array]:
+    members = np.concatenate([np.zeros(0, dtype=np.intp), *blocks])
+    i, j = square_positions(np.array([len(block) for block in blocks], dtype=np.intp))
+    return members[i], members[j]
+
+
+def _links(pattern: Pattern) -> tuple[Array, Array]:
+    row, column = links(pattern)
+    return row.astype(np.intp), column.astype(np.intp)
+
+
+def _spans(frame: Coordinates, Gamma: Array | None) -> Array | None:
+    """Return H, where row i of Y may combine the rows T[i] of H; None if H is diagonal."""
+    spans = frame.spans
+    if Gamma is not None:
+        if spans is None and frame.change is not None:
+            gains = abs(frame.change[0][: frame.measured]).sum(axis=1)
+            spans = np.diag(gains**2)
+        try:
+            spans = np.linalg.solve(Gamma, np.eye(len(Gamma)) if spans is None else spans)
+        except np.linalg.LinAlgError as error:
+            raise InputError("Gamma must be invertible") from error
+    if spans is None or frame.readout is not None:
+        return spans
+    return None if np.count_nonzero(spans) == np.count_nonzero(spans.diagonal()) else spans
+
+
+def _rows_in_spans(pattern: Pattern, spans: Array) -> Sparse:
+    """Return a basis, on entries taken row by row, of the matrices with each row in its span."""
+    lengths = np.linalg.norm(spans, axis=1, keepdims=True)
+    spans = spans / np.where(lengths > 0, lengths, 1)
+    rows, which = np.unique(np.asarray(pattern, dtype=bool), axis=0, return_inverse=True)
+    bases = [_orthonormal(spans[row]) for row in rows]
+    return sp.csr_array(sp.block_diag([bases[k] for k in which.ravel()]))
+
+
+def _orthonormal(vectors: Array) -> Sparse:
+    """Return columns that span the given rows, and that are unit vectors where they can be."""
+    used = vectors.any(axis=0)
+    basis = np.eye(vectors.shape[1])[:, used]
+    if used.any():
+        span = la.orth(vectors[:, used].T, RANK_TOLERANCE)
+        basis = basis if span.shape[1] == used.sum() else basis @ span
+    return sp.coo_array(basis)
+
+
+def _measured_in_spans(
+    program: Program, R: Pattern, spans: Array, readout: Array | None, units: Array, symmetric: bool
+) -> Affine:
+    """Return the scaled W for which each row of readout·W lies in its span."""
+    r = len(units)
+    basis = _rows_in_spans(R, spans)
+    if readout is not None:
+        # Keep the rows of the independent measurements, and make the others agree with them.
+        E = readout * units
+        E /= np.maximum(np.abs(E).max(axis=1, initial=0, keepdims=True), 1e-300)
+        chosen = (np.count_nonzero(E, axis=1) == 1)[:, None] & (E == 1)
+        own = basis[(chosen.argmax(axis=0)[:, None] * r + np.arange(r)).ravel()]
+        basis = own @ null_basis(sp.kron(E, sp.eye_array(r)) @ own - basis)
+    if symmetric and r:
+        mirrored = basis[np.arange(r * r).reshape(r, r).T.ravel()]
+        lower = np.flatnonzero(np.tri(r, k=-1))
+        basis = (basis + mirrored) @ null_basis((basis - mirrored)[lower]) / 2
+    return _from_basis(program, basis, r, r)
+
+
+def _from_basis(program: Program, basis: Sparse, height: int, width: int) -> Affine:
+    position, which, weight = nonzero_entries(basis)
+    unknown = program.new_unknowns(basis.shape[1])[which]
+    row, column = np.divmod(position, max(width, 1))
+    return Affine.of((height, width), Entries(row, column, unknown, weight)[np.abs(weight) > 1e-14])

@@ -1,0 +1,158 @@
+"""The coefficients of Y that stabilise the plant and obey the restriction: an affine set."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from lmisi.arguments import Array
+from lmisi.budget import Budget
+from lmisi.convex.youla.basis import Basis
+from lmisi.convex.youla.restricting import Sparsity
+from lmisi.convex.youla.setting import NEGLIGIBLE, Setting
+from lmisi.convex.youla.stabilising import Cancellation
+from lmisi.linalg.response import compressed
+
+_CONSISTENT = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The entries of one column of Y, and orthonormal directions that its own equations allow."""
+
+    entries: slice
+    directions: Array  # axes: entry, basis function, direction
+
+
+@dataclass(frozen=True, eq=False)
+class FeasibleSet:
+    """The combinations ξ of the blocks' directions with normals·ξ = offsets (rows orthonormal)."""
+
+    blocks: list[Block]
+    normals: Array
+    offsets: Array
+
+    @property
+    def size(self) -> int:
+        return int(self.normals.shape[1])
+
+    def coefficients(self, combination: Array) -> Array:
+        """Return the coefficients for one ξ, or for each column of several."""
+        parts = zip(self.blocks, slices(self.blocks), strict=True)
+        return np.concatenate([block.directions @ combination[part] for block, part in parts])
+
+    def nearest(self, combination: Array) -> Array:
+        return combination - self.normals.T @ (self.normals @ combination - self.offsets)
+
+    def directions(self) -> Array:
+        """Return an orthonormal basis of the set's directions, as coefficients."""
+        if not len(self.normals):
+            return self.coefficients(np.eye(self.size))
+        return self.coefficients(la.qr(self.normals.T)[0][:, len(self.normals) :])
+
+
+class EmptySet(NamedTuple):
+    """Equations with no solution: the number of unknowns ξ, and the rank of the equations."""
+
+    size: int
+    rank: int
+
+
+def slices(blocks: list[Block]) -> list[slice]:
+    """Return each block's place in ξ."""
+    ends = np.cumsum([0] + [block.directions.shape[2] for block in blocks])
+    return [slice(start, stop) for start, stop in pairwise(ends)]
+
+
+def onto(blocks: list[Block], equations: Array) -> Array:
+    """Rewrite equations in the coefficients as equations in ξ."""
+    return np.hstack([np.tensordot(equations[:, b.entries], b.directions, 2) for b in blocks])
+
+
+def feasible_set(
+    setting: Setting, basis: Basis, sparsity: Sparsity, budget: Budget
+) -> FeasibleSet | EmptySet:
+    """Solve all the equations, if this basis admits a solution."""
+    slow = setting.parts[0]
+    cancellation = Cancellation(slow, basis) if slow.order else None
+    blocks = []
+    for k in np.unique(setting.entries[1]):
+        budget.check()
+        blocks.append(_block(setting, basis, int(k), sparsity, cancellation))
+    parts = zip(*_shared_equations(setting, basis, sparsity, cancellation), strict=True)
+    equations, side = (np.concatenate(part) for part in parts)
+    budget.check()
+    U, sizes, normals = _thin_svd(onto(blocks, equations))
+    rank = int(np.sum(sizes > NEGLIGIBLE * max(1, sizes.max(initial=0))))
+    reached = U[:, :rank].T @ side
+    if np.linalg.norm(side - U[:, :rank] @ reached) > _CONSISTENT * np.linalg.norm(side) + 1e-13:
+        return EmptySet(normals.shape[1], rank)
+    return FeasibleSet(blocks, normals[:rank], reached / sizes[:rank])
+
+
+def feedthrough_equations(setting: Setting) -> tuple[Array, Array]:
+    """Return both sides of D11 + D12·Y(∞)·D21 = 0, which a continuous H2 norm needs."""
+    P, (rows, columns) = setting.plant, setting.entries
+    matrices, sides = [np.zeros((0, len(rows)))], [np.zeros(0)]
+    for goal in setting.goals:
+        if goal.norm == "h2" and not P.discrete:
+            U, left = np.linalg.qr(P.D12[goal.rows])
+            V, right = np.linalg.qr(P.D21[:, goal.columns].T)
+            D11 = P.D11[goal.rows][:, goal.columns]
+            matrix = (left[:, None, rows] * right[None, :, columns]).reshape(-1, len(rows))
+            size = np.abs(matrix).max(initial=0) or 1.0
+            # The last equation has no unknowns: it is the part of D11 that u cannot touch.
+            rest = np.linalg.norm(D11 - U @ (U.T @ D11 @ V) @ V.T)
+            matrices += [matrix / size, np.zeros((1, len(rows)))]
+            sides += [-(U.T @ D11 @ V).ravel() / size, np.array([rest])]
+    return np.vstack(matrices), np.concatenate(sides)
+
+
+def _block(
+    setting: Setting, basis: Basis, k: int, sparsity: Sparsity, cancellation: Cancellation | None
+) -> Block:
+    first, last = np.flatnonzero(setting.entries[1] == k)[[0, -1]]
+    entries = slice(first, last + 1)
+    rows, columns = (index[entries] for index in setting.entries)
+    parts = [np.zeros((0, len(rows), basis.terms + 1))]
+    if cancellation is not None:
+        parts.append(cancellation.after(rows))
+    if setting.Gamma is None:
+        parts.append(sparsity.column(k, rows, columns)[0])
+    equations = np.concatenate(parts)
+    matrix = equations.reshape(len(equations), len(rows) * (basis.terms + 1))
+    if len(matrix) > matrix.shape[1]:
+        matrix = compressed(matrix)
+    _, sizes, directions = np.linalg.svd(matrix)
+    free = directions[np.sum(sizes > NEGLIGIBLE) :].T
+    return Block(entries, free.reshape(len(rows), basis.terms + 1, free.shape[1]))
+
+
+def _shared_equations(
+    setting: Setting, basis: Basis, sparsity: Sparsity, cancellation: Cancellation | None
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the equations that tie the columns of Y together."""
+    rows, columns = setting.entries
+    on_constants, side = feedthrough_equations(setting)
+    live = on_constants.any(axis=1) | (side != 0)
+    yield on_constants[live, :, None] * np.eye(1, basis.terms + 1), side[live]
+    if cancellation is not None:
+        before = cancellation.before(columns)
+        for i in np.unique(rows):
+            yield before * (rows == i)[:, None], np.zeros(len(before))
+        yield cancellation.around(rows, columns)
+    if setting.Gamma is not None:
+        for k in range(setting.plant.p):
+            yield sparsity.column(k, rows, columns)
+
+
+def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    try:
+        # The transpose is tall, which LAPACK handles much faster.
+        V, sizes, U = np.linalg.svd(matrix.T, full_matrices=False)
+        return U.T, sizes, V.T
+    except np.linalg.LinAlgError:
+        return la.svd(matrix, full_matrices=False, lapack_driver="gesvd")

@@ -1,0 +1,77 @@
+"""Realisations of a controller row by row, in which forbidden entries are exactly zero."""
+
+from dataclasses import replace
+from functools import cached_property, reduce
+from operator import add
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.budget import Budget
+from lmisi.convex.youla.modes import split_modes
+from lmisi.convex.youla.truncation import balance, projected
+from lmisi.linalg.lyapunov import LyapunovSolver
+from lmisi.linalg.system import System
+
+_ROUNDING = 1e-12
+
+
+class Rows:
+    """A controller, as slow modes that its rows must share and fast ones that each may copy."""
+
+    def __init__(self, K: System, rate: float = 0.0) -> None:
+        slow, self.fast = split_modes(K, rate)
+        self.slow = replace(slow, B=_without_dust(slow.B.T).T, C=_without_dust(slow.C))
+
+    def grouped(self, delays: Array, budget: Budget) -> tuple[System, list[Array]]:
+        """Return the controller with one block of states for each distinct row of `delays`.
+
+        A delay of inf forbids the entry. The blocks may be truncated without breaking either.
+        """
+        parts, blocks, start = [self.slow], [], self.slow.order
+        kinds, kind_of_row = np.unique(delays, axis=0, return_inverse=True)
+        for k, kind in enumerate(kinds):
+            budget.check()
+            mine = kind_of_row.ravel() == k
+            part, free = self.copy(mine, kind)
+            parts.append(System.gain(np.eye(len(mine))[:, mine], part.dt) @ part)
+            blocks += [np.arange(start + part.order - free, start + part.order)] if free else []
+            start += part.order
+        return reduce(add, parts), blocks
+
+    def copy(self, rows: Array, delays: Array) -> tuple[System, int]:
+        """Return some rows of the fast part, and how many of its last states may be truncated.
+
+        The taps before the longest delay pass through a shift register, which keeps them exact.
+        """
+        fast, read = self.fast, np.isfinite(delays)
+        B, C, taps = fast.B * read, fast.C[rows], []
+        for step in range(1, int(delays[read].max(initial=0))):
+            tap = C @ B
+            shared = np.outer(self.slow.C[rows].any(axis=1), self.slow.B.any(axis=0))
+            taps.append(tap * ((delays <= step) | shared))
+            B = fast.A @ B
+        tail = System(fast.A, B, C, fast.D[rows] * (delays == 0), fast.dt)
+        if fast.order:
+            reach, sight = self._solver.solve(B @ B.T), self._solver.solve_adjoint(C.T @ C)
+            tail = projected(tail, *balance(reach, sight)[1:])
+        return (_behind_register(tail, taps) if taps else tail), tail.order
+
+    @cached_property
+    def _solver(self) -> LyapunovSolver:
+        return LyapunovSolver(self.fast.A, self.fast.discrete)
+
+
+def _behind_register(tail: System, taps: list[Array]) -> System:
+    """Return D + Σ taps[t − 1]·z⁻ᵗ, followed by the taps of `tail`."""
+    outputs = len(tail.C)
+    size = outputs * len(taps)
+    A = np.zeros((size + tail.order,) * 2)
+    A[:size, :size] = np.eye(size, k=outputs)
+    A[size - outputs : size, size:], A[size:, size:] = tail.C, tail.A
+    return System(A, np.vstack([*taps, tail.B]), np.eye(outputs, len(A)), tail.D, tail.dt)
+
+
+def _without_dust(matrix: Array) -> Array:
+    sizes = np.linalg.norm(matrix, axis=1, keepdims=True)
+    return matrix * (sizes > _ROUNDING * sizes.max(initial=0))

@@ -1,0 +1,192 @@
+"""The growth of the basis, until the cost settles."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from lmisi.budget import Budget
+from lmisi.convex.youla.basis import Basis
+from lmisi.convex.youla.feasible import EmptySet, FeasibleSet
+from lmisi.convex.youla.poles import PoleChoice
+from lmisi.convex.youla.posing import BasisRequest
+from lmisi.convex.youla.program import MOST_CAUTION, Program, Solution
+from lmisi.convex.youla.setting import Setting
+from lmisi.convex.youla.sizes import most_terms
+from lmisi.errors import InputError, TimeLimit
+
+_GROWTH = 1.45
+# The share of the time that is kept for realising and verifying the controller.
+_KEPT_BACK = 0.2
+_ZERO_COST = 1e-9
+# The unknowns of a round that takes about a second: of least squares, and of the barrier method.
+_CHEAP = {True: 1200, False: 170}
+_CHEAP_STATES = 120
+# A solution this large is verified at once: growing past what rounding allows is futile.
+_DOUBTFUL_TERMS, _DOUBTFUL_GAIN = 24, 300
+
+
+class Search:
+    """Solves in nested bases, until one more round gains less than the share `tolerance`.
+
+    solutions:   what each basis gave, smallest first.
+    largest:     the number of terms last tried.
+    settled:     whether the cost stopped falling.
+    exhausted:   whether no basis at all has a solution.
+    out_of_time: whether the budget cut the search short.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        request: BasisRequest,
+        tolerance: float,
+        is_faithful: Callable[[Solution], bool],
+    ) -> None:
+        self._setting, self._terms, self._tolerance = setting, request.terms, tolerance
+        self._most = most_terms(setting)
+        if request.terms is not None and request.terms > self._most:
+            raise InputError(
+                f"terms must be at most {self._most} at this problem size, not {request.terms}"
+            )
+        self._choice = PoleChoice(setting, request.pole)
+        self.solutions: list[Solution] = []
+        self._is_faithful, self._caution, self._strikes = is_faithful, 0, 0
+        self._empty: tuple[int, EmptySet] | None = None
+        self.largest = 0
+        self.settled = self.exhausted = self.out_of_time = False
+
+    def run(self, budget: Budget) -> None:
+        try:
+            self._rounds(budget.share(1 - _KEPT_BACK))
+        except TimeLimit:
+            self.out_of_time = True
+        except np.linalg.LinAlgError:
+            if not self.solutions:
+                raise
+
+    def _rounds(self, budget: Budget) -> None:
+        last = self._most if self._terms is None else self._terms
+        basis = self._choice.first()
+        while basis.terms > last:
+            basis = Basis(basis.poles[:-1], basis.discrete)
+        wanted = min(basis.terms + 2, last)
+        while True:
+            started = time.monotonic()
+            basis = self._choice.extended(basis, wanted, most=last)
+            self._round(basis, budget)
+            size = basis.terms
+            if size == last or self.exhausted or self._strikes == 2 or self._is_enough(size):
+                break
+            wanted = min(max(round((_GROWTH if self.solutions else 2) * size), size + 2), last)
+            if (time.monotonic() - started) * (wanted / size) ** 2.5 > budget.remaining:
+                raise TimeLimit
+        if self._terms is not None and not self.solutions and not self.exhausted:
+            self._blame_terms(basis, budget)
+
+    def _round(self, basis: Basis, budget: Budget) -> None:
+        budget.check()
+        budget.report(f"convex step with {basis.terms} terms")
+        program, self.largest = Program(self._setting, basis, budget), basis.terms
+        feasible = program.feasible_set()
+        if isinstance(feasible, EmptySet):
+            self._strikes += bool(self.solutions)
+            self.exhausted = not self.solutions and self._is_hopeless(basis.terms, feasible)
+            return
+        self.solutions.append(program.solve(feasible, self._tolerance, self._caution))
+        while not (sound := self._is_sound(self.solutions[-1], budget)) and self._may_back_off():
+            self._caution += 1
+            self.solutions[-1] = program.solve(feasible, self._tolerance, self._caution)
+        gain = self._gain()
+        # The bases are nested, so only rounding or a back-off can make the cost rise.
+        failed = gain < -3 * self._tolerance or (not sound and basis.terms >= _DOUBTFUL_TERMS)
+        self._strikes = self._strikes + 1 if failed else 0
+        self.settled = sound and not failed and gain <= self._tolerance and self._is_complete()
+        self._choice.learn(basis, self.solutions[-1].coefficients)
+
+    def _is_hopeless(self, terms: int, empty: EmptySet) -> bool:
+        """Whether more terms cannot solve the equations either."""
+        earlier, self._empty = self._empty, (terms, empty)
+        if earlier is not None and (free := self._setting.free_functions):
+            # Each new term brought all the unknowns that it could, and none reached a new equation.
+            full = empty.size - earlier[1].size == free * (terms - earlier[0])
+            if full and empty.rank == earlier[1].rank:
+                return True
+        return terms >= _enough_terms(self._setting)
+
+    def _is_sound(self, solution: Solution, budget: Budget) -> bool:
+        budget.check()
+        doubtful = solution.basis.terms >= _DOUBTFUL_TERMS or solution.gain > _DOUBTFUL_GAIN
+        return not doubtful or self._is_faithful(solution)
+
+    def _may_back_off(self) -> bool:
+        """Whether a lower gain may help. A basis that is still too small needs a high one."""
+        last = self.solutions[-1]
+        nearly_there = len(self.solutions) > 1 and self.solutions[-2].cost < 2 * last.cost
+        return nearly_there and last.gain > _DOUBTFUL_GAIN and self._caution < MOST_CAUTION
+
+    def _blame_terms(self, basis: Basis, budget: Budget) -> None:
+        """Find out whether more terms than the user's would have a solution, and say so."""
+        enough = _enough_terms(self._setting)
+        while basis.terms < min(enough, self._most):
+            basis = self._choice.extended(
+                basis, min(2 * basis.terms + 1, enough, self._most), self._most
+            )
+            if isinstance(Program(self._setting, basis, budget).feasible_set(), FeasibleSet):
+                raise InputError(
+                    f"terms={self._terms} is too few terms to stabilise this plant within the "
+                    f"restriction; {basis.terms} are enough, or leave terms out"
+                )
+        self.largest, self.exhausted = basis.terms, basis.terms >= enough
+
+    def _is_enough(self, terms: int) -> bool:
+        """Whether to stop. A round of a large problem is dear, and must promise more."""
+        setting = self._setting
+        if self._terms is not None:
+            return False
+        size = terms * max(
+            len(setting.entries[0]) / _CHEAP[setting.is_least_squares],
+            min(setting.plant.m, setting.plant.p) / _CHEAP_STATES,
+        )
+        if size < 1:
+            return self.settled
+        return self._gain() <= min(self._tolerance * size**4, max(self._tolerance, 0.02))
+
+    def _is_complete(self) -> bool:
+        """Whether no pole is missing that one mode's peak could be waiting for."""
+        last = self.solutions[-1]
+        covers = (
+            self._choice.serves if self._setting.is_least_squares else self._choice.has_tried_all
+        )
+        return last.cost <= _ZERO_COST or covers(last.basis)
+
+    def _gain(self) -> float:
+        """Estimate the share of the cost that is still to gain, or inf if it is too soon."""
+        if not self.solutions:
+            return np.inf
+        last = self.solutions[-1]
+        if last.cost <= _ZERO_COST and not last.excess:
+            return 0.0
+        # One small gain may be luck: where poles are missing, and before giving up on a limit.
+        rounds = 1 if self._choice.serves(last.basis) and not last.excess else 2
+        if len(self.solutions) <= rounds:
+            return np.inf
+        before = self.solutions[-1 - rounds]
+        if last.excess or before.excess:
+            stuck = last.excess and before.excess - last.excess <= 0.03 * last.excess
+            return 0.0 if stuck else np.inf
+        gain = (before.cost / last.cost - 1) / rounds
+        # Where the gains fall very fast, little of the last one is still to come.
+        earlier = self.solutions[-3].cost / before.cost - 1 if len(self.solutions) > 2 else 0
+        return gain / 5 if 0 < gain < earlier / 100 else gain
+
+
+def _enough_terms(setting: Setting) -> int:
+    """A number of terms that solves the equations, if any does.
+
+    They ask polynomials, the numerators of Y, to interpolate at the slow poles and to lie in a
+    null space of G, which has a polynomial basis of degree at most n.
+    """
+    coupled = setting.Gamma is not None or setting.forbidden[setting.plant.m :].any()
+    degree = setting.plant.n * int(coupled) + (0 if setting.Gamma is None else setting.Gamma.order)
+    return 2 * setting.parts[0].order + degree + int(setting.first_taps.max()) + 2

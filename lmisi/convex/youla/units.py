@@ -1,0 +1,140 @@
+"""Units of time, signals and states in which the plant's gains and rates are near 1.
+
+They follow from the transfer matrix, so the design does not depend on the user's choice.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from lmisi.arguments import Array
+from lmisi.convex.youla.basis import native, s_plane
+from lmisi.convex.youla.centralised import regulators
+from lmisi.linalg.scaling import balanced, balancing
+from lmisi.linalg.system import System
+from lmisi.systems.plant import Plant, whole
+
+_OFF_AXIS = np.exp(1.2j)
+_NEGLIGIBLE, _SPREAD = 1e-12, 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The user's u is `inputs` times the scaled one, and the scaled y `outputs` times the user's.
+
+    speed: the frequency that scales to 1 in continuous time. It is 1 in discrete time.
+    gain:  the user's closed loop over the scaled one.
+    pace:  a typical frequency of the scaled plant.
+    """
+
+    inputs: Array
+    outputs: Array
+    speed: float
+    gain: float
+    pace: float
+
+    def scaled(self, plant: Plant) -> Plant:
+        P, nz, nw = balanced(self._in_users_states(plant)), plant.nz, plant.nw
+        return Plant(
+            P.A, P.B[:, :nw], P.B[:, nw:], P.C[:nz], C2=P.C[nz:], D11=P.D[:nz, :nw],
+            D12=P.D[:nz, nw:], D21=P.D[nz:, :nw], D22=P.D[nz:, nw:], dt=P.dt,
+        )  # fmt: skip
+
+    def scaled_gamma(self, Gamma: System) -> System:
+        return balanced(_scale(Gamma, self.outputs, np.ones_like(self.outputs), self.speed))
+
+    def scaled_controller(self, K: System) -> System:
+        return balanced(_scale(K, 1 / self.inputs, 1 / self.outputs, self.speed))
+
+    def users_controller(self, K: System) -> System:
+        return _scale(K, self.inputs, self.outputs, 1 / self.speed)
+
+    def users_gains(self, plant: Plant, F: Array, L: Array) -> tuple[Array, Array]:
+        """Return a state feedback and an observer gain of the scaled plant, for `plant` itself."""
+        P, root = self._in_users_states(plant), np.sqrt(self.speed)
+        d = balancing(P.A, P.B, P.C)
+        return root * self.inputs[:, None] * F / d, root * d[:, None] * L * self.outputs
+
+    def _in_users_states(self, plant: Plant) -> System:
+        w, z = (np.full(size, self.gain**-0.5) for size in (plant.nw, plant.nz))
+        rows, columns = np.append(z, self.outputs), np.append(w, self.inputs)
+        return _scale(whole(plant), rows, columns, self.speed)
+
+    def norm(self, kind: str) -> float:
+        """Return the user's norm of a closed loop over the scaled one's."""
+        return float(self.gain * (np.sqrt(self.speed) if kind == "h2" else 1.0))
+
+
+def natural_units(plant: Plant, by_cost: bool = True) -> Units:
+    """Return units at the plant's pace or, `by_cost`, at that of the centralised closed loop."""
+    P = balanced(whole(plant))
+    units = _units_at(plant, P, _open_loop_pace(P, plant.nz, plant.nw))
+    sides = regulators(units.scaled(plant)) if by_cost else ()
+    poles = [side.poles for side in sides if side.exact]
+    if not poles:
+        return units
+    return _units_at(plant, P, units.speed * _typical(s_plane(np.concatenate(poles), P.discrete)))
+
+
+def _scale(system: System, rows: Array, columns: Array, speed: float) -> System:
+    root, rows = np.sqrt(speed), rows[:, None]
+    B, C = system.B * columns / root, rows * system.C / root
+    return System(system.A / speed, B, C, rows * system.D * columns, system.dt)
+
+
+def _typical(poles: Array) -> float:
+    speeds = np.abs(poles)
+    return float(np.exp(np.log(speeds[speeds > 1e-6 * speeds.max()]).mean()))
+
+
+def _open_loop_pace(P: System, nz: int, nw: int) -> float:
+    poles = s_plane(la.eigvals(P.A), P.discrete)
+    size = float(np.linalg.norm(P.A - np.eye(P.order) * P.discrete))
+    poles = poles[(np.abs(poles) > 1e-5 * size) & (np.abs(poles) < 1e5 * max(size, 1))]
+    if poles.size or P.discrete:
+        return _typical(poles) if poles.size else min(size, 1.0) or 1.0
+    # Integrators alone have no pace. Take the frequency at which two powers of 1/s weigh the same.
+    taps, state = [P.D], P.B
+    for _ in range(min(P.order, 8)):
+        taps.append(P.C @ state)
+        state = P.A @ state
+    for part in (np.s_[:, :nz, nw:], np.s_[:, nz:, :nw], np.s_[:]):
+        sizes = np.linalg.norm(np.array(taps)[part], axis=(1, 2))
+        present = np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max() * size ** np.arange(len(sizes)))
+        if len(present) > 1:
+            first, last = present[[0, -1]]
+            return float((sizes[last] / sizes[first]) ** (1 / (last - first)))
+    return float(size) or 1.0
+
+
+def _units_at(plant: Plant, P: System, pace: float) -> Units:
+    nz, nw = plant.nz, plant.nw
+    gains = np.abs(P.at(complex(native(pace * _OFF_AXIS, P.discrete))))
+    G = gains[nz:, nw:]
+    gain = float(np.linalg.norm(gains[:nz, :nw]) / np.sqrt(min(nz, nw))) or 1.0
+    acting = P.select(slice(nz), slice(nw, None)).transposed()
+    inputs = np.sqrt(gain) * _inverse(_row_gains(gains[:nz, nw:].T, acting))
+    outputs = np.sqrt(gain) * _inverse(
+        _row_gains(gains[nz:, :nw], P.select(slice(nz, None), slice(nw)))
+    )
+    # A signal that the cost does not weigh takes its unit from the loop.
+    inputs = np.where(inputs > 0, inputs, _inverse(np.linalg.norm(outputs[:, None] * G, axis=0)))
+    inputs[inputs == 0] = 1
+    outputs = np.where(outputs > 0, outputs, _inverse(np.linalg.norm(G * inputs, axis=1)))
+    outputs[outputs == 0] = 1
+    return Units(inputs, outputs, 1.0 if P.discrete else pace, gain, pace if P.discrete else 1.0)
+
+
+def _row_gains(gains: Array, system: System) -> Array:
+    """Return each output's gain, raised where it is tiny only for being far down a chain."""
+    lengths = np.linalg.norm(gains, axis=1)
+    reach = np.linalg.norm(system.B) / (np.linalg.norm(system.A) or 1.0)
+    sizes = reach * np.linalg.norm(system.C, axis=1) + np.linalg.norm(system.D, axis=1)
+    share = (lengths / np.where(sizes > 0, sizes, np.inf)).max()
+    return np.maximum(lengths, _SPREAD * min(share, 1.0) * sizes)
+
+
+def _inverse(sizes: Array) -> Array:
+    present = sizes > _NEGLIGIBLE * sizes.max()
+    return present / np.where(present, sizes, 1)

@@ -1,0 +1,1 @@
+"""Linear algebra on state-space systems. It knows no plants."""

@@ -1,0 +1,174 @@
+"""The peak of a stable system's frequency response.
+
+Frequencies run from 0 to infinity in both time domains: in discrete time ω stands for the point
+z = (1 + jω)/(1 − jω). The search is the level-set iteration of Bruinsma and Steinbuch.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg import lapack
+
+from lmisi.arguments import Array
+from lmisi.linalg.system import System
+
+_LEVEL_STEP = 1e-9
+_MOST_LEVELS = 30
+_BATCH_ENTRIES = 1_000_000
+# Up to so many frequencies, or so many states, direct solves are quickest.
+_FEW, _SMALL = 20, 50
+
+
+def boundary_points(frequencies: Array, discrete: bool) -> Array:
+    """Return the points of the s-plane or z-plane that the frequencies stand for."""
+    return np.exp(2j * np.arctan(frequencies)) if discrete else 1j * frequencies
+
+
+class Response:
+    """The largest singular value of a system, as a function of frequency."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.continuous = _bilinear(system) if system.discrete else system
+        self.limit = float(_largest_singular_values(self.continuous.D[None])[0])
+
+    def gains(self, frequencies: Array) -> Array:
+        """Return the gains at finite frequencies."""
+        points = boundary_points(frequencies, self.system.discrete)
+        if len(points) <= _FEW or self.system.order <= _SMALL:
+            return self._direct(points)
+        # A Schur form makes many points cheap. It only screens: the highest are solved directly.
+        T, B, C = self._triangular
+        shifted, gains = -T, np.empty(len(points))
+        for i, point in enumerate(points):
+            np.fill_diagonal(shifted, point - np.diag(T))
+            matrix = C @ la.solve_triangular(shifted, B, check_finite=False) + self.system.D
+            gains[i] = _largest_singular_values(matrix[None])[0]
+        highest = np.argsort(gains)[-3:]
+        gains[highest] = self._direct(points[highest])
+        return np.asarray(np.minimum(gains, gains[highest].max()))
+
+    @cached_property
+    def _triangular(self) -> tuple[Array, Array, Array]:
+        T, U = la.rsf2csf(*la.schur(self.system.A))
+        return np.asfortranarray(T), U.conj().T @ self.system.B, self.system.C @ U
+
+    def _direct(self, points: Array) -> Array:
+        system = self.system
+        size = max(1, _BATCH_ENTRIES // (system.order + max(system.D.shape)) ** 2)
+        gains = np.empty(len(points))
+        for start in range(0, len(points), size):
+            shifted = points[start : start + size, None, None] * np.eye(system.order) - system.A
+            matrices = system.C @ np.linalg.solve(shifted, system.B[None]) + system.D
+            gains[start : start + size] = _largest_singular_values(matrices)
+        return gains
+
+    def crossings(self, level: float, tolerance: float) -> Array:
+        """Return the frequencies where a singular value may equal `level`, in rising order."""
+        A, B, C, D = (getattr(self.continuous, part) for part in "ABCD")
+        n = len(A)
+        C, D = C / level, D / level
+        if D.any():
+            cross = D.T @ C
+            solved = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, np.hstack([cross, B.T]))
+            A, G, Q = A + B @ solved[:, :n], B @ solved[:, n:], C.T @ C + cross.T @ solved[:, :n]
+        else:
+            G, Q = B @ B.T, C.T @ C
+        even = np.sqrt((np.abs(Q).max() or 1.0) / (np.abs(G).max() or 1.0))
+        H = np.empty((2 * n, 2 * n), order="F")
+        H[:n, :n], H[:n, n:], H[n:, :n], H[n:, n:] = A, G * even, -Q / even, -A.T
+        real, imaginary, _, _, info = lapack.dgeev(H, 0, 0, lwork=128 * n, overwrite_a=1)
+        if info:
+            raise np.linalg.LinAlgError("the Hamiltonian's eigenvalues did not converge")
+        noise = 1e-10 * np.hypot(real, imaginary).max()
+        return np.sort(imaginary[(imaginary > 0) & (np.abs(real) <= tolerance * imaginary + noise)])
+
+    def climb(
+        self, guesses: Sequence[float] | Array, tolerance: float = 1e-5, enough: float = np.inf
+    ) -> tuple[float, float]:
+        """Return the peak and its frequency, starting from the best of the finite `guesses`.
+
+        The search ends early at any gain above `enough`.
+        """
+        peak, where = self.limit, np.inf
+        trials = np.append(0.0, guesses)
+        for level in range(_MOST_LEVELS):
+            gains = self.gains(trials)
+            best = int(np.argmax(gains))
+            progress = gains[best] > peak * (1 + _LEVEL_STEP)
+            if gains[best] > peak:
+                peak, where = float(gains[best]), float(trials[best])
+            if peak == 0 or peak > enough or (level and not progress):
+                break
+            edges = self.crossings(peak * (1 + _LEVEL_STEP), tolerance)
+            if edges.size == 0:
+                break
+            # The ends cover a partner that was lost to rounding, near zero or infinity.
+            trials = np.concatenate(
+                [edges[:1] / 2, np.sqrt(edges[:-1] * edges[1:]), edges[-1:] * 2]
+            )
+        return peak, where
+
+
+def resonances(poles: Array, discrete: bool, most: int) -> Array:
+    """Return the natural frequencies of at most so many poles, the least damped first."""
+    if discrete:
+        poles = (poles - 1) / (poles + 1)
+    poles = poles[poles.imag >= 0]
+    sharpness = -poles.real * np.abs(poles) / (poles.imag + 1e-3 * np.abs(poles))
+    return np.asarray(np.abs(poles[np.argsort(sharpness)[:most]]))
+
+
+def thorough_peak(system: System) -> tuple[float, float]:
+    """Return the peak and its frequency, with a sweep and a local search as second opinions."""
+    response = Response(system)
+    poles = la.eigvals(system.A)
+    most = max(8, 4_000_000 // (system.order + max(system.D.shape)) ** 2 // 4)
+    guesses = resonances(poles, system.discrete, most)
+    sweep = np.geomspace(guesses.min() / 30, guesses.max() * 30, min(most, 120))
+    frequencies = np.unique(np.concatenate([guesses, sweep]))
+    gains = response.gains(frequencies)
+    found = [response.climb(frequencies[[np.argmax(gains)]], tolerance=1e-2)]
+    padded = np.pad(gains, 1)
+    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
+    for top in tops[np.argsort(-gains[tops])[: min(most // 8, 4)]]:
+        low, high = frequencies[max(top - 1, 0)], frequencies[min(top + 1, len(gains) - 1)]
+        if gains[top] > 0.7 * found[0][0]:
+            found.append(_zoom(response, low, frequencies[top], high))
+    return max(found)
+
+
+def _zoom(response: Response, low: float, middle: float, high: float) -> tuple[float, float]:
+    """Narrow a bracket around a local peak."""
+    points = np.array([low, middle, high])
+    gains = response.gains(points)
+    for _ in range(30):
+        if gains.min() >= gains.max() * (1 - 1e-8):
+            break
+        between = (points[:-1] + points[1:]) / 2
+        points, gains = (
+            np.insert(points, [1, 2], between),
+            np.insert(gains, [1, 2], response.gains(between)),
+        )
+        best = int(np.clip(np.argmax(gains), 1, 3))
+        points, gains = points[best - 1 : best + 2], gains[best - 1 : best + 2]
+    return float(gains.max()), float(points[np.argmax(gains)])
+
+
+def _largest_singular_values(matrices: Array) -> Array:
+    if min(matrices.shape[1:]) == 1:
+        return np.asarray(np.linalg.norm(matrices, axis=(1, 2)))
+    if min(matrices.shape[1:]) <= 8:
+        return np.linalg.svd(matrices, compute_uv=False)[:, 0]
+    if matrices.shape[1] < matrices.shape[2]:
+        matrices = matrices.swapaxes(1, 2)
+    return np.sqrt(np.linalg.eigvalsh(matrices.conj().swapaxes(1, 2) @ matrices)[:, -1].clip(0))
+
+
+def _bilinear(system: System) -> System:
+    identity = np.eye(system.order)
+    inverse = np.linalg.inv(system.A + identity)
+    B, C = np.sqrt(2) * inverse @ system.B, np.sqrt(2) * system.C @ inverse
+    return System(identity - 2 * inverse, B, C, system.D - system.C @ inverse @ system.B)

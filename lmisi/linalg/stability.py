@@ -1,0 +1,67 @@
+"""Poles, and a test of stability that rounding cannot fool."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg as la
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from lmisi.arguments import Array
+from lmisi.linalg.scaling import balancing
+
+_ROUNDING = 8 * np.finfo(float).eps
+_MOST_SUSPECTS = 6
+
+
+def poles(A: Array) -> Array:
+    """Return the eigenvalues of A, each from its own irreducible block."""
+    found = [la.eigvals(A[np.ix_(block, block)]) for block in _irreducible_blocks(A)]
+    return np.concatenate([np.zeros(0, complex), *found])
+
+
+def spectral_extent(A: Array, discrete: bool) -> float:
+    """Return the spectral radius in discrete time, and the spectral abscissa otherwise."""
+    values = poles(A)
+    return float(np.abs(values).max(initial=0) if discrete else values.real.max(initial=-np.inf))
+
+
+def is_stable(A: Array, discrete: bool, terms: Array | None = None) -> bool:
+    """Whether A is stable, and stays so under a change of the size of rounding errors.
+
+    There is no fixed margin, which would misjudge the slow modes of a power grid or depend on
+    the unit of time. `terms` holds the sizes of the terms that were summed into each entry.
+    """
+    if not np.isfinite(A).all():
+        return False
+    terms = np.abs(A) if terms is None else terms
+    for block in _irreducible_blocks(A):
+        index = np.ix_(block, block)
+        d = balancing(A[index])
+        change = d / d[:, None]
+        noise = _ROUNDING * np.linalg.norm(terms[index] * change)
+        if not _is_robustly_stable(A[index] * change, discrete, float(noise)):
+            return False
+    return True
+
+
+def _irreducible_blocks(A: Array) -> Iterator[Array]:
+    if len(A):
+        count, labels = connected_components(csr_array(A != 0), connection="strong")
+        yield from (np.flatnonzero(labels == label) for label in range(count))
+
+
+def _is_robustly_stable(A: Array, discrete: bool, noise: float) -> bool:
+    values, left, right = la.eig(A, left=True)
+    margins = 1 - np.abs(values) if discrete else -values.real
+    if margins.min() <= noise:
+        return False
+    # To first order an eigenvalue moves by noise / alignment. That overstates the move of a
+    # repeated one, so the distance to a singular matrix on the boundary has the last word.
+    safety = margins * np.abs(np.sum(left.conj() * right, axis=0))
+    suspects = np.flatnonzero((safety <= noise) & (values.imag >= 0))
+    for value in values[suspects[np.argsort(margins[suspects])[:_MOST_SUSPECTS]]]:
+        point = np.exp(1j * np.angle(value)) if discrete else 1j * value.imag
+        if la.svdvals(A - point * np.eye(len(A)))[-1] <= noise:
+            return False
+    return True

@@ -1,0 +1,89 @@
+"""The choice among the lower bounds."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmisi.arguments import Array, dense
+from lmisi.budget import Budget
+from lmisi.centralised.channels import Channels
+from lmisi.problems.problem import Problem
+from lmisi.systems.plant import Plant
+from lmisi.verify.bounds import h2, hinf, information
+
+# A bound with a longer story must beat the plain one by this much to be the one reported.
+WORTH_TELLING = 1e-7
+
+
+@dataclass(frozen=True)
+class LowerBound:
+    """No controller on S, static or dynamic, costs less than `value`. `reason` says why."""
+
+    value: float
+    reason: str
+
+
+def lower_bound(problem: Problem, budget: Budget, tight: bool = True) -> LowerBound | None:
+    """Return the best bound that can be proven in the time, or None if there is none above 0.
+
+    With `tight=False` only the centralised optimum is bounded. Requirements are left out, which
+    can only lower the optimum.
+    """
+    if problem.norm is None:
+        return None
+    best = None
+    for plant in problem.plants:
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            for value, reason in _bounds(problem, plant, budget, tight):
+                if (best.value * (1 + WORTH_TELLING) if best else 0) < value < math.inf:
+                    several = ", on the worst plant" if len(problem.plants) > 1 else ""
+                    best = LowerBound(float(value), reason + several)
+    return best
+
+
+def _bounds(
+    problem: Problem, plant: Plant, budget: Budget, tight: bool
+) -> Iterator[tuple[float, str]]:
+    S = np.asarray(problem.S)
+    used, read = S.sum(axis=1) > 0, S.sum(axis=0) > 0
+    whole = Channels.of(plant).balanced()
+    active = whole.select(u=used) if whole.full_state else whole.select(u=used, y=read)
+    partial = "the centralised optimum over the inputs and measurements that S uses"
+    complete = used.all() and (whole.full_state or read.all())
+    yield _centralised(active, problem, budget), "the centralised optimum" if complete else partial
+    if not tight or budget.expired:
+        return
+    if whole.full_state and not read.all():
+        yield _centralised(whole.select(u=used, y=read), problem, budget), partial
+    reads = information.superset_delays(whole, dense(plant.D22), problem.S, problem.delays)
+    if reads[used][:, read].any():
+        yield from _structured(whole, reads, problem.objective, budget)
+
+
+def _centralised(plant: Channels, problem: Problem, budget: Budget) -> float:
+    if problem.norm == "h2":
+        return _root(h2.centralised(plant, budget))
+    return hinf.centralised(plant, budget)
+
+
+def _structured(
+    plant: Channels, reads: Array, objective: str, budget: Budget
+) -> Iterator[tuple[float, str]]:
+    columns = "each disturbance can be met only by the inputs that have learnt of it"
+    rows = "each output can be served only by the measurements that reach it"
+    if objective == "hinf":
+        yield information.hinf_by_columns(plant, reads, budget), columns
+        yield information.hinf_by_columns(plant.dual(), reads.T, budget), rows
+    elif plant.discrete or not plant.D11.any():
+        yield _root(information.h2_by_columns(plant, reads, budget)), columns
+        if (squared := information.h2_of_superset(plant, reads, budget)) is not None:
+            yield _root(squared), "the optimum over the nearest QI superset"
+        elif not plant.full_state:
+            yield _root(information.h2_by_columns(plant.dual(), reads.T, budget)), rows
+
+
+def _root(square: float) -> float:
+    return math.sqrt(square) if square > 0 else 0.0

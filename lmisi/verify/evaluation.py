@@ -1,0 +1,48 @@
+"""The norm of anyone's system, and the cost of anyone's controller."""
+
+import math
+from typing import Any
+
+from lmisi.arguments import as_choice
+from lmisi.errors import InputError
+from lmisi.linalg.norms import h2_norm, hinf_norm
+from lmisi.loops.closing import as_controller, loop_cost, stable_loop
+from lmisi.numerics import guarded
+from lmisi.problems.problem import OBJECTIVES
+from lmisi.systems.convert import as_system
+from lmisi.systems.plant import Plant, as_plants
+
+NORMS = ("h2", "hinf")
+MAX_STATES = 4000
+
+
+def norm(sys: Any, kind: str = "h2") -> float:
+    """Return the "h2" or "hinf" norm of a python-control or SciPy system; inf if it is unstable."""
+    as_choice("kind", kind, NORMS)
+    if isinstance(sys, tuple):
+        raise InputError("sys must be a system, not a tuple; write control.ss(A, B, C, D, dt)")
+    system = as_system("sys", sys)
+    check_order("sys", system.order)
+    with guarded(system.order):
+        return h2_norm(system) if kind == "h2" else hinf_norm(system)
+
+
+def check_order(name: str, order: int) -> None:
+    """Refuse a system that is too large for dense analysis."""
+    if order > MAX_STATES:
+        raise InputError(f"{name} has {order} states, past the limit of {MAX_STATES} for a norm")
+
+
+def evaluate(plant: Plant | list[Plant], K: Any, objective: str = "h2") -> float:
+    """Return the cost of anyone's controller, a matrix or a system, closed as u = K y.
+
+    It is inf unless the loop is internally stable. For a list of plants it is the worst cost.
+    """
+    plants = as_plants(plant)
+    as_choice("objective", objective, OBJECTIVES)
+    controller = as_controller("K", K, plants[0])
+    states = max(each.n for each in plants) + controller.order
+    check_order("the loop of plant and K", states)
+    with guarded(states):
+        loops = [stable_loop(each, controller) for each in plants]
+        return max(math.inf if loop is None else loop_cost(loop, objective) for loop in loops)

@@ -1,0 +1,5 @@
+"""Fixed modes: the poles that no linear time-invariant controller on the pattern can move."""
+
+from lmisi.verify.fixed_modes.proofs import obstruction
+
+__all__ = ["obstruction"]
