@@ -8,7 +8,7 @@ DATA is a folder that holds networks/ and compleib/, each with .npz plants and a
 import argparse
 import csv
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg as la
 
 import lmisi
+from benchmarks.common import print_table
 from examples.plants import chain_with_position_sensors, three_state
 from lmisi.patterns.coarsening import coarser_patterns
 
@@ -165,15 +166,6 @@ def dynamic(data: Path) -> Iterator[Row]:
             f"{seconds:.1f}",
             figure(auto, "start"),
         ]
-
-
-def print_table(rows: Iterable[Row]) -> None:
-    for number, row in enumerate(rows):
-        print(
-            f"| {' | '.join(row)} |" + (f"\n{'|---' * len(row)}|" if number == 0 else ""),
-            flush=True,
-        )
-    print()
 
 
 def main() -> None:

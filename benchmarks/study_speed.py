@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import lmisi
+from benchmarks.common import print_table
 from examples.plants import chain
 
 DESIGNS = {"rho": np.geomspace(0.1, 10, 20), "stiffness": np.linspace(0.5, 2, 10)}
@@ -48,8 +49,7 @@ def main() -> None:
         resumed, _ = timed(add, TRIVIAL, 2, f"{folder}/trivial")
     if not np.allclose(costs, again, rtol=1e-9):
         raise SystemExit("one worker and two gave different costs")
-    print("| study, with a store | workers | seconds | ms per point | speed-up |")
-    print("|---|---:|---:|---:|---:|")
+    rows = [["study, with a store", "workers", "seconds", "ms per point", "speed-up"]]
     for name, count, workers, seconds, gain in (
         ("designs for 30 states", len(costs), 1, one, ""),
         ("designs for 30 states", len(costs), 2, two, f"{one / two:.2f}"),
@@ -57,7 +57,8 @@ def main() -> None:
         ("trivial points, all found in the store", len(sums), 2, resumed, ""),
     ):
         each = 1000 * seconds / count
-        print(f"| {count:,} {name} | {workers} | {seconds:.1f} | {each:.2f} | {gain} |")
+        rows.append([f"{count:,} {name}", str(workers), f"{seconds:.1f}", f"{each:.2f}", gain])
+    print_table(rows)
 
 
 if __name__ == "__main__":

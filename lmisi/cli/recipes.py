@@ -21,8 +21,7 @@ from lmisi.files.access import as_path, check_file, reading
 from lmisi.files.contents import Unreadable
 from lmisi.files.readers import read_contents
 from lmisi.studies.identity import digest
-from lmisi.studies.outcome import describe
-from lmisi.studies.points import Point
+from lmisi.studies.points import Parameters, describe
 
 FILES = ("plant", "pattern", "T", "R", "gamma", "delays")
 FLAGS = {
@@ -76,7 +75,7 @@ class Recipe:
                 )
         return {k: self._source(k, v) if k in FILES else v for k, v in settings.items()}
 
-    def check(self, points: list[Point]) -> None:
+    def check(self, points: list[Parameters]) -> None:
         """Try every value of every parameter once, so that a slip shows before the study starts."""
         seen: set[tuple[str, str]] = set()
         for point in points:
@@ -95,7 +94,7 @@ class Recipe:
                 self._sources[name] = Source(name, _contents(path))
         return self._sources[name]
 
-    def _options(self, point: Point) -> Namespace:
+    def _options(self, point: Parameters) -> Namespace:
         settings = self._settings | point
         command = as_choice("design", settings.pop("design", "static"), METHODS)
         if "plant" not in settings:

@@ -14,10 +14,10 @@ from lmisi.cli.recipes import Recipe, users_function
 from lmisi.cli.study_file import StudyFile, read_study
 from lmisi.errors import InputError
 from lmisi.files.access import check_writable, reading
-from lmisi.studies.cells import cell, is_finite
-from lmisi.studies.points import Point, as_points, check_call
+from lmisi.studies.points import Parameters, as_points, check_call
 from lmisi.studies.study import Study
 from lmisi.studies.sweep import sweep
+from lmisi.studies.tables import cell, is_finite
 
 RUNNING = ("store", "workers", "timeout", "out", "plot")
 
@@ -42,7 +42,7 @@ def run_sweep(args: Namespace) -> int:
     return status
 
 
-def _function(described: StudyFile) -> tuple[Callable[..., Any], list[Point]]:
+def _function(described: StudyFile) -> tuple[Callable[..., Any], list[Parameters]]:
     points = as_points(described.grid)
     if twice := described.settings.keys() & points[0].keys():
         raise InputError(f"sets {min(twice)} both for the whole study and for each point")

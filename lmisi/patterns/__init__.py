@@ -2,9 +2,9 @@
 
 from lmisi.patterns.builders import banded, decentralized, from_graph
 from lmisi.patterns.graphs import closure
-from lmisi.patterns.invariance import counterexample, is_sparsity_invariant, least_sparse_r
 from lmisi.patterns.pattern import Pattern
 from lmisi.patterns.quadratic import is_quadratically_invariant, qi_subset, qi_superset
+from lmisi.patterns.restriction import counterexample, is_sparsity_invariant, least_sparse_r
 from lmisi.patterns.transfer import structure
 
 __all__ = [

@@ -11,7 +11,7 @@ import numpy as np
 from lmisi.arguments import as_choice
 from lmisi.errors import InputError
 from lmisi.plots.canvas import GREY, LIGHT, RED, add_legend, as_axes, label
-from lmisi.studies.cells import cell, is_finite, same, shown
+from lmisi.studies.tables import cell, is_finite, same, shown
 
 Rows: TypeAlias = list[dict[str, Any]]
 

@@ -12,8 +12,7 @@ from typing import Any, TypeAlias
 import cloudpickle
 
 from lmisi.errors import InputError
-from lmisi.studies.outcome import LOST, Outcome, describe, run_point
-from lmisi.studies.points import Point
+from lmisi.studies.points import LOST, Outcome, Parameters, describe, run_point
 from lmisi.studies.processes import Results, core_count, run_on_processes, shipped
 
 Failures: TypeAlias = dict[int, BaseException]
@@ -32,7 +31,7 @@ def check_executor(executor: Any) -> None:
 
 
 def run_on_executor(
-    executor: Any, run: Callable[..., Any], points: Mapping[int, Point], timeout: float | None
+    executor: Any, run: Callable[..., Any], points: Mapping[int, Parameters], timeout: float | None
 ) -> Results:
     """Yield each point's index and outcome as it ends."""
     if hasattr(executor, "get_executor"):
@@ -47,7 +46,7 @@ def run_on_executor(
 
 
 def _run_remotely(
-    executor: Any, function: bytes, points: Mapping[int, Point], timeout: float | None
+    executor: Any, function: bytes, points: Mapping[int, Parameters], timeout: float | None
 ) -> Generator[tuple[int, Outcome], None, Failures]:
     """Run each point in the executor's own worker, or else in a process that this worker starts.
 
@@ -104,7 +103,7 @@ def _gather(
     return failures
 
 
-def _in_place(run: Callable[..., Any], point: Point) -> Outcome:
+def _in_place(run: Callable[..., Any], point: Parameters) -> Outcome:
     from threadpoolctl import threadpool_limits
 
     with _turn, threadpool_limits(1):

@@ -24,7 +24,7 @@ import scipy.sparse as sp
 
 from lmisi.errors import InputError
 from lmisi.patterns.pattern import Pattern
-from lmisi.studies.points import Point
+from lmisi.studies.points import Parameters
 from lmisi.systems.plant import Plant
 
 PYTHON = f"{sys.implementation.name}{sys.version_info.major}.{sys.version_info.minor}"
@@ -38,7 +38,7 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(canonical(value)).encode()).hexdigest()[:32]
 
 
-def point_keys(points: list[Point]) -> list[str]:
+def point_keys(points: list[Parameters]) -> list[str]:
     """Return a key for each point. A point that is listed again is a repeat, with its own key."""
     seen: Counter[str] = Counter()
     keys = []

@@ -6,6 +6,8 @@ overruns is known exactly, and costs one worker.
 """
 
 import contextlib
+import ctypes
+import importlib
 import math
 import multiprocessing
 import os
@@ -16,15 +18,13 @@ import time
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping
 from functools import partial
-from multiprocessing.connection import wait
+from multiprocessing.connection import Connection, wait
 from typing import Any, TypeAlias
 
 import cloudpickle
 
 from lmisi.errors import InputError
-from lmisi.studies.outcome import Outcome
-from lmisi.studies.points import Point
-from lmisi.studies.worker import serve
+from lmisi.studies.points import Outcome, Parameters, describe, run_point
 
 Results: TypeAlias = Generator[tuple[int, Outcome], None, None]
 
@@ -39,6 +39,7 @@ SOLVER_MODULES = ("picos", "cvxopt", "clarabel")
 POLL_SECONDS = 0.5
 
 _starting = threading.Lock()
+PR_SET_PDEATHSIG = 1
 
 
 def core_count() -> int:
@@ -80,7 +81,7 @@ def _whole_if_unimportable(value: Any) -> Iterator[None]:
 
 
 def run_on_processes(
-    function: bytes, points: Mapping[int, Point], count: int, timeout: float | None
+    function: bytes, points: Mapping[int, Parameters], count: int, timeout: float | None
 ) -> Results:
     """Yield each point's index and outcome as it ends. Closing the generator ends the workers."""
     waiting = deque(points)
@@ -132,7 +133,7 @@ class Worker:
             return math.inf
         return self._began + self._timeout - time.monotonic()
 
-    def begin(self, index: int, point: Point) -> None:
+    def begin(self, index: int, point: Parameters) -> None:
         self.index, self._began = index, time.monotonic()
         with contextlib.suppress(OSError):  # `check` will find it dead
             self.connection.send_bytes(cloudpickle.dumps(point))
@@ -196,3 +197,43 @@ def _start(process: Any) -> None:
             process.start()
         finally:
             current.daemon = daemon
+
+
+def serve(
+    connection: Connection, lifeline: Connection, function: bytes, preload: list[str]
+) -> None:
+    """Say that the worker is ready, or why not; then answer each point with its Outcome."""
+    _die_with_parent(lifeline)
+    try:
+        run = cloudpickle.loads(function)
+        for module in preload:
+            importlib.import_module(module)
+    except BaseException as error:
+        connection.send(describe(error))
+        return
+    with contextlib.suppress(EOFError, OSError):  # the study is over
+        connection.send(None)
+        while True:
+            outcome = run_point(run, cloudpickle.loads(connection.recv_bytes()))
+            for stream in filter(None, (sys.stdout, sys.stderr)):
+                with contextlib.suppress(OSError, ValueError):
+                    stream.flush()
+            connection.send(outcome)
+
+
+def _die_with_parent(lifeline: Connection) -> None:
+    """Leave Ctrl-C to the study, and never outlive it, even if it is killed outright."""
+    if sys.platform == "win32":
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    else:
+        os.setsid()  # a group of its own, so that what a point starts can be ended with it
+    if sys.platform == "linux":
+        # The thread below cannot act while compiled code holds the interpreter; the kernel can.
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+    threading.Thread(target=_watch, args=(lifeline,), daemon=True).start()
+
+
+def _watch(lifeline: Connection) -> None:
+    with contextlib.suppress(EOFError, OSError):
+        lifeline.recv_bytes()
+    os._exit(1)

@@ -5,12 +5,17 @@ a kill can at worst cut the last line short. designs/ holds a saved Design for e
 """
 
 import dataclasses
+import errno
 import hashlib
 import json
 import logging
+import math
 import os
 import re
+import sys
+import threading
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -19,11 +24,9 @@ from typing import IO, Any
 from lmisi.errors import InputError
 from lmisi.files.access import check_format, read_text, reading, write_atomically
 from lmisi.files.jsonfile import parse_json
-from lmisi.studies.cells import cell
 from lmisi.studies.identity import Fingerprint
-from lmisi.studies.locking import locked
-from lmisi.studies.outcome import STATUSES, Outcome
-from lmisi.studies.points import Point
+from lmisi.studies.points import STATUSES, Outcome, Parameters
+from lmisi.studies.tables import cell
 
 logger = logging.getLogger("lmisi")
 
@@ -33,6 +36,13 @@ DESIGN_NAME = re.compile(r"[0-9a-f]{32}\.npz")
 # A kill loses nothing that was written. Against a power cut the disk is synchronised this often.
 SYNC_SECONDS = 0.05
 ELSEWHERE = "give this study another store, or delete that one"
+logger = logging.getLogger("lmisi")
+
+IN_USE = "is in use by a study that is still running"
+
+# The operating system's lock belongs to a process, so its threads need a list of their own.
+_held: set[Path] = set()
+_guard = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +89,7 @@ class Store:
         if unfinished:
             stream.write(b"\n")
 
-    def add(self, key: str, point: Point, outcome: Outcome) -> Record:
+    def add(self, key: str, point: Parameters, outcome: Outcome) -> Record:
         """Keep a result. Its design is written first, so a line never names a missing file."""
         entry: dict[str, Any] = {"key": key, "point": {k: cell(v) for k, v in point.items()}}
         entry |= vars(outcome) | {"maker": vars(self.maker), "design": None}
@@ -135,3 +145,72 @@ def _claim(folder: Path, maker: Fingerprint, parameters: list[str]) -> None:
             f"is the store of another study, {header.get('function')} over "
             f"{header.get('parameters')}, not of {maker.name} over {parameters}; {ELSEWHERE}"
         )
+
+
+def finished(
+    store: Store, keys: list[str], timeout: float | None, retry: bool
+) -> dict[int, Record]:
+    """Return the stored results that need not be made again, by their points' indices."""
+    _check_makers(store)
+
+    def stands(record: Record) -> bool:
+        status, limit = record.outcome.status, record.outcome.limit
+        if status == "error":  # a changed function may have been mended
+            return not (retry or _differ(record.maker, store.maker))
+        if status == "timeout":
+            return not retry and (limit is None or (timeout or math.inf) <= limit)
+        return True
+
+    stored = {index: store.records[key] for index, key in enumerate(keys) if key in store.records}
+    return {index: record for index, record in stored.items() if stands(record)}
+
+
+def _differ(old: Fingerprint | None, new: Fingerprint) -> bool:
+    return old is not None and old.python == new.python and old != new
+
+
+def _check_makers(store: Store) -> None:
+    """Notice results of a function that has this one's name, but not its code or settings."""
+    new = store.maker
+    makers = {record.maker for record in store.records.values() if record.outcome.status != "error"}
+    others = [old for old in makers if old is not None and _differ(old, new)]
+    if new.name == "<lambda>" and any(old.code != new.code for old in others):
+        raise InputError(f"{store.folder}: is the store of another lambda; {ELSEWHERE}")
+    if others:
+        warnings.warn(
+            f"{store.folder}: {new.name} or a value that it uses has changed since results were "
+            f"stored. They are kept; if they no longer hold, {ELSEWHERE}",
+            stacklevel=4,
+        )
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold a lock that ends with this process, however it ends, and that no child inherits."""
+    path = path.resolve()
+    with _guard:
+        if path in _held:
+            raise InputError(IN_USE)
+        _held.add(path)
+    try:
+        with path.open("ab") as stream:
+            _lock(stream)
+            yield
+    finally:
+        _held.discard(path)
+
+
+def _lock(stream: IO[bytes]) -> None:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.lockf(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            raise InputError(IN_USE) from error
+        logger.warning("%s cannot be locked: run only one study on it at a time", stream.name)

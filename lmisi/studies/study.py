@@ -11,10 +11,8 @@ from lmisi.design.result import Design
 from lmisi.errors import InputError
 from lmisi.files.access import as_path, write_atomically
 from lmisi.files.designs import decode_design, load_design
-from lmisi.studies.cells import cell
-from lmisi.studies.outcome import STATUSES
-from lmisi.studies.rows import csv_text, matching
-from lmisi.studies.tables import html_table, text_table
+from lmisi.studies.points import STATUSES
+from lmisi.studies.tables import cell, csv_text, html_table, matching, text_table
 
 
 class Study:

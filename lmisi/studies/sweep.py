@@ -12,15 +12,13 @@ from lmisi.errors import InputError
 from lmisi.files.access import as_path
 from lmisi.studies.executors import check_executor, run_on_executor
 from lmisi.studies.identity import fingerprint, point_keys
-from lmisi.studies.outcome import INTERRUPTED, LOST, Outcome
-from lmisi.studies.points import Point, as_points, check_call
+from lmisi.studies.points import INTERRUPTED, LOST, Outcome, Parameters, as_points, check_call
 from lmisi.studies.processes import Results, core_count, run_on_processes, shipped
-from lmisi.studies.resuming import finished
-from lmisi.studies.rows import make_rows
-from lmisi.studies.store import Record, open_store
+from lmisi.studies.store import Record, finished, open_store
 from lmisi.studies.study import Study
+from lmisi.studies.tables import make_rows
 
-Runner: TypeAlias = Callable[[dict[int, Point]], Results]
+Runner: TypeAlias = Callable[[dict[int, Parameters]], Results]
 
 MAX_WORKERS = 1024
 
@@ -67,7 +65,7 @@ def sweep(
 
 
 def _complete(
-    points: list[Point], done: dict[int, Record], start: Runner,
+    points: list[Parameters], done: dict[int, Record], start: Runner,
     keep: Callable[[int, Outcome], Record], shown: bool,
 ) -> Study:  # fmt: skip
     """Run the points that are not done, and keep each outcome as it comes."""
@@ -97,7 +95,7 @@ def _runner(run: Callable[..., Any], workers: Any, executor: Any, timeout: float
     )
     function = shipped("run", run)
 
-    def start(points: dict[int, Point]) -> Results:
+    def start(points: dict[int, Parameters]) -> Results:
         shipped("grid", points)  # a value that cannot travel must not stop the study halfway
         return run_on_processes(function, points, count, timeout)
 

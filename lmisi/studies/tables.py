@@ -1,12 +1,123 @@
-"""A study's rows for a terminal or a notebook. Users' text stays text."""
+"""A study's rows, and their forms as CSV, text and HTML. In each, users' text stays text."""
 
+import csv
+import io
+import math
+import numbers
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-from lmisi.studies.cells import shown
+import numpy as np
 
+from lmisi.arguments import as_choice, shape_text
+from lmisi.errors import InputError
+from lmisi.studies.identity import canonical
+from lmisi.studies.points import Outcome, Parameters
+
+LONGEST_CELL = 200
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 MOST_ROWS = 40
 WIDEST_COLUMN = 60
+
+
+def cell(value: Any) -> Any:
+    """Return a number, a truth value, text or None as it is, and anything else as text."""
+    if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+        value = value.item()
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if isinstance(value, np.ndarray):
+        value = value.tolist() if value.size < LONGEST_CELL else f"{shape_text(value.shape)} array"
+    text = " ".join(str(getattr(value, "__name__", value)).split())
+    return text if len(text) <= LONGEST_CELL else text[: LONGEST_CELL - 3] + "..."
+
+
+def is_finite(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def same(first: Any, second: Any) -> bool:
+    """Compare two values of a parameter, so that 0.3 finds the 0.30000000000000004 of a range."""
+    if isinstance(first, numbers.Real) and isinstance(second, numbers.Real):
+        return math.isclose(first, second, rel_tol=1e-14)
+    try:
+        return first is second or canonical(first) == canonical(second)
+    except TypeError:
+        return False
+
+
+def shown(value: Any) -> str:
+    """Return a value for people to read."""
+    value = cell(value)
+    return f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
+
+
+def make_rows(points: Sequence[Parameters], outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
+    """Return one dict for each point, all with the same keys.
+
+    A result that has the name of a parameter or of a column of the study's own never hides it: it
+    gets the prefix "result_", unless it only repeats the parameter.
+    """
+    names = dict.fromkeys(["cost", *(name for outcome in outcomes for name in outcome.values)])
+    taken = {*points[0], "status", "message"}
+    columns = {}
+    for name in names:
+        if name not in points[0] or not _repeats(name, points, outcomes):
+            columns[name] = _free(name, taken)
+    seconds = _free("seconds", taken)
+    return [
+        {
+            **point,
+            "status": outcome.status,
+            **{column: outcome.values.get(name) for name, column in columns.items()},
+            seconds: outcome.seconds,
+            "message": outcome.message,
+        }
+        for point, outcome in zip(points, outcomes, strict=True)
+    ]
+
+
+def _repeats(name: str, points: Sequence[Parameters], outcomes: Sequence[Outcome]) -> bool:
+    return all(
+        name not in outcome.values or outcome.values[name] == cell(point[name])
+        for point, outcome in zip(points, outcomes, strict=True)
+    )
+
+
+def _free(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name = "result_" + name
+    taken.add(name)
+    return name
+
+
+def matching(
+    rows: list[dict[str, Any]], wanted: dict[str, Any], parameters: Sequence[str]
+) -> list[dict[str, Any]]:
+    """Return the rows whose parameters have the wanted values. There must be one."""
+    for name, value in wanted.items():
+        as_choice("each parameter", name, parameters)
+        rows = [row for row in rows if same(row[name], value)]
+    if not rows:
+        raise InputError(f"the study has no point with {wanted}")
+    return rows
+
+
+def csv_text(rows: Sequence[dict[str, Any]]) -> str:
+    stream = io.StringIO()
+    lines = [list(rows[0]), *(row.values() for row in rows)]
+    csv.writer(stream).writerows([_inert(cell(value)) for value in line] for line in lines)
+    return stream.getvalue()
+
+
+def _inert(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(value, str) and value.lstrip(" \n").startswith(FORMULA_STARTS):
+        return "'" + value
+    return value
 
 
 def _lines(rows: list[dict[str, Any]]) -> list[list[str]]:
