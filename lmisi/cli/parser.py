@@ -1,13 +1,15 @@
 """The commands and their options."""
 
 import argparse
+import math
+from argparse import ArgumentTypeError
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
-from lmisi.cli import values
 from lmisi.errors import InputError
-from lmisi.goals import Damping, DecayRate, GainBound, PoleRadius
+from lmisi.goals import Damping, DecayRate, GainBound, NormBound, PoleRadius
 from lmisi.problems.problem import OBJECTIVES
 
 METHODS = {
@@ -44,6 +46,11 @@ class Parser(argparse.ArgumentParser):
             allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
         )
 
+    def settings(self) -> dict[str, argparse.Action]:
+        """Return the arguments, by the names that a study file gives them."""
+        names = {(action.option_strings or [action.dest])[0]: action for action in self._actions}
+        return {name.lstrip("-").replace("-", "_"): names[name] for name in names if name != "-h"}
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
@@ -57,7 +64,7 @@ def make_parser() -> Parser:
         epilog = STUDY_EPILOG if name == "sweep" else EPILOG.rpartition("\n")[2]
         command = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
         if name in METHODS:
-            add_design(command, name)
+            design_parser(name, command)
         else:
             {"explain": _add_explain, "verify": _add_verify, "sweep": _add_sweep}[name](command)
         _add_output(command, name)
@@ -71,8 +78,9 @@ def _version() -> str:
         return "(not installed)"
 
 
-def add_design(command: Parser, name: str) -> None:
-    """Add the options that define a design. A study file sets the same ones."""
+def design_parser(name: str, command: Parser | None = None) -> Parser:
+    """Return a parser with the options that define a design. A study file sets the same ones."""
+    command = command or Parser(prog=f"lmisi {name}")
     several = f"{PLANT_HELP}; several ask for one controller for all"
     command.add_argument("plant", metavar="FILE", type=Path, nargs="+", help=several)
     _add_plant(command)
@@ -90,6 +98,7 @@ def add_design(command: Parser, name: str) -> None:
         add("--order", type=int, metavar="N", help="one controller per input, of at most N states")
         add("--terms", type=int, metavar="N", help="basis functions (default: until settled)")
         add("--pole", type=float, metavar="P", help="the basis's pole (default: chosen)")
+    return command
 
 
 def _add_explain(command: Parser) -> None:
@@ -122,10 +131,10 @@ def _add_plant(command: Parser) -> None:
     either("--pattern", type=Path, metavar="FILE", help="which input may read which measurement")
     either("--no-pattern", action="store_true", help="ignore the pattern in FILE")
     add = group.add_argument
-    add("--dt", type=values.timebase, help="the sample time; 0 is continuous (default: FILE's)")
+    add("--dt", type=_timebase, help="the sample time; 0 is continuous (default: FILE's)")
     roles = "which variable is which, as in A=Af,B=Bf; S=None ignores one"
-    add("--names", type=values.names, action="extend", metavar="ROLE=NAME", help=roles)
-    add("--rho", type=values.positive, help="multiply the weight on the control effort by this")
+    add("--names", type=_names, action="extend", metavar="ROLE=NAME", help=roles)
+    add("--rho", type=_positive, help="multiply the weight on the control effort by this")
     add("--sparse", action="store_true", help="keep matrices sparse, for thousands of states")
 
 
@@ -133,13 +142,13 @@ def _add_goal(command: Parser, name: str) -> None:
     add = command.add_argument_group("the goal").add_argument
     add("--objective", choices=OBJECTIVES, default="h2", help="default: h2")
     requirements = [
-        ("--decay-rate", "ALPHA", values.made_by(DecayRate), "the least decay rate"),
-        ("--damping", "ZETA", values.made_by(Damping), "the least damping ratio"),
-        ("--pole-radius", "R", values.made_by(PoleRadius), "the largest modulus of a pole"),
-        ("--norm-bound", "NORM:LIMIT", values.norm_bound, "as in hinf:2.5 or h2:4:z=0,1:w=2"),
+        ("--decay-rate", "ALPHA", _made_by(DecayRate), "the least decay rate"),
+        ("--damping", "ZETA", _made_by(Damping), "the least damping ratio"),
+        ("--pole-radius", "R", _made_by(PoleRadius), "the largest modulus of a pole"),
+        ("--norm-bound", "NORM:LIMIT", _norm_bound, "as in hinf:2.5 or h2:4:z=0,1:w=2"),
     ]
     if name != "dynamic":
-        requirements += [("--gain-bound", "LIMIT", values.made_by(GainBound), "on K's norm")]
+        requirements += [("--gain-bound", "LIMIT", _made_by(GainBound), "on K's norm")]
     for option, metavar, kind, text in requirements:
         add(option, dest="require", action="append", type=kind, metavar=metavar, help=text)
     if name != "static":
@@ -155,3 +164,54 @@ def _add_output(command: Parser, name: str) -> None:
         add("--plot", type=Path, metavar="FILE", help="save a picture: .png, .pdf or .svg")
         add("--quiet", action="store_true", help="show no progress")
     add("--verbose", action="store_true", help="show how files were read, the log, and tracebacks")
+
+
+def _positive(text: str) -> float:
+    if not 0 < (number := _number(text)) < math.inf:
+        raise ArgumentTypeError(f"must be positive and finite, not {text}")
+    return number
+
+
+def _timebase(text: str) -> float:
+    """Read a sample time. "true", or MATLAB's -1, is discrete time without a period."""
+    return True if text.lower() in ("true", "-1") else _number(text)
+
+
+def _names(text: str) -> list[tuple[str, str | None]]:
+    """Read A=Af,B=Bf,S=None."""
+    pairs = [[part.strip() for part in item.split("=")] for item in text.split(",")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ArgumentTypeError(f"must look like A=Af,B=Bf, not {text!r}")
+    return [(role, None if name in ("", "None") else name) for role, name in pairs]
+
+
+def _made_by(kind: Callable[[float], Any]) -> Callable[[str], Any]:
+    """Return the reader of a requirement that is one number."""
+
+    def read(text: str) -> Any:
+        try:
+            return kind(_number(text))
+        except ValueError as error:
+            raise ArgumentTypeError(str(error)) from error
+
+    return read
+
+
+def _norm_bound(text: str) -> NormBound:
+    """Read hinf:2.5, or h2:4:z=0,1:w=wind."""
+    norm, _, rest = text.partition(":")
+    limit, *choices = rest.split(":")
+    channels = {
+        side: [int(item) if item.isdecimal() else item for item in items.split(",")]
+        for side, _, items in (choice.partition("=") for choice in choices)
+    }
+    if not limit or len(channels) < len(choices) or not set(channels) <= {"z", "w"}:
+        raise ArgumentTypeError(f"must look like hinf:2.5 or h2:4:z=0,1:w=2, not {text!r}")
+    return _made_by(lambda number: NormBound(norm, number, **channels))(limit)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError as error:
+        raise ArgumentTypeError(f"must be a number such as 0.5, not {text!r}") from error

@@ -1,6 +1,6 @@
 """Assembling a plant from whichever matrices and weights a file has."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,14 +12,18 @@ from lmisi.files.naming import Roles, listing, plain
 from lmisi.systems.plant import Plant
 from lmisi.systems.quadratic import square_root
 
-Remarks: TypeAlias = list[str]
-
+CHANNEL = ("A", "B2", "C2", "D22")
 MAX_DENSE_SIDE = 4000
 
 
-def build_plant(roles: Roles, sparse: bool, remarks: Remarks) -> Plant:
+def build_plant(roles: Roles, sparse: bool) -> Plant:
     """Return the plant, in continuous time and without names for its signals."""
-    given = _packed(roles) if roles.name("A") is None else _separate(roles)
+    given = {role: roles.take(role) for role in CHANNEL} if roles.name("A") else _packed(roles)
+    if given["B2"] is None:
+        raise InputError(
+            f"has no input matrix B, B2 or Bu, only {listing(roles.variables)}; "
+            "say which variable it is with names={'B': ...}"
+        )
     for role, matrix in given.items():
         if not sparse and matrix is not None and max(matrix.shape, default=0) > MAX_DENSE_SIDE:
             raise InputError(
@@ -31,22 +35,12 @@ def build_plant(roles: Roles, sparse: bool, remarks: Remarks) -> Plant:
         bare = Plant(B1=np.zeros((n, 1)), C1=np.zeros((1, n)), sparse=True, **given)
         _check_not_descriptor(roles, bare)
         _check_whole(roles)
-        channels = _performance(roles, bare, remarks) | _disturbance(roles, bare, remarks)
-        _point_out_spares(roles, bare.n, remarks)
+        channels = _performance(roles, bare) | _disturbance(roles, bare)
+        _point_out_unused(roles, bare.n)
         return Plant(D11=roles.take("D11"), sparse=sparse, **given, **channels)
     except InputError as error:
         renamed = any(role != name and role in str(error) for role, name in roles.used.items())
         raise InputError(f"{error} ({roles.reading()})" if renamed else str(error)) from error
-
-
-def _separate(roles: Roles) -> dict[str, Any]:
-    given = {role: roles.take(role) for role in ("A", "B2", "C2", "D22")}
-    if given["B2"] is None:
-        raise InputError(
-            f"has no input matrix B, B2 or Bu, only {listing(roles.variables)}; "
-            "say which variable it is with names={'B': ...}"
-        )
-    return given
 
 
 def _packed(roles: Roles) -> dict[str, Any]:
@@ -94,14 +88,14 @@ def _performance_role(roles: Roles) -> str | None:
     return "H" if roles.name("H") and (likely or "H" in roles.chosen) else None
 
 
-def _performance(roles: Roles, plant: Plant, remarks: Remarks) -> dict[str, Any]:
+def _performance(roles: Roles, plant: Plant) -> dict[str, Any]:
     """Return C1 and D12: the file's, or those of its weights Q and R, or of identities."""
     if role := _performance_role(roles):
         if role == "H" and "H" not in roles.chosen:
-            remarks.append(f"{roles.name('H')} is taken for the performance output C1")
+            roles.remark(f"{roles.name('H')} is taken for the performance output C1")
         if not roles.name("D12"):
-            remarks.append("no D12: the control effort is not part of the cost")
-        _pass_over(roles, "QR", f"{roles.name(role)} defines the cost", "C1", remarks)
+            roles.remark("no D12: the control effort is not part of the cost")
+        _pass_over(roles, "QR", f"{roles.name(role)} defines the cost", "C1")
         return {"C1": roles.take(role), "D12": roles.take("D12")}
     sizes = {"Q": plant.n, "R": plant.m}
     # One weight that fits makes the other a mistake. If neither fits, they are other things.
@@ -111,26 +105,29 @@ def _performance(roles: Roles, plant: Plant, remarks: Remarks) -> dict[str, Any]
     weights = {role: roles.take(role) if fits else None for role in sizes}
     for role, size in sizes.items():
         if weights[role] is None and roles.name(role):
-            remarks.append(f"{roles.name(role)} is not used: it is not a {size}×{size} weight")
+            roles.remark(f"{roles.name(role)} is not used: it is not a {size}×{size} weight")
     if missing := [role for role, weight in weights.items() if weight is None]:
         defaults = ", ".join(f"{role} = I" for role in missing)
-        remarks.append(f"no weight {' or '.join(missing)}: the LQR default {defaults} is used")
+        roles.remark(f"no weight {' or '.join(missing)}: the LQR default {defaults} is used")
     if fits:
-        _point_out_cross_weight(roles, plant, remarks)
+        name = roles.spelled("N")  # as in lqr(A, B, Q, R, N)
+        N = name and roles.variables[name]
+        if getattr(N, "shape", None) == (plant.n, plant.m) and not is_zero(N):
+            roles.remark(f"{name} is not used; if it is a cross weight, save C1 and D12")
     weights |= dict.fromkeys(missing, 1)
     roots = [square_root(role, weights[role], size) for role, size in sizes.items()]
     stacked = sp.block_diag(roots, "csc")
     return {"C1": stacked[:, : plant.n], "D12": stacked[:, plant.n :]}
 
 
-def _disturbance(roles: Roles, plant: Plant, remarks: Remarks) -> dict[str, Any]:
+def _disturbance(roles: Roles, plant: Plant) -> dict[str, Any]:
     """Return B1 and D21: the file's, or those of its covariances W and V, or I and 0."""
     if roles.name("B1"):
-        _pass_over(roles, "WV", f"{roles.name('B1')} defines the disturbance", "B1", remarks)
+        _pass_over(roles, "WV", f"{roles.name('B1')} defines the disturbance", "B1")
         return {"B1": roles.take("B1"), "D21": roles.take("D21")}
-    process = _covariance(roles, "W", plant.n, remarks)
+    process = _covariance(roles, "W", plant.n)
     measured = roles.name("C2") or "V" in roles.chosen
-    sensor = _covariance(roles, "V", plant.p, remarks) if measured else None
+    sensor = _covariance(roles, "V", plant.p) if measured else None
     if process is None:
         process = sp.eye_array(plant.n)
     if sensor is None:
@@ -139,7 +136,7 @@ def _disturbance(roles: Roles, plant: Plant, remarks: Remarks) -> dict[str, Any]
     return {"B1": noise[: plant.n], "D21": noise[plant.n :]}
 
 
-def _covariance(roles: Roles, role: str, size: int, remarks: Remarks) -> Any:
+def _covariance(roles: Roles, role: str, size: int) -> Any:
     """Return a factor of W or V. Unless the user chose it, it may be a basis or a frequency."""
     name, value = roles.name(role), roles.peek(role)
     if name is None:
@@ -150,13 +147,13 @@ def _covariance(roles: Roles, role: str, size: int, remarks: Remarks) -> Any:
         try:
             square_root(name, value, size)
         except InputError as error:
-            remarks.append(f"{name} is not used as a covariance: {error}")
+            roles.remark(f"{name} is not used as a covariance: {error}")
             return None
-        remarks.append(f"{name} is taken for the covariance of the noise on {'xy'[role == 'V']}")
+        roles.remark(f"{name} is taken for the covariance of the noise on {'xy'[role == 'V']}")
     return square_root(name, roles.take(role), size).T
 
 
-def _point_out_spares(roles: Roles, n: int, remarks: Remarks) -> None:
+def _point_out_unused(roles: Roles, n: int) -> None:
     """Name the unused matrices that look as if they should replace a default."""
     for role, initials, axis in (("C2", "ch", 1), ("B1", "bge", 0)):
         for name in [] if role in roles.used or role in roles.chosen else roles.unused:
@@ -164,18 +161,9 @@ def _point_out_spares(roles: Roles, n: int, remarks: Remarks) -> None:
             leaf = plain(name.rpartition(".")[2])
             fits = len(shape) == 2 and shape[axis] == n > 1
             if fits and leaf.startswith(tuple(initials)) and leaf not in ("b", "b2", "bu"):
-                remarks.append(
+                roles.remark(
                     f"{name} is not used; if it is {role}, give names={{{role!r}: {name!r}}}"
                 )
-
-
-def _point_out_cross_weight(roles: Roles, plant: Plant, remarks: Remarks) -> None:
-    """The N of lqr(A, B, Q, R, N) would change the cost."""
-    for name in roles.unused:
-        value = roles.variables[name]
-        named = name.rpartition(".")[2] == "N"
-        if named and getattr(value, "shape", None) == (plant.n, plant.m) and not is_zero(value):
-            remarks.append(f"{name} is not used; if it is a cross weight, save C1 and D12 instead")
 
 
 def _fits(value: Any, size: int) -> bool:
@@ -183,10 +171,10 @@ def _fits(value: Any, size: int) -> bool:
     return isinstance(value, Unreadable) or shape in ((size, size), (size,), (), (1,), (1, 1))
 
 
-def _pass_over(roles: Roles, weights: str, reason: str, rival: str, remarks: Remarks) -> None:
+def _pass_over(roles: Roles, weights: str, reason: str, rival: str) -> None:
     """Say that weights give way to a channel that the file spells out."""
     for role in weights:
         if roles.chosen.get(role):
             raise InputError(f"names gives {role}, but {reason}; add {rival!r}: None to names")
     if weights == "QR" and (found := [name for name in map(roles.name, weights) if name]):
-        remarks.append(f"{reason}, so {' and '.join(found)} are not used")
+        roles.remark(f"{reason}, so {' and '.join(found)} are not used")

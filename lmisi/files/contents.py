@@ -15,6 +15,7 @@ MAX_ENTRIES = 2 * MAX_DENSE_ENTRIES
 MAX_SPARSE_SIDE = 1_000_000
 MAX_VARIABLES = 10_000
 MAX_DEPTH = 16
+MODEL_CLASSES = ("ss", "tf", "zpk", "genss", "uss", "idss", "idtf", "sparss", "frd")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,17 @@ class Unreadable:
 
     reason: str
     is_model: bool = False
+
+
+def undecoded(class_name: str, why: str = "which cannot be read") -> Unreadable:
+    """Say what to do about a MATLAB object."""
+    if class_name not in MODEL_CLASSES:
+        return Unreadable(f"is a MATLAB {class_name}, not a matrix")
+    return Unreadable(
+        f"is a MATLAB {class_name} object, {why}; in MATLAB run "
+        "[A,B,C,D,Ts] = ssdata(sys); save('plant.mat','A','B','C','D','Ts')",
+        is_model=True,
+    )
 
 
 Labels = tuple[str, ...] | None
@@ -47,6 +59,13 @@ class Contents:
             value = Unreadable("holds text or objects, not numbers")
         self.variables[name] = value
         check_count(len(self.variables))
+
+    def matrix(self, name: str) -> Any:
+        """Return a variable that is wanted, or say why it is no matrix."""
+        value = self.variables[name]
+        if isinstance(value, Unreadable):
+            raise InputError(f"{name} {value.reason}")
+        return value
 
     def reserve(self, name: str, shape: Sequence[int]) -> None:
         """Count a dense array against the limits, before any memory is spent on it."""

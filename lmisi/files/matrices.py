@@ -9,12 +9,11 @@ import numpy as np
 from lmisi.arguments import as_matrix, is_zero, shape_text
 from lmisi.errors import InputError
 from lmisi.files.access import read_text, reading
-from lmisi.files.contents import Contents, Unreadable
-from lmisi.files.folders import TABLE_SUFFIXES
-from lmisi.files.labels import check_order, unchecked_order
+from lmisi.files.contents import Contents
+from lmisi.files.formats import TABLE_SUFFIXES, read_contents
+from lmisi.files.formats.tables import CLEAR_COUNT, Sheet
+from lmisi.files.loading import check_order, unchecked_order
 from lmisi.files.naming import ROLES, Roles, listing, plain
-from lmisi.files.readers import read_contents
-from lmisi.files.tables import CLEAR_COUNT, Sheet
 from lmisi.files.timebase import stored_timebase
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, as_pattern
@@ -41,7 +40,7 @@ def read_controller(path: Path, plant: Plant) -> Any:
     """Return a static gain K, or the System that the file holds as A, B, C, D or Ak, Bk, Ck, Dk."""
     shape = (plant.m, plant.p)
     with reading(path):
-        if _is_table(path):
+        if path.suffix.lower() in TABLE_SUFFIXES:
             return _shaped("K", _read_table(path, plant, shape), shape, plant.sparse)
         contents = read_contents(path)
         gains, states = _named(contents, GAIN_NAMES), _named(contents, ("Ak", "K.A"))
@@ -56,12 +55,10 @@ def read_controller(path: Path, plant: Plant) -> Any:
         return _shaped("K", _pick(contents, GAIN_NAMES), shape, plant.sparse)
 
 
-def _is_table(path: Path) -> bool:
-    return path.suffix.lower() in TABLE_SUFFIXES
-
-
 def _read(path: Path, plant: Plant, shape: tuple[int, int], names: tuple[str, ...]) -> Any:
-    return _read_table(path, plant, shape) if _is_table(path) else _pick(read_contents(path), names)
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        return _read_table(path, plant, shape)
+    return _pick(read_contents(path), names)
 
 
 def _read_table(path: Path, plant: Plant, shape: tuple[int, int]) -> Any:
@@ -108,14 +105,7 @@ def _pick(contents: Contents, names: tuple[str, ...]) -> Any:
             f"holds {listing(contents.variables)}; it must hold one matrix, or one named "
             + " or ".join(names)
         )
-    return _readable(contents, matches[0])
-
-
-def _readable(contents: Contents, name: str) -> Any:
-    value = contents.variables[name]
-    if isinstance(value, Unreadable):
-        raise InputError(f"{name} {value.reason}")
-    return value
+    return contents.matrix(matches[0])
 
 
 def _shaped(name: str, value: Any, shape: tuple[int, int], sparse: bool) -> Any:
@@ -133,7 +123,7 @@ def _system(contents: Contents, state: str, plant: Plant) -> System:
     values = {}
     for letter in "ABCDE":
         name = found.get(plain(scope + dot + letter + leaf[1:]))
-        value = None if name is None else _readable(contents, name)
+        value = None if name is None else contents.matrix(name)
         values[letter] = None if value is None or 0 in value.shape else value
     if values.pop("E") is not None:
         raise InputError("holds a controller with a descriptor matrix E; save it without one")

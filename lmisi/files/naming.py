@@ -40,6 +40,14 @@ def plain(name: str) -> str:
 ROLE_OF = {plain(alias): role for role, aliases in ROLES.items() for alias in aliases}
 
 
+def axes_of(role: str) -> str:
+    """Return the signals along the rows and the columns of a role's matrix, as "xu" for B2."""
+    if role[0] in "BCD":
+        rows = "x" if role[0] == "B" else "zy"[role[1] == "2"]
+        return rows + ("x" if role[0] == "C" else "wu"[role[-1] == "2"])
+    return {"A": "xx", "Q": "xx", "R": "uu", "W": "xx", "V": "yy", "S": "uy"}.get(role, "")
+
+
 def as_names(names: Any) -> dict[str, str | None]:
     """Check the user's map from roles to variables, in which None means that there is none."""
     if names is None:
@@ -83,7 +91,10 @@ class Roles:
         for name in self.variables:
             self._spellings.setdefault(plain(name), []).append(name)
         self.chosen = {role: name and self._resolve(role, name) for role, name in names.items()}
+        self.contents = contents
         self.used: dict[str, str] = {}
+        self.remarks: list[str] = []  # what had to be assumed
+        self.remark = self.remarks.append
         self._scope, self.suffix = "", ""
         anchor = self.chosen.get("A") or self.chosen.get("ABCD") or self._find_anchor()
         self._scope, _, leaf = anchor.rpartition(".")
@@ -124,18 +135,17 @@ class Roles:
         name = self.name(role)
         if name is None:
             return None
-        value = self.variables[name]
-        if isinstance(value, Unreadable):
-            raise InputError(f"{name} {value.reason}")
+        value = self.contents.matrix(name)
         if role not in self.chosen and name in self.used.values():
             raise InputError(f"{name} may play more than one role; say which with names")
         self.used[role] = name
         return value
 
     def doubts(self) -> list[str]:
-        """Say which variables were chosen on weak grounds."""
+        """Return the reader's doubts about the used variables, and name those chosen weakly."""
+        doubts = [text for name, text in self.contents.doubts.items() if name in self.used.values()]
         weak = [f"{name} for {role}" for role, name in self.used.items() if self._is_weak(role)]
-        return [f"by the likeness of their names, took {', '.join(weak)}"] if weak else []
+        return doubts + [f"by the likeness of their names, took {', '.join(weak)}"] * bool(weak)
 
     def _is_weak(self, role: str) -> bool:
         scope, _, leaf = self.used[role].rpartition(".")
@@ -182,14 +192,10 @@ class Roles:
         # A lone variable `a` beside a struct is more likely a parameter than a plant.
         anchors = [name for name in anchors if self._has_inputs(name)] or anchors
         anchors = [name for name in anchors if "." not in name] or anchors
-        models = {
-            name: value.reason
-            for name, value in self.variables.items()
-            if isinstance(value, Unreadable) and value.is_model
-        }
         if not anchors:
-            for name, reason in models.items():
-                raise InputError(f"{name} {reason}")
+            for name, value in self.variables.items():
+                if isinstance(value, Unreadable) and value.is_model:
+                    raise InputError(f"{name} {value.reason}")
             suffixed = [name for name, leaf in leaves.items() if leaf[:1] == "a" and leaf.isalpha()]
             anchors = [name for name in suffixed if self._has_inputs(name)]
         if not anchors:

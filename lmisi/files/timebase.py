@@ -22,7 +22,7 @@ def stored_timebase(roles: Roles) -> float | None:
     return True if number.item() == UNSPECIFIED else as_timebase(name, number.item())
 
 
-def plant_timebase(roles: Roles, given: float | None, warnings: list[str]) -> float:
+def plant_timebase(roles: Roles, given: float | None) -> float:
     """Return the user's sample time or else the file's, unless that may not be the plant's."""
     try:
         stored = stored_timebase(roles)
@@ -33,12 +33,10 @@ def plant_timebase(roles: Roles, given: float | None, warnings: list[str]) -> fl
     if given is not None:
         name = roles.used.pop("dt", None)
         if stored is not None and stored is not True and stored != given:
-            warnings.append(
-                f"dt={given} is used in place of {name} = {stored}; nothing is resampled"
-            )
+            roles.remark(f"dt={given} is used in place of {name} = {stored}; nothing is resampled")
         return given
     if stored is None:
-        warnings.append("no sample time: continuous time is assumed; give dt=0 or the period")
+        roles.remark("no sample time: continuous time is assumed; give dt=0 or the period")
         return 0
     _check_unambiguous(roles, stored)
     return stored

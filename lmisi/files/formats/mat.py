@@ -4,17 +4,22 @@ import io
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 from scipy.io import matlab
 
+from lmisi.arguments import Array
 from lmisi.errors import InputError
 from lmisi.files.access import check_file, decoding
-from lmisi.files.contents import Contents, Unreadable, compressed
-from lmisi.files.mat_layout import HEADER_BYTES, Layout
-from lmisi.files.mat_objects import state_space, undecoded
+from lmisi.files.contents import Contents, Unreadable, compressed, undecoded
+from lmisi.files.formats.mat_layout import HEADER_BYTES, MatLayout
 
 HDF5_MARK = b"\x89HDF"
 VERSION_5, VERSION_7_3 = (b"\x00\x01IM", b"\x01\x00MI"), (b"\x00\x02IM", b"\x02\x00MI")
+REFERENCE_MARK = 0xDD000000
+KNOWN_VERSIONS = (2, 3, 4)
+# A property of this kind has its value in a cell, counted from the third.
+IN_CELL, FIRST_CELL = 1, 2
 
 
 def read_mat(path: Path) -> Contents:
@@ -27,13 +32,16 @@ def read_mat(path: Path) -> Contents:
     contents = Contents()
     with decoding("a MAT file"):
         if 0 in header[:4]:
-            _read_version_4(path.read_bytes(), contents)
+            for name, value in _decode(path.read_bytes()).items():  # version 4
+                if sp.issparse(value):
+                    contents.reserve_sparse(name, value.shape)
+                contents.add(name, value)
         elif version in VERSION_5:
             _read_version_5(path.read_bytes(), contents)
         elif version not in VERSION_7_3:
             raise InputError("is not a MAT file; save it with save -v7, or as CSV")
         else:
-            from lmisi.files.mat_hdf5 import read_hdf5
+            from lmisi.files.formats.mat_hdf5 import read_hdf5
 
             return read_hdf5(path)
     return contents
@@ -42,16 +50,8 @@ def read_mat(path: Path) -> Contents:
 def _decode(data: bytes) -> dict[str, Any]:
     # Types stay as stored: mat_dtype=True would drop imaginary parts.
     variables = matlab.loadmat(io.BytesIO(data), chars_as_strings=False)
-    for key in ("__header__", "__version__", "__globals__"):
-        variables.pop(key, None)
-    return variables
-
-
-def _read_version_4(data: bytes, contents: Contents) -> None:
-    for name, value in _decode(data).items():
-        if sp.issparse(value):
-            contents.reserve_sparse(name, value.shape)
-        contents.add(name, value)
+    about_the_file = ("__header__", "__version__", "__globals__")
+    return {name: value for name, value in variables.items() if name not in about_the_file}
 
 
 def _read_version_5(data: bytes, contents: Contents) -> None:
@@ -67,7 +67,7 @@ def _read_version_5(data: bytes, contents: Contents) -> None:
 
 
 def _variables(data: bytes, contents: Contents) -> list[tuple[str, Any]]:
-    alone = Layout(data, contents).variables()
+    alone = MatLayout(data, contents).variables()
     return [(name, value) for name, single in alone for value in _decode(single).values()]
 
 
@@ -76,7 +76,7 @@ def _collect(name: str, value: Any, workspace: Any, contents: Contents) -> None:
     if isinstance(value, matlab.MatlabOpaque):
         *_, kind, reference = value[0].item()
         kind = kind.decode("latin1") if isinstance(kind, bytes) else str(kind)
-        value = state_space(reference, workspace) if kind == "ss" else undecoded(kind)
+        value = _state_space(reference, workspace) if kind == "ss" else undecoded(kind)
     elif isinstance(value, matlab.MatlabObject):
         value = undecoded(value.classname)
     elif sp.issparse(value):
@@ -91,3 +91,47 @@ def _collect(name: str, value: Any, workspace: Any, contents: Contents) -> None:
             _collect(f"{name}.{key}", field, workspace, contents)
     else:
         contents.add(name, value)
+
+
+def _state_space(reference: Array, workspace: Any) -> dict[str, Any] | Unreadable:
+    """Return the matrices and the sample time of the ss object that `reference` points to.
+
+    They lie in the hidden `workspace`, whose layout is not documented. So only properties that
+    can be recognised by name are accepted.
+    """
+    try:
+        cells = workspace["MCOS"][0, 0][0].item()[-1].ravel()
+        objects = _objects(cells)
+        data = objects[_identity(objects[_identity(reference)]["Data_"])]
+        delays = data["Delay"][0, 0]
+        if any(np.any(delays[name]) for name in delays.dtype.names):
+            return undecoded("ss", "with delays, which pade or absorbDelay must remove first")
+        return {name: data[name] for name in ("a", "b", "c", "d", "e", "Ts")}
+    except (LookupError, ValueError, TypeError, AttributeError):
+        return undecoded("ss", "in a form that cannot be read")
+
+
+def _identity(reference: Array) -> int:
+    mark, dimensions, rows, columns, identity, _ = reference.ravel().tolist()
+    if (mark, dimensions, rows, columns) != (REFERENCE_MARK, 2, 1, 1):
+        raise ValueError("not a single object")
+    return identity
+
+
+def _objects(cells: Array) -> list[dict[str, Any]]:
+    """Return the properties of each object, by its identity."""
+    table = cells[0].tobytes()
+    words = np.frombuffer(table, "<u4").tolist()
+    if words[0] not in KNOWN_VERSIONS:
+        raise ValueError("unknown layout")
+    names = ["", *table[40 : words[2]].decode("latin1").split("\0")]
+    objects_start, blocks_start, blocks_end = (offset // 4 for offset in words[4:7])
+    blocks, position = [], blocks_start
+    while position < blocks_end:
+        count = words[position]
+        triples = np.reshape(words[position + 1 : position + 1 + 3 * count], (count, 3))
+        blocks.append(
+            {names[name]: cells[at + FIRST_CELL] for name, kind, at in triples if kind == IN_CELL}
+        )
+        position += 3 * count + 2 - count % 2  # blocks are padded to eight bytes
+    return [blocks[block] for block in words[objects_start + 4 : blocks_start : 6]]

@@ -10,7 +10,6 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.errors import InputError
 from lmisi.files.contents import Labels
-from lmisi.files.numerals import STARTS_AS_NUMBER, assumed_mark, evident_mark, is_label, number
 
 Lines = list[tuple[int, list[str]]]
 
@@ -23,6 +22,20 @@ SPACED_NUMBERS = re.compile(r"\d +[-+−]?\.?\d")
 # A first row or column of 0, 1 or of 1, 2 is as likely to be data as numbering.
 CLEAR_COUNT = 3
 TOTALS = ("total", "totals", "sum", "summe", "grand total")
+
+TRUTHS = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "vero", "waar", "yes"), 1.0)
+TRUTHS |= dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar", "no"), 0.0)
+MISSING = ("nan", "na", "n/a", "null", "none", "inf", "infinity")
+SPELLING = str.maketrans("−–Dd", "--ee")
+
+STARTS_AS_NUMBER = re.compile(r"[-+−–(\[$€£'=\s]*[.,]?\d")
+WORD_WITH_DIGIT = re.compile(r'(?:^|[;\t|," ])' + STARTS_AS_NUMBER.pattern)
+# 1,234 and 1.234 may each be over a thousand, or a little over one.
+EITHER_WAY = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")
+# The separators of thousands that go with each decimal mark, and the numbers written with both.
+GROUPERS = {".": r"[,\s'’]", ",": r"[.\s'’]"}
+NUMBER = r"[-+]?(?:(?:\d+|[1-9]\d?\d?(?:{1}\d\d\d)+)(?:[{0}]\d*)?|[{0}]\d+)(?:[eE][-+]?\d+)?"
+GRAMMARS = {mark: re.compile(NUMBER.format(mark, grouper)) for mark, grouper in GROUPERS.items()}
 
 
 @dataclass(frozen=True)
@@ -68,7 +81,12 @@ class Sheet:
     @cached_property
     def mark(self) -> str | None:
         """The decimal mark, if the file shows it."""
-        return evident_mark(cell for _, cells in self.lines for cell in cells)
+        for cell in (cell for _, cells in self.lines for cell in cells):
+            marks = ".," if "." in cell or "," in cell else ""
+            readings = [mark for mark in marks if _number(cell, mark) is not None]
+            if len(readings) == 1:
+                return readings[0]
+        return None
 
     def table(self, usual_mark: str | None = None) -> Table:
         """Return the matrix. `usual_mark` is the decimal mark of the files that came with it."""
@@ -88,7 +106,7 @@ class Sheet:
                 raise InputError(f"line {body[-1][0]} is a row of totals; delete it")
             body, width = [(line, cells[1:]) for line, cells in body], width - 1
             header = header[1:] if len(header) > width else header
-        mark = self.mark or usual_mark or assumed_mark(body, self.delimiter)
+        mark = self.mark or usual_mark or _assumed_mark(body, self.delimiter)
         values = np.array([_row(line, cells, body[0], mark) for line, cells in body])
         return Table(values, rows, tuple(header) if len(header) == width else None)
 
@@ -104,7 +122,7 @@ def _counts(values: Array) -> bool:
 
 def _delimiter(lines: list[str]) -> str | None:
     """Choose from the last lines with digits, which a title cannot mislead. None means spaces."""
-    data = [line for line in lines[-50:] if any(map(STARTS_AS_NUMBER.match, _words(line)))]
+    data = [line for line in lines[-50:] if WORD_WITH_DIGIT.search(line[:200])]
     sample = [QUOTED.sub("0", line).strip(" ") for line in (data or lines)[-5:]]
     for delimiter in ";\t|":
         if sample and 2 * sum(delimiter in line for line in sample) > len(sample):
@@ -112,10 +130,6 @@ def _delimiter(lines: list[str]) -> str | None:
     if any(SPACED_NUMBERS.search(line) for line in sample):
         return None
     return "," if any("," in line for line in sample) else None
-
-
-def _words(line: str) -> list[str]:
-    return re.split(r'[;\t|," ]', line[:200])
 
 
 def _split(line_number: int, line: str, delimiter: str | None) -> list[str]:
@@ -141,14 +155,14 @@ def _trimmed(lines: Lines) -> Lines:
 
 def _has_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
-    return not (_are_names(filled) and 2 * sum(map(is_label, filled)) >= len(filled))
+    return not (_are_names(filled) and 2 * sum(map(_is_label, filled)) >= len(filled))
 
 
 def _is_numbered_frame(body: Lines) -> bool:
     """Whether an empty corner is followed by numbers that name the columns, as pandas writes."""
     corner, *header = body[0][1]
     margin = [cells[0] for _, cells in body[1:]]
-    named = all(map(is_label, margin)) or _is_numbering(margin)
+    named = all(map(_is_label, margin)) or _is_numbering(margin)
     return not corner and bool(margin) and named and _is_numbering(header)
 
 
@@ -158,15 +172,15 @@ def _is_numbering(cells: list[str]) -> bool:
 
 def _are_names(cells: list[str]) -> bool:
     """Whether a row or column holds names. Among plain ones, some may be like 110kV."""
-    odd = [cell for cell in cells if not is_label(cell)]
-    numbers = (number(cell, mark) is not None for cell in odd for mark in ".,")
+    odd = [cell for cell in cells if not _is_label(cell)]
+    numbers = (_number(cell, mark) is not None for cell in odd for mark in ".,")
     return len(odd) < len(cells) and all(map(NUMBER_AND_WORD.match, odd)) and not any(numbers)
 
 
 def _row(line: int, cells: list[str], first: tuple[int, list[str]], mark: str) -> list[float]:
     values = []
     for column, cell in enumerate(cells, 1):
-        value = number(cell, mark)
+        value = _number(cell, mark)
         if value is None:
             fault = f"{cell[:30]!r} is not a number like 1{mark}5" if cell else "the cell is empty"
             raise InputError(f"line {line}, entry {column}: {fault}; write a number, such as 0")
@@ -177,3 +191,32 @@ def _row(line: int, cells: list[str], first: tuple[int, list[str]], mark: str) -
             "fill every cell, and separate cells by semicolons if numbers have decimal commas"
         )
     return values
+
+
+def _is_label(cell: str) -> bool:
+    """Whether a cell is a name, and neither a number nor a failed attempt at one."""
+    word = cell.lower()
+    if STARTS_AS_NUMBER.match(cell) or word in TRUTHS or word.lstrip("+-") in MISSING:
+        return False
+    return not cell.startswith("#") and any(letter.isalpha() for letter in cell)
+
+
+def _assumed_mark(lines: Lines, delimiter: str | None) -> str:
+    """Return the mark that goes with the delimiter, unless a cell like 1,234 casts doubt."""
+    usual = "," if delimiter == ";" else "."
+    for line, cells in lines:
+        for cell in cells:
+            if usual not in cell and EITHER_WAY.fullmatch(cell):
+                raise InputError(
+                    f"line {line}: {cell!r} may have a decimal mark or a thousands separator; "
+                    f"write {cell}0 or {cell[:-4] + cell[-3:]}"
+                )
+    return usual
+
+
+def _number(cell: str, mark: str) -> float | None:
+    """Return the value of a cell, given the decimal mark, or None if it is no number."""
+    text = cell.translate(SPELLING)
+    if GRAMMARS[mark].fullmatch(text):
+        return float(re.sub(GROUPERS[mark], "", text).replace(",", "."))
+    return TRUTHS.get(cell.lower())

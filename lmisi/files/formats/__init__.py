@@ -1,4 +1,4 @@
-"""A folder of CSV files, one for each matrix. What one file leaves open, the others may settle."""
+"""Choosing the reader of a file, and reading a folder that has one file for each matrix."""
 
 import re
 from collections.abc import Iterator
@@ -8,13 +8,31 @@ from pathlib import Path
 from lmisi.errors import InputError
 from lmisi.files.access import MAX_TEXT_BYTES, check_size, read_text
 from lmisi.files.contents import Contents, Unreadable, check_count
-from lmisi.files.tables import CLEAR_COUNT, Sheet, Table
+from lmisi.files.formats.mat import read_mat
+from lmisi.files.formats.tables import CLEAR_COUNT, Sheet, Table
+from lmisi.files.jsonfile import read_json
+from lmisi.files.npz import read_npy, read_npz
 
+READERS = {".npz": read_npz, ".npy": read_npy, ".json": read_json, ".mat": read_mat}
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 DECIMAL_COMMA = re.compile(r"[-+−]?\d+(,\d+([eE][-+]?\d+)?)?")
 
 
-def read_folder(folder: Path) -> Contents:
+def read_contents(path: Path) -> Contents:
+    """Return the variables in a file, or in a folder of CSV files."""
+    path.stat()
+    if path.is_dir():
+        return _read_folder(path)
+    suffix = path.suffix.lower()
+    if suffix in TABLE_SUFFIXES:
+        raise InputError("holds one matrix, not a plant; give the folder with A.csv, B.csv, ...")
+    if suffix not in READERS:
+        raise InputError("is of an unknown kind; use .mat, .npz, .json or a folder of CSV files")
+    return READERS[suffix](path)
+
+
+def _read_folder(folder: Path) -> Contents:
+    """Read all the files together, since one may settle what another leaves open."""
     paths = sorted(
         path
         for path in folder.iterdir()
@@ -27,14 +45,14 @@ def read_folder(folder: Path) -> Contents:
     contents = Contents()
     sheets, tables = {}, {}
     for path in paths:
-        with _excused(path, contents):
+        with _deferring_faults(path, contents):
             sheets[path] = Sheet(read_text(path))
     marks = {sheet.mark for sheet in sheets.values()} - {None}
     usual_mark = next(iter(marks)) if len(marks) == 1 else None
     semicolons = [sheet for sheet in sheets.values() if sheet.delimiter == ";"]
     commas = "," in marks or (bool(semicolons) and all(sheet.mark != "." for sheet in semicolons))
     for path, sheet in sheets.items():
-        with _excused(path, contents):
+        with _deferring_faults(path, contents):
             if commas and _may_be_one_column(sheet):
                 sheet = Sheet(read_text(path), ";")
                 if "," not in marks:
@@ -48,7 +66,7 @@ def read_folder(folder: Path) -> Contents:
 
 
 @contextmanager
-def _excused(path: Path, contents: Contents) -> Iterator[None]:
+def _deferring_faults(path: Path, contents: Contents) -> Iterator[None]:
     """Keep a file's fault for later: the folder may hold notes and results beside the plant."""
     try:
         yield

@@ -26,7 +26,7 @@ MAX_NESTED_ARRAYS = 200_000
 PEEK_BYTES = 1024
 
 
-class Layout:
+class MatLayout:
     """The variables of one file."""
 
     def __init__(self, data: bytes, contents: Contents) -> None:

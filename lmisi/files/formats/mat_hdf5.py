@@ -8,8 +8,7 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.files.access import MAX_BINARY_BYTES, check_size, decoding
-from lmisi.files.contents import Contents, Unreadable, check_count, check_depth, compressed
-from lmisi.files.mat_objects import undecoded
+from lmisi.files.contents import Contents, Unreadable, check_depth, compressed, undecoded
 
 NUMERIC_CLASSES = ("", "double", "single", "logical", "int", "uint")
 ELSEWHERE = Unreadable("is a link to data elsewhere, which is not followed")
@@ -18,31 +17,26 @@ ELSEWHERE = Unreadable("is a link to data elsewhere, which is not followed")
 def read_hdf5(path: Path) -> Contents:
     contents = Contents()
     with decoding("a MAT file of version 7.3"), h5py.File(path, "r", locking=False) as root:
-        found: dict[str, Any] = {}
-        _find("", root, found, 0)
-        for name, item in found.items():
-            _reserve(name, item, contents)
-        for name, item in found.items():
-            contents.add(name, item if isinstance(item, Unreadable) else _matrix(item))
+        _find("", root, contents, 0)
+        for name, item in contents.variables.items():
+            contents.variables[name] = item if isinstance(item, Unreadable) else _matrix(item)
     return contents
 
 
-def _find(prefix: str, group: Any, found: dict[str, Any], depth: int) -> None:
-    """List the matrices in a group and in its structs, without reading any."""
+def _find(prefix: str, group: Any, contents: Contents, depth: int) -> None:
+    """List the matrices in a group and in its structs, and count them, without reading any."""
     check_depth(depth)
-    for key in group:
-        if key.startswith("#"):
-            continue
-        item = found[prefix + key] = _member(group, key)
-        check_count(len(found))
-        if isinstance(item, Unreadable):
-            continue
-        kind = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
-        if isinstance(item, h5py.Group) and kind in ("", "struct"):
-            found[prefix + key] = Unreadable("is a struct, not a matrix")
-            _find(f"{prefix}{key}.", item, found, depth + 1)
-        elif kind.rstrip("0123456789") not in NUMERIC_CLASSES:
-            found[prefix + key] = undecoded(kind, "which cannot be read from a v7.3 file")
+    for key in (key for key in group if not key.startswith("#")):
+        item = _member(group, key)
+        if not isinstance(item, Unreadable):
+            kind = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
+            if isinstance(item, h5py.Group) and kind in ("", "struct"):
+                _find(f"{prefix}{key}.", item, contents, depth + 1)
+                item = Unreadable("is a struct, not a matrix")
+            elif kind.rstrip("0123456789") not in NUMERIC_CLASSES:
+                item = undecoded(kind, "which cannot be read from a v7.3 file")
+        _reserve(prefix + key, item, contents)
+        contents.add(prefix + key, item)
 
 
 def _member(group: Any, key: str) -> Any:
@@ -50,9 +44,10 @@ def _member(group: Any, key: str) -> Any:
         return ELSEWHERE
     item = group[key]
     if isinstance(item, h5py.Dataset):
+        kind = item.dtype
         if item.is_virtual or item.external:
             return ELSEWHERE
-        if item.dtype.hasobject or item.dtype.itemsize > 16 or item.shape is None:
+        if kind.hasobject or kind.char in "SU" or kind.itemsize > 16 or item.shape is None:
             return Unreadable("is a cell array or text, not a matrix")
     return item
 
