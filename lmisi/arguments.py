@@ -1,8 +1,8 @@
 """Checks that turn users' arguments into clean values, or raise an InputError naming them."""
 
-import math
 import numbers
 from collections.abc import Collection
+from math import inf, isfinite, prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from lmisi.errors import InputError
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no type for it
 
+# A dense matrix of this many entries takes 400 MB.
 MAX_DENSE_ENTRIES = 50_000_000
 # Beyond this the squares that every norm needs overflow.
 MAX_MAGNITUDE = 1e100
@@ -73,7 +74,7 @@ def _real_entries(name: str, array: Array) -> Array:
 
 def check_dense_size(name: str, shape: tuple[int, ...]) -> None:
     """Refuse a matrix that is too large to hold densely."""
-    if math.prod(shape) > MAX_DENSE_ENTRIES:
+    if prod(shape) > MAX_DENSE_ENTRIES:
         raise InputError(
             f"{name} is {shape_text(shape)}, past the limit of {MAX_DENSE_ENTRIES:,} entries "
             "for a dense matrix; for a large network use Plant(..., sparse=True)"
@@ -107,9 +108,8 @@ def shape_text(shape: tuple[int, ...]) -> str:
 
 
 def as_number(
-    name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf,
-    most: float = math.inf,
-) -> float:  # fmt: skip
+    name: str, value: Any, *, above: float = -inf, least: float = -inf, most: float = inf
+) -> float:
     """Return `value` as a finite float with above < value, least <= value and value <= most."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -118,16 +118,14 @@ def as_number(
     try:
         number = float(value)
     except OverflowError:
-        number = math.inf
-    if not math.isfinite(number):
+        number = inf
+    if not isfinite(number):
         raise InputError(f"{name} must be finite, not {number}")
-    for broken, rule in (
-        (number <= above, f"above {above:g}"),
-        (number < least, f"at least {least:g}"),
-        (number > most, f"at most {most:g}"),
-    ):
-        if broken:
-            raise InputError(f"{name} must be {rule}, not {number:g}")
+    if number <= above:
+        raise InputError(f"{name} must be above {above:g}, not {number:g}")
+    if not least <= number <= most:
+        rule = f"at least {least:g}" if number < least else f"at most {most:g}"
+        raise InputError(f"{name} must be {rule}, not {number:g}")
     return number
 
 

@@ -20,9 +20,8 @@ from lmisi.patterns.restriction import restrict
 from lmisi.patterns.transfer import MAX_STATES, delay_structure
 from lmisi.problems.posing import pose
 from lmisi.systems.plant import Plant, dense_plant
-from lmisi.verify.fixed_modes.proofs import PATTERN, WORK, cause, fixed_at_origin
-from lmisi.verify.fixed_modes.repair import missing_links
-from lmisi.verify.fixed_modes.search import FixedMode, Search
+from lmisi.verify.fixed_modes.proofs import PATTERN, WORK, cause, fixed_at_origin, missing_links
+from lmisi.verify.fixed_modes.search import FixedMode, ModeSearch
 
 # A sparse plant of up to this size is examined as fully as a dense one.
 DENSE_STATES = 600
@@ -101,7 +100,7 @@ def _fixed_modes(
     plants: tuple[Plant, ...], S: Pattern
 ) -> tuple[list[tuple[Plant, FixedMode]], bool]:
     """Return the modes, least stable first, and whether the search covered every pole."""
-    search = Search(lambda poles, _: np.ones(len(poles), bool), 3 * WORK, Budget())
+    search = ModeSearch(lambda poles, _: np.ones(len(poles), bool), 3 * WORK, Budget())
     found = [(plant, mode) for plant in plants for mode in search.modes(plant, S)]
     discrete = plants[0].discrete
     for plant in plants:

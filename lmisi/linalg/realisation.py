@@ -8,28 +8,30 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array, as_matrix
 from lmisi.errors import InputError
+from lmisi.linalg.response import response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
 
 Polynomials = Sequence[Sequence[Array]]
 
+# No one rank tolerance suits every stiff system, so each of these is tried.
 _RANK_TOLERANCES = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
+# A reduction must keep the frequency response to this relative error.
 _AGREEMENT = 1e-8
 
 
-def from_polynomials(name: str, numerators: Polynomials, denominators: Polynomials,
-                     dt: float) -> System:  # fmt: skip
+def from_polynomials(name: str, tops: Polynomials, bottoms: Polynomials, dt: float) -> System:
     """Realise a transfer matrix, given by entries with their highest powers first.
 
     The result must be minimal: two copies of an unstable pole could not be stabilised.
     """
-    outputs, inputs = len(numerators), len(numerators[0])
+    outputs, inputs = len(tops), len(tops[0])
     total = System.gain(np.zeros((outputs, inputs)), dt)
     for i, j in np.ndindex(outputs, inputs):
-        entry = _companion(f"{name}[{i}, {j}]", numerators[i][j], denominators[i][j], dt)
+        entry = _companion(f"{name}[{i}, {j}]", tops[i][j], bottoms[i][j], dt)
         column, row = np.eye(outputs)[:, [i]], np.eye(inputs)[[j]]
         total = total + System.gain(column, dt) @ balanced(entry) @ System.gain(row, dt)
-    return minimal(total)
+    return minimal(total) if total.order else total
 
 
 def _companion(name: str, numerator: Array, denominator: Array, dt: float) -> System:
@@ -52,11 +54,9 @@ def minimal(system: System) -> System:
     A rank decision alone can remove a real mode of a stiff system, so a reduction counts only
     if it keeps every entry's frequency response. Otherwise the system is returned as it came.
     """
-    if system.order == 0:
-        return system
     scaled = balanced(system)
     points = _test_points(scaled)
-    wanted = np.array([scaled.at(point) for point in points])
+    wanted = response(scaled, points)
     size = np.abs(wanted)
     slack = _AGREEMENT * (size + 1e-3 * size.max(axis=(1, 2), keepdims=True))
     best = system
@@ -65,21 +65,20 @@ def minimal(system: System) -> System:
             reduced = scaled.transposed() if flip else scaled
             reduced = _reachable(_reachable(reduced, tolerance).transposed(), tolerance)
             reduced = reduced if flip else reduced.transposed()
-            if reduced.order < best.order:
-                found = np.array([reduced.at(point) for point in points])
-                if np.all(np.abs(found - wanted) <= slack):
-                    best = reduced
+            smaller = reduced.order < best.order
+            if smaller and np.all(np.abs(response(reduced, points) - wanted) <= slack):
+                best = reduced
     return best
 
 
 def _test_points(system: System) -> Array:
-    """Points near every pole, and so on every time scale, but on none."""
+    """Return points near every pole, and so on every time scale, but on none."""
     centre = 1.0 if system.discrete else 0.0
     offsets = la.eigvals(system.A) - centre
     offsets = offsets[offsets.imag >= 0]
-    reach = float(np.abs(offsets).max()) or 1.0
-    offsets = offsets[np.abs(offsets) > 1e-7 * reach]
-    return centre + np.append(offsets * (1.07 + 0.11j), reach * np.array([0.013j, 1.7j]))
+    spread = float(np.abs(offsets).max()) or 1.0
+    offsets = offsets[np.abs(offsets) > 1e-7 * spread]
+    return centre + np.append(offsets * (1.07 + 0.11j), spread * np.array([0.013j, 1.7j]))
 
 
 def _reachable(system: System, tolerance: float) -> System:

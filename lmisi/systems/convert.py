@@ -1,10 +1,11 @@
-"""Conversion between System and the classes of python-control and SciPy."""
+"""Systems, weights and signal names as users give them, from python-control or SciPy."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
 from lmisi.arguments import as_matrix, as_timebase, shape_text
 from lmisi.errors import InputError
@@ -24,7 +25,9 @@ def as_system(name: str, value: Any, dt: float | None = None) -> System:
     """
     if not is_system(value):
         return System.gain(as_matrix(name, value), dt or 0)
-    own = _timebase(name, value)
+    # For SciPy dt=None means continuous, and for python-control it means unspecified.
+    unspecified = value.dt is None and hasattr(value, "isctime")
+    own = None if unspecified else as_timebase(f"{name}.dt", value.dt or 0)
     system = _realise(name, value, (own if dt is None else dt) or 0)
     if system.order and own is None and dt is None:
         raise InputError(f"{name} has dt=None; say whether it is continuous (dt=0) or discrete")
@@ -38,13 +41,6 @@ def same_timebase(first: float, second: float) -> bool:
     if first is True or second is True:
         return bool(first) == bool(second)
     return math.isclose(first, second, rel_tol=1e-9)
-
-
-def _timebase(name: str, value: Any) -> float | None:
-    if value.dt is None:
-        # For SciPy None means continuous, and for python-control unspecified.
-        return None if hasattr(value, "isctime") else 0
-    return as_timebase(f"{name}.dt", value.dt)
 
 
 def _realise(name: str, value: Any, dt: float) -> System:
@@ -66,6 +62,65 @@ def _realise(name: str, value: Any, dt: float) -> System:
     raise InputError(
         f"{name} must be a state-space or transfer-function system, not a {type(value).__name__}"
     )
+
+
+def as_weight(name: str, value: Any, channels: int, dt: float) -> System:
+    """Return the weight on the signal `name` ("w" or "z"), which has so many channels.
+
+    A scalar weight applies to every channel, and a flat list gives one weight for each.
+    """
+    label = f"the weight {name}"
+    value = value.tolist() if isinstance(value, np.ndarray) else 1 if value is None else value
+    listed = isinstance(value, list | tuple) and value
+    if listed and all(is_system(entry) or np.isscalar(entry) for entry in value):
+        weight = block_diagonal([as_system(f"{label}[{i}]", v, dt) for i, v in enumerate(value)])
+    elif (weight := as_system(label, value, dt)).D.shape == (1, 1):
+        weight = block_diagonal([weight] * channels)
+    side, found = ("outputs", weight.D.shape[0]) if name == "w" else ("inputs", weight.D.shape[1])
+    if found != channels:
+        raise InputError(f"{label} is {shape_text(weight.D.shape)}, but needs {channels} {side}")
+    poles = np.linalg.eigvals(weight.A)
+    unstable = poles[np.abs(poles) >= 1 if dt else poles.real >= 0]
+    if unstable.size:
+        raise InputError(
+            f"{label} must be stable, since no controller can move its pole at "
+            f"{unstable[0] + 0:.4g}; move that pole slightly into the stable region"
+        )
+    return weight
+
+
+def block_diagonal(systems: Sequence[System]) -> System:
+    """Return the systems side by side, each with its own inputs and outputs."""
+    A, B, C, D = (la.block_diag(*(getattr(s, part) for s in systems)) for part in "ABCD")
+    return System(A, B, C, D, systems[0].dt)
+
+
+class Names(NamedTuple):
+    """Names of the disturbances, inputs, performance outputs and measurements."""
+
+    w: tuple[str, ...]
+    u: tuple[str, ...]
+    z: tuple[str, ...]
+    y: tuple[str, ...]
+
+
+def as_names(given: Any, sizes: Mapping[str, int]) -> Names:
+    """Check a mapping such as {"u": ["valve", "pump"]}, and number the signals that it omits."""
+    given = given._asdict() if isinstance(given, Names) else {} if given is None else given
+    if not isinstance(given, Mapping) or not set(given) <= set(sizes):
+        raise InputError("names must be a dict whose keys are among 'w', 'u', 'z' and 'y'")
+    return Names(**{key: _labels(key, given.get(key), size) for key, size in sizes.items()})
+
+
+def _labels(key: str, given: Any, size: int) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"{key}[{i}]" for i in range(size))
+    labels = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if len(labels) != size or not all(isinstance(label, str) and label for label in labels):
+        raise InputError(f"names[{key!r}] must be {size} non-empty strings, one for each signal")
+    if len(set(labels)) != size:
+        raise InputError(f"names[{key!r}] uses a name twice")
+    return tuple(map(str, labels))
 
 
 def signal_labels(value: Any, side: str) -> list[str] | None:

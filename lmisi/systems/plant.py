@@ -7,24 +7,15 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from lmisi.arguments import (
-    as_count,
-    as_flag,
-    as_matrix,
-    as_timebase,
-    check_dense_size,
-    frozen,
-    is_zero,
-    shape_text,
-)
+from lmisi.arguments import as_count, as_flag, as_matrix, as_timebase, is_zero, shape_text
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
-from lmisi.systems.convert import as_system, is_system, same_timebase, signal_labels
-from lmisi.systems.names import Names, as_names
+from lmisi.systems import convert
+from lmisi.systems.convert import Names, as_weight, block_diagonal, signal_labels
 from lmisi.systems.quadratic import square_root
-from lmisi.systems.weights import as_weight
 
 MATRICES = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22")
+_PORTS = (("z", "w"), ("z", "u"), ("y", "w"), ("y", "u"))
 
 
 class Plant:
@@ -53,49 +44,72 @@ class Plant:
     names: Names
 
     def __init__(
-        self, A: Any = None, B1: Any = None, B2: Any = None, C1: Any = None, *,
-        C2: Any = None, D11: Any = None, D12: Any = None, D21: Any = None, D22: Any = None,
-        dt: float = 0, sparse: bool = False, names: Any = None,
-    ) -> None:  # fmt: skip
+        self,
+        A: Any = None,
+        B1: Any = None,
+        B2: Any = None,
+        C1: Any = None,
+        *,
+        C2: Any = None,
+        D11: Any = None,
+        D12: Any = None,
+        D21: Any = None,
+        D22: Any = None,
+        dt: float = 0,
+        sparse: bool = False,
+        names: Any = None,
+    ) -> None:
         sparse = as_flag("sparse", sparse)
         A = _state_matrix(A, sparse)
         n = A.shape[0]
-        B1, B2 = _input_matrix("B1", B1, n, sparse), _input_matrix("B2", B2, n, sparse)
-        C1 = _output_matrix("C1", C1, n, sparse)
-        C2 = _output_matrix("C2", sp.eye_array(n) if C2 is None else C2, n, sparse)
-        nw, m, nz, p = B1.shape[1], B2.shape[1], C1.shape[0], C2.shape[0]
-        vars(self).update(
-            A=A, B1=B1, B2=B2, C1=C1, C2=C2,
-            D11=_feedthrough("D11", D11, (nz, nw), sparse),
-            D12=_feedthrough("D12", D12, (nz, m), sparse),
-            D21=_feedthrough("D21", D21, (p, nw), sparse),
-            D22=_feedthrough("D22", D22, (p, m), sparse),
-            dt=as_timebase("dt", dt), sparse=sparse,
-            names=as_names(names, {"w": nw, "u": m, "z": nz, "y": p}),
-        )  # fmt: skip
+        B1, B2 = _port_matrix("B1", B1, n, sparse), _port_matrix("B2", B2, n, sparse)
+        C1 = _port_matrix("C1", C1, n, sparse)
+        C2 = _port_matrix("C2", sp.eye_array(n) if C2 is None else C2, n, sparse)
+        vars(self).update(A=A, B1=B1, B2=B2, C1=C1, C2=C2, dt=as_timebase("dt", dt), sparse=sparse)
+        size = {"w": self.nw, "u": self.m, "z": self.nz, "y": self.p}
+        for name, D, (row, column) in zip(MATRICES[5:], (D11, D12, D21, D22), _PORTS, strict=True):
+            vars(self)[name] = _feedthrough(name, D, (size[row], size[column]), sparse)
+        vars(self)["names"] = convert.as_names(names, size)
 
     @classmethod
     def from_lqr(
-        cls, A: Any, B: Any, Q: Any, R: Any, W: Any = None, dt: float = 0, *,
-        sparse: bool = False, names: Any = None,
-    ) -> "Plant":  # fmt: skip
+        cls,
+        A: Any,
+        B: Any,
+        Q: Any,
+        R: Any,
+        W: Any = None,
+        dt: float = 0,
+        *,
+        sparse: bool = False,
+        names: Any = None,
+    ) -> "Plant":
         """State feedback for the cost xᵀQx + uᵀRu, under noise of covariance W (default I) on x."""
         sparse = as_flag("sparse", sparse)
         A = _state_matrix(A, sparse)
         n = A.shape[0]
-        B = _input_matrix("B", B, n, sparse)
+        B = _port_matrix("B", B, n, sparse)
         weights = sp.block_diag([square_root("Q", Q, n), square_root("R", R, B.shape[1])], "csc")
         B1 = square_root("W", 1 if W is None else W, n).T
         return cls(A, B1, B, weights[:, :n], D12=weights[:, n:], dt=dt, sparse=sparse, names=names)
 
     @classmethod
     def from_lqg(
-        cls, A: Any, B: Any, C: Any, Q: Any, R: Any, W: Any, V: Any, dt: float = 0, *,
+        cls,
+        A: Any,
+        B: Any,
+        C: Any,
+        Q: Any,
+        R: Any,
+        W: Any,
+        V: Any,
+        dt: float = 0,
+        *,
         names: Any = None,
-    ) -> "Plant":  # fmt: skip
+    ) -> "Plant":
         """As from_lqr, but y = Cx is measured, under independent noise of covariance V."""
         lqr = cls.from_lqr(A, B, Q, R, W, dt)
-        C = _output_matrix("C", C, lqr.n, sparse=False)
+        C = _port_matrix("C", C, lqr.n, sparse=False)
         noise = la.block_diag(lqr.B1, square_root("V", V, len(C)).T.toarray())
         B1, D21 = noise[: lqr.n], noise[lqr.n :]
         return cls(lqr.A, B1, lqr.B2, lqr.C1, C2=C, D12=lqr.D12, D21=D21, dt=dt, names=names)
@@ -103,14 +117,12 @@ class Plant:
     @classmethod
     def from_system(cls, sys: Any, nmeas: int, ncon: int) -> "Plant":
         """Split a python-control or SciPy system: its last outputs are y, its last inputs u."""
-        if not is_system(sys):
+        if not convert.is_system(sys):
             raise InputError(f"sys must be a python-control or SciPy system, not {type(sys)}")
-        system = as_system("sys", sys)
+        system = convert.as_system("sys", sys)
         outputs, inputs = system.D.shape
-        nz, nw = (
-            outputs - as_count("nmeas", nmeas, least=1),
-            inputs - as_count("ncon", ncon, least=1),
-        )
+        nz = outputs - as_count("nmeas", nmeas, least=1)
+        nw = inputs - as_count("ncon", ncon, least=1)
         if nz < 1:
             raise InputError(f"nmeas={nmeas} leaves none of the {outputs} outputs of sys for z")
         if nw < 1:
@@ -126,11 +138,10 @@ class Plant:
 
     @classmethod
     def _split(cls, system: System, nz: int, nw: int, names: Any) -> "Plant":
-        B, C, D = system.B, system.C, system.D
-        return cls(
-            system.A, B[:, :nw], B[:, nw:], C[:nz], C2=C[nz:], D11=D[:nz, :nw], D12=D[:nz, nw:],
-            D21=D[nz:, :nw], D22=D[nz:, nw:], dt=system.dt, names=names,
-        )  # fmt: skip
+        (B1, B2), (C1, C2) = np.hsplit(system.B, [nw]), np.vsplit(system.C, [nz])
+        (D11, D12), (D21, D22) = (np.hsplit(D, [nw]) for D in np.vsplit(system.D, [nz]))
+        direct: dict[str, Any] = {"D11": D11, "D12": D12, "D21": D21, "D22": D22}
+        return cls(system.A, B1, B2, C1, C2=C2, **direct, dt=system.dt, names=names)
 
     def weighted(self, w: Any = None, z: Any = None) -> "Plant":
         """Return the plant with the stable weight `w` before w, and `z` after z.
@@ -140,8 +151,10 @@ class Plant:
         if self.sparse:
             raise InputError("frequency weights are not supported with sparse=True")
         before, after = as_weight("w", w, self.nw, self.dt), as_weight("z", z, self.nz, self.dt)
-        system = whole(self) @ _beside_identity(before, self.m)
-        system = (system.transposed() @ _beside_identity(after.transposed(), self.p)).transposed()
+        u, y = (System.gain(np.eye(size), self.dt) for size in (self.m, self.p))
+        system = whole(self) @ block_diagonal([before, u])
+        # The transposes put the states of the output weight last.
+        system = (system.transposed() @ block_diagonal([after, y]).transposed()).transposed()
         nz, nw = after.D.shape[0], before.D.shape[1]
         names = self.names._asdict()
         names["w"] = signal_labels(w, "input") if nw != self.nw else self.names.w
@@ -188,9 +201,8 @@ class Plant:
     @cached_property
     def is_state_feedback(self) -> bool:
         """Whether y = x."""
-        if self.p != self.n or not (is_zero(self.D21) and is_zero(self.D22)):
-            return False
-        return is_zero(sp.csr_array(self.C2) - sp.eye_array(self.n))
+        direct = self.p == self.n and is_zero(self.D21) and is_zero(self.D22)
+        return direct and is_zero(sp.csr_array(self.C2) - sp.eye_array(self.n))
 
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*MATRICES, "dt", "sparse", "names")}
@@ -211,7 +223,10 @@ class Plant:
 
 
 def as_plants(value: Any) -> tuple[Plant, ...]:
-    """Return a plant, or a list of plants that one controller can serve, as a tuple."""
+    """Return a plant, or a list of plants that one controller can serve, as a tuple.
+
+    A plant with dt=True takes the sample time that another one states.
+    """
     plants = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not plants:
         raise InputError("plant is an empty list")
@@ -228,11 +243,14 @@ def as_plants(value: Any) -> tuple[Plant, ...]:
                 f"{name} has {plant.m} inputs and {plant.p} measurements, "
                 f"but plant[0] has {first.m} and {first.p}"
             )
-        if not same_timebase(plant.dt, first.dt):
-            raise InputError(f"{name} has dt={plant.dt}, but plant[0] has dt={first.dt}")
         if plant.sparse != first.sparse:
             raise InputError(f"{name} and plant[0] differ in sparse=")
-    return plants
+    stated = next((i for i, plant in enumerate(plants) if plant.dt is not True), 0)
+    dt = plants[stated].dt
+    for i, plant in enumerate(plants):
+        if not convert.same_timebase(plant.dt, dt):
+            raise InputError(f"plant[{i}] has dt={plant.dt}, but plant[{stated}] has dt={dt}")
+    return tuple(derive(P, dt=dt) if P.dt is True and dt is not True else P for P in plants)
 
 
 def derive(plant: Plant, **changes: Any) -> Plant:
@@ -264,11 +282,6 @@ def channel(plant: Plant) -> System:
     return System(plant.A, plant.B2, plant.C2, plant.D22, plant.dt)
 
 
-def _beside_identity(system: System, size: int) -> System:
-    B, C = np.pad(system.B, ((0, 0), (0, size))), np.pad(system.C, ((0, size), (0, 0)))
-    return System(system.A, B, C, la.block_diag(system.D, np.eye(size)), system.dt)
-
-
 def _state_matrix(value: Any, sparse: bool) -> Any:
     A = as_matrix("A", value, sparse=sparse)
     if A.shape[0] != A.shape[1] or A.shape[0] == 0:
@@ -276,22 +289,14 @@ def _state_matrix(value: Any, sparse: bool) -> Any:
     return A
 
 
-def _input_matrix(name: str, value: Any, n: int, sparse: bool) -> Any:
-    B = as_matrix(name, value, sparse=sparse, column=n > 1)
-    if B.shape[0] != n or B.shape[1] == 0:
-        raise InputError(
-            f"{name} must have {n} rows, as A has, and a column or more; not {shape_text(B.shape)}"
-        )
-    return B
-
-
-def _output_matrix(name: str, value: Any, n: int, sparse: bool) -> Any:
-    C = as_matrix(name, value, sparse=sparse, column=n == 1)
-    if C.shape[1] != n or C.shape[0] == 0:
-        raise InputError(
-            f"{name} must have {n} columns, as A has, and a row or more; not {shape_text(C.shape)}"
-        )
-    return C
+def _port_matrix(name: str, value: Any, n: int, sparse: bool) -> Any:
+    """Return a B, which has a row for each state, or a C, which has a column for each."""
+    axis = "BC".index(name[0])
+    matrix = as_matrix(name, value, sparse=sparse, column=n == 1 if axis else n > 1)
+    if matrix.shape[axis] != n or 0 in matrix.shape:
+        needed = "columns, as A has, and a row" if axis else "rows, as A has, and a column"
+        raise InputError(f"{name} must have {n} {needed} or more; not {shape_text(matrix.shape)}")
+    return matrix
 
 
 def _feedthrough(name: str, value: Any, shape: tuple[int, int], sparse: bool) -> Any:
@@ -304,7 +309,4 @@ def _feedthrough(name: str, value: Any, shape: tuple[int, int], sparse: bool) ->
                 f"{name} must be {shape_text(shape)}, to fit C{name[1]} and B{name[2]}, "
                 f"not {shape_text(D.shape)}"
             )
-    if sparse:
-        return frozen(sp.csr_array(shape))
-    check_dense_size(name, shape)
-    return frozen(np.zeros(shape))
+    return as_matrix(name, sp.csr_array(shape), sparse=sparse)

@@ -8,7 +8,9 @@ from scipy.sparse.csgraph import connected_components
 
 from lmisi.arguments import Array, Sparse, as_matrix, check_dense_size, shape_text
 from lmisi.errors import InputError
+from lmisi.patterns.graphs import groups
 
+# A weight may miss symmetry or definiteness by this much, as one read from a file does.
 _TOLERANCE = 1e-8
 
 
@@ -22,14 +24,12 @@ def square_root(name: str, value: Any, size: int) -> Sparse:
         weight = sp.diags_array(np.ones(size) * weight.toarray()[0]).tocsr()
     if weight.shape != (size, size):
         raise InputError(f"{name} must be {size}×{size}, not {shape_text(weight.shape)}")
-    count, labels = connected_components(weight, directed=False)
-    sizes = np.bincount(labels)
-    diagonal = np.where(sizes[labels] == 1, weight.diagonal(), 0)
+    labels = connected_components(weight, directed=False)[1]
+    diagonal = np.where(np.bincount(labels)[labels] == 1, weight.diagonal(), 0)
     if diagonal.min(initial=0) < -1e-14 * abs(weight).max():
         raise InputError(f"{name} must be positive semidefinite, but has a negative diagonal entry")
     rows, columns, entries = [np.arange(size)], [np.arange(size)], [np.sqrt(diagonal.clip(0))]
-    members = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[: count - 1])
-    for block in (block for block in members if block.size > 1):
+    for block in (block for block in groups(labels) if block.size > 1):
         check_dense_size(f"a coupled block of {name}", (block.size, block.size))
         rows.append(np.repeat(block, block.size))
         columns.append(np.tile(block, block.size))
@@ -41,8 +41,7 @@ def square_root(name: str, value: Any, size: int) -> Sparse:
 def _dense_root(name: str, weight: Array) -> Array:
     # The symmetric root would lose the small entries of a weight that spans many decades, so
     # such a weight is brought to a unit diagonal first.
-    diagonal = np.diag(weight)
-    scales = [np.ones(len(weight))]
+    diagonal, scales = np.diag(weight), [np.ones(len(weight))]
     if diagonal.min() > 0 and diagonal.max() > 1e6 * diagonal.min():
         scales.insert(0, np.sqrt(diagonal))
     for scale in scales:
@@ -53,8 +52,5 @@ def _dense_root(name: str, weight: Array) -> Array:
         if symmetric and values[0] >= -tolerance:
             values[values < 1e-15 * values[-1]] = 0
             return np.asarray((vectors * np.sqrt(values)) @ vectors.T * scale)
-    if not symmetric:
-        raise InputError(f"{name} must be symmetric")
-    raise InputError(
-        f"{name} must be positive semidefinite, but has the eigenvalue {values[0]:.3g}"
-    )
+    fault = f"positive semidefinite, but has the eigenvalue {values[0]:.3g}"
+    raise InputError(f"{name} must be {fault if symmetric else 'symmetric'}")

@@ -147,3 +147,14 @@ def test_bad_matrices_are_named(change, words):
 def test_bad_constructor_arguments_are_named(call, words):
     with pytest.raises(lmisi.InputError, match=words):
         call()
+
+
+def test_a_list_of_plants_shares_the_stated_sample_time_in_any_order():
+    loose, stated, other = (lmisi.Plant.from_lqr(1.1, 1, 1, 100, dt=dt) for dt in (True, 0.1, 0.2))
+    gains = [
+        lmisi.design_static(plants, require=lmisi.DecayRate(2)).K.item()
+        for plants in ([loose, stated], [stated, loose])
+    ]
+    assert [1.1 + gain for gain in gains] == pytest.approx([np.exp(-0.2)] * 2, rel=1e-2)
+    with pytest.raises(lmisi.InputError, match=r"plant\[2\] has dt=0.2, but plant\[1\] has dt=0.1"):
+        lmisi.design_static([loose, stated, other])

@@ -1,7 +1,7 @@
-"""Proofs that no controller exists, in words."""
+"""Proofs that no controller exists, and the links whose addition would end them."""
 
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,17 +9,21 @@ from scipy.sparse.csgraph import structural_rank
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
+from lmisi.centralised.channels import norm_or_one
 from lmisi.goals import Damping, DecayRate, PoleRadius
 from lmisi.linalg.system import System
-from lmisi.patterns.pattern import Pattern
+from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.problems.problem import Problem
 from lmisi.systems.plant import Plant
-from lmisi.verify.fixed_modes.parts import loop_graph, whole
+from lmisi.verify.fixed_modes import search
 from lmisi.verify.fixed_modes.rank import deficient_near
-from lmisi.verify.fixed_modes.search import FixedMode, Search, near_unstable
+from lmisi.verify.fixed_modes.search import FixedMode, ModeSearch, loop_graph, single_part
 from lmisi.verify.margins import TOLERANCE, measure
 
+# The rank tests of one search may cost this much, at n³ each, which is about a second.
 WORK = 3e8
+# The fixed modes of a plant of up to 100 states may be recomputed this often to find links.
+RECOUNTS = 150
 UNCONTROLLABLE = "no input moves it"
 UNOBSERVABLE = "no measurement sees it"
 PATTERN = "no controller on S moves it"
@@ -54,11 +58,10 @@ def cause(plant: Plant, S: Pattern, mode: FixedMode) -> str:
     """Say whether the plant itself holds the mode, or only the pattern."""
     if plant.sparse:
         return PATTERN
-    G, none = whole(plant, S).G, slice(0)
-    reach = 10 * mode.radius
-    if deficient_near(G.select(none, slice(None)), mode.value, reach) is not None:
+    G, none = single_part(plant, S).G, slice(0)
+    if deficient_near(G.select(none, slice(None)), mode.value, 10 * mode.radius) is not None:
         return UNCONTROLLABLE
-    if deficient_near(G.select(slice(None), none), mode.value, reach) is not None:
+    if deficient_near(G.select(slice(None), none), mode.value, 10 * mode.radius) is not None:
         return UNOBSERVABLE
     return PATTERN
 
@@ -66,8 +69,7 @@ def cause(plant: Plant, S: Pattern, mode: FixedMode) -> str:
 def _first_obstacle(
     plant: Plant, S: Pattern, limits: list[PoleRequirement], budget: Budget
 ) -> tuple[FixedMode, PoleRequirement | None] | None:
-    wanted = partial(_troublesome, limits=limits, dt=plant.dt)
-    for mode in Search(wanted, WORK, budget).modes(plant, S):
+    for mode in _search(plant, limits, WORK, budget).modes(plant, S):
         if mode.unstable:
             return mode, None
         around = mode.value + mode.radius * np.array([0, 1, -1, 1j, -1j])
@@ -79,9 +81,14 @@ def _first_obstacle(
     return None
 
 
-def _troublesome(poles: Array, margin: float, limits: list[PoleRequirement], dt: float) -> Array:
-    broken = [any(_breaks(limit, pole, dt) for limit in limits) for pole in poles]
-    return near_unstable(poles, margin, bool(dt)) | broken
+def _search(plant: Plant, limits: list[PoleRequirement], work: float, budget: Budget) -> ModeSearch:
+    """Return a search among the poles that are nearly unstable or that break a limit."""
+
+    def wanted(poles: Array, margin: float) -> Array:
+        broken = [any(_breaks(limit, pole, plant.dt) for limit in limits) for pole in poles]
+        return (search.instability(poles, plant.discrete) >= -margin) | broken
+
+    return ModeSearch(wanted, work, budget)
 
 
 def _breaks(limit: PoleRequirement, pole: complex, dt: float) -> bool:
@@ -97,3 +104,52 @@ def _sentence(subject: str, why: str, mode: FixedMode, limit: PoleRequirement | 
         return f"{subject} has an unstable fixed mode at {mode}: {why}"
     lacks = "stabilisable" if why == UNCONTROLLABLE else "detectable"
     return f"{subject} is not {lacks}: it has an unstable fixed mode at {mode}, and {why}"
+
+
+def missing_links(plants: tuple[Plant, ...], S: Pattern) -> list[tuple[int, int]] | None:
+    """Return links that leave no unstable fixed mode, or None if none were found."""
+    allowed = np.asarray(S)
+    recounts = max(int(RECOUNTS * min(1, (100 / max(plant.n for plant in plants)) ** 2)), 6)
+    while modes := dict.fromkeys(_unstable_modes(plants, allowed)):
+        chosen = _cover(list(modes), nonzeros(allowed))
+        recounts -= 1
+        if not chosen.any() or recounts < 0:
+            return None
+        allowed |= chosen
+    added = [(int(i), int(j)) for i, j in np.argwhere(allowed & ~np.asarray(S))]
+    for link in added[: recounts if len(added) > 1 else 0]:
+        allowed[link] = False
+        allowed[link] = any(_unstable_modes(plants, allowed))
+    return [link for link in added if allowed[link]]
+
+
+def _unstable_modes(plants: tuple[Plant, ...], S: Array) -> Iterator[tuple[Plant, complex]]:
+    for plant in plants:
+        modes = _search(plant, [], 10 * WORK, Budget()).modes(plant, nonzeros(S))
+        yield from ((plant, mode.value) for mode in modes if mode.unstable)
+
+
+def _cover(modes: list[tuple[Plant, complex]], S: Pattern) -> Array:
+    """Choose links greedily until each mode has one that frees a copy of it."""
+    loops = {plant: single_part(plant, S).random_loop(seed=3) for plant in dict(modes)}
+    scores = [_freed(loops[plant], value) * ~np.asarray(S) for plant, value in modes]
+    chosen = np.zeros(S.shape, bool)
+    while scores := [score for score in scores if score.any() and not score[chosen].any()]:
+        chosen.flat[np.argmax(sum(scores))] = True
+    return chosen
+
+
+def _freed(loop: System, mode: complex) -> Array:
+    """Score each link by the order of its pole at the mode, with ties going to the strongest.
+
+    A link from y_j to u_i multiplies the characteristic polynomial by 1 − k·G_ji, so it frees as
+    many copies of the mode as G_ji has poles there.
+    """
+    for distance in (1e-5, 1e-8):
+        step = distance * norm_or_one(loop.A) * np.exp(0.7j)
+        near, far = (np.abs(loop.at(mode + k * step)).T for k in (1, 2))
+        strength = near / (near.max() or 1.0)
+        order = np.where(strength > 1e-9, np.round(np.log2(near / far)), 0)
+        if (order > 0).any():
+            break
+    return np.where(order > 0, order + 1e-3 * strength, 0)

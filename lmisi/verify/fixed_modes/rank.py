@@ -1,4 +1,4 @@
-"""The rank test that confirms a fixed mode.
+"""The rank test that confirms a fixed mode (Anderson and Clements, 1981).
 
 λ is fixed exactly when, for some inputs I and the measurements J that the other inputs read,
 
@@ -18,16 +18,18 @@ from scipy.linalg import get_lapack_funcs
 from lmisi.arguments import Array
 from lmisi.linalg.system import System
 
+# The relative error that an entry of the plant may carry: a few units in the last place.
 ROUNDING = 4e-15
-# What iterative refinement may leave in an entry that should be exactly zero.
-DUST = 1e-25
+# Iterative refinement may leave this much in an entry that should be exactly zero.
+RESIDUE = 1e-25
+# A relative pivot above this shows full rank, and no finer test is needed.
 PLAUSIBLE = 1e-5
 
 
 def deficient_near(
-    G: System, point: complex, reach: float, place: Callable[[complex], complex] = complex
+    G: System, point: complex, radius: float, place: Callable[[complex], complex] = complex
 ) -> complex | None:
-    """Return a point within `reach` at which [A − λ, B; C, D] has rank below n, or None.
+    """Return a point within `radius` at which [A − λ, B; C, D] has rank below n, or None.
 
     Newton steps improve the point, and `place` puts each one back where it has to lie.
     """
@@ -38,7 +40,7 @@ def deficient_near(
             if passed:
                 return point
             step = correction if step is None else step
-        if step is None or (moved := place(point + step)) == point or abs(moved - start) > reach:
+        if step is None or (moved := place(point + step)) == point or abs(moved - start) > radius:
             return None
         point = moved
     return None
@@ -69,9 +71,9 @@ def _remainder_vanishes(M: Array, sizes: Array, shift: Array, r: int) -> tuple[b
     product = left @ M
     remainder, slope = product @ right, left @ shift @ right
     allowed = ROUNDING * np.abs(left) @ sizes @ np.abs(right)
-    dust = np.minimum(2 * np.abs(product[:, :r]) @ np.abs(right[:r]), DUST * sizes.max())
+    residue = np.minimum(2 * np.abs(product[:, :r]) @ np.abs(right[:r]), RESIDUE * sizes.max())
     step = np.vdot(slope, remainder) / (np.vdot(slope, slope) or 1.0)
-    passed = np.isfinite(allowed).all() and np.all(np.abs(remainder) <= allowed + dust)
+    passed = np.isfinite(allowed).all() and np.all(np.abs(remainder) <= allowed + residue)
     return bool(passed), complex(step) if np.isfinite(step) else 0j
 
 
