@@ -16,11 +16,14 @@ from lmisi.errors import Error, SolverFailure
 # waiting for each other than working.
 _THREADED_STATES = 800
 
+_lock = threading.Lock()
+_limits: list[Any] = []  # one entry for each caller that is inside `_one_thread`
+
 
 @contextmanager
 def guarded(states: int) -> Iterator[None]:
     """Run with silent overflow, few BLAS threads, and breakdowns reported as SolverFailure."""
-    threads = _ONE_THREAD if states < _THREADED_STATES else nullcontext()
+    threads = _one_thread() if states < _THREADED_STATES else nullcontext()
     with threads, np.errstate(all="ignore"):
         try:
             yield
@@ -40,25 +43,14 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _OneThread:
-    """Limits BLAS to one thread until the last caller, on any Python thread, has left."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._callers = 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._callers == 0:
-                self._limit = _controller().limit(limits=1, user_api="blas")
-            self._callers += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._callers -= 1
-            if self._callers == 0:
-                self._limit.restore_original_limits()
-
-
-_ONE_THREAD = _OneThread()
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Limit BLAS to one thread until the last caller, on any Python thread, has left."""
+    with _lock:
+        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            if first := _limits.pop():
+                first.restore_original_limits()

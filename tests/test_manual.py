@@ -15,6 +15,7 @@ from lmisi.design import entry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+VALUE = r"True|False|None|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -22,14 +23,39 @@ def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+def promises(snippet):
+    """Return the numbers and truth values with which the comment after a `print` begins."""
+    comments = re.findall(rf"^\s*print\(.*\)  # ((?:(?:{VALUE})\b[, ]*)+)", snippet, re.M)
+    return [each for comment in comments for each in re.findall(VALUE, comment)]
+
+
+def is_shown(promise, printed):
+    """Whether a value was printed. A decimal number may be rounded to the digits that it has."""
+    values = re.findall(VALUE, printed)
+    if "." not in promise or "e" in promise:
+        return promise in values
+    digits = len(promise.partition(".")[2])
+    return any(f"{float(each):.{digits}f}" == promise for each in values if each[-1].isdigit())
+
+
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
-def test_the_snippets_of_a_page_run(page, tmp_path):
+def test_the_snippets_of_a_page_run_and_print_what_they_say(page, tmp_path, capsys):
     namespace = {"__name__": "__main__"}
     with contextlib.chdir(tmp_path):
         for snippet in snippets(page):
             exec(compile(snippet, page.name, "exec"), namespace)
+            printed = capsys.readouterr().out
+            assert [each for each in promises(snippet) if not is_shown(each, printed)] == [], (
+                printed
+            )
     plt.close("all")
-    assert len(namespace) > 2
+
+
+def test_a_wrong_figure_in_a_comment_is_noticed():
+    snippet = "print(cost, ok)  # 3.402, True: the H2 norm\nprint(K)  # the gain\nx = 1  # 7"
+    assert promises(snippet) == ["3.402", "True"]
+    assert is_shown("3.402", "cost 3.40166") and is_shown("True", "3.4 True")
+    assert not any(is_shown(each, "3.40166 True") for each in ("3.401", "3", "False"))
 
 
 @each_page

@@ -16,8 +16,10 @@ from lmisi.patterns.graphs import equal_rows, membership
 from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros
 
 MAX_CANDIDATES = 16
-# With no more blocks than this, a single merge is a large enough change to be worth a solve.
+# With no more blocks than this, a single merge is a large enough change to be weight a solve.
 FEW_BLOCKS = 8
+# A round looks at this many pairs for each block, so that its time is linear in the blocks.
+PAIRS_TRIED = 20
 
 
 def coarser_patterns(S: Any, weights: Any = None) -> Iterator[Pattern]:
@@ -28,12 +30,12 @@ def coarser_patterns(S: Any, weights: Any = None) -> Iterator[Pattern]:
     S = as_pattern("S", S)
     if not S.nnz:
         return
-    worth = _link_worth(S, weights)
-    owners = np.ravel(worth.argmax(axis=0))
-    families = [_single_merges(S, worth), _merge_rounds(S, worth, None)]
+    weight = _link_weight(S, weights)
+    owners = np.ravel(weight.argmax(axis=0))
+    families = [_single_merges(S, weight), _merge_rounds(S, weight, None)]
     if weights is not None:
-        nodes = _share_readers(S, np.where(worth.sum(axis=0) > 0, owners, S.shape[0]))
-        families.insert(1, chain([nodes], _merge_rounds(nodes, worth, owners)))
+        nodes = _share_readers(S, np.where(weight.sum(axis=0) > 0, owners, S.shape[0]))
+        families.insert(1, chain([nodes], _merge_rounds(nodes, weight, owners)))
     seen, active, blocks = {S}, _active_inputs(S), equal_rows(S.T).max()
     for T in chain.from_iterable(zip_longest(*families)):
         if T is None or T in seen or _active_inputs(T) < active or equal_rows(T.T).max() >= blocks:
@@ -44,13 +46,13 @@ def coarser_patterns(S: Any, weights: Any = None) -> Iterator[Pattern]:
             return
 
 
-def _link_worth(S: Pattern, weights: Any) -> Sparse:
-    """Return a positive worth for each link of S."""
+def _link_weight(S: Pattern, weights: Any) -> Sparse:
+    """Return a weight for each link of S. None is quite zero, so that none drops out."""
     links = S.tocsr().astype(float)
     if weights is None:
         return links
-    worth = sp.csr_array(links.multiply(abs(weights)))
-    return worth / (worth.max() or 1.0) + 1e-9 * links
+    weight = sp.csr_array(links.multiply(abs(weights)))
+    return weight / (weight.max() or 1.0) + 1e-9 * links
 
 
 def _active_inputs(T: Pattern) -> int:
@@ -65,15 +67,15 @@ def _share_readers(T: Pattern, labels: Array) -> Pattern:
     return nonzeros(reads @ member)
 
 
-def _ranked_pairs(T: Pattern, labels: Array, worth: Sparse, owners: Array | None) -> Array:
-    """List the pairs of blocks with a common reader, by the worth that merging them loses.
+def _ranked_pairs(T: Pattern, labels: Array, weight: Sparse, owners: Array | None) -> Array:
+    """List the pairs of blocks with a common reader, by the weight that merging them loses.
 
     With `owners`, only the merges in which every column keeps its owner: these group the nodes of
     a communication graph into cliques.
     """
     member = membership(labels, labels.max() + 1).astype(float)
     readers = nonzeros(T.tocsr() @ member.T).tocsr().astype(float)
-    held = worth.multiply(T.tocsr()) @ member.T
+    held = weight.multiply(T.tocsr()) @ member.T
     kept = sp.csr_array(held.T @ readers)
     both = sp.triu(kept + kept.T, k=1).tocoo()
     a, b = both.row, both.col
@@ -86,20 +88,20 @@ def _ranked_pairs(T: Pattern, labels: Array, worth: Sparse, owners: Array | None
     return pairs[(np.ravel(needed[a, b]) == sizes[a]) & (np.ravel(needed[b, a]) == sizes[b])]
 
 
-def _single_merges(S: Pattern, worth: Sparse) -> Iterator[Pattern]:
+def _single_merges(S: Pattern, weight: Sparse) -> Iterator[Pattern]:
     labels = equal_rows(S.T)
     if labels.max() < FEW_BLOCKS:
-        for a, b in islice(_ranked_pairs(S, labels, worth, None), FEW_BLOCKS):
+        for a, b in islice(_ranked_pairs(S, labels, weight, None), FEW_BLOCKS):
             yield _share_readers(S, np.where(labels == b, a, labels))
 
 
-def _merge_rounds(T: Pattern, worth: Sparse, owners: Array | None) -> Iterator[Pattern]:
-    """Merge the cheapest disjoint pairs of blocks, round after round, until none is left."""
+def _merge_rounds(T: Pattern, weight: Sparse, owners: Array | None) -> Iterator[Pattern]:
+    """Merge the cheapest disjoint pairs among two thirds of the blocks, round after round."""
     for _ in range(MAX_CANDIDATES):
         labels = equal_rows(T.T)
         count = labels.max() + 1
         target, taken = np.arange(count), set[int]()
-        for a, b in _ranked_pairs(T, labels, worth, owners)[: 20 * count].tolist():
+        for a, b in _ranked_pairs(T, labels, weight, owners)[: PAIRS_TRIED * count].tolist():
             if a not in taken and b not in taken and len(taken) < max(2, 2 * count // 3):
                 target[b] = a
                 taken |= {a, b}

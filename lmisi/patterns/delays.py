@@ -38,13 +38,8 @@ def least_delayed_r(T: Array) -> Array:
     return R
 
 
-def is_delay_invariant(T: Array, R: Array, S: Array) -> bool:
-    """Whether YX⁻¹ has the delays S, for all Y with delays T and biproper X with delays R."""
-    return bool(np.all(delay_product(T, delay_closure(R)) >= S))
-
-
 def is_delay_qi(S: Array, Delta: Array) -> bool:
-    """Whether no news travels faster through the plant than by a link: S ⊗ Δ ⊗ S ≥ S."""
+    """Whether S ⊗ Δ ⊗ S ≥ S, so that no signal passes faster through the plant than by a link."""
     return bool(np.all(delay_product(delay_product(S, Delta), S) >= S))
 
 

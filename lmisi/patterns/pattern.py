@@ -1,5 +1,6 @@
 """The immutable binary matrix that all structural reasoning works on."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -138,11 +139,10 @@ class Pattern:
         parts = (self._csr.indptr, self._csr.indices)
         return hash((self.shape, *(part.astype(np.int64).tobytes() for part in parts)))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: Any = None) -> None:
         raise AttributeError("a Pattern is immutable")
 
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError("a Pattern is immutable")
+    __delattr__ = __setattr__
 
     def __reduce__(self) -> tuple[Any, ...]:
         return nonzeros, (self._stored, self._full_rows)
@@ -250,9 +250,7 @@ def sparse_work(left: Sparse, right: Sparse) -> float:
 
 def count_paths(left: Sparse, right: Sparse) -> Any:
     """Multiply two Boolean CSR arrays as numbers. The result is dense where that is faster."""
-    if DENSE_SPEEDUP * sparse_work(left, right) <= np.prod(
-        [*left.shape, right.shape[1]], dtype=float
-    ):
+    if DENSE_SPEEDUP * sparse_work(left, right) <= math.prod([*left.shape, right.shape[1]]):
         return left.astype(np.int32) @ right.astype(np.int32)
     exact = np.float32 if left.shape[1] < 2**24 else np.float64
     return left.toarray().astype(exact) @ right.toarray().astype(exact)

@@ -1,4 +1,4 @@
-"""Quadratic invariance: the test S·Δ·S ≤ S, and the nearest patterns that pass it."""
+"""Quadratic invariance (Rotkowitz and Lall, 2006), and the nearest patterns that have it."""
 
 from typing import Any
 
@@ -10,10 +10,11 @@ from lmisi.budget import Budget, logger
 from lmisi.patterns.graphs import closure, equal_rows
 from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros
 
-EXACT_LINKS = 100
-EXACT_NODES = 2000
-# Multiplications that the greedy search may spend on each of its two phases.
-GREEDY_WORK = 1e10
+# The exact search is exponential, so it is limited in its links and in its branch-and-bound nodes.
+EXACT_LINKS, EXACT_NODES = 100, 2000
+# The greedy search drops links in at most so many rounds and multiplications, and then tries so
+# many to add. These limits keep it to seconds on the largest dense patterns.
+PRUNING_ROUNDS, PRUNING_WORK, ADDITIONS = 200, 1e10, 100_000
 
 
 def _as_pair(S: Any, Delta: Any) -> tuple[Pattern, Pattern]:
@@ -30,10 +31,10 @@ def is_quadratically_invariant(S: Any, Delta: Any) -> bool:
 def is_qi_by_paths(S: Pattern, A: Any, B: Any, C: Any, D: Any) -> bool:
     """Test QI against the paths through a large sparse plant, without forming a dense Δ."""
     A, B, C, D = map(nonzeros, (A, B, C, D))
-    heard = S @ C
-    while S @ D @ S <= S and heard @ B @ S <= S:
-        heard, last = heard | heard @ A, heard
-        if heard.nnz == last.nnz:
+    read = S @ C
+    while S @ D @ S <= S and read @ B @ S <= S:
+        read, last = read | read @ A, read
+        if read.nnz == last.nnz:
             return True
     return False
 
@@ -82,34 +83,34 @@ def _times(left: Array, right: Array) -> Array:
 def _prune(S: Array, Delta: Array, copies: Array, budget: Budget) -> Array:
     """Drop the links that take part in most violations, until none is left."""
     X = S.copy()
-    rounds = int(min(GREEDY_WORK / (4 * S.size * max(S.shape)), 200))
+    rounds = int(min(PRUNING_WORK / (4 * S.size * max(S.shape)), PRUNING_ROUNDS))
     while True:
         # How many missing links each link would imply, as the first factor and as the second.
         first = X * _times(~X * copies, _times(Delta, X).T > 0)
         second = X * _times(_times(X, Delta).T > 0, ~X)
-        blame = first / copies + second
-        guilty = int(np.count_nonzero(blame))
-        if not guilty or not rounds or budget.expired:
-            # The links that are innocent in one role form a QI pattern by themselves.
+        violations = first / copies + second
+        involved = int(np.count_nonzero(violations))
+        if not involved or not rounds or budget.expired:
+            # The links that violate nothing in one role form a QI pattern by themselves.
             return max(X & (first == 0), X & (second == 0), key=lambda X: (X @ copies).sum())
-        batch = max(guilty // 20, guilty // (rounds + 1), 1)
-        X.flat[np.argpartition(-blame, batch - 1, axis=None)[:batch]] = False
+        batch = max(involved // min(20, rounds + 1), 1)  # 5% of them, or enough to end in time
+        X.flat[np.argpartition(-violations, batch - 1, axis=None)[:batch]] = False
         rounds -= 1
 
 
 def _grow(X: Array, S: Array, Delta: Array, budget: Budget) -> Array:
     """Add to a QI pattern each link of S that fits, together with the links that it implies."""
     X = X.copy()
-    hears = (_times(X, Delta) > 0) | np.eye(S.shape[0], dtype=bool)
+    depends = (_times(X, Delta) > 0) | np.eye(S.shape[0], dtype=bool)
     feeds = (_times(Delta, X) > 0) | np.eye(S.shape[1], dtype=bool)
-    fits = _times(_times(hears.T, ~S), feeds.T) == 0
-    for i, j in np.argwhere(fits & ~X)[: int(GREEDY_WORK / 1e5)]:
+    fits = _times(_times(depends.T, ~S), feeds.T) == 0
+    for i, j in np.argwhere(fits & ~X)[:ADDITIONS]:
         if budget.expired:
             break
-        rows, columns = np.flatnonzero(hears[:, i]), np.flatnonzero(feeds[j])
+        rows, columns = np.flatnonzero(depends[:, i]), np.flatnonzero(feeds[j])
         if not X[i, j] and S[np.ix_(rows, columns)].all():
             X[np.ix_(rows, columns)] = True
-            hears[rows] |= Delta[columns].any(axis=0)
+            depends[rows] |= Delta[columns].any(axis=0)
             feeds[np.ix_(Delta[:, rows].any(axis=1), columns)] = True
     return X
 
@@ -119,11 +120,11 @@ def _solve_exactly(S: Array, Delta: Array, copies: Array, budget: Budget) -> tup
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     rows, columns = np.nonzero(S)
-    hearing = np.argwhere(_times(S, Delta) * S.any(axis=1) * ~np.eye(len(S), dtype=bool))
+    pairs = np.argwhere(_times(S, Delta) * S.any(axis=1) * ~np.eye(len(S), dtype=bool))
     x = {link: index for index, link in enumerate(zip(rows, columns, strict=True))}
     terms: list[tuple[int, int, int]] = []  # constraint, variable, sign
     limits: list[int] = []
-    for h, (i, k) in enumerate(hearing, start=len(x)):
+    for h, (i, k) in enumerate(pairs, start=len(x)):
         for j in np.flatnonzero(S[i] & Delta[:, k]):
             terms += [(len(limits), x[i, j], 1), (len(limits), h, -1)]
             limits.append(0)
@@ -132,9 +133,9 @@ def _solve_exactly(S: Array, Delta: Array, copies: Array, budget: Budget) -> tup
             terms += [(len(limits), x[i, l], -1)] if S[i, l] else []
             limits.append(1)
     at, variable, sign = np.transpose(terms).astype(np.int32)
-    matrix = sp.csc_array((sign, (at, variable)), shape=(len(limits), len(x) + len(hearing)))
+    matrix = sp.csc_array((sign, (at, variable)), shape=(len(limits), len(x) + len(pairs)))
     result = milp(
-        -np.append(copies[columns], np.zeros(len(hearing))),
+        -np.append(copies[columns], np.zeros(len(pairs))),
         constraints=LinearConstraint(matrix, ub=limits),
         integrality=np.ones(matrix.shape[1]),
         bounds=Bounds(0, 1),

@@ -1,7 +1,7 @@
 """Sparsity invariance, and the restriction (T, R, Γ) from which convex design starts.
 
-The source is Furieri, Zheng, Papachristodoulou and Kamgarpour, "Sparsity invariance for convex
-design of distributed controllers" (2020): Theorem 1 for the test, and Algorithm 1 for R*.
+The test, and the construction of R*, are those of Furieri, Zheng, Papachristodoulou and Kamgarpour,
+"Sparsity invariance for convex design of distributed controllers" (2020).
 """
 
 from dataclasses import dataclass
@@ -62,15 +62,13 @@ def counterexample(T: Any, R: Any, S: Any) -> tuple[Array, Array]:
     less the edges of that path. A sparsity invariant pair has none, and raises InputError.
     """
     T, R, S = as_triple(T, R, S)
-    leaks = excess(T @ closure(R), S)
-    if not leaks.nnz:
+    outside = excess(T @ closure(R), S)
+    if not outside.nnz:
         raise InputError("T and R are sparsity invariant for S, so there is no counterexample")
     check_dense_size("R", R.shape)
-    i, node = first_link(leaks)
-    parents = dijkstra(
-        R.tocsr(), indices=row(T.tocsr(), i), unweighted=True, min_only=True,
-        return_predecessors=True,
-    )[1]  # fmt: skip
+    i, node = first_link(outside)
+    graph, read = R.tocsr(), row(T.tocsr(), i)
+    _, parents, _ = dijkstra(graph, indices=read, return_predecessors=True, min_only=True)
     Y, X = np.zeros(T.shape), np.eye(T.shape[1])
     while parents[node] >= 0:
         X[parents[node], node] = -1.0

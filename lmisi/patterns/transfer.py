@@ -17,8 +17,9 @@ from lmisi.errors import InputError
 from lmisi.patterns.graphs import closure
 from lmisi.patterns.pattern import Pattern, nonzeros
 
-ROUNDING = 1e-13
-UNDERFLOW = 1e-200
+# The relative error of an entry, and the size below which products may have lost their digits.
+ROUNDING, UNDERFLOW = 1e-13, 1e-200
+# The search for cancellations inverts dense matrices, which takes too long beyond this size.
 MAX_STATES = 2000
 
 
@@ -103,22 +104,25 @@ def _transfer_structure(A: Any, B: Any, C: Any, D: Any) -> Pattern:
     A, B, C = dense(A), dense(B), dense(C)
     if not any((M < 0).any() for M in (A - np.diag(np.diag(A)), B, C)):
         return possible  # paths of one sign cannot cancel
-    doubtful = np.asarray(possible) & (dense(D) == 0)
+    undecided = np.asarray(possible) & (dense(D) == 0)
     with np.errstate(all="ignore"):
         A, (scale, _) = la.matrix_balance(A, permute=False, separate=True)
         B, C = B / scale[:, None], C * scale
         far = 1.37 * np.abs(A).sum(axis=0).max() or 1.0
         # The sum over all paths, without signs. Where even that underflows, nothing can be seen.
         ceiling = np.abs(C) @ np.linalg.solve(far * np.eye(len(A)) - np.abs(A), np.abs(B))
-        doubtful &= ceiling > UNDERFLOW
+        undecided &= ceiling > UNDERFLOW
         points = _points(A, far)
-        while doubtful.any() and (point := next(points, None)) is not None:
-            doubtful &= ~_stands_out(A, B, C, point)
-    return nonzeros(np.asarray(possible) & ~doubtful)
+        while undecided.any() and (point := next(points, None)) is not None:
+            undecided &= ~_exceeds_rounding(A, B, C, point)
+    return nonzeros(np.asarray(possible) & ~undecided)
 
 
 def _points(A: Array, far: float) -> Iterator[complex]:
-    """Yield a point far from the poles, where the solve is accurate, then points on each scale."""
+    """Yield a point far from the poles, where the solve is accurate, then points on each scale.
+
+    Their offsets are arbitrary and not round, so that they miss the poles and zeros of a model.
+    """
     yield far
     poles = np.linalg.eigvals(A)
     direction = np.exp(1.1j)
@@ -130,7 +134,7 @@ def _points(A: Array, far: float) -> Iterator[complex]:
         yield pole + 0.03 * (np.abs(poles - pole).mean() or far) * direction
 
 
-def _stands_out(A: Array, B: Array, C: Array, point: complex) -> Array:
+def _exceeds_rounding(A: Array, B: Array, C: Array, point: complex) -> Array:
     """Mark the entries of C(sI − A)⁻¹B that exceed their own sensitivity to rounding."""
     shifted = point * np.eye(len(A)) - A
     try:

@@ -20,6 +20,8 @@ MOST_LINES_INSIDE, MOST_LINES_NAMED = 4, 12
 MOST_TICKS, MOST_CELLS_WRITTEN = 12, 64
 # Positive values that span more than this ratio get a logarithmic scale.
 WIDE = 50
+# The marks of failed points stand in rows along the top, this share of the height apart.
+MARK_ROWS, MARK_SPACING = 5, 0.04
 
 
 def draw_lines(rows: Rows, parameters: Sequence[str], x: str | None, y: str, ax: Any) -> Any:
@@ -42,11 +44,11 @@ def draw_lines(rows: Rows, parameters: Sequence[str], x: str | None, y: str, ax:
         if name and len(lines) <= MOST_LINES_NAMED:
             drawn.set_label(label(name))
         # A failure has no height, so it is marked along the top, in its line's colour.
-        top = np.full(len(line), 0.97 - 0.04 * (failed % 5))
+        top = np.full(len(line), 1 - MARK_SPACING * (failed % MARK_ROWS + 0.75))
         failed += _mark(ax, line, at, top, drawn.get_color(), ax.get_xaxis_transform())
     ax.set(xscale=_scale(list(levels)), yscale=_scale([_height(row, y) for row in rows]))
     if failed:
-        _make_headroom(ax, 0.04 * min(failed, 5) + 0.03)
+        _make_headroom(ax, MARK_SPACING * (min(failed, MARK_ROWS) + 0.75))
     if not numeric:
         _name_ticks(ax.xaxis, levels)
     elif all(isinstance(level, int) for level in levels) and ax.get_xscale() == "linear":
@@ -84,9 +86,8 @@ def draw_heatmap(
     if image.size <= MOST_CELLS_WRITTEN:
         for i, j in np.argwhere(np.isfinite(image)):
             colour = "black" if picture.norm(image[i, j]) > 0.6 else "white"
-            ax.text(
-                j, i, f"{image[i, j]:.4g}", color=colour, ha="center", va="center", size="small"
-            )
+            text = f"{image[i, j]:.4g}"
+            ax.text(j, i, text, color=colour, ha="center", va="center", size="small")
     _mark(ax, rows, at[:, 1], at[:, 0], RED, ax.transData)
     _name_ticks(ax.xaxis, across)
     _name_ticks(ax.yaxis, up)

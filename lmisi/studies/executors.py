@@ -10,15 +10,16 @@ from contextlib import closing
 from typing import Any, TypeAlias
 
 import cloudpickle
+from threadpoolctl import threadpool_limits
 
 from lmisi.errors import InputError
 from lmisi.studies.points import LOST, Outcome, Parameters, describe, run_point
-from lmisi.studies.processes import Results, core_count, run_on_processes, shipped
+from lmisi.studies.processes import Results, run_on_processes, shipped
 
 Failures: TypeAlias = dict[int, BaseException]
 
 # PICOS is not thread-safe, so the threads of one process take turns.
-_turn = threading.Lock()
+_one_at_a_time = threading.Lock()
 
 
 def check_executor(executor: Any) -> None:
@@ -51,7 +52,7 @@ def _run_remotely(
     """Run each point in the executor's own worker, or else in a process that this worker starts.
 
     That is needed for a timeout, since no executor can stop a running task. It is also needed
-    after a worker has died, which fails every task that it held: apart, only the guilty one will.
+    after a worker has died, which fails every task that it held: run apart, only its cause fails.
     """
     packed = {index: shipped("grid", point) for index, point in points.items()}
     if timeout is None:
@@ -65,14 +66,14 @@ def _run_remotely(
         f"the executor broke when a worker died; {len(failures)} points run on local processes",
         stacklevel=5,
     )
-    yield from run_on_processes(function, {i: points[i] for i in failures}, core_count(), timeout)
+    yield from run_on_processes(function, {i: points[i] for i in failures}, None, timeout)
     return {}
 
 
 def _gather(
     executor: Any, tasks: Mapping[int, tuple[Any, ...]], first: bool = True
 ) -> Generator[tuple[int, Outcome], None, Failures]:
-    """Yield the outcomes of some tasks, and return the executor's excuses for the others."""
+    """Yield the outcomes of some tasks, and return the executor's errors for the others."""
     waiting = deque(tasks)
     failures: Failures = {}
     running: dict[Future[Outcome], int] = {}
@@ -104,9 +105,7 @@ def _gather(
 
 
 def _in_place(run: Callable[..., Any], point: Parameters) -> Outcome:
-    from threadpoolctl import threadpool_limits
-
-    with _turn, threadpool_limits(1):
+    with _one_at_a_time, threadpool_limits(1):
         return run_point(run, point)
 
 

@@ -28,7 +28,13 @@ from lmisi.studies.points import Parameters
 from lmisi.systems.plant import Plant
 
 PYTHON = f"{sys.implementation.name}{sys.version_info.major}.{sys.version_info.minor}"
+# Every plant's key holds these parts. Its other attributes count where they are set, unless they
+# only describe it, so that a plant which does not use a newer feature keeps its key.
 PLANT_PARTS = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22", "dt")
+DESCRIPTIVE = ("sparse", "names", "notes")
+# For the same reason a field of lmisi's own classes is left out while it has its default. These
+# fields are the exceptions, since the first stores held them.
+ALWAYS_COUNTED = ("z", "w", "notes")
 # Lists and dicts that a function refers to are often logs or caches, which change as it runs.
 SETTINGS = (numbers.Number, str, tuple, np.ndarray, Plant, Pattern)
 
@@ -84,26 +90,39 @@ def _canonical_object(value: Any) -> Any:
         order = np.lexsort((columns, rows))
         return {"sparse": canonical([value.shape, rows[order], columns[order], entries[order]])}
     if isinstance(value, Plant):
-        return {"plant": [canonical(getattr(value, part)) for part in PLANT_PARTS]}
+        return {"plant": canonical(_plant_parts(value))}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return {"class": [type(value).__name__, canonical(fields)]}
+        names = [field.name for field in dataclasses.fields(value) if _counts(value, field)]
+        return {"class": [type(value).__name__, canonical({k: getattr(value, k) for k in names})]}
     if inspect.isfunction(value) and "<" not in value.__qualname__:
         return {"function": value.__qualname__}
     raise TypeError(f"a {type(value).__name__}")
 
 
+def _plant_parts(plant: Plant) -> list[Any]:
+    newer = sorted(Plant.__annotations__.keys() - {*PLANT_PARTS, *DESCRIPTIVE})
+    used = [(name, part) for name in newer if (part := getattr(plant, name, None)) is not None]
+    return [getattr(plant, name) for name in PLANT_PARTS] + used
+
+
+def _counts(value: Any, field: dataclasses.Field[Any]) -> bool:
+    given, own = getattr(value, field.name), type(value).__module__.startswith("lmisi.")
+    unset = own and type(given) is type(field.default) and given == field.default
+    return not unset or field.name in ALWAYS_COUNTED
+
+
 @dataclasses.dataclass(frozen=True)
 class Fingerprint:
-    """A function's name, with digests of its code and of the settings that it refers to.
-
-    Compiled code differs between versions of Python, so only those of one version are compared.
-    """
+    """A function's name, with digests of its code and of the settings that it refers to."""
 
     name: str
     python: str
     code: str
     settings: str
+
+    def differs(self, other: "Fingerprint") -> bool:
+        """Whether the functions are known to differ. Code is comparable only within one Python."""
+        return self.python == other.python and self != other
 
 
 def fingerprint(run: Callable[..., Any]) -> Fingerprint:
@@ -131,7 +150,7 @@ def fingerprint(run: Callable[..., Any]) -> Fingerprint:
 
 def _quick_digest(value: Any) -> str:
     if isinstance(value, Plant):
-        return digest([_quick_digest(getattr(value, part)) for part in PLANT_PARTS])
+        return digest([_quick_digest(part) for part in _plant_parts(value)])
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return hashlib.sha256(value.tobytes()).hexdigest()
     return digest(value)

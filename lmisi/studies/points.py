@@ -8,6 +8,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,9 +25,9 @@ MAX_POINTS = 1_000_000
 RESERVED = ("status", "message")
 FORMS = "a dict of lists, such as {'rho': [0.1, 1]}, or a list of dicts, such as [{'rho': 0.1}]"
 STATUSES = ("ok", "infeasible", "timeout", "error")
-# Never a row: the study stops, and the point is left to do.
+# This status never becomes a row: the study stops, and the point is left to do.
 INTERRUPTED = "interrupted"
-# An error of the executor, not of the point: it is not stored, so that the point is run again.
+# This one is a fault of the executor. It is not stored, so that the point is run again.
 LOST = "lost"
 LONGEST_MESSAGE = 2000
 
@@ -93,7 +94,7 @@ class Outcome:
     message: str = ""
     seconds: float = 0.0
     values: dict[str, Any] = field(default_factory=dict)
-    design: bytes | None = None
+    design: bytes | Path | None = None
     limit: float | None = None
 
 

@@ -28,25 +28,13 @@ from lmisi.studies.points import Outcome, Parameters, describe, run_point
 
 Results: TypeAlias = Generator[tuple[int, Outcome], None, None]
 
-ONE_THREAD = dict.fromkeys(
-    (
-        "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS",
-        "VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS",
-    ),
-    "1",
-)  # fmt: skip
+THREADED_LIBRARIES = ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "NUMBA_NUM", "RAYON_NUM")
+ONE_THREAD = {f"{name}_THREADS": "1" for name in (*THREADED_LIBRARIES, "VECLIB_MAXIMUM")}
 SOLVER_MODULES = ("picos", "cvxopt", "clarabel")
 POLL_SECONDS = 0.5
 
 _starting = threading.Lock()
-PR_SET_PDEATHSIG = 1
-
-
-def core_count() -> int:
-    """The number of cores that this process may use, within a container's limit."""
-    import loky
-
-    return loky.cpu_count()
+PR_SET_PDEATHSIG = 1  # from Linux's prctl.h
 
 
 def shipped(name: str, value: Any) -> bytes:
@@ -81,10 +69,13 @@ def _whole_if_unimportable(value: Any) -> Iterator[None]:
 
 
 def run_on_processes(
-    function: bytes, points: Mapping[int, Parameters], count: int, timeout: float | None
+    function: bytes, points: Mapping[int, Parameters], count: int | None, timeout: float | None
 ) -> Results:
     """Yield each point's index and outcome as it ends. Closing the generator ends the workers."""
-    waiting = deque(points)
+    from loky import cpu_count  # it heeds a container's limit
+
+    shipped("grid", points)  # a value that cannot travel must not stop the study halfway
+    waiting, count = deque(points), count or cpu_count()
     workers: list[Worker] = []
     try:
         while waiting or any(worker.index is not None for worker in workers):
@@ -94,8 +85,8 @@ def run_on_processes(
             for worker in workers:
                 if waiting and worker.ready and worker.index is None:
                     worker.begin(waiting[0], points[waiting.popleft()])
-            patience = min(POLL_SECONDS, *(worker.time_left for worker in workers))
-            answered = wait([worker.connection for worker in workers], max(patience, 0))
+            seconds = min(POLL_SECONDS, *(worker.time_left for worker in workers))
+            answered = wait([worker.connection for worker in workers], max(seconds, 0))
             for worker in workers:
                 index, outcome = worker.index, worker.check(worker.connection in answered)
                 if index is not None and outcome is not None:
@@ -117,7 +108,7 @@ class Worker:
         self.index: int | None = None
         self._timeout, self._began = timeout, 0.0
         self.connection, far_end = context.Pipe()
-        watched, self._lifeline = context.Pipe(duplex=False)
+        watched, self._parent_pipe = context.Pipe(duplex=False)
         # Imports are done before the clock starts, or a new worker's first point would overrun.
         preload = [*SOLVER_MODULES, *({"control"} & sys.modules.keys())] if timeout else []
         self._process = context.Process(
@@ -166,7 +157,7 @@ class Worker:
                 os.kill(self._process.pid, signal.SIGKILL)
         self._process.join()
         self.connection.close()
-        self._lifeline.close()
+        self._parent_pipe.close()
 
     def _received(self, answer: Outcome | str | None) -> Outcome | None:
         if isinstance(answer, str):
@@ -188,7 +179,7 @@ class Worker:
 def _start(process: Any) -> None:
     """Start a process, even from a daemon such as a Dask worker.
 
-    Python forbids that lest the child be orphaned, which a worker's lifeline rules out.
+    Python forbids that lest the child be orphaned, but a worker ends with its parent.
     """
     with _starting:
         current = multiprocessing.current_process()
@@ -200,10 +191,10 @@ def _start(process: Any) -> None:
 
 
 def serve(
-    connection: Connection, lifeline: Connection, function: bytes, preload: list[str]
+    connection: Connection, parent_pipe: Connection, function: bytes, preload: list[str]
 ) -> None:
     """Say that the worker is ready, or why not; then answer each point with its Outcome."""
-    _die_with_parent(lifeline)
+    _die_with_parent(parent_pipe)
     try:
         run = cloudpickle.loads(function)
         for module in preload:
@@ -221,7 +212,7 @@ def serve(
             connection.send(outcome)
 
 
-def _die_with_parent(lifeline: Connection) -> None:
+def _die_with_parent(parent_pipe: Connection) -> None:
     """Leave Ctrl-C to the study, and never outlive it, even if it is killed outright."""
     if sys.platform == "win32":
         signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -230,10 +221,10 @@ def _die_with_parent(lifeline: Connection) -> None:
     if sys.platform == "linux":
         # The thread below cannot act while compiled code holds the interpreter; the kernel can.
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
-    threading.Thread(target=_watch, args=(lifeline,), daemon=True).start()
+    threading.Thread(target=_watch, args=(parent_pipe,), daemon=True).start()
 
 
-def _watch(lifeline: Connection) -> None:
+def _watch(parent_pipe: Connection) -> None:
     with contextlib.suppress(EOFError, OSError):
-        lifeline.recv_bytes()
+        parent_pipe.recv_bytes()
     os._exit(1)

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from lmisi.arguments import as_count
@@ -11,8 +10,8 @@ from lmisi.design.result import Design
 from lmisi.errors import InputError
 from lmisi.files.access import as_path, write_atomically
 from lmisi.files.designs import decode_design, load_design
-from lmisi.studies.points import STATUSES
-from lmisi.studies.tables import cell, csv_text, html_table, matching, text_table
+from lmisi.studies.points import STATUSES, Outcome, Parameters
+from lmisi.studies.tables import cell, csv_text, html_table, make_rows, matching, text_table
 
 
 class Study:
@@ -22,15 +21,10 @@ class Study:
     the other results, "seconds" and "message". `parameters` has the parameters' names.
     """
 
-    def __init__(
-        self,
-        parameters: tuple[str, ...],
-        rows: list[dict[str, Any]],
-        designs: Sequence[Path | bytes | None],
-    ) -> None:
-        self.parameters, self.rows = parameters, rows
+    def __init__(self, points: Sequence[Parameters], outcomes: Sequence[Outcome]) -> None:
+        self.parameters, self.rows = tuple(points[0]), make_rows(points, outcomes)
         # Users may sort or filter `rows` in place, so each design is tied to its row.
-        self._designs = list(zip(rows, designs, strict=True))
+        self._designs = list(zip(self.rows, (each.design for each in outcomes), strict=True))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -80,9 +74,14 @@ class Study:
         return draw_lines(self._chosen(where), self.parameters, x, y, ax)
 
     def heatmap(
-        self, x: str | None = None, y: str | None = None, value: str = "cost", *,
-        where: Any = None, ax: Any = None,
-    ) -> Any:  # fmt: skip
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        value: str = "cost",
+        *,
+        where: Any = None,
+        ax: Any = None,
+    ) -> Any:
         """Draw the column `value` over two parameters, and return the axes."""
         from lmisi.studies.charts import draw_heatmap
 

@@ -1,8 +1,9 @@
 """The entry point of parameter studies."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -11,12 +12,10 @@ from lmisi.design.progress import is_interactive
 from lmisi.errors import InputError
 from lmisi.files.access import as_path
 from lmisi.studies.executors import check_executor, run_on_executor
-from lmisi.studies.identity import fingerprint, point_keys
-from lmisi.studies.points import INTERRUPTED, LOST, Outcome, Parameters, as_points, check_call
-from lmisi.studies.processes import Results, core_count, run_on_processes, shipped
-from lmisi.studies.store import Record, finished, open_store
+from lmisi.studies.points import INTERRUPTED, LOST, Parameters, as_points, check_call
+from lmisi.studies.processes import Results, run_on_processes, shipped
+from lmisi.studies.store import open_store
 from lmisi.studies.study import Study
-from lmisi.studies.tables import make_rows
 
 Runner: TypeAlias = Callable[[dict[int, Parameters]], Results]
 
@@ -54,33 +53,27 @@ def sweep(
     if as_flag("retry", retry) and store is None:
         raise InputError("retry needs a store, from which the failed points are known")
     shown = is_interactive() if progress is None else as_flag("progress", progress)
-    if store is None:
-        return _complete(points, {}, start, lambda index, outcome: Record(outcome), shown)
-    keys = point_keys(points)
-    with open_store(as_path("store", store), fingerprint(run), list(points[0])) as opened:
-        done = finished(opened, keys, timeout, retry)
-        return _complete(
-            points, done, start, lambda i, outcome: opened.add(keys[i], points[i], outcome), shown
-        )
+    with ExitStack() as stack:
+        opened, done = None, {}
+        if store is not None:
+            opened = stack.enter_context(open_store(as_path("store", store), run, points))
+            done = opened.finished(timeout, retry)
+        left = {index: point for index, point in enumerate(points) if index not in done}
+        if shown:
+            from tqdm import tqdm  # the plain bar works in notebooks too, and needs no widgets
 
-
-def _complete(
-    points: list[Parameters], done: dict[int, Record], start: Runner,
-    keep: Callable[[int, Outcome], Record], shown: bool,
-) -> Study:  # fmt: skip
-    """Run the points that are not done, and keep each outcome as it comes."""
-    left = {index: point for index, point in enumerate(points) if index not in done}
-    with _progress_bar(shown, len(points), len(done)) as advance, closing(start(left)) as results:
-        for index, outcome in results:
+            bar = tqdm(total=len(points), initial=len(done), desc="lmisi", unit="point")
+            stack.enter_context(bar)
+        for index, outcome in stack.enter_context(closing(start(left))):
             if outcome.status == INTERRUPTED:
                 raise KeyboardInterrupt
-            lost = outcome.status == LOST
-            done[index] = Record(replace(outcome, status="error")) if lost else keep(index, outcome)
-            advance()
-    records = [done[index] for index in range(len(points))]
-    rows = make_rows(points, [record.outcome for record in records])
-    designs = [record.design or record.outcome.design for record in records]
-    return Study(tuple(points[0]), rows, designs)
+            if outcome.status == LOST:
+                done[index] = replace(outcome, status="error")
+            else:
+                done[index] = opened.add(index, outcome) if opened else outcome
+            if shown:
+                bar.update()
+    return Study(points, [done[index] for index in range(len(points))])
 
 
 def _runner(run: Callable[..., Any], workers: Any, executor: Any, timeout: float | None) -> Runner:
@@ -89,26 +82,7 @@ def _runner(run: Callable[..., Any], workers: Any, executor: Any, timeout: float
         if workers is not None:
             raise InputError("give workers or executor, not both: an executor has its own workers")
         check_executor(executor)
-        return lambda points: run_on_executor(executor, run, points, timeout)
-    count = (
-        core_count() if workers is None else as_count("workers", workers, least=1, most=MAX_WORKERS)
-    )
-    function = shipped("run", run)
-
-    def start(points: dict[int, Parameters]) -> Results:
-        shipped("grid", points)  # a value that cannot travel must not stop the study halfway
-        return run_on_processes(function, points, count, timeout)
-
-    return start
-
-
-@contextmanager
-def _progress_bar(shown: bool, total: int, done: int) -> Iterator[Callable[[], Any]]:
-    """Yield the function that advances the bar."""
-    if not shown:
-        yield lambda: None
-        return
-    from tqdm import tqdm  # the plain bar works in notebooks too, and needs no widgets
-
-    with tqdm(total=total, initial=done, desc="lmisi", unit="point") as bar:
-        yield bar.update
+        return partial(run_on_executor, executor, run, timeout=timeout)
+    if workers is not None:
+        workers = as_count("workers", workers, least=1, most=MAX_WORKERS)
+    return partial(run_on_processes, shipped("run", run), count=workers, timeout=timeout)

@@ -31,8 +31,7 @@ def cell(value: Any) -> Any:
         return float(value)
     if isinstance(value, np.ndarray):
         value = value.tolist() if value.size < LONGEST_CELL else f"{shape_text(value.shape)} array"
-    text = " ".join(str(getattr(value, "__name__", value)).split())
-    return text if len(text) <= LONGEST_CELL else text[: LONGEST_CELL - 3] + "..."
+    return _clipped(str(getattr(value, "__name__", value)), LONGEST_CELL)
 
 
 def is_finite(value: Any) -> bool:
@@ -109,11 +108,11 @@ def matching(
 def csv_text(rows: Sequence[dict[str, Any]]) -> str:
     stream = io.StringIO()
     lines = [list(rows[0]), *(row.values() for row in rows)]
-    csv.writer(stream).writerows([_inert(cell(value)) for value in line] for line in lines)
+    csv.writer(stream).writerows([_escaped(cell(value)) for value in line] for line in lines)
     return stream.getvalue()
 
 
-def _inert(value: Any) -> Any:
+def _escaped(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if isinstance(value, str) and value.lstrip(" \n").startswith(FORMULA_STARTS):
         return "'" + value
@@ -129,14 +128,14 @@ def _lines(rows: list[dict[str, Any]]) -> list[list[str]]:
 
 
 def text_table(rows: list[dict[str, Any]]) -> str:
-    lines = [[_clipped(text) for text in line] for line in _lines(rows)]
+    lines = [[_clipped(text, WIDEST_COLUMN) for text in line] for line in _lines(rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def _clipped(text: str) -> str:
+def _clipped(text: str, width: int) -> str:
     text = " ".join(text.split())
-    return text if len(text) <= WIDEST_COLUMN else text[: WIDEST_COLUMN - 3] + "..."
+    return text if len(text) <= width else text[: width - 3] + "..."
 
 
 def html_table(title: str, rows: list[dict[str, Any]]) -> str:

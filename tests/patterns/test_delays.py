@@ -4,8 +4,9 @@ import numpy as np
 from hypothesis import given
 
 from lmisi.patterns.delays import (
+    delay_closure,
+    delay_product,
     delay_qi_superset,
-    is_delay_invariant,
     is_delay_qi,
     least_delayed_r,
 )
@@ -13,6 +14,11 @@ from lmisi.patterns.restriction import restrict
 from tests.patterns.strategies import random_mask, seeds
 
 TAPS = 20
+
+
+def is_delay_invariant(T, R, S):
+    """Whether YX⁻¹ has the delays S, for all Y with delays T and biproper X with delays R."""
+    return np.all(delay_product(T, delay_closure(R)) >= S)
 
 
 def random_delays(rng, *shape):

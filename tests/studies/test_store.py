@@ -1,5 +1,6 @@
 """Stores: resuming after a kill, on another grid, and never with another study's results."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -7,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +16,10 @@ import psutil
 import pytest
 
 import lmisi
+from lmisi.studies.identity import digest
 from tests import oracle
 from tests.plants import three_state
+from tests.studies import released
 from tests.studies.helpers import quick_sweep
 
 SAMPLE = Path(__file__).with_name("store_v1")
@@ -194,3 +198,26 @@ def test_a_store_of_version_1_is_read_and_a_newer_one_refused(tmp_path):
     (store / "study.json").write_text(json.dumps(header | {"version": 2}))
     with pytest.raises(lmisi.InputError, match="version 2.*upgrade"):
         quick_sweep(run, grid, store=store)
+
+
+@pytest.mark.filterwarnings("ignore:.*plant.json")
+def test_released_stores_of_plants_patterns_and_goals_resume_without_running_a_point(tmp_path):
+    folder = shutil.copytree(SAMPLE.with_name("store_v1_objects"), tmp_path / "copy")
+    before = {path: path.read_bytes() for path in folder.glob("*/results.jsonl")}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*has changed since")
+        released.studies(folder)
+    assert len(before) == 2 and {path: path.read_bytes() for path in before} == before
+
+
+def test_a_newer_field_changes_a_key_only_where_it_is_used(monkeypatch):
+    fields = [("zeta", float), ("band", tuple, None)]
+    newer = dataclasses.make_dataclass("Damping", fields)
+    newer.__module__ = "lmisi.elsewhere"
+    assert digest(newer(0.1)) == digest(lmisi.Damping(0.1)) != digest(newer(0.1, (1, 2)))
+    plant = three_state()[0]
+    key = digest(plant)
+    monkeypatch.setitem(lmisi.Plant.__annotations__, "newer", object)
+    assert digest(plant) == key
+    vars(plant)["newer"] = np.eye(3)
+    assert digest(plant) != key
