@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.centralised.channels import Channels, column_norms, norm_or_one
+from lmisi.linalg.scaling import column_norms, norm_or_one
+from lmisi.systems.plant import Plant
 
 # Calling a small weight zero, or noise a small effect, can only lower the optimum.
 NO_WEIGHT = 1e-10
@@ -36,7 +37,7 @@ class Regular:
     C_terms: Array
 
 
-def regular_form(plant: Channels) -> Regular:
+def regular_form(plant: Plant) -> Regular:
     """Return the problem with the same infimum under full information, and no cross term."""
     speed, size = norm_or_one(plant.A), norm_or_one(plant.C1)
     A, C = plant.A / speed, plant.C1 / size
@@ -58,11 +59,9 @@ def regular_form(plant: Channels) -> Regular:
     cancelled, rest = outputs[:, :rank].T, outputs[:, rank:].T
     A_terms = np.abs(basis.T) @ np.abs(plant.A) @ np.abs(basis)
     C_terms = np.abs(plant.C1) @ np.abs(basis)
-    return Regular(
-        A - B @ (cancelled @ C), basis.T @ plant.B1 - B @ (cancelled @ plant.D11), B,
-        rest @ C, rest @ plant.D11, basis,
-        A_terms + np.abs(B) @ (np.abs(cancelled) @ C_terms), np.abs(rest) @ C_terms,
-    )  # fmt: skip
+    A_terms += np.abs(B) @ (np.abs(cancelled) @ C_terms)
+    A, B1 = A - B @ (cancelled @ C), basis.T @ plant.B1 - B @ (cancelled @ plant.D11)
+    return Regular(A, B1, B, rest @ C, rest @ plant.D11, basis, A_terms, np.abs(rest) @ C_terms)
 
 
 def without_boundary_zeros(form: Regular) -> Regular | None:
@@ -86,7 +85,6 @@ def without_boundary_zeros(form: Regular) -> Regular | None:
     if not count:
         return None
     V = la.qr(hidden @ modes[:, :count])[0][:, count:]
-    return Regular(
-        V.T @ form.A @ V, V.T @ form.B1, V.T @ form.B2, form.C @ V, form.D, form.basis @ V,
-        np.abs(V.T) @ form.A_terms @ np.abs(V), form.C_terms @ np.abs(V),
-    )  # fmt: skip
+    terms = np.abs(V.T) @ form.A_terms @ np.abs(V), form.C_terms @ np.abs(V)
+    A, B1, B2 = (V.T @ M for M in (form.A @ V, form.B1, form.B2))
+    return Regular(A, B1, B2, form.C @ V, form.D, form.basis @ V, *terms)

@@ -1,23 +1,23 @@
-"""Riccati equations: the centralised gain, and checked lower bounds on the cost to go."""
+"""Riccati equations: their stabilising solutions, and checked lower bounds on the cost to go."""
 
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.centralised.channels import LARGE, Channels, column_norms, norm_or_one
 from lmisi.centralised.regular import Regular, regular_form, without_boundary_zeros
+from lmisi.centralised.transforms import in_continuous_time, in_units, select, state_units
 from lmisi.linalg.lyapunov import LyapunovSolver
-from lmisi.linalg.scaling import balancing
-from lmisi.linalg.stability import is_stable
-from lmisi.systems.plant import Plant
+from lmisi.linalg.scaling import balancing, norm_or_one
+from lmisi.systems.plant import Plant, derive
 
 EPS = np.finfo(float).eps
 NEWTON_STEPS = 8
+# Above so many states a Riccati solve takes seconds, and fewer variants of a problem are tried.
+LARGE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,21 +37,21 @@ def time_to_solve(states: int, budget: Budget) -> bool:
     return budget.remaining > 1.2e-8 * states**3
 
 
-def storage(plant: Channels) -> Storage | None:
+def storage(plant: Plant) -> Storage | None:
     """Return a checked storage close to the largest, or None. It depends on A, B2, C1 and D12."""
-    problem = _control_problem(plant)
+    problem = control_problem(plant)
     if (found := _storage(problem)) is not None or plant.n > LARGE:
         return found
-    d = problem.units()
-    if (found := _storage(problem.in_units(d))) is None:
+    d = state_units(problem)
+    if (found := _storage(in_units(problem, d))) is None:
         return None
     return Storage(*(M / d / d[:, None] for M in (found.P, found.slack)))
 
 
-def _storage(problem: Channels) -> Storage | None:
+def _storage(problem: Plant) -> Storage | None:
     found = None
     with suppress(np.linalg.LinAlgError):
-        form = regular_form(problem.in_continuous_time())
+        form = regular_form(in_continuous_time(problem))
         with suppress(np.linalg.LinAlgError):
             found = _certify(form)
         if found is None or np.trace(found.slack) > 1e-7 * np.trace(found.P):
@@ -62,54 +62,11 @@ def _storage(problem: Channels) -> Storage | None:
     return found
 
 
-def centralised_gain(plant: Plant) -> Array | None:
-    """Return a stabilising LQR gain u = +Kx on the whole state, or None. It proves nothing.
-
-    A singular problem is regularised, by as little as gives a stable loop.
-    """
-    whole = Channels.of(plant)
-    # Units that suit the disturbances can hide a state that u moves only weakly.
-    for d in (each.units() for each in (whole, _control_problem(whole))):
-        for problem in _regularised(_control_problem(whole.in_units(d))):
-            try:
-                K = _optimal_gain(problem)
-            except np.linalg.LinAlgError:
-                continue
-            if K is not None and is_stable(problem.A + problem.B2 @ K, problem.discrete):
-                return K / d
-    return None
-
-
-def _control_problem(plant: Channels) -> Channels:
+def control_problem(plant: Plant) -> Plant:
     """Return the plant with state feedback and without disturbances."""
-    n = plant.n
-    return replace(plant.select(w=slice(0)), C2=np.eye(n), D21=np.zeros((n, 0)), full_state=True)
-
-
-def _regularised(plant: Channels) -> Iterator[Channels]:
-    yield plant
-    size, speed = norm_or_one(plant.C1) / np.sqrt(plant.n), norm_or_one(plant.A)
-    effort = np.append(np.ones(plant.n), column_norms(plant.B2) / speed)
-    for weight in (1e-3, 1e-1, 1e1):
-        extra = np.diag(weight * size * effort)
-        C1 = np.vstack([plant.C1, extra[:, : plant.n]])
-        D12 = np.vstack([plant.D12, extra[:, plant.n :]])
-        yield replace(plant, C1=C1, D12=D12, D11=np.zeros((len(C1), 0)))
-
-
-def _optimal_gain(plant: Channels) -> Array | None:
-    form = regular_form(plant.in_continuous_time())
-    singular = len(form.A) < plant.n and not plant.discrete
-    if singular or (solved := _solve(form)) is None:
-        return None
-    P = form.basis @ solved[0] @ form.basis.T
-    weight, cross = plant.D12.T @ plant.D12, plant.D12.T @ plant.C1
-    if plant.discrete:
-        weight, cross = weight + plant.B2.T @ P @ plant.B2, cross + plant.B2.T @ P @ plant.A
-    else:
-        cross = cross + plant.B2.T @ P
-    d = np.sqrt(np.where(np.diag(weight) > 0, np.diag(weight), 1))[:, None]
-    return -np.linalg.lstsq(weight / d / d.T, cross / d, rcond=1e-12)[0] / d
+    n, m = plant.B2.shape
+    plant = select(plant, w=slice(0))
+    return derive(plant, C2=np.eye(n), D21=np.zeros((n, 0)), D22=np.zeros((n, m)))
 
 
 def stable_subspace(A: Array, G: Array, Q: Array) -> tuple[Array, Array, Array, Array]:
@@ -132,7 +89,7 @@ def stable_subspace(A: Array, G: Array, Q: Array) -> tuple[Array, Array, Array, 
     return U[:n], ratio * U[n:], T[:count, :count], np.unique(np.abs(values[near].imag))
 
 
-def _solve(form: Regular) -> tuple[Array, LyapunovSolver | None] | None:
+def stabilising_solution(form: Regular) -> tuple[Array, LyapunovSolver | None] | None:
     """Return the stabilising solution, polished by Newton steps, and its loop's Lyapunov solver."""
     if not len(form.A):
         return form.A, None
@@ -166,7 +123,7 @@ def _residual(form: Regular, P: Array) -> Array:
 
 def _certify(form: Regular) -> Storage | None:
     """Lower the solution until its residual is positive definite by more than its own rounding."""
-    if (solved := _solve(form)) is None:
+    if (solved := stabilising_solution(form)) is None:
         return None
     P, loop = solved
     if loop is None:

@@ -31,7 +31,7 @@ class Response:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.continuous = _bilinear(system) if system.discrete else system
+        self.continuous = system.bilinear() if system.discrete else system
         self.limit = float(_largest_singular_values(self.continuous.D[None])[0])
 
     def gains(self, frequencies: Array) -> Array:
@@ -165,10 +165,3 @@ def _largest_singular_values(matrices: Array) -> Array:
     if matrices.shape[1] < matrices.shape[2]:
         matrices = matrices.swapaxes(1, 2)
     return np.sqrt(np.linalg.eigvalsh(matrices.conj().swapaxes(1, 2) @ matrices)[:, -1].clip(0))
-
-
-def _bilinear(system: System) -> System:
-    identity = np.eye(system.order)
-    inverse = np.linalg.inv(system.A + identity)
-    B, C = np.sqrt(2) * inverse @ system.B, np.sqrt(2) * system.C @ inverse
-    return System(identity - 2 * inverse, B, C, system.D - system.C @ inverse @ system.B)

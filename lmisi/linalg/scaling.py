@@ -47,3 +47,13 @@ def balanced(system: System) -> System:
     d = balancing(system.A, system.B, system.C)
     A, B, C = system.A * d / d[:, None], system.B / d[:, None], system.C * d
     return System(A, B, C, system.D, system.dt)
+
+
+def norm_or_one(matrix: Array) -> float:
+    return float(np.linalg.norm(matrix)) or 1.0
+
+
+def column_norms(matrix: Array) -> Array:
+    """Return the length of each column, and 1 for a zero column."""
+    norms = np.linalg.norm(matrix, axis=0)
+    return np.where(norms > 0, norms, 1.0)

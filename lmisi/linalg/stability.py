@@ -26,6 +26,11 @@ def spectral_extent(A: Array, discrete: bool) -> float:
     return float(np.abs(values).max(initial=0) if discrete else values.real.max(initial=-np.inf))
 
 
+def decay_rates(poles: Array, discrete: bool) -> Array:
+    """Return how fast each mode decays, per unit of time or per sample."""
+    return -np.log(np.maximum(np.abs(poles), 1e-300)) if discrete else -poles.real
+
+
 def is_stable(A: Array, discrete: bool, terms: Array | None = None) -> bool:
     """Whether A is stable, and stays so under a change of the size of rounding errors.
 

@@ -42,6 +42,16 @@ class System:
     def transposed(self) -> "System":
         return System(self.A.T, self.C.T, self.B.T, self.D.T, self.dt)
 
+    def reflected(self, sign: int) -> "System":
+        """Return G(sign·z), for a sign of ±1."""
+        return replace(self, A=sign * self.A, B=sign * self.B)
+
+    def bilinear(self) -> "System":
+        """Return the continuous-time system for s = (z − 1)/(z + 1), with the same Gramians."""
+        inverse = np.linalg.inv(self.A + np.eye(self.order))
+        A, B = inverse @ (self.A - np.eye(self.order)), inverse @ self.B
+        return System(A, np.sqrt(2) * B, np.sqrt(2) * self.C @ inverse, self.D - self.C @ B)
+
     def __matmul__(self, first: "System") -> "System":
         """Series connection: `first` acts first, and its states come last."""
         A = la.block_diag(self.A, first.A)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 
 import lmisi
 from lmisi.budget import Budget
-from lmisi.centralised.riccati import centralised_gain
+from lmisi.centralised.starts import lqg_controller, regulator
 from lmisi.patterns.delays import delay_matrix, delay_qi_superset
 from lmisi.patterns.transfer import delay_structure
 from lmisi.problems.posing import pose
@@ -36,6 +36,8 @@ def test_h2_meets_the_cost_of_the_lqg_controller(dt, state, seed):
     plant = optima.general_plant(np.random.default_rng(seed), dt, state=state, direct=dt)
     achieved = optima.h2_achieved(plant)
     assert achieved * (1 - 1e-6) <= bound(plant) <= achieved * (1 + 1e-10)
+    if not state:
+        assert oracle.cost(plant, lqg_controller(plant), "h2") == pytest.approx(achieved)
 
 
 @every_kind
@@ -89,7 +91,7 @@ def test_integrators_that_the_cost_does_not_see_add_nothing(rotate):
     plant = lmisi.Plant.from_lqr(A, B, Q=np.diag([1, 0, 0]), R=1)
     hidden = disguised(plant, np.random.default_rng(0), rotate, decades=4).replace(C2=np.eye(3))
     assert 1 - 1e-6 <= bound(hidden) / np.sqrt(1 + np.sqrt(2)) <= 1
-    assert oracle.extent(hidden.A + hidden.B2 @ centralised_gain(hidden), 0) < 0
+    assert oracle.extent(hidden.A + hidden.B2 @ regulator(hidden).gain, 0) < 0
 
 
 def test_the_infima_of_the_hard_cases():
@@ -177,12 +179,12 @@ def test_no_time_no_bound():
 
 
 @pytest.mark.parametrize("dt", [0, 1])
-def test_the_centralised_gain(dt):
+def test_the_regulator(dt):
     plant = optima.general_plant(np.random.default_rng(0), dt, state=True, direct=False)
-    assert centralised_gain(plant) == pytest.approx(optima.h2_controller(plant), rel=1e-7)
+    assert regulator(plant).gain == pytest.approx(optima.h2_controller(plant), rel=1e-7)
     free = plant.replace(D12=0)
-    assert oracle.cost(free, centralised_gain(free), "h2") < 1.05 * bound(free)
-    assert centralised_gain(plant.replace(A=2 * np.eye(4))) is None
+    assert oracle.cost(free, regulator(free).gain, "h2") < 1.05 * bound(free)
+    assert regulator(plant.replace(A=2 * np.eye(4))) is None
 
 
 @pytest.mark.parametrize("effect", [1e-8, 1e-12])
@@ -192,5 +194,5 @@ def test_a_mode_that_the_input_barely_moves(effect):
     rescaled = lmisi.Plant.from_lqr(plant.A, [1, 1], Q=[0, 1], R=1, W=[1, 0])
     optimum = oracle.lqr_cost(rescaled) / effect
     assert optimum * (1 - 1e-5) <= bound(plant) <= optimum * (1 + 1e-10)
-    K = centralised_gain(plant) * [effect, 1]
+    K = regulator(plant).gain * [effect, 1]
     assert oracle.cost(rescaled, K, "h2") / effect == pytest.approx(optimum)

@@ -1,36 +1,50 @@
 """Lower bounds on the squared H2 norm under a centralised controller, from checked storages."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.centralised.channels import Channels, unit_columns
-from lmisi.centralised.riccati import EPS, Storage, storage, time_to_solve
+from lmisi.centralised.riccati import EPS, LARGE, Storage, storage, time_to_solve
+from lmisi.centralised.transforms import dual, select, shifted, with_feedback
+from lmisi.linalg.scaling import column_norms, norm_or_one
+from lmisi.systems.plant import Plant
 
 ROUNDING = 16 * EPS
 # A bound that lost less than this to its slack is not worth another attempt.
 SETTLED = 1e-7
+DISCOUNTS = (1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 
 
-def centralised(plant: Channels, budget: Budget) -> float:
+def discounted(plant: Plant, budget: Budget) -> Iterator[Plant]:
+    """Yield the plant, then copies damped by e^(−αt) for growing α, while there is time.
+
+    That lowers every norm of every loop, and moves poles and zeros off the boundary.
+    """
+    speed = 1.0 if plant.discrete else norm_or_one(plant.A)
+    for rate in (0.0, *(DISCOUNTS if plant.n <= LARGE else DISCOUNTS[2::3])):
+        if time_to_solve(plant.n, budget):
+            yield shifted(plant, -rate * speed)
+
+
+def centralised(plant: Plant, budget: Budget) -> float:
     """Bound the cost of every causal controller that reads all of y."""
-    if plant.full_state:
+    if plant.is_state_feedback:
         return informed(plant, np.ones(plant.B2.shape[1], int), budget)
     if not plant.discrete and plant.D11.any():
         # The norm is finite only under a K(∞) that cancels D11, so that may as well be built in.
-        plant = plant.with_feedback(_cancelling_gain(plant))
+        plant = with_feedback(plant, _cancelling_gain(plant))
     return _best(plant, _output_feedback, budget)
 
 
-def informed(plant: Channels, waits: Array, budget: Budget) -> float:
+def informed(plant: Plant, waits: Array, budget: Budget) -> float:
     """Bound the cost of controllers that know w itself, after the waits of `cost_to_go`."""
     return _best(plant, partial(cost_to_go, waits=waits), budget)
 
 
-def cost_to_go(plant: Channels, control: Storage, waits: Array) -> tuple[float, float]:
+def cost_to_go(plant: Plant, control: Storage, waits: Array) -> tuple[float, float]:
     """Return the bound that one storage gives, and roughly what its slack took off.
 
     In discrete time input i learns of disturbance j only `waits[i, j]` steps after it strikes.
@@ -42,18 +56,16 @@ def cost_to_go(plant: Channels, control: Storage, waits: Array) -> tuple[float, 
     if waits.ndim == 1 or not len(waits):
         return _after_waiting(plant, control.P, waits.ravel()), loss
     kinds, kind = np.unique(waits.T, axis=0, return_inverse=True)
-    parts = [(plant.select(w=kind.ravel() == k), wait) for k, wait in enumerate(kinds)]
+    parts = [(select(plant, w=kind.ravel() == k), wait) for k, wait in enumerate(kinds)]
     return sum(_after_waiting(part, control.P, wait) for part, wait in parts), loss
 
 
 def _best(
-    plant: Channels, value: Callable[[Channels, Storage], tuple[float, float]], budget: Budget
+    plant: Plant, value: Callable[[Plant, Storage], tuple[float, float]], budget: Budget
 ) -> float:
     """Discount the plant more and more, until a bound is settled or begins to fall."""
     best = 0.0
-    for damped in plant.discounted():
-        if not time_to_solve(plant.n, budget):
-            break
+    for damped in discounted(plant, budget):
         if (control := storage(damped)) is None:
             continue
         found, loss = value(damped, control)
@@ -65,14 +77,14 @@ def _best(
     return best
 
 
-def _output_feedback(plant: Channels, control: Storage) -> tuple[float, float]:
+def _output_feedback(plant: Plant, control: Storage) -> tuple[float, float]:
     """Add the cost of estimating the optimal input to the cost under full information."""
     if plant.discrete:
         cost, gain = _minimise(control.P, plant.B1, plant.B2, plant.D11, plant.D12)
         known = float(np.trace(cost))
     else:
         known = _energy(control.P, plant.B1)
-    if (estimation := storage(plant.dual())) is None:
+    if (estimation := storage(dual(plant))) is None:
         return known, np.inf
     P, error = control.P, estimation.P
     if plant.discrete:
@@ -87,10 +99,9 @@ def _output_feedback(plant: Channels, control: Storage) -> tuple[float, float]:
     return known + max(float(extra), 0.0), loss
 
 
-def _cancelling_gain(plant: Channels) -> Array:
+def _cancelling_gain(plant: Plant) -> Array:
     def inverse(D: Array) -> Array:
-        lengths = np.linalg.norm(D, axis=0)[:, None]
-        return np.linalg.pinv(unit_columns(D), 1e-12) / np.where(lengths > 0, lengths, 1)
+        return np.linalg.pinv(D / column_norms(D), 1e-12) / column_norms(D)[:, None]
 
     return -inverse(plant.D12) @ plant.D11 @ inverse(plant.D21.T).T
 
@@ -100,7 +111,7 @@ def _energy(P: Array, B: Array) -> float:
     return float(np.sum(P @ B * B) - ROUNDING * np.sum(np.abs(P) @ np.abs(B) * np.abs(B)))
 
 
-def _after_waiting(plant: Channels, P: Array, waits: Array) -> float:
+def _after_waiting(plant: Plant, P: Array, waits: Array) -> float:
     """Run the Riccati recursion back from the step at which every input can act."""
     for step in range(int(waits.max(initial=0)) - 1, 0, -1):
         ready = waits <= step

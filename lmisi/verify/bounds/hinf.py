@@ -14,10 +14,13 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.centralised.channels import LARGE, Channels, norm_or_one
 from lmisi.centralised.regular import NO_WEIGHT, Regular, regular_form, without_boundary_zeros
-from lmisi.centralised.riccati import EPS, stable_subspace, time_to_solve
+from lmisi.centralised.riccati import EPS, LARGE, stable_subspace, time_to_solve
+from lmisi.centralised.transforms import dual, in_continuous_time
 from lmisi.linalg.lyapunov import LyapunovSolver
+from lmisi.linalg.scaling import norm_or_one
+from lmisi.systems.plant import Plant
+from lmisi.verify.bounds.h2 import discounted
 
 TOLERANCE = 2e-5
 BACK_OFF = 1e-9
@@ -36,14 +39,12 @@ class Witnesses:
     frequencies: Array
 
 
-def centralised(plant: Channels, budget: Budget) -> float:
+def centralised(plant: Plant, budget: Budget) -> float:
     """Bound the norm under every causal controller that reads all of y."""
     best = 0.0
-    for damped in plant.discounted():
-        if not time_to_solve(plant.n, budget):
-            break
+    for damped in discounted(plant, budget):
         try:
-            found, settled = _climb_twice(damped.in_continuous_time(), budget)
+            found, settled = _climb_twice(in_continuous_time(damped), budget)
         except np.linalg.LinAlgError:
             continue
         if found < best * (1 - 10 * TOLERANCE):
@@ -54,9 +55,9 @@ def centralised(plant: Channels, budget: Budget) -> float:
     return best
 
 
-def _climb_twice(plant: Channels, budget: Budget) -> tuple[float, bool]:
+def _climb_twice(plant: Plant, budget: Budget) -> tuple[float, bool]:
     """Climb, and if zeros on the boundary were in the way, once more without them."""
-    forms = [regular_form(plant), regular_form(plant.dual())]
+    forms = [regular_form(plant), regular_form(dual(plant))]
     bound, settled = _climb(plant, forms, budget)
     if not settled and any(smaller := [without_boundary_zeros(form) for form in forms]):
         forms = [new or old for new, old in zip(smaller, forms, strict=True)]
@@ -64,14 +65,14 @@ def _climb_twice(plant: Channels, budget: Budget) -> tuple[float, bool]:
     return bound, settled
 
 
-def _climb(plant: Channels, forms: list[Regular], budget: Budget) -> tuple[float, bool]:
+def _climb(plant: Plant, forms: list[Regular], budget: Budget) -> tuple[float, bool]:
     """Ask for witnesses against a level just above the bound so far, until there is none.
 
     Also return whether the last level was free of zeros on the boundary, which hide witnesses.
     """
     noise = BACK_OFF * np.linalg.norm(plant.D11)
     noise += 1e-12 * np.linalg.norm(plant.B1) * np.linalg.norm(plant.C1) / norm_or_one(plant.A)
-    bound = max(_at_infinity(plant), _at_infinity(plant.dual()))
+    bound = max(_at_infinity(plant), _at_infinity(dual(plant)))
     bound = max(bound, *(_at_frequency(form, 0.0) for form in forms))
     level, settled = math.inf, False
     for _ in range(40 if plant.n <= LARGE else 8):
@@ -94,7 +95,7 @@ def _spectral_norm(matrix: Array) -> float:
     return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0
 
 
-def _at_infinity(plant: Channels) -> float:
+def _at_infinity(plant: Plant) -> float:
     """Return the part of D11 that lies outside the range of D12."""
     lengths = np.linalg.norm(plant.D12, axis=0)
     outputs, weights, _ = np.linalg.svd(plant.D12[:, lengths > 0] / lengths[lengths > 0])

@@ -4,19 +4,20 @@ For every K on S, the map Y = K(I − GK)⁻¹ lies on the QI superset of S, and
 has that superset's delays. The closed loop is P11 + P12·Y·P21.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.centralised.channels import Channels, norm_or_one
 from lmisi.centralised.riccati import storage, time_to_solve
+from lmisi.centralised.transforms import balanced_plant, dual, excited, partitioned, select
+from lmisi.linalg.scaling import norm_or_one
+from lmisi.linalg.system import System
 from lmisi.patterns.delays import delay_matrix, delay_product, delay_qi_superset
 from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.patterns.quadratic import qi_superset
 from lmisi.patterns.transfer import path_delays, path_structure
+from lmisi.systems.plant import Plant, derive
 from lmisi.verify.bounds import h2, hinf
 
 # Limits on the work, so that the bound costs a few Riccati solves, or about a second.
@@ -26,7 +27,7 @@ MOST_SUBPLANTS = 60
 RECURSION_WORK = 1e9
 
 
-def superset_delays(plant: Channels, D22: Array, S: Pattern, delays: Array | None) -> Array:
+def superset_delays(plant: Plant, D22: Array, S: Pattern, delays: Array | None) -> Array:
     """Return the first step at which each entry of Y can be non-zero; inf for never."""
     if _counts_steps(plant):
         return delay_qi_superset(
@@ -35,11 +36,11 @@ def superset_delays(plant: Channels, D22: Array, S: Pattern, delays: Array | Non
     return delay_matrix(qi_superset(S, path_structure(plant.A, plant.B2, plant.C2, D22)))
 
 
-def _counts_steps(plant: Channels) -> bool:
+def _counts_steps(plant: Plant) -> bool:
     return plant.discrete and plant.n <= DELAYED_STATES
 
 
-def _waits(plant: Channels, reads: Array) -> Array:
+def _waits(plant: Plant, reads: Array) -> Array:
     """Return how long each input must wait for news of each disturbance."""
     sensing = plant.A, plant.B1, plant.C2, plant.D21
     if _counts_steps(plant):
@@ -47,39 +48,34 @@ def _waits(plant: Channels, reads: Array) -> Array:
     return delay_matrix(nonzeros(np.isfinite(reads)) @ path_structure(*sensing))
 
 
-def _audiences(waits: Array) -> list[Array]:
-    """Return the distinct sets of inputs that ever learn of a disturbance."""
-    return list(np.unique(np.isfinite(waits).T, axis=0))
-
-
-def h2_by_columns(plant: Channels, reads: Array, budget: Budget) -> float:
+def h2_by_columns(plant: Plant, reads: Array, budget: Budget) -> float:
     """Bound the squared H2 norm one disturbance at a time, as if each had its own controller."""
     waits = _waits(plant, reads)
-    if np.all(waits <= (1 if plant.full_state else 0)):
+    if np.all(waits <= (1 if plant.is_state_feedback else 0)):
         return 0.0
     size = max(plant.n + len(waits), 40)
     horizon = max(int(RECURSION_WORK / size**3 / np.unique(waits, axis=1).shape[1]), 1)
     total, work, left = 0.0, 0, np.ones(waits.shape[1], bool)
-    for inputs in _audiences(waits)[:MOST_SUBPLANTS]:
+    for inputs in np.unique(np.isfinite(waits).T, axis=0)[:MOST_SUBPLANTS]:
         columns = np.all(np.isfinite(waits).T == inputs, axis=1)
-        part = plant.select(w=columns, u=inputs).excited()
+        part = excited(select(plant, w=columns, u=inputs))
         work += part.n**3
         if work > 3 * max(plant.n, 200) ** 3:
             break
         total += h2.informed(part, np.minimum(waits[inputs][:, columns], horizon), budget)
         left &= ~columns
     if left.any():
-        total += h2.informed(plant.select(w=left), np.minimum(waits[:, left], horizon), budget)
+        total += h2.informed(select(plant, w=left), np.minimum(waits[:, left], horizon), budget)
     return total
 
 
-def hinf_by_columns(plant: Channels, reads: Array, budget: Budget) -> float:
+def hinf_by_columns(plant: Plant, reads: Array, budget: Budget) -> float:
     """Bound the H∞ norm by that from the disturbances of which only some inputs ever learn."""
     informed = np.isfinite(_waits(plant, reads))
     best, work = 0.0, 0
     audiences = sorted(np.unique(informed.T, axis=0), key=np.sum)
     for inputs in audiences:
-        part = plant.select(w=~informed[~inputs].any(axis=0), u=inputs).excited()
+        part = excited(select(plant, w=~informed[~inputs].any(axis=0), u=inputs))
         work += max(part.n, 40) ** 3
         if inputs.all() or work > max(plant.n, 100) ** 3:
             break
@@ -87,20 +83,20 @@ def hinf_by_columns(plant: Channels, reads: Array, budget: Budget) -> float:
     return best
 
 
-def h2_of_superset(plant: Channels, reads: Array, budget: Budget) -> float | None:
+def h2_of_superset(plant: Plant, reads: Array, budget: Budget) -> float | None:
     """Bound the squared H2 optimum over the superset, or return None if that is too large.
 
     Stacking the entries of Y makes it a centralised problem with a single disturbance.
     """
     (nz, nw), (m, p) = plant.D11.shape, reads.shape
     # Under state feedback the bound by columns is nearly as good, so less work is justified.
-    limit = LIFTED_STATES // 2 if plant.full_state else LIFTED_STATES
+    limit = LIFTED_STATES // 2 if plant.is_state_feedback else LIFTED_STATES
     if plant.n * min(nz + p, nw + m) > limit or max(nz * nw, m * p) > 4 * limit:
         return None
     if nz + p > nw + m:
-        plant, reads = plant.dual(), reads.T
+        plant, reads = dual(plant), reads.T
     waits = reads.ravel()
-    lifted = _lifted(plant).select(u=np.isfinite(waits)).excited().balanced()
+    lifted = balanced_plant(excited(select(_lifted(plant), u=np.isfinite(waits))))
     waits = np.minimum(waits[np.isfinite(waits)], max(int(RECURSION_WORK / LIFTED_STATES**3), 1))
     best = 0.0
     for strength in (1e-4, 1e-3, 1e-2):
@@ -115,7 +111,7 @@ def h2_of_superset(plant: Channels, reads: Array, budget: Budget) -> float | Non
     return best
 
 
-def _lifted(plant: Channels) -> Channels:
+def _lifted(plant: Plant) -> Plant:
     """Realise P11 + P12·Y·P21, row by row, with the states Φ = (s − A)⁻¹B2·Y and Ψ.
 
     With M = C1·Φ + D12·Y, Ψ starts at C1 and moves by ΨA + M·C2. The output is ΨB1 + M·D21.
@@ -125,20 +121,14 @@ def _lifted(plant: Channels) -> Channels:
     A = la.block_diag(np.kron(plant.A, p), np.kron(nz, plant.A.T))
     first = plant.n * len(p)
     A[first:, :first] = np.kron(plant.C1, plant.C2.T)
-    return Channels(
-        A,
-        np.append(np.zeros(first), plant.C1)[:, None],
-        np.vstack([np.kron(plant.B2, p), np.kron(plant.D12, plant.C2.T)]),
-        np.hstack([np.kron(plant.C1, plant.D21.T), np.kron(nz, plant.B1.T)]),
-        np.zeros((0, len(A))),
-        plant.D11.reshape(-1, 1),
-        np.kron(plant.D12, plant.D21.T),
-        np.zeros((0, 1)),
-        plant.discrete,
-    )
+    start = np.append(np.zeros(first), plant.C1)[:, None]
+    B = np.hstack([start, np.vstack([np.kron(plant.B2, p), np.kron(plant.D12, plant.C2.T)])])
+    C = np.hstack([np.kron(plant.C1, plant.D21.T), np.kron(nz, plant.B1.T)])
+    D = np.hstack([plant.D11.reshape(-1, 1), np.kron(plant.D12, plant.D21.T)])
+    return partitioned(plant, System(A, B, C, D, plant.dt), len(C), 1)
 
 
-def _with_weak_inputs(plant: Channels, strength: float) -> Channels:
+def _with_weak_inputs(plant: Plant, strength: float) -> Plant:
     """Give each state a costly input of its own, which can only lower the optimum.
 
     The lifted plant has copies of the unstable modes that Y neither excites nor controls. This
@@ -146,8 +136,6 @@ def _with_weak_inputs(plant: Channels, strength: float) -> Channels:
     """
     one = np.eye(plant.n)
     push = strength * norm_or_one(plant.A) / norm_or_one(plant.C1)
-    below = ((0, plant.n), (0, 0))
-    return replace(
-        plant, B2=np.hstack([plant.B2, push * one]), C1=np.pad(plant.C1, below),
-        D11=np.pad(plant.D11, below), D12=la.block_diag(plant.D12, one),
-    )  # fmt: skip
+    below, plant = ((0, plant.n), (0, 0)), derive(plant, D22=np.zeros((0, plant.m + plant.n)))
+    plant = derive(plant, B2=np.hstack([plant.B2, push * one]), D12=la.block_diag(plant.D12, one))
+    return derive(plant, C1=np.pad(plant.C1, below), D11=np.pad(plant.D11, below))

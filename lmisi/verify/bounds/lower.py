@@ -9,7 +9,7 @@ import numpy as np
 
 from lmisi.arguments import Array, dense
 from lmisi.budget import Budget
-from lmisi.centralised.channels import Channels
+from lmisi.centralised.transforms import balanced_plant, dual, select, without_feedthrough
 from lmisi.problems.problem import Problem
 from lmisi.systems.plant import Plant
 from lmisi.verify.bounds import h2, hinf, information
@@ -49,40 +49,40 @@ def _bounds(
 ) -> Iterator[tuple[float, str]]:
     S = np.asarray(problem.S)
     used, read = S.sum(axis=1) > 0, S.sum(axis=0) > 0
-    whole = Channels.of(plant).balanced()
-    active = whole.select(u=used) if whole.full_state else whole.select(u=used, y=read)
+    whole = balanced_plant(without_feedthrough(plant))
+    active = select(whole, u=used) if whole.is_state_feedback else select(whole, u=used, y=read)
     partial = "the centralised optimum over the inputs and measurements that S uses"
-    complete = used.all() and (whole.full_state or read.all())
+    complete = used.all() and (whole.is_state_feedback or read.all())
     yield _centralised(active, problem, budget), "the centralised optimum" if complete else partial
     if not tight or budget.expired:
         return
-    if whole.full_state and not read.all():
-        yield _centralised(whole.select(u=used, y=read), problem, budget), partial
+    if whole.is_state_feedback and not read.all():
+        yield _centralised(select(whole, u=used, y=read), problem, budget), partial
     reads = information.superset_delays(whole, dense(plant.D22), problem.S, problem.delays)
     if reads[used][:, read].any():
-        yield from _structured(whole, reads, problem.objective, budget)
+        yield from _structured(whole, reads, problem.norm, budget)
 
 
-def _centralised(plant: Channels, problem: Problem, budget: Budget) -> float:
+def _centralised(plant: Plant, problem: Problem, budget: Budget) -> float:
     if problem.norm == "h2":
         return _root(h2.centralised(plant, budget))
     return hinf.centralised(plant, budget)
 
 
 def _structured(
-    plant: Channels, reads: Array, objective: str, budget: Budget
+    plant: Plant, reads: Array, norm: str | None, budget: Budget
 ) -> Iterator[tuple[float, str]]:
     columns = "each disturbance can be met only by the inputs that have learnt of it"
     rows = "each output can be served only by the measurements that reach it"
-    if objective == "hinf":
+    if norm == "hinf":
         yield information.hinf_by_columns(plant, reads, budget), columns
-        yield information.hinf_by_columns(plant.dual(), reads.T, budget), rows
+        yield information.hinf_by_columns(dual(plant), reads.T, budget), rows
     elif plant.discrete or not plant.D11.any():
         yield _root(information.h2_by_columns(plant, reads, budget)), columns
         if (squared := information.h2_of_superset(plant, reads, budget)) is not None:
             yield _root(squared), "the optimum over the nearest QI superset"
-        elif not plant.full_state:
-            yield _root(information.h2_by_columns(plant.dual(), reads.T, budget)), rows
+        elif not plant.is_state_feedback:
+            yield _root(information.h2_by_columns(dual(plant), reads.T, budget)), rows
 
 
 def _root(square: float) -> float:

@@ -1,0 +1,125 @@
+"""Changes of a dense plant that the centralised theory needs. Any matrix may be empty."""
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.errors import Infeasible
+from lmisi.linalg.scaling import balancing, column_norms, norm_or_one
+from lmisi.linalg.system import System
+from lmisi.patterns.graphs import reached
+from lmisi.systems.plant import Plant, dense_plant, derive, whole
+
+ALL = slice(None)
+# With larger entries in (A + I)⁻¹, the bilinear map of a balanced plant begins to lose digits.
+_MODERATE_INVERSE = 30
+# A decay by more than e^30 in one step is lost in rounding.
+_FASTEST_RATE = 30
+
+
+def without_feedthrough(plant: Plant) -> Plant:
+    """Return the dense plant without D22, for which a free controller can always make up."""
+    return derive(dense_plant(plant), D22=np.zeros(plant.D22.shape))
+
+
+def allow_for_feedthrough(K: System, D22: Array) -> System:
+    """Return K(I + D22·K)⁻¹, which gives the closed loop that K gives without D22."""
+    if not D22.any():
+        return K
+    inverse = np.linalg.inv(np.eye(len(K.D)) + K.D @ D22)
+    C, D = inverse @ K.C, inverse @ K.D
+    return System(K.A - K.B @ D22 @ C, K.B - K.B @ D22 @ D, C, D, K.dt)
+
+
+def partitioned(plant: Plant, system: System, nz: int, nw: int) -> Plant:
+    """Return the plant whose whole system, from [w; u] to [z; y], is the given one."""
+    (B1, B2), (C1, C2) = np.hsplit(system.B, [nw]), np.vsplit(system.C, [nz])
+    (D11, D12), (D21, D22) = (np.hsplit(rows, [nw]) for rows in np.vsplit(system.D, [nz]))
+    plant = derive(plant, A=system.A, B1=B1, B2=B2, C1=C1, C2=C2, dt=system.dt)
+    return derive(plant, D11=D11, D12=D12, D21=D21, D22=D22)
+
+
+def dual(plant: Plant) -> Plant:
+    """Return the transposed plant, whose control problem is this one's estimation problem."""
+    return partitioned(plant, whole(plant).transposed(), plant.nw, plant.nz)
+
+
+def select(
+    P: Plant, w: Array | slice = ALL, u: Array | slice = ALL, y: Array | slice = ALL
+) -> Plant:
+    """Keep some disturbances, inputs and measurements."""
+    P = derive(P, B1=P.B1[:, w], D11=P.D11[:, w], B2=P.B2[:, u], D12=P.D12[:, u])
+    return derive(P, C2=P.C2[y], D21=P.D21[y][:, w], D22=P.D22[y][:, u])
+
+
+def excited(P: Plant) -> Plant:
+    """Drop the states to which no path leads from w or u, since they stay at zero."""
+    x = reached(P.A, np.count_nonzero(np.hstack([P.B1, P.B2]), axis=1) > 0)
+    P = select(P, y=x if P.is_state_feedback else ALL)
+    return derive(P, A=P.A[x][:, x], B1=P.B1[x], B2=P.B2[x], C1=P.C1[:, x], C2=P.C2[:, x])
+
+
+def state_units(P: Plant) -> Array:
+    """Return the d for which x = d·x̂ balances the plant, whatever the units of u and y."""
+    C2 = P.C2[:0] if P.is_state_feedback else P.C2
+    d = balancing(P.A, np.hstack([P.B1, P.B2]), np.vstack([P.C1, C2]))
+    A, B1, B2, C1, C2 = P.A * d / d[:, None], P.B1 / d[:, None], P.B2 / d[:, None], P.C1 * d, C2 * d
+    size = np.sqrt(norm_or_one(B1) * norm_or_one(C1))
+    B = np.hstack([B1 / norm_or_one(B1), B2 / column_norms(B2)])
+    C = np.vstack([C1 / norm_or_one(C1), C2 / column_norms(C2.T)[:, None]])
+    size = np.linalg.norm(A - np.diag(np.diag(A))) / np.sqrt(max(P.n, 1)) or size
+    return d * balancing(A, size * B, size * C)
+
+
+def in_units(P: Plant, d: Array) -> Plant:
+    """Return the plant on the state x̂ = x/d. Under state feedback y becomes x̂ too."""
+    C2 = P.C2 if P.is_state_feedback else P.C2 * d
+    A, B1, B2 = (M / d[:, None] for M in (P.A * d, P.B1, P.B2))
+    return derive(P, A=A, B1=B1, B2=B2, C1=P.C1 * d, C2=C2)
+
+
+def balanced_plant(plant: Plant) -> Plant:
+    return in_units(plant, state_units(plant))
+
+
+def shifted(plant: Plant, rate: float) -> Plant:
+    """Return the plant that is stable where this one decays at `rate`."""
+    if not plant.discrete:
+        return derive(plant, A=plant.A + rate * np.eye(plant.n))
+    if rate > _FASTEST_RATE:
+        raise Infeasible("the decay rate asks for poles that rounding cannot tell from z = 0")
+    grow = np.exp(rate)
+    return derive(plant, A=grow * plant.A, B1=grow * plant.B1, B2=grow * plant.B2)
+
+
+def with_feedback(P: Plant, K: Array) -> Plant:
+    """Close u = Ky + v around a plant without D22, and return the plant that v sees."""
+    BK, DK = P.B2 @ K, P.D12 @ K
+    P = derive(P, A=P.A + BK @ P.C2, B1=P.B1 + BK @ P.D21)
+    return derive(P, C1=P.C1 + DK @ P.C2, D11=P.D11 + DK @ P.D21)
+
+
+def in_continuous_time(plant: Plant) -> Plant:
+    """Apply s = (z − 1)/(z + 1), which keeps H∞ norms and Riccati solutions."""
+    if not plant.discrete:
+        return plant
+    P, sign, _ = away_from_minus_one(plant)
+    return partitioned(P, whole(P).reflected(sign).bilinear(), P.nz, P.nw)
+
+
+def away_from_minus_one(plant: Plant) -> tuple[Plant, int, Array]:
+    """Return a plant for which (±A + I)⁻¹ is moderate, that sign, and the feedback it took."""
+    gain = np.random.default_rng(0).normal(size=(plant.m, plant.p))
+    gain /= np.outer(column_norms(plant.B2), column_norms(plant.C2.T)) * np.sqrt(gain.size + 1)
+    options = []
+    for K, sign in ((0 * gain, 1), (0 * gain, -1), (gain, 1), (gain, -1)):
+        P = with_feedback(plant, K)
+        try:
+            size = np.abs(np.linalg.inv(sign * P.A + np.eye(P.n))).max(initial=0)
+        except np.linalg.LinAlgError:
+            continue
+        options.append((size, (P, sign, K)))
+        if size < _MODERATE_INVERSE:
+            break
+    if not options:
+        raise np.linalg.LinAlgError("poles at both 1 and −1 that no feedback moves")
+    return min(options, key=lambda option: option[0])[1]
