@@ -32,10 +32,14 @@ def test_the_bound_does_not_depend_on_units_or_order(seed, objective, dt):
     forward = np.diag(10 ** rng.permutation([-4, rng.uniform(-4, 4), 0, 4]))[order]
     backward, volts = np.linalg.inv(forward), 10 ** rng.uniform(-3, 3, size=2)
     other = lmisi.Plant(
-        A=speed * forward @ plant.A @ backward, B1=speed * forward @ plant.B1,
-        B2=speed * forward @ plant.B2 * volts, C1=plant.C1 @ backward, D11=plant.D11,
-        D12=plant.D12 * volts, dt=dt,
-    )  # fmt: skip
+        A=speed * forward @ plant.A @ backward,
+        B1=speed * forward @ plant.B1,
+        B2=speed * forward @ plant.B2 * volts,
+        C1=plant.C1 @ backward,
+        D11=plant.D11,
+        D12=plant.D12 * volts,
+        dt=dt,
+    )
     try:
         expected = candidate(plant, S, objective).bound * (speed**0.5 if objective == "h2" else 1)
     except lmisi.Infeasible:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 import lmisi
-from lmisi.convex.static.regions import damping_polygon
+from lmisi.convex.static.inequalities import damping_polygon
 from tests import oracle
 from tests.convex.textbook import Textbook, plant_with_everything, si
 from tests.plants import chain, random_plant

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 import lmisi
 from lmisi.budget import Budget
-from lmisi.convex.lmi import backends, chordal, clarabel_backend, schur
-from lmisi.convex.lmi.conic import Conic, Layout
-from lmisi.convex.lmi.subspace import null_basis
+from lmisi.convex.lmi import backends, chordal, clarabel_backend, cvxopt_backend, schur
+from lmisi.convex.lmi.conic import Accuracy, Conic, Layout
+from lmisi.convex.lmi.program import null_basis
 from lmisi.convex.static.generator import Generator
 from lmisi.convex.static.solve import estimated_seconds, solve_restriction
 from lmisi.convex.static.task import prepare
@@ -74,6 +74,26 @@ def test_null_basis_spans_the_null_space(rows, columns, seed):
     assert basis.shape[1] == columns - rank
     assert not basis.size or np.linalg.matrix_rank(basis) == columns - rank
     assert np.abs(equations @ basis).max(initial=0) < 1e-12
+
+
+def test_cvxopt_calls_back_in_the_order_from_which_iterates_are_read(monkeypatch):
+    """The iterate seen after k steps is the one that conelp returns when it is stopped there."""
+    problem = pose(*chain(3), "h2")
+    task = prepare(problem, restrict(problem.S))
+    layout = Layout(Generator(task, task.scaling).least_cost())
+    conic, seen, results = Conic(layout, layout.components), [], []
+    conelp = cvxopt.solvers.conelp
+    monkeypatch.setattr(cvxopt_backend.Monitor, "observe", lambda _, *iterate: seen.append(iterate))
+    monkeypatch.setattr(cvxopt.solvers, "conelp", lambda *a, **k: results.append(conelp(*a, **k)))
+    for steps in (3, 4):
+        monkeypatch.setitem(cvxopt_backend._OPTIONS, "maxiters", steps)
+        cvxopt_backend.solve(conic, Accuracy(), Budget())
+    (x, image), at = seen[-1], conic.coordinates
+    assert x[1:] == pytest.approx(np.ravel(results[0]["x"]), rel=1e-9)
+    corners = (np.cumsum(conic.sizes**2) - conic.sizes**2)[at.unknown]
+    z = np.ravel(results[0]["z"])[corners + at.column * conic.sizes[at.unknown] + at.row]
+    expected = cvxopt_backend._DUAL_START * conic.G.T @ (at.weight * z)
+    assert image == pytest.approx(expected, abs=1e-12 * np.abs(expected).max())
 
 
 def solvers_used(design):

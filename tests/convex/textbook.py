@@ -18,9 +18,14 @@ def plant_with_everything(seed, n=3, m=2, dt=0, stable=False):
     if stable:
         A = 0.4 * A if dt else A - 1.5 * np.eye(n)
     return lmisi.Plant(
-        A=A, B1=rng.normal(size=(n, n)), B2=rng.normal(size=(n, m)), C1=rng.normal(size=(n + m, n)),
-        D11=rng.normal(size=(n + m, n)) * 0.3 * bool(dt), D12=rng.normal(size=(n + m, m)), dt=dt,
-    )  # fmt: skip
+        A=A,
+        B1=rng.normal(size=(n, n)),
+        B2=rng.normal(size=(n, m)),
+        C1=rng.normal(size=(n + m, n)),
+        D11=rng.normal(size=(n + m, n)) * 0.3 * bool(dt),
+        D12=rng.normal(size=(n + m, m)),
+        dt=dt,
+    )
 
 
 class Textbook:

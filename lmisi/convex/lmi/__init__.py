@@ -1,6 +1,1 @@
-"""Linear matrix inequalities over patterned variables, and the solvers for them.
-
-    affine → program → conic (cut up by chordal) → backends
-
-This layer knows matrices, not plants.
-"""
+"""Linear matrix inequalities and their solvers: affine → program → conic → backends."""

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from lmisi.arguments import Array, Sparse
 from lmisi.convex.lmi.memory import check_memory
 
-_BYTES_PER_COEFFICIENT = 200
+_BYTES_PER_COEFFICIENT = 200  # counting the copies that are made on the way to a solver
 
 
 @dataclass(frozen=True, eq=False)

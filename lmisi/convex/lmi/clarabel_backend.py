@@ -9,19 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.budget import Budget
-from lmisi.convex.lmi.conic import (
-    BROKE_DOWN,
-    LIKELY_INFEASIBLE,
-    OUT_OF_TIME,
-    Accuracy,
-    Conic,
-    Outcome,
-)
+from lmisi.convex.lmi.conic import Accuracy, Conic, Run, SolverStatus
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.1  # between looks at the clock
+_INFEASIBLE = clarabel.SolverStatus.PrimalInfeasible, clarabel.SolverStatus.AlmostPrimalInfeasible
 
 
-def solve(conic: Conic, accuracy: Accuracy, budget: Budget) -> Outcome:
+def solve(conic: Conic, accuracy: Accuracy, budget: Budget) -> Run:
     """Solve with a margin on the strict cones, since Clarabel ends on their boundary."""
     # Clarabel packs upper triangles by columns, which is our order, with √2 off the diagonal.
     weights = np.sqrt(conic.coordinates.weight)
@@ -33,12 +27,11 @@ def solve(conic: Conic, accuracy: Accuracy, budget: Budget) -> Outcome:
     no_squares = sp.csc_matrix((A.shape[1], A.shape[1]))
     solution = _run((no_squares, conic.c[1:], A, b, cones, _settings(accuracy)), budget)
     if solution is None:
-        return Outcome(OUT_OF_TIME if budget.expired else BROKE_DOWN)
-    status = str(solution.status)
-    if status.endswith("PrimalInfeasible"):
-        return Outcome(LIKELY_INFEASIBLE)
+        return Run(SolverStatus.OUT_OF_TIME if budget.expired else SolverStatus.BROKE_DOWN)
+    if solution.status in _INFEASIBLE:
+        return Run(SolverStatus.LIKELY_INFEASIBLE)
     x, z = np.array([1.0, *solution.x]), np.array(solution.z)
-    return conic.assess(status, x, weights * z)
+    return conic.assess(accuracy, x, weights * z)
 
 
 def _settings(accuracy: Accuracy) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from enum import Enum
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -11,16 +12,23 @@ import scipy.sparse as sp
 from lmisi.arguments import Array, Sparse
 from lmisi.convex.lmi.affine import Entries, runs
 from lmisi.convex.lmi.chordal import Cover, cliques, components
-from lmisi.convex.lmi.program import Program
+from lmisi.convex.lmi.program import SDP
 
 # An inequality that need not be strict may be missed by this much, once normalised.
 TOLERANCE = 1e-8
 # A strict one must hold by more than rounding could explain.
 _ROUNDING = 4e-15
 
-# The statuses that callers act on. Any other is the solver's own word.
-INFEASIBLE, LIKELY_INFEASIBLE = "infeasible", "likely infeasible"
-OUT_OF_TIME, BROKE_DOWN = "out of time", "broke down"
+
+class SolverStatus(Enum):
+    """Why a run ended. Only the values are shown to people."""
+
+    OPTIMAL = "optimal"
+    STALLED = "stalled"
+    INFEASIBLE = "infeasible"
+    LIKELY_INFEASIBLE = "likely infeasible"
+    OUT_OF_TIME = "out of time"
+    BROKE_DOWN = "broke down"
 
 
 class Layout:
@@ -29,7 +37,7 @@ class Layout:
     The solver's unknown k is x[k] / scale[k], and row i of the matrix is multiplied by weight[i].
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: SDP) -> None:
         self.program = program
         e = program.lower_triangle()
         strict, order = program.strict[e.row], len(program.strict)
@@ -144,42 +152,41 @@ class Conic:
         residual = (self.c - image)[1:] * x[1:]
         return float(self.c[0] - image[0] - max(abs(residual.sum()), np.linalg.norm(residual)))
 
-    def assess(self, status: str, x: Array, z: Array) -> "Outcome":
+    def assess(self, accuracy: "Accuracy", x: Array, z: Array) -> "Run":
         """Check a solver's last point. The gap is that of the program without any margin."""
         if not (np.isfinite(x).all() and np.isfinite(z).all()):
-            return Outcome(status)
+            return Run(SolverStatus.BROKE_DOWN)
         value = float(self.c @ x)
         gap = abs(value - self.lower_estimate(x, self.G.T @ z))
-        return Outcome(status, x, self.holds_at(x), value, gap)
-
-    def unscaled(self, x: Array) -> Array:
-        """Return the program's unknowns at a solver's point."""
-        return np.asarray(x[: len(self.layout.scale)] * self.layout.scale)
+        status = SolverStatus.OPTIMAL if gap <= accuracy.allowed(value) else SolverStatus.STALLED
+        return Run(status, x, self.holds_at(x), value, gap)
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Run:
     """What one run of a solver gave.
 
     x:          the best point, with x[0] = 1; None if there is none.
     feasible:   whether every inequality was checked to hold there.
     value, gap: the objective there, and how far above the optimum it may be.
     path:       the (value, point) of earlier feasible iterates, where the solver shows them.
+    message:    the solver's own words on a breakdown.
     """
 
-    status: str
+    status: SolverStatus
     x: Array | None = None
     feasible: bool = False
     value: float = np.inf
     gap: float = np.inf
-    path: tuple[tuple[float, Array], ...] = ()
+    path: tuple[tuple[float, Any], ...] = ()
+    message: str = ""
 
     @property
     def infeasible(self) -> bool:
         """Whether the solver found a certificate, clear or rough, that no point exists."""
-        return self.status in (INFEASIBLE, LIKELY_INFEASIBLE)
+        return self.status in (SolverStatus.INFEASIBLE, SolverStatus.LIKELY_INFEASIBLE)
 
-    def mapped(self, change: Callable[[Array], Array]) -> "Outcome":
+    def mapped(self, change: Callable[[Array], Array]) -> "Run":
         """Return the outcome with its points in other unknowns."""
         path = tuple((value, change(x)) for value, x in self.path)
         return self if self.x is None else replace(self, x=change(self.x), path=path)

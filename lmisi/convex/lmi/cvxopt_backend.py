@@ -1,6 +1,9 @@
 """CVXOPT's cone solver, with a structured KKT solver and a stopping rule of our own."""
 
+import math
+import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxopt
@@ -10,31 +13,101 @@ from cvxopt import blas, misc, solvers
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.lmi.conic import BROKE_DOWN, OUT_OF_TIME, Accuracy, Conic, Outcome
+from lmisi.convex.lmi.conic import Accuracy, Conic, Run, SolverStatus
 from lmisi.convex.lmi.schur import Schur
-from lmisi.convex.lmi.stopping import Monitor, Stop
 
-# The monitor ends the run, so CVXOPT's own tolerances are out of reach.
-_OPTIONS = {
-    "show_progress": False, "maxiters": 120, "abstol": 1e-300, "reltol": 1e-300, "feastol": 1e-300,
-}  # fmt: skip
+# The monitor ends the run, so CVXOPT's own tolerances are never met.
+_TOLERANCES = dict.fromkeys(("abstol", "reltol", "feastol"), 1e-300)
+_OPTIONS = {"show_progress": False, "maxiters": 120, **_TOLERANCES}
 # A dual start far above the optimal one makes the iterates strictly feasible early on.
 _DUAL_START = 1e11
+# A dual ray with this relative residual leaves no solution of a norm below its inverse.
+_CERTAIN, _LIKELY = 1e-10, 1e-6
+# A run stalls after this many iterations without progress, or after two if its gap is within
+# the second figure of its target.
+_PATIENCE, _NEARLY = 10, 100
 
 
-def solve(conic: Conic, accuracy: Accuracy, budget: Budget, *, qr: bool = False) -> Outcome:
+class Stop(Exception):
+    """Ends a solver's run from inside a callback."""
+
+
+class Monitor:
+    """Watches the iterates of a homogeneous self-dual method.
+
+    Residual tolerances say little about a strict inequality, and near the optimum they are
+    seldom reached. So a point counts only once Cholesky factorisations accept it, and the run
+    ends on its duality gap, on a certificate of infeasibility, on a stall, or on time.
+    """
+
+    def __init__(self, conic: Conic, accuracy: Accuracy, budget: Budget) -> None:
+        self._conic, self._accuracy, self._budget = conic, accuracy, budget
+        self._best = Run(SolverStatus.STALLED)
+        self._records = np.full(3, math.inf)
+        self._iteration = self._idle = 0
+        self._clock = time.monotonic()
+
+    def observe(self, x: Array, dual_image: Array) -> None:
+        """Take an iterate, with x[0] = 1 and Gᵀz for its dual z. Raise Stop if it is the last."""
+        c, best = self._conic.c, self._best
+        if not (np.isfinite(x).all() and np.isfinite(dual_image).all()):
+            raise ArithmeticError("overflow")
+        value, lower = float(c @ x), self._conic.lower_estimate(x, dual_image)
+        if (value < best.value or not best.feasible) and self._conic.holds_at(x):
+            path = (*best.path, (best.value, best.x)) if best.feasible else ()
+            best = replace(best, x=x, feasible=True, value=value, path=path)
+        elif not best.feasible:
+            best = replace(best, x=x, value=value)
+        if best.feasible:
+            best = replace(best, gap=min(best.gap, abs(best.value - lower)))
+        self._best = best
+        ray = np.linalg.norm(dual_image[1:]) / -dual_image[0] if dual_image[0] < 0 else math.inf
+        self._count_progress(np.array([best.gap, abs(value - lower), ray]))
+        self._iteration += 1
+        state = f"gap {best.gap / (abs(best.value) or 1):.0e}" if best.feasible else "no point yet"
+        self._budget.report(f"convex step, iteration {self._iteration}: {state}")
+        self._decide()
+
+    def _count_progress(self, measures: Array) -> None:
+        better = measures < 0.8 * self._records
+        self._records[better] = measures[better]
+        self._idle = 0 if better[: 1 if self._best.feasible else None].any() else self._idle + 1
+
+    def _decide(self) -> None:
+        best, allowed = self._best, self._accuracy.allowed(self._best.value)
+        now = time.monotonic()
+        seconds, self._clock = now - self._clock, now
+        if best.gap <= allowed:
+            raise Stop(SolverStatus.OPTIMAL)
+        if not best.feasible and self._records[2] <= _CERTAIN:
+            raise Stop(SolverStatus.INFEASIBLE)
+        if self._idle >= (2 if best.gap <= _NEARLY * allowed else _PATIENCE):
+            raise Stop(SolverStatus.STALLED)
+        if self._budget.remaining <= seconds:
+            raise Stop(SolverStatus.OUT_OF_TIME)
+
+    def outcome(self, status: SolverStatus, message: str = "") -> Run:
+        """Return the best point of a run that ended for this reason."""
+        ray = math.inf if self._best.feasible else self._records[2]
+        if ray <= _LIKELY and status is not SolverStatus.OUT_OF_TIME:
+            certain = ray <= _CERTAIN
+            return Run(SolverStatus.INFEASIBLE if certain else SolverStatus.LIKELY_INFEASIBLE)
+        return replace(self._best, status=status, message=message)
+
+
+def solve(conic: Conic, accuracy: Accuracy, budget: Budget, *, qr: bool = False) -> Run:
     """Solve by Cholesky on the closed-form Schur complement, or by CVXOPT's slower, surer QR."""
-    run = _Run(conic, Monitor(conic, accuracy, budget), budget, qr)
+    run = _Conelp(conic, Monitor(conic, accuracy, budget), budget, qr)
     try:
-        status = run.start()
+        run.start()
     except Stop as stop:
-        status = str(stop)
+        return run.monitor.outcome(stop.args[0])
     except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:
-        status = f"{BROKE_DOWN} ({error})"
-    return run.monitor.outcome(status)
+        return run.monitor.outcome(SolverStatus.BROKE_DOWN, str(error))
+    return run.monitor.outcome(SolverStatus.STALLED)
 
 
-class _Run:
+class _Conelp:
     """The callbacks of one call of conelp, which asks for h − G·x in the cones."""
 
     def __init__(self, conic: Conic, monitor: Monitor, budget: Budget, qr: bool) -> None:
@@ -60,22 +133,21 @@ class _Run:
         else:
             self._schur = Schur(conic)
 
-    def start(self) -> str:
-        result = solvers.conelp(
-            self._c, self._multiply, self._h, self._dims,
-            primalstart={"x": 0 * self._c, "s": self._identity}, dualstart={"z": self._identity},
-            kktsolver=self._kktsolver, xaxpy=self._axpy, options=_OPTIONS,
-        )  # fmt: skip
-        return f"ended as {result['status']}"
+    def start(self) -> None:
+        primal, dual = {"x": 0 * self._c, "s": self._identity}, {"z": self._identity}
+        hooks = {"kktsolver": self._kktsolver, "xaxpy": self._axpy, "options": _OPTIONS}
+        program = self._c, self._multiply, self._h, self._dims
+        solvers.conelp(*program, primalstart=primal, dualstart=dual, **hooks)
 
     # conelp shows no iterates. But before each factorisation it forms the residuals, so the
     # last arguments of these two callbacks are the iterate's x and z, and τ in τ·c + Gᵀz.
+    # tests/convex/test_solvers.py holds CVXOPT to this order of calls.
 
     def _multiply(
         self, x: Any, y: Any, alpha: float = 1.0, beta: float = 0.0, trans: str = "N"
     ) -> None:
         if self._budget.expired:
-            raise Stop(OUT_OF_TIME)
+            raise Stop(SolverStatus.OUT_OF_TIME)
         if trans == "N":
             self._x = _view(x)
             product = self._G @ self._x
@@ -96,11 +168,8 @@ class _Run:
         return self._factor(scaling)
 
     def _cholesky(self, scaling: Any) -> Callable[[Any, Any, Any], None]:
-        factors = [
-            *np.sqrt(np.asarray(scaling["di"]))[:, :, None],
-            *map(np.asarray, scaling["rti"]),
-        ]
-        solve_schur = self._schur.factor(factors)
+        linear = np.sqrt(np.asarray(scaling["di"]))[:, :, None]
+        solve_schur = self._schur.factor([*linear, *map(np.asarray, scaling["rti"])])
 
         def solve(x: Any, y: Any, z: Any) -> None:
             """H·ux = bx + GᵀW⁻¹W⁻ᵀ·bz, and then W·uz = W⁻ᵀ(G·ux − bz)."""

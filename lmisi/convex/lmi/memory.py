@@ -10,8 +10,8 @@ from lmisi.errors import InputError
 # For each pair of unknowns: the Schur complement, its factor, and room to work.
 SCHUR_BYTES = 24
 
-_SHARE = 0.5
-_ASSUMED_BYTES = 16e9
+_SHARE = 0.5  # The rest is for the plant, the checks and other programs.
+_ASSUMED_BYTES = 16e9  # where the system does not say
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

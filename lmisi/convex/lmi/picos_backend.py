@@ -14,16 +14,8 @@ from picos import constraints as kinds
 from lmisi.arguments import Array, Sparse
 from lmisi.budget import Budget
 from lmisi.convex.lmi.affine import Affine, Entries
-from lmisi.convex.lmi.conic import (
-    BROKE_DOWN,
-    LIKELY_INFEASIBLE,
-    Accuracy,
-    Conic,
-    Outcome,
-    unpacking,
-)
-from lmisi.convex.lmi.extras import Extras
-from lmisi.convex.lmi.subspace import null_basis
+from lmisi.convex.lmi.conic import Accuracy, Conic, Run, SolverStatus, unpacking
+from lmisi.convex.lmi.program import Extras, null_basis
 from lmisi.errors import Infeasible, InputError
 
 # PICOS numbers its objects through global counters.
@@ -45,11 +37,8 @@ def _expression(name: str, shape: tuple[int, int], coefficients: Sparse, variabl
 
 
 def _spmatrix(matrix: Sparse) -> Any:
-    matrix = sp.coo_array(matrix)
-    shape = int(matrix.shape[0]), int(matrix.shape[1])
-    return cvxopt.spmatrix(
-        matrix.data.tolist(), matrix.row.tolist(), matrix.col.tolist(), shape, "d"
-    )
+    e, shape = sp.coo_array(matrix), tuple(map(int, matrix.shape))
+    return cvxopt.spmatrix(e.data.tolist(), e.row.tolist(), e.col.tolist(), shape, "d")
 
 
 def as_picos(conic: Conic, margin: float = 0.0) -> tuple[picos.Problem, picos.RealVariable]:
@@ -64,31 +53,29 @@ def as_picos(conic: Conic, margin: float = 0.0) -> tuple[picos.Problem, picos.Re
     return model, x
 
 
-def solve(conic: Conic, accuracy: Accuracy, budget: Budget, solver: str) -> Outcome:
+def solve(conic: Conic, accuracy: Accuracy, budget: Budget, solver: str) -> Run:
     """Solve with a solver that PICOS drives. It looks at the clock only between iterations."""
     with LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model, x = as_picos(conic, accuracy.margin)
         budget.report(f"convex step, by {solver}")
-        options = {
-            "solver": solver, "verbosity": 0, "primals": None, "duals": None, "max_iterations": 200,
-            "rel_ipm_opt_tol": min(accuracy.relative, accuracy.margin),
-            "rel_prim_fsb_tol": accuracy.margin / 10, "rel_dual_fsb_tol": accuracy.margin / 10,
-            "timelimit": None if math.isinf(budget.remaining) else max(1, int(budget.remaining)),
-        }  # fmt: skip
+        options: dict[str, Any] = {"verbosity": 0, "primals": None, "duals": None}
+        options["rel_ipm_opt_tol"] = min(accuracy.relative, accuracy.margin)
+        options["rel_prim_fsb_tol"] = options["rel_dual_fsb_tol"] = accuracy.margin / 10
+        options["timelimit"] = None if math.isinf(budget.remaining) else int(budget.remaining) or 1
         if solver == "qics" and options["timelimit"]:
             options["qics_params"] = {"max_time": budget.remaining}
         try:
-            solution = model.solve(**options)
+            solution = model.solve(solver=solver, max_iterations=200, **options)
         except Exception as error:  # Each solver raises classes of its own, as for a licence.
-            return Outcome(f"{BROKE_DOWN} ({type(error).__name__}: {error})")
-        if solution.problemStatus == "infeasible":
-            return Outcome(LIKELY_INFEASIBLE)
+            return Run(SolverStatus.BROKE_DOWN, message=f"{type(error).__name__}: {error}")
+        if solution.problemStatus == picos.modeling.solution.PS_INFEASIBLE:
+            return Run(SolverStatus.LIKELY_INFEASIBLE)
         duals = [constraint.dual for constraint in model.constraints.values()]
         if x.value is None or any(dual is None for dual in duals):
-            return Outcome(solution.claimedStatus)
+            return Run(SolverStatus.BROKE_DOWN, message=solution.claimedStatus)
         z = np.concatenate([_lower_triangle(dual) for dual in duals]) * conic.coordinates.weight
-        return conic.assess(solution.claimedStatus, np.append(1.0, x.np), z)
+        return conic.assess(accuracy, np.append(1.0, x.np), z)
 
 
 def _lower_triangle(dual: Any) -> Array:
@@ -104,14 +91,10 @@ def extras(model: picos.Problem, variable: picos.RealVariable, units: Array) -> 
     with LOCK:
         try:
             conic = model.prepared(solver="cvxopt")
-        except picos.SolutionFailure as error:
-            raise InputError(_UNSUPPORTED) from error
         except Exception as error:  # PICOS reports a failed search in several ways.
-            raise InputError(f"{_UNSUPPORTED} ({type(error).__name__})") from error
+            raise InputError(_UNSUPPORTED) from error
         variables = [variable, *(v for v in conic.variables.values() if v is not variable)]
-        offsets = dict(
-            zip(variables, np.cumsum([0, *(v.dim for v in variables)]).tolist(), strict=False)
-        )
+        offsets = {v: sum(u.dim for u in variables[:k]) for k, v in enumerate(variables)}
         bounds = [v.bound_constraint for v in variables if v.bound_constraint]
         read = [_read(each, offsets) for each in (*conic.constraints.values(), *bounds)]
     size = 1 + sum(v.dim for v in variables)
@@ -157,9 +140,8 @@ def _read(constraint: Any, offsets: dict[Any, int]) -> Affine | Sparse | None:
 def _placed(rows: Sparse, row: Array, column: Array) -> Affine:
     which, unknown, weight = sp.find(rows)
     size = int(row.max()) + 1
-    return Affine.of(
-        (size, size), Entries(row[which], column[which], unknown.astype(np.intp), weight)
-    )
+    entries = Entries(row[which], column[which], unknown.astype(np.intp), weight)
+    return Affine.of((size, size), entries)
 
 
 def _arrow(first: Sparse, second: Sparse, vector: Sparse) -> Affine:

@@ -1,4 +1,7 @@
-"""The Schur complement of an interior-point step: H[k, l] = Σ tr(G_k W G_l W) over the cones."""
+"""The Schur complement of an interior-point step: H[k, l] = Σ tr(G_k W G_l W) over the cones.
+
+See Vandenberghe, "The CVXOPT linear and quadratic cone program solvers" (2010).
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -17,9 +20,9 @@ from lmisi.convex.lmi.conic import Conic, Layout, unpacking
 _DIRECT_WORK, _ELIMINATING_WORK = 4e6, 5e8
 # Fewer unknowns than this are factored faster than they are eliminated.
 _FEW_UNKNOWNS = 300
-_WORK_PER_PAIR = 300
-_CHUNK = 96
-_LIFTS = (1e-15, 1e-13, 1e-11, 1e-9)
+_WORK_PER_PAIR = 300  # operations that take as long as one pair of entries in the closed form
+_CHUNK = 96  # entries handled at once, so that their pairs stay in the cache
+_LIFTS = (1e-15, 1e-13, 1e-11, 1e-9)  # relative additions to the diagonal, tried in turn
 
 
 class Schur:
@@ -52,9 +55,12 @@ class Schur:
         cholesky = _lifted_cholesky(H)
         if not len(self._private):
             return lambda b: la.lapack.dpotrs(cholesky, np.append(0, b), lower=True)[0][1:]
-        inverse, coupling = (
-            sp.vstack(each, format="csr") for each in zip(*self._rows(blocks), strict=True)
-        )
+        inverses, couplings = [], []
+        for cones, (inverse, coupling) in zip(self._small, blocks, strict=True):
+            if cones.private.size:
+                inverses.append(_spread(inverse, cones.private, len(H) + len(self._private)))
+                couplings.append(_spread(coupling, cones.slots, len(H)))
+        inverse, coupling = sp.vstack(inverses, format="csr"), sp.vstack(couplings, format="csr")
         inverse_t, coupling_t = inverse.T, coupling.T
 
         def solve(b: Array) -> Array:
@@ -68,14 +74,6 @@ class Schur:
 
         return solve
 
-    def _rows(self, blocks: list[tuple[Array, Array]]) -> list[tuple[Sparse, Sparse]]:
-        shared, size = len(self._shared), len(self._shared) + len(self._private)
-        return [
-            (_spread(inverse, cones.private, size), _spread(coupling, cones.slots, shared))
-            for cones, (inverse, coupling) in zip(self._small, blocks, strict=True)
-            if cones.private.size
-        ]
-
 
 def classify(layout: Layout) -> tuple[Array, Array]:
     """Return which cones are scaled directly, and which unknowns are private."""
@@ -85,7 +83,7 @@ def classify(layout: Layout) -> tuple[Array, Array]:
     counts = np.diff(incidence.indptr).astype(float)
     work = counts * sizes**2 * (4 * sizes + counts)
     # The closed form pays for every pair of entries, however few unknowns fill them.
-    terms = (term for piece in layout.program.pieces for term in piece.expression.terms)
+    terms = (term for _, _, block in layout.program.blocks for term in block.terms)
     entries = np.minimum(max(len(term.variable.row) for term in terms), sizes**2)
     crowded = (entries > 4 * counts) & (work <= _WORK_PER_PAIR * entries**2)
     eliminating = (2 * (incidence @ alone) >= counts) & (work <= _ELIMINATING_WORK)
@@ -128,9 +126,7 @@ class _SmallCones:
     """Cones of one order and the same numbers of unknowns, taken together."""
 
     def __init__(self, cones: list[tuple[int, Array, Array]], slot: Array, private: int) -> None:
-        self._cones, unknowns, self._matrices = (
-            np.array(each) for each in zip(*cones, strict=True)
-        )
+        self._cones, unknowns, self._matrices = map(np.array, zip(*cones, strict=True))
         self.private, self.slots = unknowns[:, :private], slot[unknowns[:, private:]]
 
     def add_to(self, H: Array, factors: list[Array]) -> tuple[Array, Array]:
@@ -200,22 +196,22 @@ def _factored(conic: Conic, vertices: Array) -> tuple[Array, Entries]:
     """Return L and V for the block on `vertices`. Terms on one variable share rows of V."""
     place = places(vertices, len(conic.layout.weight))
     lefts: dict[tuple[Entries, int], tuple[Array, Entries, Array]] = {}
-    for piece in conic.layout.program.pieces:
-        height, width = piece.expression.shape
-        target, source = place[piece.row :][:height], place[piece.column :][:width]
+    for top, corner, block in conic.layout.program.blocks:
+        height, width = block.shape
+        target, source = place[top:][:height], place[corner:][:width]
         rows = np.flatnonzero(target >= 0)
         if not len(rows) or source.max(initial=-1) < 0:
             continue
-        for factor, left, variable in piece.expression.terms:
-            if (variable, piece.column) not in lefts:
+        for factor, left, variable in block.terms:
+            if (variable, corner) not in lefts:
                 V = replace(variable, column=source[variable.column])
                 V = V[(V.column >= 0) & (V.unknown > 0)]
                 used, row = np.unique(V.row, return_inverse=True)
                 L = np.zeros((len(vertices), len(used)))
-                lefts[variable, piece.column] = L, replace(V, row=row), used
-            L, _, used = lefts[variable, piece.column]
-            block = rows[:, None] == used if left is None else dense(left[rows][:, used])
-            L[target[rows]] += factor * block
+                lefts[variable, corner] = L, replace(V, row=row), used
+            L, _, used = lefts[variable, corner]
+            part = rows[:, None] == used if left is None else dense(left[rows][:, used])
+            L[target[rows]] += factor * part
     Ls, Vs, _ = zip(*lefts.values(), strict=True)
     offsets = np.cumsum([0, *(L.shape[1] for L in Ls)])
     stacked = [replace(V, row=V.row + offset) for V, offset in zip(Vs, offsets, strict=False)]

@@ -1,4 +1,1 @@
-"""Static gains from convex restrictions, K = YX⁻¹.
-
-coordinates → scaling → unknowns → generator (inequalities, regions) → search → gain → solve
-"""
+"""Static gains K = YX⁻¹: coordinates → task → inequalities → generator → attempts → solve."""

@@ -8,29 +8,29 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.arguments import Array, dense, is_zero
-from lmisi.convex.static.dynamics import largest, rescale
-from lmisi.convex.static.task import NO_PROOF, Task
+from lmisi.convex.static.scaling import largest, rescale
+from lmisi.convex.static.task import NO_PROOF, StaticTask
 from lmisi.errors import Infeasible
 from lmisi.linalg.sparse import block_inverse
 from lmisi.patterns.pattern import links
 from lmisi.problems.problem import Candidate
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # An entry of K this small, relative to the largest, is zero.
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class FeasiblePoint:
     """Unknowns at which every inequality holds, and the norm that they prove."""
 
-    task: Task
+    task: StaticTask
     x: Array
     bound: float
 
-    def towards(self, other: "Point", bound: float) -> "Point":
+    def towards(self, other: "FeasiblePoint", bound: float) -> "FeasiblePoint":
         """Return the point on the way to `other` that proves `bound`. It is feasible too."""
         power = 2 if self.task.norm == "h2" else 1
         share = (bound**power - self.bound**power) / (other.bound**power - self.bound**power)
-        return Point(self.task, self.x + share * (other.x - self.x), bound)
+        return FeasiblePoint(self.task, self.x + share * (other.x - self.x), bound)
 
     @cached_property
     def _scaled(self) -> tuple[Any, Any]:
@@ -40,7 +40,7 @@ class Point:
         X, Y = unknowns.X.at(self.x), unknowns.Y.at(self.x)
         F = unknowns.F.at(self.x) if task.slack else X
         invert: Any = block_inverse
-        if not sp.issparse(task.frame.plants[0].A):
+        if not task.frame.plants[0].sparse:
             X, F, Y, invert = X.toarray(), F.toarray(), Y.toarray(), np.linalg.inv
         P = invert(X)
         return Y @ (invert(F) if task.slack else P), (P + P.T) / 2
@@ -54,13 +54,13 @@ class Point:
     def scaled_margin(self) -> float:
         """How far the slowest pole is from the boundary in those units; inf for a sparse plant."""
         margin = np.inf
-        for plant in map(self.task.scaling.apply, self.task.frame.plants):
-            if not sp.issparse(plant.A):
-                poles = np.linalg.eigvals(
-                    plant.A + plant.B2 @ dense(self._scaled[0])[:, plant.states]
-                )
+        frame, gain = self.task.frame, self._scaled[0]
+        for plant, states in zip(frame.plants, frame.states, strict=True):
+            if not plant.sparse:
+                plant = self.task.scaling.apply(plant, states)
+                poles = np.linalg.eigvals(plant.A + plant.B2 @ gain[:, states])
                 # (1 − |z|²) / (2·step) for z = 1 + step·s
-                margin = min(margin, np.min(-poles.real - plant.step * np.abs(poles) ** 2 / 2))
+                margin = min(margin, np.min(-poles.real - plant.dt * np.abs(poles) ** 2 / 2))
         return float(margin)
 
     def candidate(self, origin: str) -> Candidate:
@@ -75,9 +75,7 @@ class Point:
             origin=origin,
             bound=self.bound if bounded else None,
             restriction=task.restriction,
-            lyapunov=None
-            if task.frame.change is None
-            else store(self._lyapunov(task.frame.change[0])),
+            lyapunov=task.frame.change and store(self._lyapunov(task.frame.change[0])),
             polytope=len(problem.plants) > 1 and _covers_polytope(task),
         )
 
@@ -103,7 +101,7 @@ class Point:
         return sp.csr_array((values, (rows, task.read[columns])), shape=task.problem.S.shape)
 
 
-def _around_feedthrough(task: Task, gain: Array) -> Array:
+def _around_feedthrough(task: StaticTask, gain: Array) -> Array:
     """Return the K that acts, through D22, as `gain` would without it."""
     plants = task.problem.plants
     D22 = dense(plants[0].D22)
@@ -119,7 +117,7 @@ def _around_feedthrough(task: Task, gain: Array) -> Array:
     )
 
 
-def _covers_polytope(task: Task) -> bool:
+def _covers_polytope(task: StaticTask) -> bool:
     """Whether the inequalities are convex in the plant, so that its corners speak for the rest."""
     first, *others = task.problem.plants
     if task.frame.change is None or task.noisy:

@@ -6,30 +6,37 @@ x⁺ = x + step·(A·x + ...), which adds a border and does not cancel when samp
 The plain form has F = X. In the slack form F + Fᵀ − X stands in for FᵀX⁻¹F, which it never exceeds.
 Continuous time then gains a border too, with a time constant in place of the step; as that goes
 to zero the plain form comes back.
+
+The norms follow Scherer, Gahinet and Chilali (1997), the pole regions Chilali and Gahinet (1996),
+and the slack form de Oliveira, Geromel and Bernussou (2002).
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from lmisi.convex.lmi.affine import ONE, Affine
-from lmisi.convex.lmi.program import Block, Program
-from lmisi.convex.static.dynamics import Dynamics, nonzero_entries
-from lmisi.convex.static.unknowns import Unknowns
+from lmisi.arguments import Array
+from lmisi.convex.lmi.affine import ONE, Affine, runs
+from lmisi.convex.lmi.program import SDP, LabelledBlock
+from lmisi.convex.static.scaling import nonzero_entries
+from lmisi.convex.static.task import Unknowns, square_positions
+from lmisi.systems.plant import Plant
 
 # B1·B1ᵀ would link all the states that one disturbance reaches.
 _WIDEST_DISTURBANCE = 20
+_LEAST_GROUP = 8  # Smaller groups of inputs would cost more cones than they save unknowns.
+# Where the corners lie along the spiral of constant damping, from z = 1 to its leftmost point.
+_CORNERS = np.array([0, 0.06, 0.25, 0.55, 1])
 
 
-class Loop:
-    """Adds one scaled plant's inequalities to a program."""
+class Inequalities:
+    """Adds one scaled plant's inequalities to a program. `time` is the time constant."""
 
-    def __init__(
-        self, program: Program, plant: Dynamics, unknowns: Unknowns, time_constant: float = 0.0
-    ) -> None:
-        own = unknowns.of_states(plant.states)
-        self.program, self.plant, self._time_constant = program, plant, time_constant
+    def __init__(self, program: SDP, plant: Plant, own: Unknowns, time: float) -> None:
+        self.program, self.plant, self._time_constant = program, plant, time
         self.X, self.F, self.Y = own.X, own.F, own.Y
         self.M = plant.A @ self.F + plant.B2 @ self.Y
         self._below_square = self.X if self.F is self.X else 2.0 * self.F - self.X
@@ -46,7 +53,7 @@ class Loop:
         else:
             noise = [("x", "x", -scale.times(B1 @ B1.T))]
         self.program.require([*self._decrease([]), *noise])
-        step = self.plant.step
+        step = self.plant.dt
         direct = float(np.sum(nonzero_entries(D11)[2] ** 2)) / step if step else 0.0
         if effort is None:
             return direct * scale + self._slack_h2_square()
@@ -57,38 +64,31 @@ class Loop:
         """The H∞ norm is below level / scale: the bounded real lemma."""
         plant = self.plant
         N = plant.C1 @ self.F + plant.D12 @ self.Y
-        self.program.require(
-            [
-                *self._decrease([("z", "x", N)]),
-                ("x", "w", -scale.times(plant.B1)),
-                ("z", "w", -scale.times(plant.D11)),
-                ("w", "w", level.eye(plant.B1.shape[1])),
-                ("z", "z", level.eye(N.shape[0])),
-            ]
-        )
+        inputs = [("x", "w", -scale.times(plant.B1)), ("z", "w", -scale.times(plant.D11))]
+        levels = [("w", "w", level.eye(plant.nw)), ("z", "z", level.eye(plant.nz))]
+        self.program.require([*self._decrease([("z", "x", N)]), *inputs, *levels])
 
     def disk(self, radius: float) -> None:
         """Every pole s, or z = 1 + step·s, lies within this radius of the origin."""
-        step = self.plant.step
+        step = self.plant.dt
         shift = (1 - radius) / step if step else -radius
-        self.program.require(
-            self._flow([(0, 0, (1 / radius) * (self.M + shift * self.F))], step or 1.0)
-        )
+        product = (1 / radius) * (self.M + shift * self.F)
+        self.program.require(self._flow([(0, 0, product)], step or 1.0))
 
     def half_planes(self, angle: float, distance: float) -> None:
         """Every pole s, or z = 1 + step·s, has Re(pole·exp(±i·angle)) < distance."""
-        along, across, step = math.cos(angle), math.sin(angle), self.plant.step
+        along, across, step = math.cos(angle), math.sin(angle), self.plant.dt
         inside = along * self.M - ((distance - along) / step if step else distance) * self.F
-        products: list[Block] = [(0, 0, inside)]
+        products: list[LabelledBlock] = [(0, 0, inside)]
         if abs(across) > 1e-12:
             products += [(1, 1, inside), (0, 1, across * self.M), (1, 0, -across * self.M)]
         self.program.require(self._flow(products, 0.0))
 
-    def _decrease(self, outputs: list[Block]) -> list[Block]:
+    def _decrease(self, outputs: list[LabelledBlock]) -> list[LabelledBlock]:
         """The blocks that say that the Lyapunov function falls, with rows for some outputs."""
-        return self._flow([("x", "x", self.M), *outputs], self.plant.step)
+        return self._flow([("x", "x", self.M), *outputs], self.plant.dt)
 
-    def _flow(self, products: list[Block], step: float) -> list[Block]:
+    def _flow(self, products: list[LabelledBlock], step: float) -> list[LabelledBlock]:
         """−(M + Mᵀ) − step·M·X⁻¹·Mᵀ, for products M of the closed loop's matrices with F."""
         blocks = [(row, column, -(1.0 + (row == column)) * M) for row, column, M in products]
         slack = self.F is not self.X
@@ -104,7 +104,7 @@ class Loop:
         return blocks
 
     def _slack_h2_square(self) -> Affine:
-        """Only the part of z that u can reach depends on K, so only it needs a slack matrix."""
+        """Only the part of z that u acts on depends on K, so only it needs a slack matrix."""
         C1, D12 = self.plant.C1, self.plant.D12
         cancelling = np.linalg.lstsq(D12, C1, rcond=1e-12)[0]
         rest = C1 - D12 @ cancelling
@@ -117,3 +117,66 @@ class Loop:
         Z = self.program.symmetric(size, *np.divmod(np.arange(size**2), size))
         self.program.require([(0, 0, Z), (0, 1, product), (1, 1, self._below_square)])
         return Z
+
+
+def damping_polygon(zeta: float) -> list[tuple[float, float]]:
+    """Return the (normal's angle, distance) of each side of a polygon of well-damped z.
+
+    The true region, inside the spiral exp(θ·(i − slope)), has a notch on the negative real axis.
+    Cut off at that notch it is convex, so chords of the spiral stay inside it.
+    """
+    slope = zeta / math.sqrt(max(1 - zeta**2, 1e-300))
+    leftmost = math.acos(zeta) + math.pi / 2
+    corners = np.exp(leftmost * _CORNERS * (1j - slope))
+    sides = [(math.pi, math.exp(-slope * math.pi))]
+    for corner, chord in zip(corners, np.diff(corners), strict=False):
+        if chord:
+            angle = float(np.angle(-1j * chord))
+            sides.append((angle, float((corner * np.exp(-1j * angle)).real)))
+    return sides
+
+
+def effort(program: SDP, X: Affine, Y: Affine, *, diagonal_only: bool) -> Affine:
+    """Require X ≻ 0, and return a matrix above Y·X⁻¹·Yᵀ, or one with a diagonal above its.
+
+    That product is a sum over the blocks of X, each with only the inputs that read the block.
+    Where only the diagonal counts, those inputs are split further into groups, since the slack
+    matrix of a group grows with the square of its size.
+    """
+    x, y, m = X.entries, Y.entries, Y.shape[0]
+    links = sp.csr_array((np.ones(len(x.row)), (x.row, x.column)), shape=X.shape)
+    block_of = connected_components(links, directed=False)[1].astype(np.intp)
+    sizes = np.bincount(block_of)
+    pairs, pair_of = np.unique(block_of[y.column] * m + y.row, return_inverse=True)
+    block, input_of = np.divmod(pairs, m)
+
+    most = np.maximum(2 * sizes, _LEAST_GROUP) if diagonal_only else np.full(len(sizes), m)
+    groups = np.maximum(-(-np.bincount(block, minlength=len(sizes)) // most), 1)
+    group_of = (np.cumsum(groups) - groups)[block] + _rank_within(block) // most[block]
+    copies, starts = _copy_blocks(X, block_of, np.repeat(np.arange(len(sizes)), groups))
+
+    column = starts[group_of[pair_of]] + _rank_within(block_of)[y.column]
+    spread = Affine.of((len(pairs), copies.shape[0]), replace(y, row=pair_of, column=column))
+    Z = program.symmetric(len(pairs), *square_positions(np.bincount(group_of)))
+    program.require([(0, 0, Z), (0, 1, spread), (1, 1, copies)])
+    z = Z.entries
+    return Affine.of((m, m), replace(z, row=input_of[z.row], column=input_of[z.column]))
+
+
+def _copy_blocks(X: Affine, block_of: Array, wanted: Array) -> tuple[Affine, Array]:
+    """Return the wanted blocks of X along one diagonal, and where each starts."""
+    x = X.entries[np.argsort(block_of[X.entries.row], kind="stable")]
+    counts = np.bincount(block_of[x.row], minlength=block_of.max() + 1)
+    copy, position = runs((np.cumsum(counts) - counts)[wanted], counts[wanted])
+    sizes, rank, x = np.bincount(block_of)[wanted], _rank_within(block_of), x[position]
+    starts, order = np.cumsum(sizes) - sizes, int(sizes.sum())
+    entries = replace(x, row=starts[copy] + rank[x.row], column=starts[copy] + rank[x.column])
+    return Affine.of((order, order), entries), starts
+
+
+def _rank_within(labels: Array) -> Array:
+    """Number the elements of each label 0, 1, ..., in their order."""
+    order = np.argsort(labels, kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return rank

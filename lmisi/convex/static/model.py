@@ -9,7 +9,7 @@ import picos
 from lmisi.budget import Budget
 from lmisi.convex.lmi import backends, picos_backend
 from lmisi.convex.lmi.affine import Affine
-from lmisi.convex.static.search import Search
+from lmisi.convex.static.attempts import Attempts
 from lmisi.convex.static.solve import conclude
 from lmisi.convex.static.task import prepare
 from lmisi.errors import InputError
@@ -21,7 +21,7 @@ class Model:
     """X (n×n) and Y (m×n) are PICOS expressions in the user's coordinates: u = YX⁻¹·x.
 
     Under output feedback Y is thus K·C2·X. For "h2" X lies above the closed loop's Gramian, for
-    "hinf" it is that of the bounded real lemma with γ in both corners, and for "stabilize" its
+    "hinf" it is that of the bounded real lemma with γ in both corners, and without a norm its
     scale is free.
     """
 
@@ -66,7 +66,7 @@ class Model:
             size = extras.basis.shape[0]
             task = replace(task, unknowns=replace(task.unknowns, size=size))
         origin = "convex restriction" + " with added constraints" * (extras is not None)
-        return conclude(Search(task, solver, budget, extras), origin)
+        return conclude(Attempts(task, solver, budget, extras), origin)
 
     def _units(self) -> Any:
         """Return for each unknown the value at which it makes a scaled entry of about one."""

@@ -1,30 +1,62 @@
-"""A problem and a restriction, made ready for the generator."""
+"""A problem and a restriction made ready for the generator: coordinates, units and unknowns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
 
-from lmisi.arguments import Array, dense, is_zero
+from lmisi.arguments import Array, Sparse, dense, is_zero
+from lmisi.convex.lmi.affine import Affine, Entries, runs
+from lmisi.convex.lmi.memory import SCHUR_BYTES, check_memory
+from lmisi.convex.lmi.program import RANK_TOLERANCE, SDP, null_basis
 from lmisi.convex.static.coordinates import Coordinates, coordinates
-from lmisi.convex.static.dynamics import Dynamics, nonzero_entries
-from lmisi.convex.static.scaling import Scaling, balanced
-from lmisi.convex.static.unknowns import Unknowns, check_block, lay_out
-from lmisi.errors import Infeasible
+from lmisi.convex.static.scaling import Scaling, balanced, nonzero_entries
+from lmisi.errors import Infeasible, InputError
 from lmisi.goals import NormBound
-from lmisi.patterns.pattern import Pattern
+from lmisi.patterns.graphs import classes
+from lmisi.patterns.pattern import Pattern, links
 from lmisi.patterns.restriction import Restriction
 from lmisi.problems.problem import Problem
+from lmisi.systems.plant import Plant
 
 NO_PROOF = "this does not prove that no controller exists"
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class Unknowns:
+    """K = YF⁻¹ with the Lyapunov matrix X⁻¹. F is X itself, except in the slack form.
+
+    They are not scaled, so a vector of `size` unknowns means the same in every program.
+    """
+
+    size: int
+    X: Affine
+    F: Affine
+    Y: Affine
+
+    def scaled(self, scaling: Scaling, norm: str) -> "Unknowns":
+        right = 1 / (scaling.states * scaling.x_unit(norm))
+        X = self.X.scaled(1 / scaling.states, right)
+        F = X if self.F is self.X else self.F.scaled(1 / scaling.states, right)
+        return Unknowns(self.size, X, F, self.Y.scaled(1 / scaling.inputs, right))
+
+    def of_states(self, states: Array) -> "Unknowns":
+        """Return the part that one plant sees."""
+        if len(states) == self.X.shape[0]:
+            return self
+        X = self.X.part(states, states)
+        F = X if self.F is self.X else self.F.part(states, states)
+        return Unknowns(self.size, X, F, self.Y.part(np.arange(self.Y.shape[0]), states))
+
+
+@dataclass(frozen=True, eq=False)
+class StaticTask:
     """What stays the same through every attempt at one restriction.
 
     read:    the measurements that the gain may use.
     allowed: T·R on those measurements.
-    scored:  the plants whose `norm` is minimised; for "stabilize" they have unit weights.
+    scored:  the plants whose `norm` is minimised; they have unit weights if no norm is asked for.
     scaling: the units of the first attempt.
     """
 
@@ -34,7 +66,7 @@ class Task:
     read: Array
     allowed: Pattern
     frame: Coordinates
-    scored: tuple[Dynamics, ...]
+    scored: tuple[Plant, ...]
     norm: str
     scaling: Scaling
     unknowns: Unknowns
@@ -51,10 +83,10 @@ class Task:
         return not (self.noisy or direct or self.frame.readout is not None)
 
 
-def prepare(problem: Problem, restriction: Restriction, slack: bool = False) -> Task:
+def prepare(problem: Problem, restriction: Restriction, slack: bool = False) -> StaticTask:
     """Choose the coordinates and the units, and lay out the unknowns."""
     if slack:
-        check_block(problem.plant.n)
+        _check_block(problem.plant.n)
     T, R = restriction.T, restriction.R
     Gamma = None if restriction.Gamma is None else dense(restriction.Gamma)
     read = _readable(problem)
@@ -62,11 +94,12 @@ def prepare(problem: Problem, restriction: Restriction, slack: bool = False) -> 
         T, R = Pattern(T.tocsr()[:, read]), Pattern(R.tocsr()[read][:, read])
         Gamma = None if Gamma is None else Gamma[np.ix_(read, read)]
     frame = coordinates(problem.plants, read, keep_dense=slack)
-    stabilize = problem.norm is None
-    scored, norm = (frame.unit, "h2") if stabilize else (frame.plants, problem.objective)
-    scaling = balanced(scored, frame.size)
-    unknowns = lay_out(frame, T, R, Gamma, scaling, slack)
-    return Task(problem, restriction, slack, read, T @ R, frame, scored, norm, scaling, unknowns)
+    scored, norm = frame.plants if problem.norm else frame.unit, problem.norm or "h2"
+    scaling = balanced(scored, frame.states)
+    unknowns = _lay_out(frame, T, R, Gamma, scaling, slack)
+    return StaticTask(
+        problem, restriction, slack, read, T @ R, frame, scored, norm, scaling, unknowns
+    )
 
 
 def _readable(problem: Problem) -> Array:
@@ -89,3 +122,110 @@ def _readable(problem: Problem) -> Array:
             f"makes the H2 norm infinite; {NO_PROOF}: try method='auto' or design_dynamic"
         )
     return np.flatnonzero(read)
+
+
+def _lay_out(
+    frame: Coordinates, T: Pattern, R: Pattern, Gamma: Array | None, scaling: Scaling, slack: bool
+) -> Unknowns:
+    """Make the unknowns for YΓ on T and FΓ on R."""
+    program, size, measured = SDP(), frame.size, frame.measured
+    groups = list({tuple(states): states for states in frame.states}.values())
+    spans = _spans(frame, Gamma)
+    if spans is not None:
+        units = scaling.states[:measured]
+        F = _measured_in_spans(program, R, spans / units, frame.readout, units, not slack)
+        Y = _from_basis(program, _rows_in_spans(T, spans / units), T.shape[0], measured)
+        F, Y = F.scaled(units, units), Y.scaled(scaling.inputs, units)
+    else:
+        blocks = None if slack else _squares(classes(R))
+        F = program.symmetric(size, *blocks) if blocks else program.patterned(R.shape, *links(R))
+        Y = program.patterned(T.shape, *links(T))
+    hidden = [states[measured:] for states in groups]
+    F, Y = replace(F, shape=(size, size)), replace(Y, shape=(T.shape[0], size))
+    if not slack:
+        X = Affine.of(F.shape, (F + program.symmetric(size, *_squares(hidden))).entries)
+        return Unknowns(program.size, X, X, Y)
+    # The hidden rows of F are free, since C2·F = F̂·C2 constrains only the measured ones.
+    row, column = np.unique(_squares(groups), axis=1)
+    F += program.patterned(F.shape, row[row >= measured], column[row >= measured])
+    X = program.symmetric(size, row, column)
+    return Unknowns(program.size, X, Affine.of(F.shape, F.entries), Y)
+
+
+def _check_block(size: int) -> None:
+    """Refuse, before anything is built, a symmetric block with too many unknowns to solve for."""
+    check_memory(SCHUR_BYTES * float(size * (size + 1) // 2) ** 2)
+
+
+def square_positions(sizes: Array) -> tuple[Array, Array]:
+    """Return every position of a block-diagonal matrix with blocks of these sizes."""
+    _check_block(int(np.max(sizes, initial=0)))
+    return runs(np.repeat(np.cumsum(sizes) - sizes, sizes), np.repeat(sizes, sizes))
+
+
+def _squares(blocks: list[Array]) -> tuple[Array, Array]:
+    members = np.concatenate([np.zeros(0, dtype=np.intp), *blocks])
+    i, j = square_positions(np.array([len(block) for block in blocks], dtype=np.intp))
+    return members[i], members[j]
+
+
+def _spans(frame: Coordinates, Gamma: Array | None) -> Array | None:
+    """Return H, where row i of Y may combine the rows T[i] of H; None if H is diagonal."""
+    spans = frame.spans
+    if Gamma is not None:
+        if spans is None and frame.change is not None:
+            gains = abs(frame.change[0][: frame.measured]).sum(axis=1)
+            spans = np.diag(gains**2)
+        try:
+            spans = np.linalg.solve(Gamma, np.eye(len(Gamma)) if spans is None else spans)
+        except np.linalg.LinAlgError as error:
+            raise InputError("Gamma must be invertible") from error
+    if spans is None or frame.readout is not None:
+        return spans
+    return None if np.count_nonzero(spans) == np.count_nonzero(spans.diagonal()) else spans
+
+
+def _rows_in_spans(pattern: Pattern, spans: Array) -> Sparse:
+    """Return a basis, on entries taken row by row, of the matrices with each row in its span."""
+    lengths = np.linalg.norm(spans, axis=1, keepdims=True)
+    spans = spans / np.where(lengths > 0, lengths, 1)
+    rows, which = np.unique(np.asarray(pattern, dtype=bool), axis=0, return_inverse=True)
+    bases = [_orthonormal(spans[row]) for row in rows]
+    return sp.csr_array(sp.block_diag([bases[k] for k in which.ravel()]))
+
+
+def _orthonormal(vectors: Array) -> Sparse:
+    """Return columns that span the given rows, and that are unit vectors where they can be."""
+    used = vectors.any(axis=0)
+    basis = np.eye(vectors.shape[1])[:, used]
+    if used.any():
+        span = la.orth(vectors[:, used].T, RANK_TOLERANCE)
+        basis = basis if span.shape[1] == used.sum() else basis @ span
+    return sp.coo_array(basis)
+
+
+def _measured_in_spans(
+    program: SDP, R: Pattern, spans: Array, readout: Array | None, units: Array, symmetric: bool
+) -> Affine:
+    """Return the scaled W for which each row of readout·W lies in its span."""
+    r = len(units)
+    basis = _rows_in_spans(R, spans)
+    if readout is not None:
+        # Keep the rows of the independent measurements, and make the others agree with them.
+        E = readout * units
+        E /= np.maximum(np.abs(E).max(axis=1, initial=0, keepdims=True), 1e-300)
+        chosen = (np.count_nonzero(E, axis=1) == 1)[:, None] & (E == 1)
+        own = basis[(chosen.argmax(axis=0)[:, None] * r + np.arange(r)).ravel()]
+        basis = own @ null_basis(sp.kron(E, sp.eye_array(r)) @ own - basis)
+    if symmetric and r:
+        mirrored = basis[np.arange(r * r).reshape(r, r).T.ravel()]
+        lower = np.flatnonzero(np.tri(r, k=-1))
+        basis = (basis + mirrored) @ null_basis((basis - mirrored)[lower]) / 2
+    return _from_basis(program, basis, r, r)
+
+
+def _from_basis(program: SDP, basis: Sparse, height: int, width: int) -> Affine:
+    position, which, weight = nonzero_entries(basis)
+    unknown = program.new_unknowns(basis.shape[1])[which]
+    row, column = np.divmod(position, max(width, 1))
+    return Affine.of((height, width), Entries(row, column, unknown, weight)[np.abs(weight) > 1e-14])
