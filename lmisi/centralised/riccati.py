@@ -15,6 +15,7 @@ from lmisi.linalg.scaling import balancing, norm_or_one
 from lmisi.systems.plant import Plant, derive
 
 EPS = np.finfo(float).eps
+# Newton steps converge quadratically from the Schur solution, or not at all.
 NEWTON_STEPS = 8
 # Above so many states a Riccati solve takes seconds, and fewer variants of a problem are tried.
 LARGE = 200

@@ -10,7 +10,7 @@ from lmisi.arguments import Array
 from lmisi.errors import SolverFailure
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.scaling import balanced
-from lmisi.linalg.system import System
+from lmisi.linalg.system import System, cayley
 
 _ACCURACY = 1e-4
 # A norm this small against the terms that cancel in it can be known only absolutely.
@@ -69,22 +69,22 @@ def _by_gramians(system: System) -> float | None:
 
 
 def _rounding(system: System, gramian: Array, adjoint: Array) -> float:
-    """The size of the terms that are summed, and so rounded, in the corrected square."""
+    """Return the size of the terms that are summed, and so rounded, in the corrected square."""
     A, C, P = np.abs(system.A), np.abs(system.C), np.abs(gramian)
     terms = A @ P @ A.T if system.discrete else A @ P
     return float(np.vdot(np.abs(adjoint), terms) + np.vdot(C @ P, C))
 
 
 def _by_factors(system: System) -> float:
-    """Hammarling's method, which finds a square root of the Gramian and loses half as many digits.
+    """Find a square root of the Gramian, which loses half as many digits (Hammarling, 1982).
 
-    It returns inf if rounding moves a pole across the boundary.
+    The norm is inf if rounding moves a pole across the boundary.
     """
     T, U = la.schur(system.A, output="complex")
     B, C, identity = U.conj().T @ system.B, system.C @ U, np.eye(len(T))
     if system.discrete:
-        inverse = la.solve_triangular(T + identity, identity)
-        T, B = identity - 2 * inverse, math.sqrt(2) * inverse @ B
+        T, factor = cayley(T)
+        B = factor @ B
     if not np.diag(T).real.max() < 0:
         return math.inf
     square = float(np.sum(system.D**2))

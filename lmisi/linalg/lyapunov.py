@@ -5,6 +5,7 @@ from scipy.linalg import lapack
 
 from lmisi.arguments import Array
 from lmisi.linalg.scaling import balancing
+from lmisi.linalg.system import cayley
 
 # LAPACK's triangular solver is unblocked, so above this size the work goes to matrix products.
 _LEAF = 48
@@ -19,7 +20,7 @@ class LyapunovSolver:
     def __init__(self, A: Array, discrete: bool, balance: bool = True) -> None:
         d = balancing(A) if balance else np.ones(len(A))
         T, _, real, imaginary, U, _, info = lapack.dgees(
-            _unsorted, A * (d / d[:, None]), lwork=max(64 * len(A), 1)
+            lambda *_: False, A * (d / d[:, None]), lwork=max(64 * len(A), 1)
         )
         if info:
             raise np.linalg.LinAlgError("the Schur decomposition did not converge")
@@ -51,16 +52,10 @@ class LyapunovSolver:
             return
         # A and −A have the same equation: take the one whose poles are further from −1.
         sign = 1 if np.abs(self.eigenvalues + 1).min() >= np.abs(self.eigenvalues - 1).min() else -1
-        identity = np.eye(len(self._T))
-        inverse = np.linalg.inv(sign * self._T + identity)
-        T = np.triu(identity - 2 * inverse, -1)
+        T, self._cayley = cayley(sign * self._T)
         unpaired = np.flatnonzero(np.diag(self._T, -1) == 0)
         T[unpaired + 1, unpaired] = 0
-        self._T, self._cayley, self._pending = T, np.sqrt(2) * inverse, False
-
-
-def _unsorted(real: float, imaginary: float) -> bool:
-    return False
+        self._T, self._pending = np.triu(T, -1), False
 
 
 def _symmetric(X: Array) -> Array:

@@ -1,24 +1,23 @@
 """The peak of a stable system's frequency response.
 
 Frequencies run from 0 to infinity in both time domains: in discrete time ω stands for the point
-z = (1 + jω)/(1 − jω). The search is the level-set iteration of Bruinsma and Steinbuch.
+z = (1 + jω)/(1 − jω). The search is the level-set iteration of Bruinsma and Steinbuch (1990).
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 from scipy.linalg import lapack
 
 from lmisi.arguments import Array
+from lmisi.linalg.response import FEW_POINTS, FEW_STATES, response_batches
 from lmisi.linalg.system import System
 
+# Each level lies this far above the best gain so far, which is the accuracy of the result.
 _LEVEL_STEP = 1e-9
+# The iteration converges quadratically, so only rounding noise can use up this many levels.
 _MOST_LEVELS = 30
-_BATCH_ENTRIES = 1_000_000
-# Up to so many frequencies, or so many states, direct solves are quickest.
-_FEW, _SMALL = 20, 50
 
 
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
@@ -37,33 +36,17 @@ class Response:
     def gains(self, frequencies: Array) -> Array:
         """Return the gains at finite frequencies."""
         points = boundary_points(frequencies, self.system.discrete)
-        if len(points) <= _FEW or self.system.order <= _SMALL:
-            return self._direct(points)
-        # A Schur form makes many points cheap. It only screens: the highest are solved directly.
-        T, B, C = self._triangular
-        shifted, gains = -T, np.empty(len(points))
-        for i, point in enumerate(points):
-            np.fill_diagonal(shifted, point - np.diag(T))
-            matrix = C @ la.solve_triangular(shifted, B, check_finite=False) + self.system.D
-            gains[i] = _largest_singular_values(matrix[None])[0]
+        gains = self._at(points)
+        if len(points) <= FEW_POINTS or self.system.order <= FEW_STATES:
+            return gains
+        # The Schur form is less accurate, so it only screens: the highest are solved directly.
         highest = np.argsort(gains)[-3:]
-        gains[highest] = self._direct(points[highest])
+        gains[highest] = self._at(points[highest])
         return np.asarray(np.minimum(gains, gains[highest].max()))
 
-    @cached_property
-    def _triangular(self) -> tuple[Array, Array, Array]:
-        T, U = la.rsf2csf(*la.schur(self.system.A))
-        return np.asfortranarray(T), U.conj().T @ self.system.B, self.system.C @ U
-
-    def _direct(self, points: Array) -> Array:
-        system = self.system
-        size = max(1, _BATCH_ENTRIES // (system.order + max(system.D.shape)) ** 2)
-        gains = np.empty(len(points))
-        for start in range(0, len(points), size):
-            shifted = points[start : start + size, None, None] * np.eye(system.order) - system.A
-            matrices = system.C @ np.linalg.solve(shifted, system.B[None]) + system.D
-            gains[start : start + size] = _largest_singular_values(matrices)
-        return gains
+    def _at(self, points: Array) -> Array:
+        batches = response_batches(self.system, points)
+        return np.concatenate([_largest_singular_values(batch) for batch in batches])
 
     def crossings(self, level: float, tolerance: float) -> Array:
         """Return the frequencies where a singular value may equal `level`, in rising order."""

@@ -1,5 +1,7 @@
 """Transfer matrices at many points at once, and the linear algebra of such samples."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg as la
 
@@ -7,25 +9,37 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.linalg.system import System
 
-_BATCHED_STATES = 24
+# Up to so many points, or so many states, direct solves are quicker than a Schur form.
+FEW_POINTS, FEW_STATES = 20, 32
+_BATCH_ENTRIES = 1_000_000
 
 
 def response(system: System, points: Array, budget: Budget | None = None) -> Array:
     """Return the transfer matrix at each point, along the first axis."""
-    n = system.order
-    if n <= _BATCHED_STATES:
-        pencils = points[:, None, None] * np.eye(n) - system.A
-        return system.C @ np.linalg.solve(pencils, system.B[None]) + system.D
+    return np.concatenate(list(response_batches(system, points, budget)))
+
+
+def response_batches(
+    system: System, points: Array, budget: Budget | None = None
+) -> Iterator[Array]:
+    """Yield `response` in pieces of bounded size. Many points share a Schur form (Laub, 1981)."""
+    n, D = system.order, system.D
+    batches = np.array_split(points, 1 + len(points) * (n + max(D.shape)) ** 2 // _BATCH_ENTRIES)
+    if len(points) <= FEW_POINTS or n <= FEW_STATES:
+        for batch in batches:
+            pencils = batch[:, None, None] * np.eye(n) - system.A
+            yield system.C @ np.linalg.solve(pencils, system.B[None]) + D
+        return
     T, U = la.rsf2csf(*la.schur(system.A))
-    B, C, poles = U.conj().T @ system.B, system.C @ U, np.diag(T).copy()
-    pencil = np.asfortranarray(-T)
-    values = np.empty((len(points), *system.D.shape), dtype=complex)
-    for k, point in enumerate(points):
+    B, C, pencil = U.conj().T @ system.B, system.C @ U, np.asfortranarray(-T)
+    for batch in batches:
         if budget is not None:
             budget.check()
-        np.fill_diagonal(pencil, point - poles)
-        values[k] = C @ la.solve_triangular(pencil, B, check_finite=False) + system.D
-    return values
+        values = np.empty((len(batch), *D.shape), dtype=complex)
+        for k, point in enumerate(batch):
+            np.fill_diagonal(pencil, point - np.diag(T))
+            values[k] = C @ la.solve_triangular(pencil, B, check_finite=False) + D
+        yield values
 
 
 def adjoint(matrices: Array) -> Array:

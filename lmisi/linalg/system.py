@@ -8,6 +8,12 @@ import scipy.linalg as la
 from lmisi.arguments import Array
 
 
+def cayley(A: Array) -> tuple[Array, Array]:
+    """Return (A + I)⁻¹(A − I) and √2·(A + I)⁻¹, of which the bilinear map is made."""
+    inverse = np.linalg.inv(A + np.eye(len(A)))
+    return inverse @ (A - np.eye(len(A))), np.sqrt(2) * inverse
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """ẋ (or x⁺) = Ax + Bu, y = Cx + Du. Unlike python-control's class it pickles and loads fast."""
@@ -48,9 +54,9 @@ class System:
 
     def bilinear(self) -> "System":
         """Return the continuous-time system for s = (z − 1)/(z + 1), with the same Gramians."""
-        inverse = np.linalg.inv(self.A + np.eye(self.order))
-        A, B = inverse @ (self.A - np.eye(self.order)), inverse @ self.B
-        return System(A, np.sqrt(2) * B, np.sqrt(2) * self.C @ inverse, self.D - self.C @ B)
+        A, factor = cayley(self.A)
+        B = factor @ self.B
+        return System(A, B, self.C @ factor, self.D - self.C @ B / np.sqrt(2))
 
     def __matmul__(self, first: "System") -> "System":
         """Series connection: `first` acts first, and its states come last."""

@@ -1,4 +1,3 @@
-import contextlib
 
 import control
 import numpy as np
@@ -147,7 +146,7 @@ def test_the_h2_norm_of_a_large_stiff_system_keeps_its_digits():
 
 
 @pytest.mark.parametrize("dt", [0, 1])
-def test_a_loop_that_is_far_from_normal_gets_its_norm_or_an_error(dt):
+def test_a_loop_that_is_far_from_normal_gets_its_norm_until_rounding_decides_stability(dt):
     # A triangular system in skewed coordinates, with powers of two so that nothing is rounded.
     def skewed(coupling):
         A = np.array([[-0.5, coupling], [0, -0.25]])
@@ -155,10 +154,10 @@ def test_a_loop_that_is_far_from_normal_gets_its_norm_or_an_error(dt):
         return control.ss(basis @ A @ inverse, basis[:, 1], inverse[0], 0, dt)
 
     unit = oracle.h2(np.array([[-0.5, 1], [0, -0.25]]), np.eye(2)[:, 1:], np.eye(1, 2), 0, dt)
-    assert lmisi.norm(skewed(2.0**16)) == pytest.approx(2.0**16 * unit, rel=1e-4)
-    for power in range(17, 26):
-        with contextlib.suppress(lmisi.SolverFailure):
-            assert lmisi.norm(skewed(2.0**power)) in (
-                pytest.approx(2.0**power * unit, rel=1e-3),
-                np.inf,
-            )
+    for power in range(16, 20):
+        assert lmisi.norm(skewed(2.0**power)) == pytest.approx(2.0**power * unit, rel=1e-4)
+    # Here a change in the last digit of one entry makes the system unstable.
+    fragile = skewed(2.0**30)
+    nudged = [fragile.A + sign * np.spacing(fragile.A) * np.eye(2, k=1) for sign in (1, -1)]
+    assert max(oracle.extent(A, dt) for A in nudged) > dt
+    assert lmisi.norm(fragile) == np.inf

@@ -22,7 +22,9 @@ from lmisi.linalg.scaling import norm_or_one
 from lmisi.systems.plant import Plant
 from lmisi.verify.bounds.h2 import discounted
 
+# Each level lies this far above the bound so far, so the bound ends this near the optimum.
 TOLERANCE = 2e-5
+# This share is taken off the bound, for the rounding of the last singular value.
 BACK_OFF = 1e-9
 
 

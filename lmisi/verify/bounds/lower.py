@@ -14,8 +14,8 @@ from lmisi.problems.problem import Problem
 from lmisi.systems.plant import Plant
 from lmisi.verify.bounds import h2, hinf, information
 
-# A bound with a longer story must beat the plain one by this much to be the one reported.
-WORTH_TELLING = 1e-7
+# A bound with a longer reason must beat the plain one by this much to be the one reported.
+LEAST_GAIN = 1e-7
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def lower_bound(problem: Problem, budget: Budget, tight: bool = True) -> LowerBo
     for plant in problem.plants:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             for value, reason in _bounds(problem, plant, budget, tight):
-                if (best.value * (1 + WORTH_TELLING) if best else 0) < value < math.inf:
+                if (best.value * (1 + LEAST_GAIN) if best else 0) < value < math.inf:
                     several = ", on the worst plant" if len(problem.plants) > 1 else ""
                     best = LowerBound(float(value), reason + several)
     return best
