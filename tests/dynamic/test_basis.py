@@ -5,8 +5,7 @@ import pytest
 import scipy.linalg as la
 
 import lmisi
-from lmisi.convex.youla.basis import Basis, native
-from lmisi.convex.youla.quadrature import exact_rule
+from lmisi.convex.youla.program.basis import Basis, exact_rule, native
 from lmisi.linalg.system import System
 from tests import oracle
 from tests.dynamic.helpers import at, convex, lqg_plant

@@ -127,7 +127,7 @@ def test_the_bound_does_not_depend_on_units_or_order(objective):
     other = lmisi.Plant(
         speed * P.A, speed * P.B1 / d[:, None], speed * P.B2[:, order] / d[:, None], P.C1 * d,
         C2=P.C2[order] * d, D12=P.D12[:, order], D21=P.D21[order],
-    )  # fmt: skip
+    )
     factor = np.sqrt(speed) if objective == "h2" else 1
     bound = convex(other, S[np.ix_(order, order)], objective).bound
     assert bound == pytest.approx(factor * convex(P, S, objective).bound, rel=1e-4)

@@ -1,10 +1,12 @@
 """Dynamic output feedback: the sparsity-invariant restriction of the Youla parametrisation.
 
-The unknown is Y = K(I − GK)⁻¹, the closed-loop map from y to u, expanded in a scalar basis.
+The method is that of Furieri, Zheng, Papachristodoulou and Kamgarpour, "Sparsity invariance for
+convex design of distributed controllers" (2020). The unknown is Y = K(I − GK)⁻¹, the closed-loop
+map from y to u, expanded in a scalar basis. `solve` runs these steps:
 
-    solve → posing → step → search → program → verification → reduction
+1. `posing` turns the problem into a `setting`, in scaled `units`.
+2. `search` grows a basis with `poles`, and `program` finds the best Y in each basis.
+3. `controller` realises K = YX⁻¹, verifies it and reduces its order.
 
-`search` grows the basis with `poles`. `program` solves one basis: `feasible` gathers the equations
-of `stabilising` and `restricting`, and `least_squares` or `minimax` minimises over them.
-`controller` turns Y into K. `youla` and `local` serve a finished design.
+`youla` and `local` serve a finished design.
 """

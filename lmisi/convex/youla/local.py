@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.leakage import TIGHT, sample_points
-from lmisi.convex.youla.rows import Rows
+from lmisi.convex.youla.controller.rows import OFF_PATTERN, RowRealisation, sample_points
+from lmisi.convex.youla.program.basis import impulse_response
 from lmisi.convex.youla.truncation import balance, projected
 from lmisi.errors import Error, Infeasible, SolverFailure
 from lmisi.linalg.lyapunov import LyapunovSolver
@@ -22,7 +22,9 @@ from lmisi.numerics import guarded
 from lmisi.patterns.graphs import reached
 from lmisi.systems.plant import Plant
 
+# The split loop may differ from the whole one by this share of its largest gain.
 _AGREEMENT = 1e-6
+# A row does not use a mode whose Hankel value is below this share of the largest.
 _UNSEEN = 1e-8
 
 
@@ -33,14 +35,14 @@ def split(plant: Plant, K: System, S: Any) -> list[System]:
         rows = _plain_rows(K, S)
         if sum(row.order for row in rows) <= K.order and _is_same_loop(plant, K, rows, S):
             return rows
-        parts, first = Rows(balanced(K)), np.where(S, _first_taps(K), np.inf)
+        parts, first = RowRealisation(balanced(K)), np.where(S, _first_taps(K), np.inf)
         slow = _slow_rows(parts.slow, S)
-        lean = [
+        minimal = [
             parts.copy(np.arange(len(S)) == i, first[i])[0].select(slice(None), read)
             for i, read in enumerate(S)
         ]
         # A sensitive loop can notice even the rounding in the removal of a row's idle states.
-        for fast in (lean, _plain_rows(parts.fast, S)):
+        for fast in (minimal, _plain_rows(parts.fast, S)):
             rows = [a + b for a, b in zip(slow, fast, strict=True)]
             if _is_same_loop(plant, K, rows, S):
                 return rows
@@ -100,15 +102,10 @@ def _mirrored(slow: System) -> Array:
 
 def _first_taps(K: System) -> Array:
     """Return the step at which each entry of a discrete K first responds; 0 where it never does."""
-    first, waiting = np.zeros(K.D.shape), np.full(K.D.shape, K.discrete)
-    tap, state, largest = K.D, K.B, 0.0
-    floor = TIGHT * np.abs(response(K, sample_points(K))).max(axis=(1, 2)).min()
-    for step in range(K.order + 1):
-        largest = max(largest, np.abs(tap).max())
-        arrived = waiting & (np.abs(tap) > max(floor, TIGHT * largest))
-        first[arrived], waiting = step, waiting & ~arrived
-        tap, state = K.C @ state, K.A @ state
-    return first
+    taps = np.abs(impulse_response(K, K.order + 1 if K.discrete else 1))
+    floor = np.abs(response(K, sample_points(K))).max(axis=(1, 2)).min()
+    largest = np.maximum.accumulate(np.maximum(taps.max(axis=(1, 2)), floor))
+    return np.argmax(taps > OFF_PATTERN * largest[:, None, None], axis=0)
 
 
 def joined(rows: list[System], S: Any) -> System:

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.basis import Basis, native, s_plane
 from lmisi.convex.youla.centralised import hastened, regulators, spectral_zeros
 from lmisi.convex.youla.modes import decay_rates
+from lmisi.convex.youla.program.basis import Basis, native, s_plane
 from lmisi.convex.youla.setting import Setting
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.system import System
@@ -20,11 +20,13 @@ from lmisi.linalg.system import System
 _SERVED, _TRIED, _DOUBT = 0.1, 0.7, 0.01
 # An estimate counts if the one before lay this near it; the others are ripple.
 _CONFIRMED = 0.5
-_NEARLY_REAL = 0.1
-_LEAST_DAMPING = 1e-7
+# A pair this near the real axis counts as one real pole, and one this near the boundary as none.
+_NEARLY_REAL, _LEAST_DAMPING = 0.1, 1e-7
 # How far inside a required decay rate the poles stay, since close poles are sensitive.
 _ROOM = 1.03
-_SCOUT, _SLOWER = 6.0, 0.2
+# A guess beyond the fastest or the slowest pole lies at this multiple of it.
+_FASTER, _SLOWER = 6.0, 0.2
+# The local problems are sampled so that the cubes of their orders add up to about this.
 _LOCAL_WORK = 2e4
 # Faster poles are tried while the fastest so far carry this share of the largest coefficient.
 _BUSY = 0.01
@@ -36,7 +38,7 @@ class PoleChoice:
     def __init__(self, setting: Setting, pole: complex | None) -> None:
         self._setting, self._discrete = setting, setting.plant.discrete
         self._chosen = pole is not None
-        self._may_scout = self._scouting = False
+        self._may_speed_up = self._speeding_up = False
         self._floor = 0.0
         self._estimates = self._learnt = self._possible = np.zeros(0, complex)
         if pole is not None:
@@ -47,14 +49,16 @@ class PoleChoice:
             np.concatenate([each.poles for each in sides]), setting.rate, self._discrete
         )
         likely = self._admissible(s_plane(poles, self._discrete))
-        self._likely = likely if likely.size else np.array([-setting.units.pace + 0j])
+        self._likely = likely if likely.size else np.array([-setting.units.bandwidth + 0j])
         # A continuous H2 norm forbids the feedthrough that an H∞ norm wants.
         mixed = len({goal.norm for goal in setting.goals}) > 1
-        self._may_scout = (mixed or not all(side.regular for side in sides)) and not self._discrete
+        self._may_speed_up = (
+            mixed or not all(side.regular for side in sides)
+        ) and not self._discrete
         self._possible = self._second_guesses()
         # Slow poles make the equations for a chain of integrators ill-conditioned, so they are
         # admitted only step by step, after a first solution.
-        floor = _SLOWER * setting.units.pace
+        floor = _SLOWER * setting.units.bandwidth
         self._floor = floor if np.sum(np.abs(setting.moved_poles) < floor / 10) > 1 else 0.0
 
     def first(self) -> Basis:
@@ -71,9 +75,9 @@ class PoleChoice:
     def extended(self, basis: Basis, terms: int, most: int) -> Basis:
         """Return `basis` with `terms` functions, or one more for a pair if `most` allows."""
         guesses = np.append(self._learnt, self._possible)
-        if self._scouting and basis.terms:
+        if self._speeding_up and basis.terms:
             # An infimum that no controller attains is approached with ever faster poles.
-            guesses = np.append(guesses, -_SCOUT * np.abs(basis.all_poles).max())
+            guesses = np.append(guesses, -_FASTER * np.abs(basis.all_poles).max())
         guessing = False
         while basis.terms < terms:
             served = self.serves(basis)
@@ -93,7 +97,7 @@ class PoleChoice:
         self._floor /= 3
         speeds, sizes = np.abs(basis.all_poles), np.abs(coefficients[:, 1:])
         busy = sizes[:, speeds > speeds.max() / 3].max() > _BUSY * sizes.max()
-        self._scouting = self._may_scout and bool(busy)
+        self._speeding_up = self._may_speed_up and bool(busy)
         A, C = basis.dynamics[0], coefficients[:, 1:] * basis.weights
         # The basis's controllability Gramian is I, so the other one alone ranks the states.
         energies, states = np.linalg.eigh(LyapunovSolver(A, basis.discrete).solve_adjoint(C.T @ C))

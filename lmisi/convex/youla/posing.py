@@ -1,7 +1,7 @@
 """From a user's problem to the scaled setting that the convex program solves."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,21 +9,23 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import as_count, shape_text
-from lmisi.convex.youla.basis import native, s_plane
 from lmisi.convex.youla.modes import decay_rates
-from lmisi.convex.youla.setting import Goal, Setting, is_invertible
-from lmisi.convex.youla.sizes import MAX_TERMS, check_plant
-from lmisi.convex.youla.units import Units, natural_units
+from lmisi.convex.youla.program.basis import native, s_plane, s_poles
+from lmisi.convex.youla.setting import MAX_TERMS, ChannelNorm, Setting, is_invertible
+from lmisi.convex.youla.units import natural_units
 from lmisi.errors import InputError
 from lmisi.goals import DecayRate, NormBound
 from lmisi.linalg.system import System
 from lmisi.patterns.restriction import Restriction
 from lmisi.problems.problem import Problem
 from lmisi.systems.convert import as_system
-from lmisi.systems.plant import Plant, channel
+from lmisi.systems.plant import Plant, channel, derive
 
-# "stabilize" first asks every mode to decay at this share of the plant's slowest frequency.
-_COMFORT, _MOST_MOVED = 0.1, 24
+# With no norm to minimise, every mode is first asked to decay at this share of the plant's slowest
+# frequency, unless that would move more modes than this.
+_MARGIN, _MOST_MOVED = 0.1, 24
+# The equations of a larger plant do not fit in memory.
+_MOST_STATES = 400
 
 
 class BasisRequest(NamedTuple):
@@ -38,11 +40,8 @@ def basis_request(problem: Problem, terms: Any, pole: Any) -> BasisRequest:
     terms = None if terms is None else as_count("terms", terms, most=MAX_TERMS)
     if pole is None:
         return BasisRequest(terms, None)
-    if (
-        isinstance(pole, bool)
-        or not isinstance(pole, numbers.Complex)
-        or not abs(complex(pole)) < 1e100
-    ):
+    is_number = isinstance(pole, numbers.Complex) and not isinstance(pole, bool)
+    if not is_number or not abs(complex(pole)) < 1e100:
         raise InputError(f"pole must be a finite number, not {pole!r}")
     plant = problem.plant
     rate = float(decay_rates(np.array(complex(pole)), plant.discrete)) / (float(plant.dt) or 1.0)
@@ -61,47 +60,66 @@ def check_supported(problem: Problem) -> None:
     if len(problem.plants) > 1:
         raise InputError("the convex dynamic design takes one plant, not a list; use order=")
     for requirement in problem.requirements:
-        if not isinstance(requirement, DecayRate | NormBound):
+        if type(requirement) not in CONSTRAINTS:
             raise InputError(
                 f"the convex dynamic design cannot require {requirement}, only NormBound and "
                 'DecayRate; use method="auto" or order='
             )
-    check_plant(problem.plant)
+    if (plant := problem.plant).sparse:
+        raise InputError("dynamic design does not take a plant with sparse=True")
+    if (size := max(plant.n, plant.m, plant.p)) > _MOST_STATES:
+        raise InputError(
+            f"plant has {size} states, inputs or measurements, past the limit of {_MOST_STATES} "
+            "for the convex dynamic design; use design_static, or order="
+        )
 
 
-def settings(problem: Problem, restriction: Restriction) -> Iterator[Setting]:
-    """Yield the setting, and then any less demanding ones to fall back on."""
+def _limit_norm(setting: Setting, goal: NormBound) -> Setting:
+    rows, columns = np.arange(setting.plant.nz), np.arange(setting.plant.nw)
+    limit = goal.limit / setting.units.norm(goal.norm)
+    limited = ChannelNorm(goal.norm, rows[goal.rows], columns[goal.columns], limit)
+    return replace(setting, goals=(*setting.goals, limited))
+
+
+def _require_decay(setting: Setting, goal: DecayRate) -> Setting:
+    """Move every mode that is slower than the goal. One that is right at the limit meets it."""
+    step = float(setting.plant.dt) or 1 / setting.units.speed
+    return replace(setting, rate=max(setting.rate, (1 - 1e-7) * step * goal.alpha))
+
+
+CONSTRAINTS: dict[type, Callable[[Setting, Any], Setting]] = {
+    NormBound: _limit_norm,
+    DecayRate: _require_decay,
+}
+
+
+def scaled_setting(problem: Problem, restriction: Restriction) -> Setting:
+    """Return the problem in scaled units, with a constraint for each requirement."""
     units = natural_units(problem.plant, by_cost=problem.norm is not None)
-    plant = units.scaled(problem.plant)
     Gamma = _gamma(restriction, problem.plant)
     Gamma = None if Gamma is None else units.scaled_gamma(Gamma)
-    rate = required_rate(problem, units)
-    limits = tuple(
-        Goal(r.norm, np.arange(plant.nz)[r.rows], np.arange(plant.nw)[r.columns],
-             r.limit / units.norm(r.norm))
-        for r in problem.requirements if isinstance(r, NormBound)
-    )  # fmt: skip
-    objective = Goal(problem.objective, slice(None), slice(None))
-    setting = Setting(plant, units, restriction, Gamma, (objective, *limits), rate)
+    objective = ChannelNorm(problem.norm or "h2", slice(None), slice(None))
+    setting = Setting(units.scaled(problem.plant), units, restriction, Gamma, (objective,))
+    for goal in problem.requirements:
+        setting = CONSTRAINTS[type(goal)](setting, goal)
+    return setting if problem.norm else _with_neutral_cost(setting)
+
+
+def variants(problem: Problem, setting: Setting) -> Iterator[Setting]:
+    """Yield the versions of the setting to try, from the most demanding to the least."""
     if problem.norm is None:
-        setting = _with_neutral_cost(setting)
-        comfortable = replace(setting, rate=_comfortable_rate(setting))
-        affordable = comfortable.parts[0].order <= max(setting.parts[0].order, _MOST_MOVED)
-        if comfortable.rate > rate and affordable:
-            yield comfortable
+        speeds, bandwidth = np.abs(s_poles(channel(setting.plant))), setting.units.bandwidth
+        slowest = speeds[speeds > 1e-4 * bandwidth].min(initial=min(bandwidth, 1.0))
+        faster = replace(setting, rate=_MARGIN * float(slowest))
+        affordable = faster.parts[0].order <= max(setting.parts[0].order, _MOST_MOVED)
+        if faster.rate > setting.rate and affordable:
+            yield faster
     yield setting
-    trusting = replace(setting, wary=False)
-    if trusting.parts[0].order < setting.parts[0].order:
-        yield trusting
-    if rate:
+    unmoved = replace(setting, moves_marginal=False)
+    if unmoved.parts[0].order < setting.parts[0].order:
+        yield unmoved
+    if setting.rate:
         yield replace(setting, rate=0.0)
-
-
-def required_rate(problem: Problem, units: Units) -> float:
-    """Return the least decay rate in scaled time. A mode right at the limit meets it."""
-    rates = [each.alpha for each in problem.requirements if isinstance(each, DecayRate)]
-    step = float(problem.plant.dt) if problem.plant.discrete else 1 / units.speed
-    return (1 - 1e-7) * step * max(rates, default=0.0)
 
 
 def _gamma(restriction: Restriction, plant: Plant) -> System | None:
@@ -124,24 +142,19 @@ def _gamma(restriction: Restriction, plant: Plant) -> System | None:
 def _with_neutral_cost(setting: Setting) -> Setting:
     """Make the objective the four closed-loop maps of u and y, which gives a robust loop."""
     P, limits = setting.plant, setting.goals[1:]
-    point = complex(native(setting.units.pace * np.exp(1.2j), P.discrete))
+    point = complex(native(setting.units.bandwidth * np.exp(1.2j), P.discrete))
     root = np.sqrt(np.linalg.norm(channel(P).at(point), 2)) or 1.0
     (n, m), p, own = P.B2.shape, P.p, slice(None if limits else 0)
-    plant = Plant(
-        P.A, np.hstack([P.B2 / root, np.zeros((n, p)), P.B1[:, own]]), P.B2,
-        np.vstack([P.C2 / root, np.zeros((m, n)), P.C1[own]]), C2=P.C2,
+    plant = derive(
+        P,
+        B1=np.hstack([P.B2 / root, np.zeros((n, p)), P.B1[:, own]]),
+        C1=np.vstack([P.C2 / root, np.zeros((m, n)), P.C1[own]]),
         D11=la.block_diag(np.zeros((p + m, m + p)), P.D11[own, own]),
         D12=np.vstack([np.zeros((p, m)), root * np.eye(m), P.D12[own]]),
-        D21=np.hstack([np.zeros((p, m)), root * np.eye(p), P.D21[:, own]]), D22=P.D22, dt=P.dt,
-    )  # fmt: skip
+        D21=np.hstack([np.zeros((p, m)), root * np.eye(p), P.D21[:, own]]),
+    )
     # A limit may need a feedthrough, which a continuous H2 objective would forbid.
-    objective = Goal("hinf" if limits else "h2", slice(m + p), slice(m + p))
+    objective = ChannelNorm("hinf" if limits else "h2", slice(m + p), slice(m + p))
     rows, columns = np.arange(m + p, plant.nz), np.arange(m + p, plant.nw)
     moved = (replace(goal, rows=rows[goal.rows], columns=columns[goal.columns]) for goal in limits)
     return replace(setting, plant=plant, goals=(objective, *moved))
-
-
-def _comfortable_rate(setting: Setting) -> float:
-    plant, pace = setting.plant, setting.units.pace
-    speeds = np.abs(s_plane(la.eigvals(plant.A), plant.discrete))
-    return _COMFORT * float(speeds[speeds > 1e-4 * pace].min(initial=min(pace, 1.0)))

@@ -6,18 +6,19 @@ from collections.abc import Callable
 import numpy as np
 
 from lmisi.budget import Budget
-from lmisi.convex.youla.basis import Basis
-from lmisi.convex.youla.feasible import EmptySet, FeasibleSet
 from lmisi.convex.youla.poles import PoleChoice
 from lmisi.convex.youla.posing import BasisRequest
-from lmisi.convex.youla.program import MOST_CAUTION, Program, Solution
-from lmisi.convex.youla.setting import Setting
-from lmisi.convex.youla.sizes import most_terms
+from lmisi.convex.youla.program.basis import Basis
+from lmisi.convex.youla.program.feasible import EmptySet, FeasibleSet
+from lmisi.convex.youla.program.program import MOST_BACK_OFF, BasisProgram, BasisSolution
+from lmisi.convex.youla.setting import Setting, most_terms
 from lmisi.errors import InputError, TimeLimit
 
+# Each basis is this many times as large as the one before.
 _GROWTH = 1.45
 # The share of the time that is kept for realising and verifying the controller.
 _KEPT_BACK = 0.2
+# A scaled cost this small is zero but for rounding.
 _ZERO_COST = 1e-9
 # The unknowns of a round that takes about a second: of least squares, and of the barrier method.
 _CHEAP = {True: 1200, False: 170}
@@ -26,7 +27,7 @@ _CHEAP_STATES = 120
 _DOUBTFUL_TERMS, _DOUBTFUL_GAIN = 24, 300
 
 
-class Search:
+class BasisSearch:
     """Solves in nested bases, until one more round gains less than the share `tolerance`.
 
     solutions:   what each basis gave, smallest first.
@@ -41,7 +42,7 @@ class Search:
         setting: Setting,
         request: BasisRequest,
         tolerance: float,
-        is_faithful: Callable[[Solution], bool],
+        is_accurate: Callable[[BasisSolution], bool],
     ) -> None:
         self._setting, self._terms, self._tolerance = setting, request.terms, tolerance
         self._most = most_terms(setting)
@@ -50,8 +51,8 @@ class Search:
                 f"terms must be at most {self._most} at this problem size, not {request.terms}"
             )
         self._choice = PoleChoice(setting, request.pole)
-        self.solutions: list[Solution] = []
-        self._is_faithful, self._caution, self._strikes = is_faithful, 0, 0
+        self.solutions: list[BasisSolution] = []
+        self._is_accurate, self._back_off, self._failures = is_accurate, 0, 0
         self._empty: tuple[int, EmptySet] | None = None
         self.largest = 0
         self.settled = self.exhausted = self.out_of_time = False
@@ -76,35 +77,37 @@ class Search:
             basis = self._choice.extended(basis, wanted, most=last)
             self._round(basis, budget)
             size = basis.terms
-            if size == last or self.exhausted or self._strikes == 2 or self._is_enough(size):
+            if size == last or self.exhausted or self._failures == 2 or self._is_enough(size):
                 break
             wanted = min(max(round((_GROWTH if self.solutions else 2) * size), size + 2), last)
             if (time.monotonic() - started) * (wanted / size) ** 2.5 > budget.remaining:
                 raise TimeLimit
         if self._terms is not None and not self.solutions and not self.exhausted:
-            self._blame_terms(basis, budget)
+            self._check_terms(basis, budget)
 
     def _round(self, basis: Basis, budget: Budget) -> None:
         budget.check()
         budget.report(f"convex step with {basis.terms} terms")
-        program, self.largest = Program(self._setting, basis, budget), basis.terms
+        program, self.largest = BasisProgram(self._setting, basis, budget), basis.terms
         feasible = program.feasible_set()
         if isinstance(feasible, EmptySet):
-            self._strikes += bool(self.solutions)
-            self.exhausted = not self.solutions and self._is_hopeless(basis.terms, feasible)
+            self._failures += bool(self.solutions)
+            self.exhausted = not self.solutions and self._stays_empty(basis.terms, feasible)
             return
-        self.solutions.append(program.solve(feasible, self._tolerance, self._caution))
-        while not (sound := self._is_sound(self.solutions[-1], budget)) and self._may_back_off():
-            self._caution += 1
-            self.solutions[-1] = program.solve(feasible, self._tolerance, self._caution)
+        self.solutions.append(program.solve(feasible, self._tolerance, self._back_off))
+        while (
+            not (trusted := self._is_trusted(self.solutions[-1], budget)) and self._may_back_off()
+        ):
+            self._back_off += 1
+            self.solutions[-1] = program.solve(feasible, self._tolerance, self._back_off)
         gain = self._gain()
         # The bases are nested, so only rounding or a back-off can make the cost rise.
-        failed = gain < -3 * self._tolerance or (not sound and basis.terms >= _DOUBTFUL_TERMS)
-        self._strikes = self._strikes + 1 if failed else 0
-        self.settled = sound and not failed and gain <= self._tolerance and self._is_complete()
+        failed = gain < -3 * self._tolerance or (not trusted and basis.terms >= _DOUBTFUL_TERMS)
+        self._failures = self._failures + 1 if failed else 0
+        self.settled = trusted and not failed and gain <= self._tolerance and self._is_complete()
         self._choice.learn(basis, self.solutions[-1].coefficients)
 
-    def _is_hopeless(self, terms: int, empty: EmptySet) -> bool:
+    def _stays_empty(self, terms: int, empty: EmptySet) -> bool:
         """Whether more terms cannot solve the equations either."""
         earlier, self._empty = self._empty, (terms, empty)
         if earlier is not None and (free := self._setting.free_functions):
@@ -114,25 +117,25 @@ class Search:
                 return True
         return terms >= _enough_terms(self._setting)
 
-    def _is_sound(self, solution: Solution, budget: Budget) -> bool:
+    def _is_trusted(self, solution: BasisSolution, budget: Budget) -> bool:
         budget.check()
         doubtful = solution.basis.terms >= _DOUBTFUL_TERMS or solution.gain > _DOUBTFUL_GAIN
-        return not doubtful or self._is_faithful(solution)
+        return not doubtful or self._is_accurate(solution)
 
     def _may_back_off(self) -> bool:
         """Whether a lower gain may help. A basis that is still too small needs a high one."""
         last = self.solutions[-1]
         nearly_there = len(self.solutions) > 1 and self.solutions[-2].cost < 2 * last.cost
-        return nearly_there and last.gain > _DOUBTFUL_GAIN and self._caution < MOST_CAUTION
+        return nearly_there and last.gain > _DOUBTFUL_GAIN and self._back_off < MOST_BACK_OFF
 
-    def _blame_terms(self, basis: Basis, budget: Budget) -> None:
+    def _check_terms(self, basis: Basis, budget: Budget) -> None:
         """Find out whether more terms than the user's would have a solution, and say so."""
         enough = _enough_terms(self._setting)
         while basis.terms < min(enough, self._most):
             basis = self._choice.extended(
                 basis, min(2 * basis.terms + 1, enough, self._most), self._most
             )
-            if isinstance(Program(self._setting, basis, budget).feasible_set(), FeasibleSet):
+            if isinstance(BasisProgram(self._setting, basis, budget).feasible_set(), FeasibleSet):
                 raise InputError(
                     f"terms={self._terms} is too few terms to stabilise this plant within the "
                     f"restriction; {basis.terms} are enough, or leave terms out"
@@ -140,7 +143,7 @@ class Search:
         self.largest, self.exhausted = basis.terms, basis.terms >= enough
 
     def _is_enough(self, terms: int) -> bool:
-        """Whether to stop. A round of a large problem is dear, and must promise more."""
+        """Whether to stop. A round of a large problem is slow, and must promise more."""
         setting = self._setting
         if self._terms is not None:
             return False

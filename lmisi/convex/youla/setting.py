@@ -4,26 +4,33 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.basis import native, s_plane
 from lmisi.convex.youla.modes import split_modes
+from lmisi.convex.youla.program.basis import native, s_poles
 from lmisi.convex.youla.units import Units
+from lmisi.errors import InputError
 from lmisi.linalg.response import response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
+from lmisi.patterns.delays import delay_matrix
 from lmisi.patterns.restriction import Restriction
 from lmisi.systems.plant import Plant, channel
 
 # Couplings below this share of a measurement's whole response count as none.
 NEGLIGIBLE = 1e-11
-_UNDAMPED = 1e-6
+# A stable mode is marginal if it decays more slowly than this share of the bandwidth.
+_MARGINAL = 1e-6
+# A rank that holds at these unrelated points of the s-plane is taken to hold almost everywhere.
 _GENERIC_POINTS = np.array([0.13 * np.exp(0.7j), 0.9 * np.exp(1.3j), 4.7 * np.exp(1.1j)])
+# These limits keep a step within memory. An unknown is one coefficient of one entry of Y.
+MAX_TERMS, _MAX_CONTROLLER_STATES = 200, 1500
+_MAX_UNKNOWNS_H2, _MAX_UNKNOWNS = 9000, 1500
+_MAX_EQUATIONS, _MAX_SAMPLES, _MAX_JACOBIAN = 2e7, 8e6, 2e7
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
+class ChannelNorm:
     """A norm of some channels of the closed loop: the objective, or held below `limit`."""
 
     norm: str
@@ -40,9 +47,9 @@ class Setting:
     units: Units
     restriction: Restriction
     Gamma: System | None
-    goals: tuple[Goal, ...]
+    goals: tuple[ChannelNorm, ...]
     rate: float = 0.0
-    wary: bool = True  # whether a stable mode must move if it is all but undamped
+    moves_marginal: bool = True  # whether a stable mode must move if it is all but undamped
 
     @property
     def is_least_squares(self) -> bool:
@@ -51,16 +58,16 @@ class Setting:
     @cached_property
     def parts(self) -> tuple[System, System]:
         """G as the sum of the modes that must move and those that may stay."""
-        rate = max(self.rate, self.wary * _UNDAMPED * self.units.pace)
-        return split_modes(channel(self.plant), rate, self.wary)
+        rate = max(self.rate, self.moves_marginal * _MARGINAL * self.units.bandwidth)
+        return split_modes(channel(self.plant), rate, self.moves_marginal)
 
     @cached_property
     def kept_poles(self) -> Array:
-        return s_plane(_poles(self.parts[1]), self.plant.discrete)
+        return s_poles(self.parts[1])
 
     @cached_property
     def moved_poles(self) -> Array:
-        return s_plane(_poles(self.parts[0]), self.plant.discrete)
+        return s_poles(self.parts[0])
 
     @cached_property
     def undamped_frequencies(self) -> Array:
@@ -69,31 +76,37 @@ class Setting:
         return np.abs(poles.imag[np.abs(poles.real) < 1e-2 * np.abs(poles.imag)])
 
     @cached_property
+    def delays(self) -> Array:
+        """The delay of each entry of [YΓ; XΓ]: 0 where it is free, and inf where it must vanish."""
+        given = self.restriction
+        if given.T_delays is None or given.R_delays is None:
+            return np.vstack([delay_matrix(given.T), delay_matrix(given.R)])
+        return np.vstack([given.T_delays, given.R_delays])
+
+    @cached_property
     def forbidden(self) -> Array:
-        """The entries of [YΓ; XΓ] that must vanish."""
-        return ~np.vstack([np.asarray(P, bool) for P in (self.restriction.T, self.restriction.R)])
+        return np.isinf(self.delays)
 
     @cached_property
     def first_taps(self) -> Array:
-        """How many early taps of each other entry of [YΓ; XΓ] must vanish."""
-        if self.restriction.T_delays is None or self.restriction.R_delays is None:
-            return np.zeros(self.forbidden.shape, int)
-        delays = np.vstack([self.restriction.T_delays, self.restriction.R_delays])
-        return np.where(np.isfinite(delays), delays, 0).astype(int)
+        """How many early taps of each entry that is not forbidden must vanish."""
+        return np.where(self.forbidden, 0, self.delays).astype(int)
 
     @cached_property
     def entries(self) -> tuple[Array, Array]:
         """The rows and columns of the entries of Y that can be non-zero, column by column."""
         T = ~self.forbidden[: self.plant.m]
-        free = (
-            self._freedom[0] if self.Gamma is None else T @ self._inverse_gamma_pattern(self.Gamma)
-        )
+        if self.Gamma is None:
+            free = self._freedom[0]
+        else:
+            inverse = np.linalg.inv(response(self.Gamma, self._generic_points))
+            free = T @ (np.abs(_unit_rows(inverse)).max(axis=0) > 1e-13)
         columns, rows = np.nonzero(free.T)
         return rows, columns
 
     @property
     def _generic_points(self) -> Array:
-        return native(self.units.pace * _GENERIC_POINTS, self.plant.discrete)
+        return native(self.units.bandwidth * _GENERIC_POINTS, self.plant.discrete)
 
     @property
     def free_functions(self) -> int | None:
@@ -104,7 +117,7 @@ class Setting:
     def _freedom(self) -> tuple[Array, int]:
         """The entries that (GY)[j, k] = 0 does not force to zero, and how many are independent."""
         T = ~self.forbidden[: self.plant.m]
-        G = unit_rows(response(channel(self.plant), self._generic_points))
+        G = _unit_rows(response(channel(self.plant), self._generic_points))
         free, count = T.copy(), int(T.sum())
         for k, off in enumerate(self.forbidden[self.plant.m :].T):
             if off.any() and T[:, k].any():
@@ -114,10 +127,6 @@ class Setting:
                 free[T[:, k], k] = shares > 1e-13
                 count -= int(rank)
         return free, count
-
-    def _inverse_gamma_pattern(self, Gamma: System) -> Array:
-        inverse = np.linalg.inv(response(Gamma, self._generic_points))
-        return np.asarray(np.abs(unit_rows(inverse)).max(axis=0) > 1e-13)
 
     def is_contradictory(self) -> bool:
         """Whether even at one frequency no Ŷ = YΓ on T puts XΓ = Γ + GŶ on R."""
@@ -135,9 +144,9 @@ class Setting:
 
 def is_invertible(system: System) -> bool:
     """Whether a square transfer matrix has full rank at almost every point, in any units."""
-    poles = s_plane(_poles(system), system.discrete)
-    pace = float(np.median(np.abs(poles))) if poles.any() else 1.0
-    points = native((pace or 1.0) * _GENERIC_POINTS, system.discrete)
+    poles = s_poles(system)
+    bandwidth = float(np.median(np.abs(poles))) if poles.any() else 1.0
+    points = native((bandwidth or 1.0) * _GENERIC_POINTS, system.discrete)
     values = response(balanced(system), points)
     for _ in range(4):
         lengths = np.linalg.norm(values, axis=2, keepdims=True)
@@ -145,12 +154,41 @@ def is_invertible(system: System) -> bool:
     return bool(np.linalg.svd(values, compute_uv=False)[:, -1].max() > 1e-12)
 
 
-def unit_rows(matrices: Array) -> Array:
+def _unit_rows(matrices: Array) -> Array:
     """Scale each row of a stack of matrices to length 1, unless it is zero but for rounding."""
     lengths = np.linalg.norm(matrices, axis=-1, keepdims=True)
     floor = 1e-14 * lengths.max(axis=-2, keepdims=True)
     return matrices / np.where(lengths > floor, lengths, np.inf)
 
 
-def _poles(system: System) -> Array:
-    return la.eigvals(system.A) if system.order else np.zeros(0, complex)
+def most_terms(setting: Setting) -> int:
+    """Return the largest basis within the limits, or refuse the problem."""
+    fewest = max(2, int(setting.first_taps.max()))
+    for terms in range(MAX_TERMS, fewest - 1, -1):
+        if _fits(setting, terms):
+            return terms
+    plant, delay = setting.plant, setting.first_taps.max()
+    raise InputError(
+        f"the convex dynamic design is too large: {plant.n} states ({setting.parts[0].order} of "
+        f"them to be moved), {len(setting.entries[0])} links, {plant.nz}×{plant.nw} cost channels "
+        f"and delays up to {delay} leave no room for a basis within its limits; use fewer links, "
+        "design_static, or order="
+    )
+
+
+def _fits(setting: Setting, terms: int) -> bool:
+    P, slow = setting.plant, setting.parts[0].order
+    unknowns, poles = len(setting.entries[0]) * (terms + 1), terms + 2 * (P.n - slow) + 2
+    equations = slow * (slow + P.m)
+    if setting.Gamma is not None:
+        equations += int(setting.forbidden.sum()) * (poles + setting.Gamma.order)
+    samples = poles * (P.nz + P.p) * (P.nw + P.m)
+    if setting.is_least_squares:
+        fits = unknowns <= _MAX_UNKNOWNS_H2 and samples <= 6 * _MAX_SAMPLES
+    else:
+        jacobian = poles * min(P.nz, P.m) * min(P.nw, P.p) * unknowns
+        fits = (
+            unknowns <= _MAX_UNKNOWNS and 12 * samples <= _MAX_SAMPLES and jacobian <= _MAX_JACOBIAN
+        )
+    states = terms * min(P.m, P.p)
+    return fits and equations * unknowns <= _MAX_EQUATIONS and states <= _MAX_CONTROLLER_STATES

@@ -8,33 +8,37 @@ from typing import Any
 import numpy as np
 
 from lmisi.budget import Budget
-from lmisi.convex.youla.exactness import loses_nothing, qi_superset_restriction
-from lmisi.convex.youla.posing import (
-    BasisRequest,
-    basis_request,
-    check_supported,
-    required_rate,
-    settings,
-)
-from lmisi.convex.youla.reduction import Reducer
+from lmisi.convex.youla.controller.reduction import Reducer
+from lmisi.convex.youla.posing import CONSTRAINTS, basis_request, check_supported, scaled_setting
 from lmisi.convex.youla.setting import Setting, is_invertible
-from lmisi.convex.youla.step import ROUGH_LQG, convex_step
-from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
+from lmisi.convex.youla.step import convex_step
+from lmisi.errors import Error
 from lmisi.linalg.system import System
 from lmisi.numerics import guarded
+from lmisi.patterns.delays import delay_matrix, delay_product, delay_qi_superset
 from lmisi.patterns.restriction import Restriction, restrict
+from lmisi.patterns.transfer import delay_structure
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.systems.plant import channel
 
-# The share of the cost, or of the stability margin, that order reduction may lose.
-LOSS = {"h2": 1e-7, "hinf": 5e-5, "stabilize": 0.2}
+__all__ = ["CONSTRAINTS", "gamma_choices", "qi_estimate", "solve_youla"]
+
+# The share of the cost, or with no norm of the stability margin, that order reduction may lose.
+_LOSS = {"h2": 1e-7, "hinf": 5e-5, None: 0.2}
+# A Γ with states ties all the entries of Y together, so it is tried only on small plants.
 _MOST_GAMMA_ENTRIES = 64
 
 
 def solve_youla(
-    problem: Problem, restriction: Restriction, *, terms: int | None = None, pole: Any = None,
-    reduce: bool = True, solver: str = "auto", budget: Budget,
-) -> Candidate:  # fmt: skip
+    problem: Problem,
+    restriction: Restriction,
+    *,
+    terms: int | None = None,
+    pole: Any = None,
+    reduce: bool = True,
+    solver: str = "auto",
+    budget: Budget,
+) -> Candidate:
     """Return the best controller of the restriction, with its true cost as the bound.
 
     Where a requirement cannot be met, the nearest controller comes back, with no bound.
@@ -43,11 +47,20 @@ def solve_youla(
     request = basis_request(problem, terms, pole)
     budget.check()
     with guarded(problem.plant.n):
-        candidate = _first_success(problem, restriction, request, reduce, budget)
-    if solver == "auto":
-        return candidate
-    note = f"The convex dynamic step needs no SDP solver, so it did not use {solver}."
-    return replace(candidate, notes=(*candidate.notes, note))
+        setting = scaled_setting(problem, restriction)
+        reducer = Reducer(problem, setting, budget)
+        candidate, verdict = convex_step(problem, setting, request, reducer, budget)
+        full, notes, loss = candidate.K, candidate.notes, _LOSS[problem.norm]
+        K = reducer.smallest(full, verdict, loss) if reduce else reducer.minimal(full, verdict)
+        exact = candidate.exact and _loses_nothing(problem, setting)
+    if reduce and K.order < full.order:
+        what = "cost" if problem.norm else "stability margin"
+        change = f"The order was reduced from {full.order} to {K.order}"
+        notes += (f"{change}, for at most {loss:.0e} of the {what}.",)
+    if solver != "auto":
+        notes += (f"The convex dynamic step needs no SDP solver, so it did not use {solver}.",)
+    bound = verdict.cost if verdict.met and problem.norm else None
+    return replace(candidate, K=K, bound=bound, restriction=restriction, exact=exact, notes=notes)
 
 
 def gamma_choices(problem: Problem) -> Iterator[tuple[str, Restriction]]:
@@ -75,46 +88,24 @@ def qi_estimate(problem: Problem, budget: Budget) -> float | None:
         return None
     with suppress(Error), guarded(problem.plant.n):
         check_supported(problem)
-        restriction = qi_superset_restriction(problem)
-        wider = replace(problem, S=restriction.T, delays=None)
-        return solve_youla(wider, restriction, reduce=False, budget=budget).bound
+        delays = delay_qi_superset(
+            delay_matrix(problem.S, problem.delays), delay_structure(problem.plant)
+        )
+        read = np.isfinite(delays)
+        wider = restrict(read, delays=None if problem.delays is None else np.where(read, delays, 0))
+        relaxed = replace(problem, S=wider.T, delays=None)
+        return solve_youla(relaxed, wider, reduce=False, budget=budget).bound
     return None
 
 
-def _first_success(
-    problem: Problem, restriction: Restriction, request: BasisRequest, reduce: bool, budget: Budget
-) -> Candidate:
-    failures: list[Exception] = []
-    for setting in settings(problem, restriction):
-        try:
-            return _solve(problem, setting, request, reduce, budget)
-        except (Infeasible, SolverFailure, np.linalg.LinAlgError) as error:
-            failures.append(error)
-        except (InputError, TimeLimit):
-            # The extra margin that "stabilize" hopes for is no reason to refuse a problem.
-            if setting.rate <= required_rate(problem, setting.units):
-                raise
-    raise failures[-1]
+def _loses_nothing(problem: Problem, setting: Setting) -> bool:
+    """Whether every stabilising controller on S lies in the restriction.
 
-
-def _solve(
-    problem: Problem, setting: Setting, request: BasisRequest, reduce: bool, budget: Budget
-) -> Candidate:
-    reducer = Reducer(problem, setting.units, budget)
-    candidate, verdict = convex_step(problem, setting, request, reducer, budget)
-    K, notes = candidate.K, candidate.notes
-    if not reduce:
-        K = reducer.without_idle_states(K, verdict)
-    elif (K := reducer.smallest(K, verdict, LOSS[problem.objective])).order < candidate.K.order:
-        what = "stability margin" if problem.norm is None else "cost"
-        notes += (
-            f"The order was reduced from {candidate.K.order} to {K.order}, for at most "
-            f"{LOSS[problem.objective]:.0e} of the {what}.",
-        )
-    bound = verdict.cost if verdict.met and problem.norm is not None else None
-    exact = ROUGH_LQG not in notes and loses_nothing(
-        problem, setting.restriction, plain=setting.Gamma is None
-    )
-    return replace(
-        candidate, K=K, bound=bound, restriction=setting.restriction, exact=exact, notes=notes
-    )
+    With Γ = I that is so if Y may use all of S and R then admits every I + GY, which needs S to be
+    quadratically invariant (Rotkowitz and Lall, 2006).
+    """
+    if setting.Gamma is not None or not setting.delays.any():
+        return not setting.delays.any()
+    T, R = np.vsplit(setting.delays, [problem.plant.m])
+    whole = np.array_equal(T, delay_matrix(problem.S, problem.delays))
+    return whole and bool(np.all(R <= delay_product(delay_structure(problem.plant), T)))

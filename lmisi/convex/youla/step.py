@@ -1,66 +1,88 @@
-"""One setting, solved: the controller, what the report should say of it, or why there is none."""
+"""The controller of a setting and what the report should say of it, or why there is none."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from lmisi.budget import Budget
-from lmisi.convex.youla.exactness import delay_tables
-from lmisi.convex.youla.lqg import best_lqg
-from lmisi.convex.youla.posing import BasisRequest
-from lmisi.convex.youla.reduction import Reducer
-from lmisi.convex.youla.search import Search
+from lmisi.convex.youla.centralised import hastened, lqg_controller, regulators
+from lmisi.convex.youla.controller.realisation import Verifier
+from lmisi.convex.youla.controller.reduction import Reducer
+from lmisi.convex.youla.posing import BasisRequest, variants
+from lmisi.convex.youla.search import BasisSearch
 from lmisi.convex.youla.setting import Setting
-from lmisi.convex.youla.verification import Verifier
-from lmisi.errors import Error, Infeasible, SolverFailure, TimeLimit
+from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.linalg.system import System
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.verify.judge import Verdict
 
 # The cost has settled when a basis larger by half gains less than this share of it.
-SETTLED = {"h2": 2e-6, "hinf": 3e-4, "stabilize": 1.0}
+_SETTLED = {"h2": 2e-6, "hinf": 3e-4, None: 1.0}
+# A singular H2 cost is approached with ever smaller extra weights, while the loop can be verified.
+_EXTRA = (1.0, 3e-2, 3e-3, 3e-4)
 _ORIGIN = "convex step"
-_LQG = "With no pattern no basis is needed: this is the LQG controller."
-ROUGH_LQG = "No basis did better than an LQG controller; the optimum may be lower."
+_EMPTY = (
+    "this restriction (T, R, Gamma) holds no stabilising controller of finite cost. That does "
+    'not prove that none exists on S: try method="auto", another T or Gamma, or order='
+)
 
 
 def convex_step(
     problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
 ) -> tuple[Candidate, Verdict]:
+    """Solve the first variant that has a controller. It is `exact` if it solves the restriction."""
+    failures: list[Exception] = []
+    for variant in variants(problem, setting):
+        try:
+            return _solve(problem, variant, request, reducer, budget)
+        except (Infeasible, SolverFailure, np.linalg.LinAlgError) as error:
+            failures.append(error)
+        except (InputError, TimeLimit):
+            # A stability margin that nobody required is no reason to refuse a problem.
+            if variant.rate <= setting.rate:
+                raise
+    raise failures[-1]
+
+
+def _solve(
+    problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
+) -> tuple[Candidate, Verdict]:
     """Take the short way where the restriction allows nothing, or everything."""
     if setting.is_contradictory():
-        raise _empty_restriction()
+        raise Infeasible(_EMPTY)
     if not len(setting.entries[0]):
         K = System.gain(np.zeros(problem.S.shape), problem.plant.dt)
         if (verdict := reducer.verdict(K)) is None:
-            raise _empty_restriction()
-        return Candidate(K, _ORIGIN, notes=("The restriction leaves only K = 0.",)), verdict
-    free = not any(table.any() for table in delay_tables(setting.restriction))
-    lqg = best_lqg(setting, reducer) if free and request == BasisRequest(None, None) else None
+            raise Infeasible(_EMPTY)
+        notes = ("The restriction leaves only K = 0.",)
+        return Candidate(K, _ORIGIN, exact=True, notes=notes), verdict
+    free = not setting.delays.any() and request == BasisRequest(None, None)
+    lqg = _lqg(problem, setting, reducer) if free else None
     if lqg is None:
         return _in_a_basis(problem, setting, request, reducer, budget)
-    if lqg.optimal or problem.norm is None:
-        return Candidate(lqg.K, _ORIGIN, notes=(_LQG,)), lqg.verdict
-    with suppress(Error, np.linalg.LinAlgError):
-        candidate, verdict = _in_a_basis(problem, setting, request, reducer, budget)
-        if verdict.met and (verdict.cost or 0) <= 1.0001 * (lqg.verdict.cost or 0):
-            return candidate, verdict
-    return Candidate(lqg.K, _ORIGIN, notes=(ROUGH_LQG,)), lqg.verdict
+    if not lqg[0].exact:
+        with suppress(Error, np.linalg.LinAlgError):
+            candidate, verdict = _in_a_basis(problem, setting, request, reducer, budget)
+            if verdict.met and (verdict.cost or 0) <= 1.0001 * (lqg[1].cost or 0):
+                return candidate, verdict
+    return lqg
 
 
 def _in_a_basis(
     problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
 ) -> tuple[Candidate, Verdict]:
     """Grow the basis, and return the best of its solutions that survives verification."""
-    verifier = Verifier(setting, reducer, problem.objective)
-    search = Search(setting, request, _tolerance(problem, setting), verifier.is_faithful)
+    verifier = Verifier(setting, reducer, problem.norm)
+    tolerance = max(_SETTLED[kind] for kind in (problem.norm, *(g.norm for g in setting.goals)))
+    search = BasisSearch(setting, request, tolerance, verifier.is_accurate)
     search.run(budget)
     best = verifier.best(search.solutions, budget)
     if best is None:
         raise _failure(search)
     if problem.norm is None:
-        return Candidate(best.K, _ORIGIN), best.verdict
-    unit, cost = setting.units.norm(problem.objective), best.verdict.cost or 0.0
+        return Candidate(best.K, _ORIGIN, exact=True), best.verdict
+    unit, cost = setting.units.norm(problem.norm), best.verdict.cost or 0.0
     table = [(each.basis.terms, unit * each.cost) for each in search.solutions if not each.excess]
     # A basis that promised clearly more has failed verification, and a larger one that promised
     # less was spoilt by rounding. Neither says anything.
@@ -70,24 +92,20 @@ def _in_a_basis(
         if terms == best.terms
         or (cost <= 1.001 * value and (terms < best.terms or value <= 1.001 * cost))
     )
-    settled = search.settled and best.faithful and len(shown) == len(table)
+    settled = search.settled and best.accurate and len(shown) == len(table)
     notes = () if settled else (_unsettled(search, best.terms),)
-    return Candidate(best.K, _ORIGIN, convergence=shown, notes=notes), best.verdict
+    return Candidate(best.K, _ORIGIN, exact=True, convergence=shown, notes=notes), best.verdict
 
 
-def _tolerance(problem: Problem, setting: Setting) -> float:
-    return max(SETTLED[kind] for kind in (problem.objective, *(g.norm for g in setting.goals)))
-
-
-def _unsettled(search: Search, terms: int) -> str:
+def _unsettled(search: BasisSearch, terms: int) -> str:
     if search.out_of_time:
         return f"Time ran out at {terms} terms, before the cost had settled."
     return f"The cost had not settled at {terms} terms, so the restriction's optimum may be lower."
 
 
-def _failure(search: Search) -> Error:
+def _failure(search: BasisSearch) -> Error:
     if search.exhausted:
-        return _empty_restriction()
+        return Infeasible(_EMPTY)
     if search.out_of_time:
         return TimeLimit("time ran out before any controller was verified; raise time_limit")
     if search.solutions:
@@ -101,8 +119,26 @@ def _failure(search: Search) -> Error:
     )
 
 
-def _empty_restriction() -> Infeasible:
-    return Infeasible(
-        "this restriction (T, R, Gamma) holds no stabilising controller of finite cost. That does "
-        'not prove that none exists on S: try method="auto", another T or Gamma, or order='
-    )
+def _lqg(problem: Problem, setting: Setting, reducer: Reducer) -> tuple[Candidate, Verdict] | None:
+    """Return the best LQG controller that has the required decay rate and passes verification."""
+    found, rate = [], setting.rate
+    with suppress(Infeasible, np.linalg.LinAlgError):
+        plant = hastened(setting.plant, rate)
+        for extra in _EXTRA if setting.is_least_squares else _EXTRA[:1]:
+            sides = regulators(plant, extra)
+            K, regular = lqg_controller(plant, *sides), all(side.exact for side in sides)
+            if plant.discrete:
+                K = replace(K, A=K.A * np.exp(-rate), B=K.B * np.exp(-rate))
+            else:
+                K = replace(K, A=K.A - rate * np.eye(K.order))
+            K = setting.units.users_controller(K)
+            if (verdict := reducer.verdict(K)) is None or not verdict.met:
+                break
+            exact = problem.norm is None or (regular and setting.is_least_squares and not rate)
+            note = "With no pattern no basis is needed: this is the LQG controller."
+            if not exact:
+                note = "No basis did better than an LQG controller; the optimum may be lower."
+            found.append((Candidate(K, _ORIGIN, exact=exact, notes=(note,)), verdict))
+            if regular:
+                break
+    return min(found, key=lambda each: each[1].cost or 0.0, default=None)

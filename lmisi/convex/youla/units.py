@@ -6,16 +6,17 @@ They follow from the transfer matrix, so the design does not depend on the user'
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.basis import native, s_plane
 from lmisi.convex.youla.centralised import regulators
+from lmisi.convex.youla.program.basis import impulse_response, native, s_plane, s_poles
 from lmisi.linalg.scaling import balanced, balancing
 from lmisi.linalg.system import System
 from lmisi.systems.plant import Plant, whole
 
+# Gains are measured in this direction of the s-plane, which avoids the undamped modes.
 _OFF_AXIS = np.exp(1.2j)
+# A gain below the first share of the largest is zero. None counts for less than the second.
 _NEGLIGIBLE, _SPREAD = 1e-12, 1e-2
 
 
@@ -25,21 +26,18 @@ class Units:
 
     speed: the frequency that scales to 1 in continuous time. It is 1 in discrete time.
     gain:  the user's closed loop over the scaled one.
-    pace:  a typical frequency of the scaled plant.
+    bandwidth: a typical frequency of the scaled plant.
     """
 
     inputs: Array
     outputs: Array
     speed: float
     gain: float
-    pace: float
+    bandwidth: float
 
     def scaled(self, plant: Plant) -> Plant:
-        P, nz, nw = balanced(self._in_users_states(plant)), plant.nz, plant.nw
-        return Plant(
-            P.A, P.B[:, :nw], P.B[:, nw:], P.C[:nz], C2=P.C[nz:], D11=P.D[:nz, :nw],
-            D12=P.D[:nz, nw:], D21=P.D[nz:, :nw], D22=P.D[nz:, nw:], dt=P.dt,
-        )  # fmt: skip
+        P = balanced(self._in_users_states(plant))
+        return Plant.from_system(P, plant.p, plant.m)
 
     def scaled_gamma(self, Gamma: System) -> System:
         return balanced(_scale(Gamma, self.outputs, np.ones_like(self.outputs), self.speed))
@@ -67,9 +65,9 @@ class Units:
 
 
 def natural_units(plant: Plant, by_cost: bool = True) -> Units:
-    """Return units at the plant's pace or, `by_cost`, at that of the centralised closed loop."""
+    """Return units at the plant's bandwidth or, `by_cost`, at that of the centralised closed loop."""
     P = balanced(whole(plant))
-    units = _units_at(plant, P, _open_loop_pace(P, plant.nz, plant.nw))
+    units = _units_at(plant, P, _open_loop_bandwidth(P, plant.nz, plant.nw))
     sides = regulators(units.scaled(plant)) if by_cost else ()
     poles = [side.poles for side in sides if side.exact]
     if not poles:
@@ -88,19 +86,16 @@ def _typical(poles: Array) -> float:
     return float(np.exp(np.log(speeds[speeds > 1e-6 * speeds.max()]).mean()))
 
 
-def _open_loop_pace(P: System, nz: int, nw: int) -> float:
-    poles = s_plane(la.eigvals(P.A), P.discrete)
+def _open_loop_bandwidth(P: System, nz: int, nw: int) -> float:
+    poles = s_poles(P)
     size = float(np.linalg.norm(P.A - np.eye(P.order) * P.discrete))
     poles = poles[(np.abs(poles) > 1e-5 * size) & (np.abs(poles) < 1e5 * max(size, 1))]
     if poles.size or P.discrete:
         return _typical(poles) if poles.size else min(size, 1.0) or 1.0
-    # Integrators alone have no pace. Take the frequency at which two powers of 1/s weigh the same.
-    taps, state = [P.D], P.B
-    for _ in range(min(P.order, 8)):
-        taps.append(P.C @ state)
-        state = P.A @ state
+    # Integrators alone have no bandwidth. Take the frequency at which two powers of 1/s weigh the same.
+    taps = impulse_response(P, min(P.order, 8) + 1)
     for part in (np.s_[:, :nz, nw:], np.s_[:, nz:, :nw], np.s_[:]):
-        sizes = np.linalg.norm(np.array(taps)[part], axis=(1, 2))
+        sizes = np.linalg.norm(taps[part], axis=(1, 2))
         present = np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max() * size ** np.arange(len(sizes)))
         if len(present) > 1:
             first, last = present[[0, -1]]
@@ -108,9 +103,9 @@ def _open_loop_pace(P: System, nz: int, nw: int) -> float:
     return float(size) or 1.0
 
 
-def _units_at(plant: Plant, P: System, pace: float) -> Units:
+def _units_at(plant: Plant, P: System, bandwidth: float) -> Units:
     nz, nw = plant.nz, plant.nw
-    gains = np.abs(P.at(complex(native(pace * _OFF_AXIS, P.discrete))))
+    gains = np.abs(P.at(complex(native(bandwidth * _OFF_AXIS, P.discrete))))
     G = gains[nz:, nw:]
     gain = float(np.linalg.norm(gains[:nz, :nw]) / np.sqrt(min(nz, nw))) or 1.0
     acting = P.select(slice(nz), slice(nw, None)).transposed()
@@ -123,14 +118,16 @@ def _units_at(plant: Plant, P: System, pace: float) -> Units:
     inputs[inputs == 0] = 1
     outputs = np.where(outputs > 0, outputs, _inverse(np.linalg.norm(G * inputs, axis=1)))
     outputs[outputs == 0] = 1
-    return Units(inputs, outputs, 1.0 if P.discrete else pace, gain, pace if P.discrete else 1.0)
+    return Units(
+        inputs, outputs, 1.0 if P.discrete else bandwidth, gain, bandwidth if P.discrete else 1.0
+    )
 
 
 def _row_gains(gains: Array, system: System) -> Array:
     """Return each output's gain, raised where it is tiny only for being far down a chain."""
     lengths = np.linalg.norm(gains, axis=1)
-    reach = np.linalg.norm(system.B) / (np.linalg.norm(system.A) or 1.0)
-    sizes = reach * np.linalg.norm(system.C, axis=1) + np.linalg.norm(system.D, axis=1)
+    drive = np.linalg.norm(system.B) / (np.linalg.norm(system.A) or 1.0)
+    sizes = drive * np.linalg.norm(system.C, axis=1) + np.linalg.norm(system.D, axis=1)
     share = (lengths / np.where(sizes > 0, sizes, np.inf)).max()
     return np.maximum(lengths, _SPREAD * min(share, 1.0) * sizes)
 

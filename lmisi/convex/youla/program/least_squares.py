@@ -6,20 +6,22 @@ from scipy.linalg import lapack
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.feasible import Block, FeasibleSet, onto, slices
-from lmisi.convex.youla.samples import Samples
+from lmisi.convex.youla.program.feasible import ColumnSpace, FeasibleSet, onto, slices
+from lmisi.convex.youla.program.samples import LoopSamples
 from lmisi.linalg.response import adjoint, compressed, real_rows
 
 # Operation counts below which the orthogonal method is as quick, and still affordable.
 _QUICK, _AFFORDABLE = 1e7, 6e9
+# The normal equations lose too many digits beyond this condition number.
 _NORMAL_CONDITION = 1e9
+# A direction is rounding if it is this weak, or needs a step this long.
 _NOISE, _LONGEST = 1e-13, 1e7
 # The normal equations cannot back off, which matters only above this.
 _SLIGHT = 1e-8
 
 
 def least_squares(
-    samples: Samples, feasible: FeasibleSet, budget: Budget, back_off: float
+    samples: LoopSamples, feasible: FeasibleSet, budget: Budget, back_off: float
 ) -> Array:
     """Return the best coefficients, or far smaller ones that add `back_off` to the squared cost."""
     start = feasible.coefficients(feasible.nearest(np.zeros(feasible.size)))
@@ -35,32 +37,32 @@ def least_squares(
     return _by_svd(samples, start, feasible.directions(), back_off)
 
 
-def _by_svd(samples: Samples, start: Array, directions: Array, back_off: float) -> Array:
+def _by_svd(samples: LoopSamples, start: Array, directions: Array, back_off: float) -> Array:
     (U, V), loop = samples.frames, samples.closed_loop(start)
     jacobian = real_rows(samples.jacobian(directions).reshape(samples.core_size, -1))
     residual = real_rows((adjoint(U) @ loop @ V).ravel())
     triangle = compressed(np.column_stack([jacobian, residual]))
     left, sizes, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
-    pull = left.T @ triangle[:, -1]
+    slope = left.T @ triangle[:, -1]
     # A direction that needs an immense step gains only from the rounding in the equations.
     real = (sizes > _NOISE * sizes[0]) & (
-        np.abs(pull) < _LONGEST * (1 + np.linalg.norm(start)) * sizes
+        np.abs(slope) < _LONGEST * (1 + np.linalg.norm(start)) * sizes
     )
-    sizes, right, pull = sizes[real], right[real], pull[real]
+    sizes, right, slope = sizes[real], right[real], slope[real]
     if not real.any():
         return start
-    best = start - directions @ (right.T @ (pull / sizes))
+    best = start - directions @ (right.T @ (slope / sizes))
     allowed = back_off * np.sum(np.abs(samples.closed_loop(best)) ** 2)
     # The largest ridge that costs no more than allowed: singular problems then get moderate gains.
     ridges = (sizes[0] * np.logspace(0, -15, 46)[:, None]) ** 2
-    losses = np.sum((pull * ridges / (sizes**2 + ridges)) ** 2, axis=1)
+    losses = np.sum((slope * ridges / (sizes**2 + ridges)) ** 2, axis=1)
     ridge = ridges[losses <= allowed + 1e-24].max(initial=0)
-    moderate = start - directions @ (right.T @ (pull * sizes / (sizes**2 + ridge)))
+    moderate = start - directions @ (right.T @ (slope * sizes / (sizes**2 + ridge)))
     return moderate if np.linalg.norm(moderate) < 0.7 * np.linalg.norm(best) else best
 
 
 def _by_normal_equations(
-    samples: Samples, feasible: FeasibleSet, budget: Budget, insist: bool
+    samples: LoopSamples, feasible: FeasibleSet, budget: Budget, insist: bool
 ) -> Array | None:
     """Solve by Cholesky's method, or return None if that is ill-conditioned and not insisted on."""
     hessian = _gram(samples, feasible.blocks, budget)
@@ -79,19 +81,19 @@ def _by_normal_equations(
         return np.asarray(lapack.dtrtrs(factor, right, lower=1, trans=transposed)[0])
 
     budget.check()
-    blocked = np.zeros((feasible.size, 0))
+    normals = np.zeros((feasible.size, 0))
     if len(feasible.normals):
-        blocked = la.qr(forward((feasible.normals * scale).T), mode="economic")[0]
+        normals = la.qr(forward((feasible.normals * scale).T), mode="economic")[0]
     combination = feasible.nearest(np.zeros(feasible.size))
     for _ in range(3):  # the later rounds refine the first
         loop = samples.closed_loop(feasible.coefficients(combination))
-        pull = forward(scale * onto(feasible.blocks, samples.pull_back(loop)[None])[0])
-        step = scale * forward(pull - blocked @ (blocked.T @ pull), 1)
+        slope = forward(scale * onto(feasible.blocks, samples.gradient(loop)[None])[0])
+        step = scale * forward(slope - normals @ (normals.T @ slope), 1)
         combination = feasible.nearest(combination - step)
     return feasible.coefficients(combination)
 
 
-def _gram(samples: Samples, blocks: list[Block], budget: Budget) -> Array:
+def _gram(samples: LoopSamples, blocks: list[ColumnSpace], budget: Budget) -> Array:
     """Return the upper triangle of the Hessian. At each frequency it is a Kronecker product."""
     (rows, columns), functions = samples.entries, samples.functions
     left, right = adjoint(samples.left) @ samples.left, samples.right @ adjoint(samples.right)

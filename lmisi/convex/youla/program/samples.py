@@ -10,14 +10,18 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.basis import Basis, native
-from lmisi.convex.youla.setting import Goal, Setting
-from lmisi.linalg.response import adjoint, response
+from lmisi.convex.youla.program.basis import Basis, native
+from lmisi.convex.youla.setting import ChannelNorm, Setting
+from lmisi.linalg.response import adjoint, real_rows, response
 from lmisi.systems.plant import whole
+
+_ROUNDING = 1e-14
+# Interpolation makes every entry of the closed loop an unknown, so it is kept to small loops.
+MOST_INTERPOLATED = 700
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class LoopSamples:
     """Each array has one slice for each frequency: P11, P12, P21, G and the basis functions."""
 
     open_loop: Array
@@ -28,7 +32,9 @@ class Samples:
     entries: tuple[Array, Array]
 
     @classmethod
-    def of(cls, setting: Setting, basis: Basis, frequencies: Array, budget: Budget) -> "Samples":
+    def of(
+        cls, setting: Setting, basis: Basis, frequencies: Array, budget: Budget
+    ) -> "LoopSamples":
         plant = setting.plant
         P = response(whole(plant), native(1j * frequencies, plant.discrete), budget)
         z, y = P[:, : plant.nz], P[:, plant.nz :]
@@ -38,32 +44,28 @@ class Samples:
     def __len__(self) -> int:
         return len(self.functions)
 
-    def channels(self, goal: Goal) -> "Samples":
+    def channels(self, goal: ChannelNorm) -> "LoopSamples":
         left, right = self.left[:, goal.rows], self.right[:, :, goal.columns]
         open_loop = self.open_loop[:, goal.rows][:, :, goal.columns]
         return replace(self, open_loop=open_loop, left=left, right=right)
 
-    def only(self, chosen: Array) -> "Samples":
+    def only(self, chosen: Array) -> "LoopSamples":
         parts = (self.open_loop, self.left, self.right, self.G, self.functions)
         open_loop, left, right, G, functions = (part[chosen] for part in parts)
-        return Samples(open_loop, left, right, G, functions, self.entries)
+        return LoopSamples(open_loop, left, right, G, functions, self.entries)
 
-    def weighted(self, weights: Array) -> "Samples":
+    def weighted(self, weights: Array) -> "LoopSamples":
         """Scale the closed loop, so that its plain sum of squares is the weighted one."""
         roots = np.sqrt(weights)[:, None, None]
         return replace(self, open_loop=roots * self.open_loop, left=roots * self.left)
 
-    def change(self, coefficients: Array) -> Array:
-        """Return P12·Y·P21."""
+    def closed_loop(self, coefficients: Array) -> Array:
         Y = np.zeros((len(self), self.left.shape[2], self.right.shape[1]), complex)
         Y[:, *self.entries] = self.functions @ coefficients.T
-        return self.left @ Y @ self.right
+        return self.open_loop + self.left @ Y @ self.right
 
-    def closed_loop(self, coefficients: Array) -> Array:
-        return self.open_loop + self.change(coefficients)
-
-    def pull_back(self, weights: Array) -> Array:
-        """Return the gradient of Σ Re tr(weights* · change)."""
+    def gradient(self, weights: Array) -> Array:
+        """Return the gradient of Σ Re tr(weights* · closed loop)."""
         on_entries = (adjoint(self.left) @ weights @ adjoint(self.right))[:, *self.entries]
         return np.real(on_entries.T @ self.functions.conj())
 
@@ -87,6 +89,38 @@ class Samples:
         return outer @ np.ascontiguousarray(values.swapaxes(0, 1))
 
     @property
-    def leverage(self) -> Array:
+    def sensitivity(self) -> Array:
         """‖P12‖·‖P21‖ at each frequency: how much a change of Y can move the closed loop."""
         return np.linalg.norm(self.left, axis=(1, 2)) * np.linalg.norm(self.right, axis=(1, 2))
+
+
+def is_noisy(grid: LoopSamples, start: Array, unit: float) -> Array:
+    """Mark where the closed loop is a small difference of large terms: near undamped modes."""
+    noise = _ROUNDING * grid.sensitivity * max(np.abs(start).max(), 1.0)
+    return np.asarray(noise > max(1e-6 * unit, np.median(noise)))
+
+
+def interpolated(
+    nodes: LoopSamples,
+    at_nodes: Array,
+    poles: Array,
+    frequencies: Array,
+    start: Array,
+    directions: Array,
+) -> tuple[LoopSamples, Array, Array]:
+    """Expand the closed loop itself over its poles, from its values at the quadrature's nodes.
+
+    Returns its samples at `frequencies`, its coefficients, and their directions.
+    """
+    basis = Basis(tuple(poles[poles.imag >= 0].tolist()), discrete=False)
+    fit = np.linalg.pinv(real_rows(basis.values(at_nodes)), rcond=1e-13)
+    (U, V), (count, nz, nw) = nodes.frames, nodes.open_loop.shape
+    cores = nodes.jacobian(directions).reshape(count, U.shape[2], V.shape[2], -1)
+    changes = U[:, None] @ cores.transpose(0, 3, 1, 2) @ adjoint(V)[:, None]
+    changes = real_rows(changes.reshape(count, -1, nz * nw))
+    coefficients = fit @ real_rows(nodes.closed_loop(start).reshape(count, -1))
+    size = len(frequencies)
+    left, right = (np.broadcast_to(np.eye(k, dtype=complex), (size, k, k)) for k in (nz, nw))
+    zero, entries = np.zeros((size, nz, nw)), np.divmod(np.arange(nz * nw), nw)
+    samples = LoopSamples(zero, left, right, zero[:, :0], basis.values(frequencies), entries)
+    return samples, coefficients.T, np.tensordot(fit, changes, 1).transpose(2, 0, 1)

@@ -6,7 +6,7 @@ of the three wins.
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,11 +14,9 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.leakage import is_tight
-from lmisi.convex.youla.posing import required_rate
-from lmisi.convex.youla.rows import Rows
+from lmisi.convex.youla.controller.rows import RowRealisation, has_pattern
+from lmisi.convex.youla.setting import Setting
 from lmisi.convex.youla.truncation import LoopTruncation
-from lmisi.convex.youla.units import Units
 from lmisi.errors import SolverFailure, TimeLimit
 from lmisi.linalg.system import System
 from lmisi.patterns.delays import delay_matrix
@@ -26,7 +24,7 @@ from lmisi.patterns.pattern import Pattern
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.verify.judge import Verdict, judge
 
-# States below this share of the weightiest are rounding: dropping them loses nothing.
+# States below this share of the largest Hankel value are rounding: dropping them loses nothing.
 _IDLE = 1e-9
 # Verification grows dear with the order: past the first no idle states are sought, and past the
 # second only the rows are tried.
@@ -36,11 +34,10 @@ _SMALL, _LARGE = 64, 100
 class Reducer:
     """Finds other realisations of controllers for one problem, all in the user's units."""
 
-    def __init__(self, problem: Problem, units: Units, budget: Budget) -> None:
-        self._units, self._budget = units, budget
-        self.plant = units.scaled(problem.plant)
+    def __init__(self, problem: Problem, setting: Setting, budget: Budget) -> None:
+        self._units, self._budget = setting.units, budget
+        self.plant, self.rate = setting.units.scaled(problem.plant), setting.rate
         self._delays = delay_matrix(problem.S, problem.delays)
-        self.rate = required_rate(problem, units)
         self._unpatterned = replace(problem, S=Pattern(np.ones(problem.S.shape)), delays=None)
         self._slowest = 0.0
 
@@ -54,14 +51,14 @@ class Reducer:
         finally:
             self._slowest = time.monotonic() - started
 
-    def sealed(self, K: System) -> System | None:
+    def on_pattern(self, K: System) -> System | None:
         """Return K, realised by rows or columns if rounding has left too much off the pattern."""
-        if is_tight(K, self._delays):
+        if has_pattern(K, self._delays):
             return K
         found = (self._units.users_controller(each) for each, _ in self._grouped(K))
-        return next((each for each in found if is_tight(each, self._delays)), None)
+        return next((each for each in found if has_pattern(each, self._delays)), None)
 
-    def without_idle_states(self, K: System, verdict: Verdict) -> System:
+    def minimal(self, K: System, verdict: Verdict) -> System:
         """Return the same transfer matrix, but for rounding, without the states that do nothing."""
         if not 0 < K.order <= _SMALL:
             return K
@@ -70,21 +67,26 @@ class Reducer:
             truncation = self._as_a_whole(K)
             count = int(np.sum(truncation.weights > _IDLE * truncation.weights.max(initial=1)))
             smaller = self._units.users_controller(truncation.keep(count))
-            tight = count < K.order and is_tight(smaller, self._delays)
-            if tight and self._is_as_good(smaller, verdict, _IDLE):
+            if count < K.order and self._is_as_good(smaller, verdict, _IDLE):
                 return smaller
         return K
 
     def smallest(self, K: System, verdict: Verdict, loss: float) -> System:
         """Return the controller of least order found, within the share `loss` of the cost."""
         best = K
-        if not K.order:
-            return K
         with suppress(TimeLimit, np.linalg.LinAlgError):
-            best = self.without_idle_states(K, verdict) if self._delays.any() else K
-            for truncation in self._truncations(best):
-                for found in self._ever_smaller(truncation, best.order, verdict, loss):
-                    best = found
+            best = self.minimal(K, verdict) if self._delays.any() else K
+            for truncation in self._truncations(best) if best.order else ():
+                low, high = truncation.least, min(len(truncation.weights) + 1, best.order)
+                # This is bisection on the order. A large order need not be the very least.
+                while high - low > max(high // 10 - 3, 0):
+                    self._check_time()
+                    middle = (low + high) // 2
+                    K = self._units.users_controller(truncation.keep(middle))
+                    if self._is_as_good(K, verdict, loss):
+                        best, high = K, middle
+                    else:
+                        low = middle + 1
                 if not best.order:
                     break
         return best
@@ -107,45 +109,21 @@ class Reducer:
     def _grouped(self, K: System) -> Iterator[tuple[System, list[Array]]]:
         """Yield K by rows, which suits local controllers, and then by columns."""
         K = self._units.scaled_controller(K)
-        yield Rows(K, self.rate).grouped(self._delays, self._budget)
-        by_columns, blocks = Rows(K.transposed(), self.rate).grouped(self._delays.T, self._budget)
+        yield RowRealisation(K, self.rate).grouped(self._delays, self._budget)
+        by_columns, blocks = RowRealisation(K.transposed(), self.rate).grouped(
+            self._delays.T, self._budget
+        )
         yield by_columns.transposed(), blocks
-
-    def _ever_smaller(
-        self, truncation: LoopTruncation, to_beat: int, verdict: Verdict, loss: float
-    ) -> Iterator[System]:
-        def attempt(count: int) -> System | None:
-            self._check_time()
-            K = self._units.users_controller(truncation.keep(count))
-            good = self._is_as_good(K, verdict, loss) and is_tight(K, self._delays)
-            return K if good else None
-
-        return _bisect(attempt, truncation.least, min(len(truncation.weights), to_beat - 1))
 
     def _is_as_good(self, K: System, before: Verdict, loss: float) -> bool:
         after, problem = self.verdict(K), self._unpatterned
         if after is None or after.cost is None or before.cost is None:
             return False
-        if problem.norm is None:
-            allowed = loss * (problem.plant.discrete - before.cost)
-        else:
-            allowed = loss * before.cost
+        allowed = loss * (before.cost if problem.norm else problem.plant.discrete - before.cost)
         pairs = zip(after.margins, before.margins, strict=True)
         kept = all(new.slack >= min(old.slack, 0) for new, old in pairs)
-        return kept and after.cost <= before.cost + allowed
+        return kept and after.cost <= before.cost + allowed and has_pattern(K, self._delays)
 
     def _check_time(self) -> None:
         if self._budget.remaining <= 2 * self._slowest:
             raise TimeLimit
-
-
-def _bisect(attempt: Callable[[int], System | None], least: int, most: int) -> Iterator[System]:
-    """Yield each success, on the way to the least count that succeeds."""
-    low, high = least, most + 1
-    while high - low > max(high // 10 - 3, 0):  # a large order need not be the very least
-        middle = (low + high) // 2
-        if (found := attempt(middle)) is None:
-            low = middle + 1
-        else:
-            high = middle
-            yield found

@@ -6,31 +6,33 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.basis import Basis
-from lmisi.convex.youla.feasible import EmptySet, FeasibleSet, feasible_set
-from lmisi.convex.youla.interpolation import can_interpolate, interpolated, is_noisy
-from lmisi.convex.youla.least_squares import least_squares
-from lmisi.convex.youla.measures import Energy, Peak
-from lmisi.convex.youla.minimax import Term, minimax
-from lmisi.convex.youla.quadrature import exact_rule, fine_grid
-from lmisi.convex.youla.restricting import Sparsity
-from lmisi.convex.youla.samples import Samples
-from lmisi.convex.youla.setting import Goal, Setting
+from lmisi.convex.youla.program.barrier import H2Levels, HinfLevels, NormTerm, minimax
+from lmisi.convex.youla.program.basis import Basis, exact_rule, fine_grid
+from lmisi.convex.youla.program.equations import Sparsity
+from lmisi.convex.youla.program.feasible import EmptySet, FeasibleSet, feasible_set
+from lmisi.convex.youla.program.least_squares import least_squares
+from lmisi.convex.youla.program.samples import (
+    MOST_INTERPOLATED,
+    LoopSamples,
+    interpolated,
+    is_noisy,
+)
+from lmisi.convex.youla.setting import ChannelNorm, Setting
 from lmisi.linalg.response import compressed, real_rows
 
 # Grid points for each half turn of the phase: for the objective, for a limit, and watched at first.
 _DENSITY, _LIMIT_DENSITY, _WATCHED = 12, 48, 1.5
 # The share by which each limit is tightened, for the peaks between grid points and for rounding.
 _INSIDE = {"h2": 1e-6, "hinf": 1e-4}
-# For each level of caution: the share of its squared cost that the start gives up for a lower
+# For each level of back-off: the share of its squared cost that the start gives up for a lower
 # gain, and the weight of the gain in the barrier.
 _BACK_OFF = {"h2": (1e-9, 1e-5, 1e-3, 0.05), "hinf": (0.05, 0.2, 0.5, 1.0)}
 _RIDGE = (1, 30, 1000, 30_000)
-MOST_CAUTION = len(_RIDGE) - 1
+MOST_BACK_OFF = len(_RIDGE) - 1
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class BasisSolution:
     """Y in one basis, and its cost in scaled units."""
 
     basis: Basis
@@ -43,34 +45,36 @@ class Solution:
         return float(np.abs(self.coefficients).max())
 
 
-class Program:
+class BasisProgram:
     """The setting's problem, sampled at the frequencies that are exact for this basis."""
 
     def __init__(self, setting: Setting, basis: Basis, budget: Budget) -> None:
         self._setting, self._basis, self._budget = setting, basis, budget
         # Each mode that stays can show twice, through P12 and through P21.
         self._poles = np.concatenate([basis.all_poles, setting.kept_poles, setting.kept_poles])
-        spare = np.full(0 if setting.Gamma is None else setting.Gamma.order, -setting.units.pace)
+        spare = np.full(
+            0 if setting.Gamma is None else setting.Gamma.order, -setting.units.bandwidth
+        )
         self._frequencies, self._weights = exact_rule(
             np.append(self._poles, spare), basis.discrete, setting.undamped_frequencies
         )
-        self._samples = Samples.of(setting, basis, self._frequencies, budget)
+        self._samples = LoopSamples.of(setting, basis, self._frequencies, budget)
 
     def feasible_set(self) -> FeasibleSet | EmptySet:
         sparsity = Sparsity(self._setting, self._basis, self._frequencies, self._samples)
         return feasible_set(self._setting, self._basis, sparsity, self._budget)
 
-    def solve(self, feasible: FeasibleSet, tolerance: float, caution: int = 0) -> Solution:
+    def solve(self, feasible: FeasibleSet, tolerance: float, back_off: int = 0) -> BasisSolution:
         """Return the best Y of the set. Where the limits cannot be met, the nearest to them.
 
-        Each level of `caution` gives up more of the cost for a lower gain.
+        Each level of `back_off` gives up more of the cost for a lower gain.
         """
         goals, budget = self._setting.goals, self._budget
         samples = self._at_nodes(goals[0])
-        start = least_squares(samples, feasible, budget, _BACK_OFF[goals[0].norm][caution])
+        start = least_squares(samples, feasible, budget, _BACK_OFF[goals[0].norm][back_off])
         size = float(np.linalg.norm(samples.closed_loop(start)))
         if self._setting.is_least_squares:
-            return Solution(self._basis, start, size)
+            return BasisSolution(self._basis, start, size)
         budget.check()
         directions, ridge = self._whitened(feasible.directions(), start, max(size, 1e-9))
         units = [max(size, 1e-9)] + [(g.limit or 0) * (1 - _INSIDE[g.norm]) for g in goals[1:]]
@@ -81,14 +85,14 @@ class Program:
             term.survey(step, 0)
         unconstrained = goals[0].norm == "h2" and all(term.top <= 1 for term in terms[1:])
         if step.size and not unconstrained:
-            step = minimax(terms, len(step), tolerance, ridge * _RIDGE[caution], budget)
+            step = minimax(terms, len(step), tolerance, ridge * _RIDGE[back_off], budget)
         reached = [max(term.top, 0) ** 0.5 for term in terms]
         over = [r - 1 - _INSIDE[goal.norm] / 2 for r, goal in zip(reached, goals, strict=True)]
         coefficients = start + directions @ step
-        return Solution(self._basis, coefficients, units[0] * reached[0], max([0, *over[1:]]))
+        return BasisSolution(self._basis, coefficients, units[0] * reached[0], max([0, *over[1:]]))
 
-    def _at_nodes(self, goal: Goal) -> Samples:
-        """Samples whose sum of squares is the squared H2 norm, or else the mean over the nodes."""
+    def _at_nodes(self, goal: ChannelNorm) -> LoopSamples:
+        """LoopSamples whose sum of squares is the squared H2 norm, or else the mean over the nodes."""
         even = np.full(len(self._weights), 1 / len(self._weights))
         return self._samples.channels(goal).weighted(self._weights if goal.norm == "h2" else even)
 
@@ -103,20 +107,20 @@ class Program:
         lengths = size / sizes[useful]
         return directions @ (turn[useful].T * lengths), lengths / (30 * np.linalg.norm(start) + 30)
 
-    def _term(self, goal: Goal, start: Array, directions: Array, unit: float) -> Term:
+    def _term(self, goal: ChannelNorm, start: Array, directions: Array, unit: float) -> NormTerm:
         limited = goal.limit is not None
         if goal.norm == "h2":
-            return Term([Energy(self._at_nodes(goal), start, directions, unit)], limited)
+            return NormTerm([H2Levels(self._at_nodes(goal), start, directions, unit)], limited)
         density = _LIMIT_DENSITY if limited else _DENSITY
         frequencies = fine_grid(self._poles, density)
         watched = np.arange(len(frequencies)) % round(density / _WATCHED) == 0
         watched[-1] = True
-        grid = Samples.of(self._setting, self._basis, frequencies, self._budget).channels(goal)
+        grid = LoopSamples.of(self._setting, self._basis, frequencies, self._budget).channels(goal)
         noisy, nodes = is_noisy(grid, start, unit), self._samples.channels(goal)
-        peaks = [Peak(grid.only(~noisy), watched[~noisy], start, directions, unit)]
-        if noisy.any() and directions.size and can_interpolate(nodes):
+        peaks = [HinfLevels(grid.only(~noisy), watched[~noisy], start, directions, unit)]
+        if noisy.any() and directions.size and nodes.open_loop[0].size <= MOST_INTERPOLATED:
             rest, origin, moves = interpolated(
                 nodes, self._frequencies, self._poles, frequencies[noisy], start, directions
             )
-            peaks.append(Peak(rest, watched[noisy], origin, moves, unit))
-        return Term(peaks, limited)
+            peaks.append(HinfLevels(rest, watched[noisy], origin, moves, unit))
+        return NormTerm(peaks, limited)

@@ -1,7 +1,11 @@
-"""Orthogonal rational functions with given poles (the Takenaka–Malmquist basis).
+"""Orthogonal rational functions with given poles (Takenaka–Malmquist), and their quadrature.
 
 Poles and frequencies are always those of the s-plane. In discrete time they stand for
 z = (1 + s)/(1 − s), so that the pole s = −1 gives the taps of an FIR filter.
+
+A stable system with M given poles is fixed by its values at the M points where the phase of their
+all-pass function is an odd multiple of π, and its squared H2 norm is exactly their weighted sum
+(Clark's quadrature). So a few frequencies replace Gramians.
 """
 
 from collections.abc import Iterator
@@ -11,8 +15,14 @@ from functools import cached_property
 import numpy as np
 
 from lmisi.arguments import Array
+from lmisi.linalg.system import System
 
+# A point this near to z = −1 stands for infinity.
 _FAR = 1e-9
+# This many halvings locate a frequency to working precision.
+_BISECTIONS = 56
+# Spare poles change no result. They move the nodes away from the plant's undamped modes.
+_SPARE_POLES = (0.83, 0.31, 2.3, 0.11, 6.1)
 
 
 def native(s: Array | complex, discrete: bool) -> Array:
@@ -27,6 +37,20 @@ def s_plane(points: Array | complex, discrete: bool) -> Array:
     if not discrete:
         return points
     return (points - 1) / np.where(np.abs(points + 1) < _FAR, _FAR * 1j, points + 1)
+
+
+def s_poles(system: System) -> Array:
+    """Return the system's poles as points of the s-plane."""
+    return s_plane(np.linalg.eigvals(system.A), system.discrete)
+
+
+def impulse_response(system: System, steps: int) -> Array:
+    """Return the Markov parameters D, CB, CAB, …, along the first axis."""
+    taps, state = [system.D], system.B
+    for _ in range(1, steps):
+        taps.append(system.C @ state)
+        state = system.A @ state
+    return np.array(taps)[:steps]
 
 
 @dataclass(frozen=True)
@@ -58,11 +82,9 @@ class Basis:
         """A and b, with Gramian I, whose states times `weights` are the functions."""
         b, A = np.zeros(self.terms), np.zeros((self.terms, self.terms))
         for pole, part in self._sections():
-            k = part.start
-            b[k] = np.sqrt(-(4 if pole.imag else 2) * pole.real)
-            A[part, part] = (
-                [[2 * pole.real, -abs(pole)], [abs(pole), 0]] if pole.imag else pole.real
-            )
+            b[part.start] = np.sqrt(-(4 if pole.imag else 2) * pole.real)
+            pair = [[2 * pole.real, -abs(pole)], [abs(pole), 0]]
+            A[part, part] = pair if pole.imag else pole.real
         A -= np.tril(np.outer(b, b), -1)
         if not self.discrete:
             return A, b
@@ -87,12 +109,9 @@ class Basis:
 
     def taps(self, steps: int) -> Array:
         """Return the first samples of the discrete impulse responses, one row for each step."""
-        A, state = self.dynamics
-        taps = np.zeros((steps, self.terms + 1))
-        taps[:1, 0] = 1
-        for step in range(1, steps):
-            taps[step, 1:], state = self.weights * state, A @ state
-        return taps
+        (A, b), D = self.dynamics, np.eye(self.terms + 1, 1)
+        C = np.vstack([np.zeros(self.terms), np.diag(self.weights)])
+        return impulse_response(System(A, b[:, None], C, D), steps)[:, :, 0]
 
     def resolvent(self, M: Array, B: Array) -> Array:
         """Return α[k, l](M)·B for α(s) = (sI − A)⁻¹, with the axes k, row of M, l, column of B."""
@@ -109,10 +128,43 @@ class Basis:
             start = stop
 
     def _solve_by_sections(self, matrix: Array, right: Array, size: int) -> Array:
-        """Block forward substitution. Pivoting across sections would spoil the exact zeros."""
+        """ColumnSpace forward substitution. Pivoting across sections would spoil the exact zeros."""
         solution = np.zeros_like(right)
         for _, part in self._sections():
             start, rows = part.start * size, slice(part.start * size, part.stop * size)
             known = matrix[rows, :start] @ solution[:start]
             solution[rows] = np.linalg.solve(matrix[rows, rows], right[rows] - known)
         return solution
+
+
+def exact_rule(poles: Array, discrete: bool, avoid: Array) -> tuple[Array, Array]:
+    """Return the frequencies and weights for which ‖T‖² = Σ weight·‖T(jω)‖², if T has `poles`."""
+    # The pole at z = 0 makes room for a feedthrough.
+    poles = np.append(poles, -1.0)
+    centre = np.exp(np.log(np.abs(poles)).mean())
+    choices = [np.append(poles, [-centre * a] * (2 - len(poles) % 2)) for a in _SPARE_POLES]
+    poles = max(choices, key=lambda each: np.abs(np.cos(_phase(each, avoid) / 2)).min(initial=1))
+    frequencies = _where_phase(poles, np.pi * np.arange(1, len(poles), 2), _BISECTIONS)
+    slope = (-2 * poles.real / np.abs(1j * frequencies[:, None] - poles) ** 2).sum(axis=1)
+    return frequencies, (4 / (1 + frequencies**2) if discrete else 2) / slope
+
+
+def fine_grid(poles: Array, density: int) -> Array:
+    """Return `density` frequencies for each half turn of the phase, and some toward 0 and ∞."""
+    steps = np.arange(1, density * len(poles))
+    ends = 4.0 ** -np.arange(4, 0, -1)
+    steps = np.concatenate([ends, steps, density * len(poles) - ends[::-1]])
+    return _where_phase(poles, np.pi * steps / density, _BISECTIONS // 2)
+
+
+def _phase(poles: Array, frequencies: Array) -> Array:
+    return 2 * np.arctan((poles.imag - frequencies[:, None]) / poles.real).sum(axis=1)
+
+
+def _where_phase(poles: Array, phases: Array, bisections: int) -> Array:
+    sizes = np.log(np.abs(poles))
+    low, width = np.full(len(phases), sizes.min() - 14), np.ptp(sizes) + 28
+    for _ in range(bisections):
+        width /= 2
+        low += width * (_phase(poles, np.exp(low + width)) < phases)
+    return np.exp(low + width / 2)

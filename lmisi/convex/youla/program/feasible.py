@@ -10,17 +10,17 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.basis import Basis
-from lmisi.convex.youla.restricting import Sparsity
+from lmisi.convex.youla.program.basis import Basis
+from lmisi.convex.youla.program.equations import Cancellation, Sparsity
 from lmisi.convex.youla.setting import NEGLIGIBLE, Setting
-from lmisi.convex.youla.stabilising import Cancellation
 from lmisi.linalg.response import compressed
 
+# Equations are solved if this share of their right side, or less, is left over.
 _CONSISTENT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ColumnSpace:
     """The entries of one column of Y, and orthonormal directions that its own equations allow."""
 
     entries: slice
@@ -31,7 +31,7 @@ class Block:
 class FeasibleSet:
     """The combinations ξ of the blocks' directions with normals·ξ = offsets (rows orthonormal)."""
 
-    blocks: list[Block]
+    blocks: list[ColumnSpace]
     normals: Array
     offsets: Array
 
@@ -61,13 +61,13 @@ class EmptySet(NamedTuple):
     rank: int
 
 
-def slices(blocks: list[Block]) -> list[slice]:
+def slices(blocks: list[ColumnSpace]) -> list[slice]:
     """Return each block's place in ξ."""
     ends = np.cumsum([0] + [block.directions.shape[2] for block in blocks])
     return [slice(start, stop) for start, stop in pairwise(ends)]
 
 
-def onto(blocks: list[Block], equations: Array) -> Array:
+def onto(blocks: list[ColumnSpace], equations: Array) -> Array:
     """Rewrite equations in the coefficients as equations in ξ."""
     return np.hstack([np.tensordot(equations[:, b.entries], b.directions, 2) for b in blocks])
 
@@ -113,7 +113,7 @@ def feedthrough_equations(setting: Setting) -> tuple[Array, Array]:
 
 def _block(
     setting: Setting, basis: Basis, k: int, sparsity: Sparsity, cancellation: Cancellation | None
-) -> Block:
+) -> ColumnSpace:
     first, last = np.flatnonzero(setting.entries[1] == k)[[0, -1]]
     entries = slice(first, last + 1)
     rows, columns = (index[entries] for index in setting.entries)
@@ -128,7 +128,7 @@ def _block(
         matrix = compressed(matrix)
     _, sizes, directions = np.linalg.svd(matrix)
     free = directions[np.sum(sizes > NEGLIGIBLE) :].T
-    return Block(entries, free.reshape(len(rows), basis.terms + 1, free.shape[1]))
+    return ColumnSpace(entries, free.reshape(len(rows), basis.terms + 1, free.shape[1]))
 
 
 def _shared_equations(

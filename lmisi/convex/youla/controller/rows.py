@@ -9,19 +9,24 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.convex.youla.modes import split_modes
+from lmisi.convex.youla.program.basis import impulse_response, native, s_poles
 from lmisi.convex.youla.truncation import balance, projected
 from lmisi.linalg.lyapunov import LyapunovSolver
+from lmisi.linalg.response import response
 from lmisi.linalg.system import System
 
+# A forbidden entry may be this share of the largest. That is a tenth of what the judge allows,
+# since users will look at other frequencies.
+OFF_PATTERN = 1e-9
 _ROUNDING = 1e-12
 
 
-class Rows:
+class RowRealisation:
     """A controller, as slow modes that its rows must share and fast ones that each may copy."""
 
     def __init__(self, K: System, rate: float = 0.0) -> None:
         slow, self.fast = split_modes(K, rate)
-        self.slow = replace(slow, B=_without_dust(slow.B.T).T, C=_without_dust(slow.C))
+        self.slow = replace(slow, B=_without_rounding(slow.B.T).T, C=_without_rounding(slow.C))
 
     def grouped(self, delays: Array, budget: Budget) -> tuple[System, list[Array]]:
         """Return the controller with one block of states for each distinct row of `delays`.
@@ -53,8 +58,8 @@ class Rows:
             B = fast.A @ B
         tail = System(fast.A, B, C, fast.D[rows] * (delays == 0), fast.dt)
         if fast.order:
-            reach, sight = self._solver.solve(B @ B.T), self._solver.solve_adjoint(C.T @ C)
-            tail = projected(tail, *balance(reach, sight)[1:])
+            gramians = self._solver.solve(B @ B.T), self._solver.solve_adjoint(C.T @ C)
+            tail = projected(tail, *balance(*gramians)[1:])
         return (_behind_register(tail, taps) if taps else tail), tail.order
 
     @cached_property
@@ -72,6 +77,28 @@ def _behind_register(tail: System, taps: list[Array]) -> System:
     return System(A, np.vstack([*taps, tail.B]), np.eye(outputs, len(A)), tail.D, tail.dt)
 
 
-def _without_dust(matrix: Array) -> Array:
+def _without_rounding(matrix: Array) -> Array:
     sizes = np.linalg.norm(matrix, axis=1, keepdims=True)
     return matrix * (sizes > _ROUNDING * sizes.max(initial=0))
+
+
+def sample_points(system: System) -> Array:
+    """Return points across the system's time scales, just off the stability boundary."""
+    speeds = np.abs(s_poles(system))
+    speeds = np.append(speeds, 1.0) if system.discrete or not speeds.any() else speeds
+    fastest = min(speeds.max(), 1e3) if system.discrete else speeds.max()
+    frequencies = np.geomspace(max(speeds.min(), 1e-7 * fastest) / 5, 5 * fastest, 13)
+    return native(frequencies * (1e-3 + 1j), system.discrete)
+
+
+def has_pattern(K: System, delays: Array) -> bool:
+    """Whether K is zero where `delays` is inf, and before each delay elsewhere."""
+    if not delays.any():
+        return True
+    gains = np.abs(response(K, sample_points(K)))
+    largest = gains.max(axis=(1, 2))
+    if np.any(gains[:, np.isinf(delays)] > OFF_PATTERN * largest[:, None]):
+        return False
+    taps = impulse_response(K, max(int(delays[np.isfinite(delays)].max(initial=0)), 1))
+    early = delays > np.arange(len(taps))[:, None, None]
+    return not np.any(np.abs(taps[early]) > OFF_PATTERN * largest.min())

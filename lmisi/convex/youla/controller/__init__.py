@@ -1,0 +1,1 @@
+"""From the coefficients of Y to a verified controller of low order."""
