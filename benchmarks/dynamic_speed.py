@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 import lmisi
-from benchmarks.quality import Row, print_table
+from benchmarks.common import print_table
 from lmisi.patterns import least_sparse_r
 
 CHANNELS = (5, 10, 15, 20, 30, 40)
@@ -44,9 +44,15 @@ def cascade(channels: int) -> tuple[lmisi.Plant, NDArray]:
     A, B = np.diag(np.where(unstable, 2, 0.5)), np.diag(np.where(unstable, 1, 0.1))
     C, one, zero = np.tri(channels), np.eye(channels), np.zeros((channels, channels))
     plant = lmisi.Plant(
-        A, np.hstack([B, zero]), B, np.vstack([C, zero]), C2=C,
-        D12=np.vstack([zero, one]), D21=np.hstack([zero, one]), dt=1,
-    )  # fmt: skip
+        A,
+        np.hstack([B, zero]),
+        B,
+        np.vstack([C, zero]),
+        C2=C,
+        D12=np.vstack([zero, one]),
+        D21=np.hstack([zero, one]),
+        dt=1,
+    )
     S = np.tri(channels, dtype=bool)
     S[2:, 0] = False
     return plant, S
@@ -145,7 +151,7 @@ def shortest_horizon(optimum: float) -> int:
     return next(accurate)
 
 
-def peer_cells(peer: Run | None, ours: Run) -> Row:
+def peer_cells(peer: Run | None, ours: Run) -> list[str]:
     if peer is None:
         return [f"over {TIME_OUT}", f"over {TIME_OUT / ours.seconds:.0f}"]
     if abs(peer.cost / ours.cost - 1) > 2 * ACCURACY:
@@ -153,7 +159,7 @@ def peer_cells(peer: Run | None, ours: Run) -> Row:
     return [f"{peer.seconds:.2f}", f"{peer.seconds / ours.seconds:.1f}"]
 
 
-def rows() -> Iterator[Row]:
+def rows() -> Iterator[list[str]]:
     horizon, alive = shortest_horizon(by_lmisi(CALIBRATION)), [by_plain_fir, by_tuned_fir]
     peers = (f"plain FIR, {horizon} taps (s)", "ratio", "tuned FIR (s)", "ratio")
     yield ["channels", "H2 cost", "lmisi (s)", "lmisi (MB)", *peers]

@@ -67,8 +67,10 @@ def test_the_controller_cancels_d11_where_h2_needs_it():
 def test_hidden_stable_modes_change_nothing():
     P, S = five_channel()
     padded = P.replace(
-        A=la.block_diag(P.A, [[-1, 1], [0, -1]]), B1=np.pad(P.B1, ((0, 2), (0, 0))),
-        B2=np.vstack([P.B2, np.ones(5), np.zeros(5)]), C1=np.pad(P.C1, ((0, 0), (0, 2))),
+        A=la.block_diag(P.A, [[-1, 1], [0, -1]]),
+        B1=np.pad(P.B1, ((0, 2), (0, 0))),
+        B2=np.vstack([P.B2, np.ones(5), np.zeros(5)]),
+        C1=np.pad(P.C1, ((0, 0), (0, 2))),
         C2=np.column_stack([P.C2, np.zeros(5), np.ones(5)]),
     )
     assert true_cost(padded, S) == pytest.approx(7.30913645, abs=2e-6)

@@ -125,8 +125,13 @@ def test_the_bound_does_not_depend_on_units_or_order(objective):
     P, S = five_channel()
     d, speed, order = np.logspace(-4, 4, 5), 1e3, [3, 0, 4, 1, 2]
     other = lmisi.Plant(
-        speed * P.A, speed * P.B1 / d[:, None], speed * P.B2[:, order] / d[:, None], P.C1 * d,
-        C2=P.C2[order] * d, D12=P.D12[:, order], D21=P.D21[order],
+        speed * P.A,
+        speed * P.B1 / d[:, None],
+        speed * P.B2[:, order] / d[:, None],
+        P.C1 * d,
+        C2=P.C2[order] * d,
+        D12=P.D12[:, order],
+        D21=P.D21[order],
     )
     factor = np.sqrt(speed) if objective == "h2" else 1
     bound = convex(other, S[np.ix_(order, order)], objective).bound

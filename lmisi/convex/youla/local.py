@@ -11,12 +11,12 @@ import scipy.linalg as la
 from lmisi.arguments import Array
 from lmisi.convex.youla.controller.rows import OFF_PATTERN, RowRealisation, sample_points
 from lmisi.convex.youla.program.basis import impulse_response
-from lmisi.convex.youla.truncation import balance, projected
 from lmisi.errors import Error, Infeasible, SolverFailure
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.response import response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
+from lmisi.linalg.truncation import balance, projected
 from lmisi.loops.closing import closed_loop, stable_loop
 from lmisi.numerics import guarded
 from lmisi.patterns.graphs import reached

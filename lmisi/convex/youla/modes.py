@@ -5,6 +5,7 @@ import scipy.linalg as la
 from scipy.linalg import lapack
 
 from lmisi.arguments import Array
+from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
 
 _ROUNDING = 1e-14
@@ -13,23 +14,16 @@ _SUSPECT = 3e-3
 _MOST_SUSPECTS = 60
 
 
-def decay_rates(poles: Array, discrete: bool) -> Array:
-    """Return how fast each mode decays: per sample in discrete time."""
-    return -np.log(np.maximum(np.abs(poles), 1e-300)) if discrete else -poles.real
-
-
-def split_modes(
-    system: System, rate: float = 0.0, moves_marginal: bool = True
-) -> tuple[System, System]:
+def split_modes(system: System, rate: float = 0.0, marginal: bool = True) -> tuple[System, System]:
     """Return (slow, fast), with the sum `system`. Modes that beat `rate` are fast.
 
-    If `moves_marginal`, they must also do so under any change of A of the size of rounding.
+    With `marginal`, a mode that a rounding error in A could make slow counts as slow too.
     """
     n = system.order
     if n == 0:
         return System.gain(0 * system.D, system.dt), system
     T, _, real, imaginary, U, _, failed = lapack.dgees(lambda *_: False, system.A)
-    slow = _are_slow(T, real + 1j * imaginary, system.discrete, rate, moves_marginal)
+    slow = _are_slow(T, real + 1j * imaginary, system.discrete, rate, marginal)
     T, U, _, _, k, _, _, unsorted = lapack.dtrsen(slow, T, U, job="N")
     if failed or unsorted:
         raise np.linalg.LinAlgError("the modes could not be separated")
@@ -44,14 +38,12 @@ def split_modes(
     )
 
 
-def _are_slow(A: Array, poles: Array, discrete: bool, rate: float, moves_marginal: bool) -> Array:
+def _are_slow(A: Array, poles: Array, discrete: bool, rate: float, marginal: bool) -> Array:
     size = np.linalg.norm(A)
     edge = np.exp(-rate + 1j * np.angle(poles)) if discrete else -rate + 1j * poles.imag
     distances = np.abs(poles - edge)
     slow = (decay_rates(poles, discrete) <= rate) | (distances <= _ROUNDING * size)
-    suspects = np.flatnonzero(
-        moves_marginal & ~slow & (distances < _SUSPECT * size) & (poles.imag >= 0)
-    )
+    suspects = np.flatnonzero(marginal & ~slow & (distances < _SUSPECT * size) & (poles.imag >= 0))
     triangle = la.rsf2csf(A, np.eye(len(A)))[0] if len(suspects) else A
     for k in suspects[np.argsort(distances[suspects])[:_MOST_SUSPECTS]]:
         # Rounding can take the pole to the edge if A − sI is singular all the way there.

@@ -9,11 +9,12 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.centralised import hastened, regulators, spectral_zeros
-from lmisi.convex.youla.modes import decay_rates
+from lmisi.centralised.transforms import shifted
 from lmisi.convex.youla.program.basis import Basis, native, s_plane
 from lmisi.convex.youla.setting import Setting
+from lmisi.convex.youla.units import EXTRA_WEIGHT, lqg_sides
 from lmisi.linalg.lyapunov import LyapunovSolver
+from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
 
 # Likely poles are known only roughly, so once all are served they come round again.
@@ -44,10 +45,9 @@ class PoleChoice:
         if pole is not None:
             self._likely = np.array([pole / setting.units.speed])
             return
-        sides = regulators(hastened(setting.plant, setting.rate))
-        poles = _faster(
-            np.concatenate([each.poles for each in sides]), setting.rate, self._discrete
-        )
+        sides = lqg_sides(shifted(setting.plant, setting.rate))
+        poles = np.concatenate([side.poles for side in sides])
+        poles = _faster(poles, setting.rate, self._discrete)
         likely = self._admissible(s_plane(poles, self._discrete))
         self._likely = likely if likely.size else np.array([-setting.units.bandwidth + 0j])
         # A continuous H2 norm forbids the feedthrough that an H∞ norm wants.
@@ -147,8 +147,26 @@ def _local_poles(setting: Setting) -> Array:
     for cost, subsets in ((control, used.T), (estimation, used)):
         subsets = np.unique(subsets[subsets.any(axis=1) & ~subsets.all(axis=1)], axis=0)
         for subset in subsets[:: 1 + int(len(subsets) * P.n**3 / _LOCAL_WORK)]:
-            poles.append(spectral_zeros(cost.select(slice(None), subset)))
+            poles.append(_spectral_zeros(cost.select(slice(None), subset)))
     return np.concatenate(poles)
+
+
+def _spectral_zeros(cost: System) -> Array:
+    """Return the optimal closed-loop poles for the cost ‖Cx + Du‖, and their mirror images.
+
+    Unlike a Riccati solution they exist even if these inputs cannot stabilise the plant.
+    """
+    A, B, C, D = cost.A, cost.B, cost.C, cost.D
+    (n, m), one = B.shape, np.eye(len(A))
+    weight = D.T @ D + EXTRA_WEIGHT**2 * (np.linalg.matrix_rank(D.T @ D) < m) * np.eye(m)
+    states = np.vstack([A, -C.T @ C, D.T @ C])
+    inputs = np.vstack([B, -C.T @ D, weight])
+    costates, steps = np.vstack([0 * A, -A.T, B.T]), np.vstack([0 * A, one, 0 * B.T])
+    if cost.discrete:
+        costates, steps = steps, -costates
+    mass = np.hstack([np.eye(2 * n + m, n), steps, 0 * inputs])
+    zeros = la.eigvals(np.hstack([states, costates, inputs]), mass).astype(complex)
+    return zeros[np.isfinite(zeros)]
 
 
 def _distances(points: Array, poles: Array) -> Array:

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import as_count, shape_text
-from lmisi.convex.youla.modes import decay_rates
 from lmisi.convex.youla.program.basis import native, s_plane, s_poles
 from lmisi.convex.youla.setting import MAX_TERMS, ChannelNorm, Setting, is_invertible
 from lmisi.convex.youla.units import natural_units
 from lmisi.errors import InputError
 from lmisi.goals import DecayRate, NormBound
+from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
 from lmisi.patterns.restriction import Restriction
 from lmisi.problems.problem import Problem
@@ -115,7 +115,7 @@ def variants(problem: Problem, setting: Setting) -> Iterator[Setting]:
         if faster.rate > setting.rate and affordable:
             yield faster
     yield setting
-    unmoved = replace(setting, moves_marginal=False)
+    unmoved = replace(setting, marginal=False)
     if unmoved.parts[0].order < setting.parts[0].order:
         yield unmoved
     if setting.rate:

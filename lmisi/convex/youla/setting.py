@@ -49,7 +49,7 @@ class Setting:
     Gamma: System | None
     goals: tuple[ChannelNorm, ...]
     rate: float = 0.0
-    moves_marginal: bool = True  # whether a stable mode must move if it is all but undamped
+    marginal: bool = True  # whether a stable mode that is all but undamped must move
 
     @property
     def is_least_squares(self) -> bool:
@@ -58,8 +58,8 @@ class Setting:
     @cached_property
     def parts(self) -> tuple[System, System]:
         """G as the sum of the modes that must move and those that may stay."""
-        rate = max(self.rate, self.moves_marginal * _MARGINAL * self.units.bandwidth)
-        return split_modes(channel(self.plant), rate, self.moves_marginal)
+        rate = max(self.rate, self.marginal * _MARGINAL * self.units.bandwidth)
+        return split_modes(channel(self.plant), rate, self.marginal)
 
     @cached_property
     def kept_poles(self) -> Array:

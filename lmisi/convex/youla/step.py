@@ -1,17 +1,17 @@
 """The controller of a setting and what the report should say of it, or why there is none."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from lmisi.budget import Budget
-from lmisi.convex.youla.centralised import hastened, lqg_controller, regulators
+from lmisi.centralised.starts import lqg_controller
 from lmisi.convex.youla.controller.realisation import Verifier
 from lmisi.convex.youla.controller.reduction import Reducer
 from lmisi.convex.youla.posing import BasisRequest, variants
 from lmisi.convex.youla.search import BasisSearch
 from lmisi.convex.youla.setting import Setting
+from lmisi.convex.youla.units import lqg_sides
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.linalg.system import System
 from lmisi.problems.problem import Candidate, Problem
@@ -20,7 +20,7 @@ from lmisi.verify.judge import Verdict
 # The cost has settled when a basis larger by half gains less than this share of it.
 _SETTLED = {"h2": 2e-6, "hinf": 3e-4, None: 1.0}
 # A singular H2 cost is approached with ever smaller extra weights, while the loop can be verified.
-_EXTRA = (1.0, 3e-2, 3e-3, 3e-4)
+_EXTRA = (3e-2, 1e-3, 1e-4, 1e-5)
 _ORIGIN = "convex step"
 _EMPTY = (
     "this restriction (T, R, Gamma) holds no stabilising controller of finite cost. That does "
@@ -123,14 +123,10 @@ def _lqg(problem: Problem, setting: Setting, reducer: Reducer) -> tuple[Candidat
     """Return the best LQG controller that has the required decay rate and passes verification."""
     found, rate = [], setting.rate
     with suppress(Infeasible, np.linalg.LinAlgError):
-        plant = hastened(setting.plant, rate)
-        for extra in _EXTRA if setting.is_least_squares else _EXTRA[:1]:
-            sides = regulators(plant, extra)
-            K, regular = lqg_controller(plant, *sides), all(side.exact for side in sides)
-            if plant.discrete:
-                K = replace(K, A=K.A * np.exp(-rate), B=K.B * np.exp(-rate))
-            else:
-                K = replace(K, A=K.A - rate * np.eye(K.order))
+        regular = all(side.exact for side in lqg_sides(setting.plant))
+        for extra in _EXTRA if setting.is_least_squares and not regular else _EXTRA[:1]:
+            if (K := lqg_controller(setting.plant, extra, rate)) is None:
+                break
             K = setting.units.users_controller(K)
             if (verdict := reducer.verdict(K)) is None or not verdict.met:
                 break
@@ -139,6 +135,4 @@ def _lqg(problem: Problem, setting: Setting, reducer: Reducer) -> tuple[Candidat
             if not exact:
                 note = "No basis did better than an LQG controller; the optimum may be lower."
             found.append((Candidate(K, _ORIGIN, exact=exact, notes=(note,)), verdict))
-            if regular:
-                break
     return min(found, key=lambda each: each[1].cost or 0.0, default=None)

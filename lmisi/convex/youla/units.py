@@ -8,12 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.centralised import regulators
+from lmisi.centralised.starts import Regulator, regulators
+from lmisi.centralised.transforms import partitioned
 from lmisi.convex.youla.program.basis import impulse_response, native, s_plane, s_poles
+from lmisi.errors import Infeasible
 from lmisi.linalg.scaling import balanced, balancing
 from lmisi.linalg.system import System
 from lmisi.systems.plant import Plant, whole
 
+# A singular cost gets this relative weight on u, which keeps the centralised poles moderate.
+EXTRA_WEIGHT = 0.03
 # Gains are measured in this direction of the s-plane, which avoids the undamped modes.
 _OFF_AXIS = np.exp(1.2j)
 # A gain below the first share of the largest is zero. None counts for less than the second.
@@ -36,8 +40,7 @@ class Units:
     bandwidth: float
 
     def scaled(self, plant: Plant) -> Plant:
-        P = balanced(self._in_users_states(plant))
-        return Plant.from_system(P, plant.p, plant.m)
+        return partitioned(plant, balanced(self._in_users_states(plant)), plant.nz, plant.nw)
 
     def scaled_gamma(self, Gamma: System) -> System:
         return balanced(_scale(Gamma, self.outputs, np.ones_like(self.outputs), self.speed))
@@ -65,14 +68,24 @@ class Units:
 
 
 def natural_units(plant: Plant, by_cost: bool = True) -> Units:
-    """Return units at the plant's bandwidth or, `by_cost`, at that of the centralised closed loop."""
+    """Return units at the plant's bandwidth or, `by_cost`, at the centralised closed loop's."""
     P = balanced(whole(plant))
     units = _units_at(plant, P, _open_loop_bandwidth(P, plant.nz, plant.nw))
-    sides = regulators(units.scaled(plant)) if by_cost else ()
+    sides = lqg_sides(units.scaled(plant)) if by_cost else ()
     poles = [side.poles for side in sides if side.exact]
     if not poles:
         return units
     return _units_at(plant, P, units.speed * _typical(s_plane(np.concatenate(poles), P.discrete)))
+
+
+def lqg_sides(plant: Plant) -> tuple[Regulator, Regulator]:
+    """Return the centralised state feedback and estimator, which every design needs to exist."""
+    if (sides := regulators(plant, EXTRA_WEIGHT)) is None:
+        raise Infeasible(
+            "no stabilising controller was found even without a pattern: the plant has a mode "
+            "that u can hardly move, or y hardly see"
+        )
+    return sides
 
 
 def _scale(system: System, rows: Array, columns: Array, speed: float) -> System:
@@ -92,7 +105,7 @@ def _open_loop_bandwidth(P: System, nz: int, nw: int) -> float:
     poles = poles[(np.abs(poles) > 1e-5 * size) & (np.abs(poles) < 1e5 * max(size, 1))]
     if poles.size or P.discrete:
         return _typical(poles) if poles.size else min(size, 1.0) or 1.0
-    # Integrators alone have no bandwidth. Take the frequency at which two powers of 1/s weigh the same.
+    # For integrators alone, take the frequency at which two powers of 1/s weigh the same.
     taps = impulse_response(P, min(P.order, 8) + 1)
     for part in (np.s_[:, :nz, nw:], np.s_[:, nz:, :nw], np.s_[:]):
         sizes = np.linalg.norm(taps[part], axis=(1, 2))
@@ -110,17 +123,15 @@ def _units_at(plant: Plant, P: System, bandwidth: float) -> Units:
     gain = float(np.linalg.norm(gains[:nz, :nw]) / np.sqrt(min(nz, nw))) or 1.0
     acting = P.select(slice(nz), slice(nw, None)).transposed()
     inputs = np.sqrt(gain) * _inverse(_row_gains(gains[:nz, nw:].T, acting))
-    outputs = np.sqrt(gain) * _inverse(
-        _row_gains(gains[nz:, :nw], P.select(slice(nz, None), slice(nw)))
-    )
+    sensing = P.select(slice(nz, None), slice(nw))
+    outputs = np.sqrt(gain) * _inverse(_row_gains(gains[nz:, :nw], sensing))
     # A signal that the cost does not weigh takes its unit from the loop.
     inputs = np.where(inputs > 0, inputs, _inverse(np.linalg.norm(outputs[:, None] * G, axis=0)))
     inputs[inputs == 0] = 1
     outputs = np.where(outputs > 0, outputs, _inverse(np.linalg.norm(G * inputs, axis=1)))
     outputs[outputs == 0] = 1
-    return Units(
-        inputs, outputs, 1.0 if P.discrete else bandwidth, gain, bandwidth if P.discrete else 1.0
-    )
+    speed = 1.0 if P.discrete else bandwidth
+    return Units(inputs, outputs, speed, gain, bandwidth / speed)
 
 
 def _row_gains(gains: Array, system: System) -> Array:

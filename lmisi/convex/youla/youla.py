@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.centralised import regulators
-from lmisi.convex.youla.units import natural_units
+from lmisi.convex.youla.units import lqg_sides, natural_units
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.loops.closing import as_controller, closed_loop, stable_loop
@@ -112,7 +111,7 @@ class Youla:
         """F and L, for which A + B2·F and A + L·C2 are stable."""
         with guarded(self._plant.n):
             units = natural_units(self._plant)
-            control, estimator = regulators(units.scaled(self._plant))
+            control, estimator = lqg_sides(units.scaled(self._plant))
             return units.users_gains(self._plant, control.gain, estimator.gain.T)
 
     def _parameter(self, K: System) -> System:

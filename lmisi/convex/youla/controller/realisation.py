@@ -8,7 +8,7 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.centralised import allow_for_feedthrough
+from lmisi.centralised.transforms import allow_for_feedthrough
 from lmisi.convex.youla.controller.reduction import Reducer
 from lmisi.convex.youla.program.basis import Basis
 from lmisi.convex.youla.program.feasible import feedthrough_equations

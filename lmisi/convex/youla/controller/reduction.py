@@ -11,24 +11,56 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.convex.youla.controller.rows import RowRealisation, has_pattern
 from lmisi.convex.youla.setting import Setting
-from lmisi.convex.youla.truncation import LoopTruncation
 from lmisi.errors import SolverFailure, TimeLimit
+from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.system import System
+from lmisi.linalg.truncation import balance, projected
+from lmisi.loops.closing import closed_loop
 from lmisi.patterns.delays import delay_matrix
 from lmisi.patterns.pattern import Pattern
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.systems.plant import Plant, derive
 from lmisi.verify.judge import Verdict, judge
 
 # States below this share of the largest Hankel value are rounding: dropping them loses nothing.
 _IDLE = 1e-9
-# Verification grows dear with the order: past the first no idle states are sought, and past the
+# Verification grows slow with the order: past the first no idle states are sought, and past the
 # second only the rows are tried.
 _SMALL, _LARGE = 64, 100
+# The weight of u and y beside z and w. It protects states that stability needs and the cost misses.
+_PROBE = 0.03
+
+
+class LoopTruncation:
+    """Ranks the states in `blocks` of K by their weight in the closed loop's Gramians.
+
+    States mix only within a block, so zeros between blocks stay. States in no block are kept.
+    """
+
+    def __init__(self, plant: Plant, K: System, blocks: list[Array]) -> None:
+        loop = closed_loop(_probed(plant), K)
+        solver, own = LyapunovSolver(loop.A, loop.discrete), np.s_[plant.n :, plant.n :]
+        inputs = solver.solve(loop.B @ loop.B.T)[own]
+        outputs = solver.solve_adjoint(loop.C.T @ loop.C)[own]
+        fixed = np.setdiff1d(np.arange(K.order), np.concatenate([np.zeros(0, int), *blocks]))
+        parts = [balance(inputs[np.ix_(k, k)], outputs[np.ix_(k, k)]) for k in blocks]
+        parts.append((np.full(len(fixed), np.inf), np.eye(len(fixed)), np.eye(len(fixed))))
+        order = np.concatenate([*blocks, fixed])
+        values, into, out_of = zip(*parts, strict=True)
+        shuffled = replace(K, A=K.A[np.ix_(order, order)], B=K.B[order], C=K.C[:, order])
+        self._balanced = projected(shuffled, la.block_diag(*into), la.block_diag(*out_of))
+        self.weights, self.least = np.concatenate(values), len(fixed)
+
+    def keep(self, count: int) -> System:
+        """Return the controller with its `count` states of largest Hankel value."""
+        K, kept = self._balanced, np.sort(np.argsort(-self.weights, kind="stable")[:count])
+        return replace(K, A=K.A[np.ix_(kept, kept)], B=K.B[kept], C=K.C[:, kept])
 
 
 class Reducer:
@@ -127,3 +159,12 @@ class Reducer:
     def _check_time(self) -> None:
         if self._budget.remaining <= 2 * self._slowest:
             raise TimeLimit
+
+
+def _probed(P: Plant) -> Plant:
+    """Add a little noise to u and y, and both signals to z."""
+    u, y = _PROBE * np.eye(P.m), _PROBE * np.eye(P.p)
+    B1 = np.hstack([P.B1, P.B2 @ u, np.zeros((P.n, P.p))])
+    C1 = np.vstack([P.C1, y @ P.C2, np.zeros((P.m, P.n))])
+    D12, D21 = np.vstack([P.D12, y @ P.D22, u]), np.hstack([P.D21, P.D22 @ u, y])
+    return derive(P, B1=B1, C1=C1, D11=np.zeros((len(C1), B1.shape[1])), D12=D12, D21=D21)

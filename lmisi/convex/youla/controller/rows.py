@@ -10,10 +10,10 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.convex.youla.modes import split_modes
 from lmisi.convex.youla.program.basis import impulse_response, native, s_poles
-from lmisi.convex.youla.truncation import balance, projected
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.response import response
 from lmisi.linalg.system import System
+from lmisi.linalg.truncation import balance, projected
 
 # A forbidden entry may be this share of the largest. That is a tenth of what the judge allows,
 # since users will look at other frequencies.

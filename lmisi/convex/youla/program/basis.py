@@ -32,7 +32,7 @@ def native(s: Array | complex, discrete: bool) -> Array:
 
 
 def s_plane(points: Array | complex, discrete: bool) -> Array:
-    """The inverse of `native`. z = −1 goes to a large finite point."""
+    """Undo `native`. z = −1 goes to a large finite point."""
     points = np.asarray(points, dtype=complex)
     if not discrete:
         return points
@@ -128,7 +128,7 @@ class Basis:
             start = stop
 
     def _solve_by_sections(self, matrix: Array, right: Array, size: int) -> Array:
-        """ColumnSpace forward substitution. Pivoting across sections would spoil the exact zeros."""
+        """Substitute forward by blocks, since pivoting across them would spoil the exact zeros."""
         solution = np.zeros_like(right)
         for _, part in self._sections():
             start, rows = part.start * size, slice(part.start * size, part.stop * size)

@@ -92,7 +92,7 @@ class BasisProgram:
         return BasisSolution(self._basis, coefficients, units[0] * reached[0], max([0, *over[1:]]))
 
     def _at_nodes(self, goal: ChannelNorm) -> LoopSamples:
-        """LoopSamples whose sum of squares is the squared H2 norm, or else the mean over the nodes."""
+        """Return samples whose squares sum to the squared H2 norm, or else to their mean."""
         even = np.full(len(self._weights), 1 / len(self._weights))
         return self._samples.channels(goal).weighted(self._weights if goal.norm == "h2" else even)
 
