@@ -20,9 +20,10 @@ from threadpoolctl import threadpool_limits
 import lmisi
 from benchmarks.quality import Row, index, print_table
 from lmisi.budget import Budget
-from lmisi.design.ledger import Ledger
-from lmisi.design.tuner import Tuner
+from lmisi.linalg.system import System
 from lmisi.problems.posing import pose
+from lmisi.search.options import Options
+from lmisi.search.stages import Search
 
 PLANTS = ("grid_pst_14", "grid_pst_50")
 PEER_SECONDS = 200
@@ -70,15 +71,15 @@ def rows(data: Path) -> Iterator[Row]:
         plant, S = problem.plant, np.asarray(problem.S, dtype=bool)
         start = lmisi.design_static(plant, S, method="si", refine=False, progress=False).K
         began = time.perf_counter()
-        ledger = Ledger(pose(plant, S, "h2"), Budget())
-        Tuner(ledger, seed=0).explore("SI", start)
+        search = Search(pose(plant, S, "h2"), Options(), Budget())
+        search.tuner.explore("SI", System.gain(start))
         ours, began = time.perf_counter() - began, time.perf_counter()
         cost, evaluations = plain_lbfgs(plant, S, start, 1.001 * float(known[name]))
         theirs = time.perf_counter() - began
         yield [
             name,
             known[name],
-            f"{ledger.best.verdict.cost:.6g}",
+            f"{search.best.verdict.cost:.6g}",
             f"{ours:.2f}",
             f"{cost:.6g}",
             str(evaluations),

@@ -76,12 +76,15 @@ def _plant(
         A = A * np.geomspace(0.01, 100, n)[:, None]
     noisy = not state_feedback
     P = SimpleNamespace(
-        A=A, B1=np.hstack([rng.normal(size=(n, nw)), np.zeros((n, p * noisy))]), B2=sparse(n, m),
+        A=A,
+        B1=np.hstack([rng.normal(size=(n, nw)), np.zeros((n, p * noisy))]),
+        B2=sparse(n, m),
         C1=np.vstack([rng.normal(size=(nz, n)), sometimes(0.2, rng.normal(size=(m, n)))]),
-        C2=sparse(p, n) if noisy else np.eye(n), dt=dt,
+        C2=sparse(p, n) if noisy else np.eye(n),
+        dt=dt,
         D12=np.vstack([np.zeros((nz, m)), np.diag(rng.random(m) < 0.9)]),
         D22=sometimes(0.2 * noisy, 0.5 * rng.normal(size=(p, m))),
-    )  # fmt: skip
+    )
     P.D21 = sometimes(0.7, np.eye(p, P.B1.shape[1], nw) * (rng.random((p, 1)) < 0.9))
     P.D11 = sometimes(0.25 * (not strictly_proper), 0.3 * rng.normal(size=(nz + m, P.B1.shape[1])))
     return P
@@ -124,10 +127,17 @@ def _plant_fixed_mode(
 
 def _in_units(P: SimpleNamespace, d: NDArray, state_feedback: bool) -> lmisi.Plant:
     return lmisi.Plant(
-        P.A * d / d[:, None], P.B1 / d[:, None], P.B2 / d[:, None], P.C1 * d,
+        P.A * d / d[:, None],
+        P.B1 / d[:, None],
+        P.B2 / d[:, None],
+        P.C1 * d,
         C2=None if state_feedback else P.C2 * d,
-        D11=P.D11, D12=P.D12, D21=P.D21, D22=P.D22, dt=P.dt,
-    )  # fmt: skip
+        D11=P.D11,
+        D12=P.D12,
+        D21=P.D21,
+        D22=P.D22,
+        dt=P.dt,
+    )
 
 
 def _options(rng: Generator, case: Case) -> dict[str, Any]:

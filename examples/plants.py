@@ -61,7 +61,13 @@ def five_channel(discrete: bool = False) -> Example:
     B = np.diag([0.1, 1, 0.1, 0.1, 1] if discrete else np.ones(5))
     C, one, zero = np.tril(np.ones((5, 5))), np.eye(5), np.zeros((5, 5))
     plant = lmisi.Plant(
-        A=np.diag(a), B1=np.hstack([B, zero]), B2=B, C1=np.vstack([C, zero]), C2=C,
-        D12=np.vstack([zero, one]), D21=np.hstack([zero, one]), dt=1 if discrete else 0,
-    )  # fmt: skip
+        A=np.diag(a),
+        B1=np.hstack([B, zero]),
+        B2=B,
+        C1=np.vstack([C, zero]),
+        C2=C,
+        D12=np.vstack([zero, one]),
+        D21=np.hstack([zero, one]),
+        dt=1 if discrete else 0,
+    )
     return plant, pattern("10000 11000 01100 01110 01111")

@@ -33,9 +33,13 @@ def main() -> None:
         print(f"{local.output_labels[0]} reads {', '.join(local.input_labels)}")
     plant = plants[0]
     grid = control.ss(
-        plant.A, np.hstack([plant.B2[:, :1], plant.B2]), plant.C2, 0,
-        inputs=["load", *plant.names.u], outputs=list(plant.names.y),
-    )  # fmt: skip
+        plant.A,
+        np.hstack([plant.B2[:, :1], plant.B2]),
+        plant.C2,
+        0,
+        inputs=["load", *plant.names.u],
+        outputs=list(plant.names.y),
+    )
     speeds = [name for name in plant.names.y if name.startswith("speed")]
     loop = control.interconnect([grid, *controllers], inputs="load", outputs=speeds)
 

@@ -6,14 +6,12 @@ from lmisi import patterns
 from lmisi.design.entry import design_dynamic, design_static
 from lmisi.design.explanation import explain
 from lmisi.design.model import static_model
-from lmisi.design.result import Design
+from lmisi.design.result import Design, load_design
 from lmisi.design.tradeoff import rank_links, tradeoff
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
-from lmisi.files.designs import load_design
 from lmisi.files.loading import load
 from lmisi.goals import Damping, DecayRate, GainBound, NormBound, PoleRadius
 from lmisi.patterns import Pattern
-from lmisi.plots import outlets as _outlets  # noqa: F401  (it supplies Design.plot)
 from lmisi.studies.study import Study
 from lmisi.studies.sweep import sweep
 from lmisi.systems.plant import Plant

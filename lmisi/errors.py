@@ -1,5 +1,7 @@
 """The exceptions that lmisi raises."""
 
+from typing import Any
+
 
 class Error(Exception):
     """Base of every exception that lmisi raises."""
@@ -10,7 +12,12 @@ class InputError(Error, ValueError):
 
 
 class Infeasible(Error):
-    """No controller was found. `proven` is true only where none can exist."""
+    """No controller was found. `proven` is true only where none can exist.
+
+    `best` is the verified, stabilising Design that came nearest to the requirements, or None.
+    """
+
+    best: Any = None
 
     def __init__(self, message: str = "", proven: bool = False) -> None:
         super().__init__(message)
@@ -18,7 +25,9 @@ class Infeasible(Error):
 
 
 class TimeLimit(Error):
-    """Time ran out before any controller was verified."""
+    """Time ran out before any controller met the requirements. `best` is as in Infeasible."""
+
+    best: Any = None
 
 
 class SolverFailure(Error):

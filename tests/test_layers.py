@@ -17,8 +17,9 @@ LAYERS = [
     {"problems"},
     {"verify", "tuning"},
     {"convex"},
+    {"search", "files", "plots"},
     {"design"},
-    {"files", "studies", "plots", "cli", "__main__", "__init__"},
+    {"studies", "cli", "__main__", "__init__"},
 ]
 LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 SOLVERS = {"picos", "cvxopt", "clarabel", "qics", "mosek"}

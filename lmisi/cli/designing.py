@@ -12,6 +12,7 @@ from lmisi.cli.inputs import read_problem
 from lmisi.cli.output import (
     check_apart,
     check_picture,
+    complain,
     deliver,
     margin_fields,
     print_json,
@@ -20,22 +21,13 @@ from lmisi.cli.output import (
 from lmisi.design.entry import design_dynamic, design_static
 from lmisi.design.explanation import explain
 from lmisi.design.result import Design, record_of
+from lmisi.errors import Infeasible, TimeLimit
 from lmisi.files.designs import check_destination
 from lmisi.files.matrices import read_matrix, read_pattern
-from lmisi.files.summary import figures
 from lmisi.linalg.system import System
 
-PASSED_ON = (
-    "method",
-    "refine",
-    "require",
-    "time_limit",
-    "seed",
-    "solver",
-    "order",
-    "terms",
-    "pole",
-)
+PASSED_ON = ("method", "refine", "require", "time_limit", "seed", "solver")
+DYNAMIC_ONLY = ("order", "terms", "pole")
 
 
 def run_design(args: Namespace) -> int:
@@ -47,7 +39,14 @@ def run_design(args: Namespace) -> int:
         check_picture(args.plot)
         writers.append(partial(_plot, path=args.plot))
     check_apart([args.out], [*args.plant, args.pattern, args.T, args.R, args.gamma])
-    design = prepare(args)(progress=False if args.quiet else None)
+    try:
+        design = prepare(args)(progress=False if args.quiet else None)
+    except (Infeasible, TimeLimit, KeyboardInterrupt) as error:
+        best = getattr(error, "best", None)
+        if best is not None and args.out and not deliver([partial(best.save, args.out)]):
+            missed = "".join(f"; it misses {each}" for each in best.margins if not each.met)
+            complain(f"saved the best design that was found to {args.out}{missed}")
+        raise
     try:
         if args.json:
             print_json(_fields(design))
@@ -62,7 +61,7 @@ def prepare(args: Namespace) -> Callable[..., Design]:
     """Read the files, and return the call that makes the design."""
     plants, S = read_problem(args)
     plant = plants[0]
-    options = {name: getattr(args, name, None) for name in PASSED_ON}
+    options = {name: getattr(args, name, None) for name in (*PASSED_ON, *DYNAMIC_ONLY)}
     options["T"] = args.T and read_pattern(args.T, plant, "T")
     options["R"] = args.R and read_pattern(args.R, plant, "R")
     options["Gamma"] = args.gamma and read_matrix(args.gamma, plant, "Gamma", (plant.p, plant.p))
@@ -75,7 +74,7 @@ def prepare(args: Namespace) -> Callable[..., Design]:
 
 def _fields(design: Design) -> dict[str, Any]:
     record = record_of(design)
-    return figures(design) | {
+    return record.figures() | {
         "objective": design.objective,
         "method": design.method,
         "start": design.start,
@@ -83,40 +82,32 @@ def _fields(design: Design) -> dict[str, Any]:
         "requirements": [margin_fields(margin) for margin in design.margins],
         "steps": [vars(step) for step in design.steps],
         "convention": "u = K y",
-        "K": _controller(record.candidate.K),
+        "K": _controller(record.candidate.K, record.problem.structure.dynamic),
     }
 
 
-def _controller(K: Any) -> Any:
-    if isinstance(K, System):
+def _controller(K: System, dynamic: bool) -> Any:
+    if dynamic:
         return {part: getattr(K, part) for part in "ABCD"}
-    if sp.issparse(K):
-        return dict(zip(("rows", "columns", "values"), sp.find(K), strict=True), shape=K.shape)
-    return K
+    if sp.issparse(K.D):
+        return dict(zip(("rows", "columns", "values"), sp.find(K.D), strict=True), shape=K.D.shape)
+    return K.D
 
 
 def _plot(design: Design, path: Path) -> None:
     from lmisi.plots.designs import draw_overview
 
-    save_picture(path, lambda make: draw_overview(design, make=make))
+    save_picture(path, lambda make: draw_overview(record_of(design), make=make))
 
 
 def run_explain(args: Namespace) -> int:
     (plant,), S = read_problem(args)
     explanation = explain(plant, S)
     if args.json:
-        print_json(
-            {
-                "quadratically_invariant": explanation.quadratically_invariant,
-                "fixed_modes": [complex(mode) for mode in explanation.fixed_modes],
-                "unstable_fixed_modes": [
-                    complex(mode) for mode in explanation.unstable_fixed_modes
-                ],
-                "blocks": explanation.blocks,
-                "missing_links": explanation.missing_links,
-                "report": str(explanation),
-            }
-        )
+        fields = {name: value for name, value in vars(explanation).items() if name != "_text"}
+        for name in ("fixed_modes", "unstable_fixed_modes"):
+            fields[name] = [complex(mode) for mode in fields[name]]
+        print_json(fields | {"report": str(explanation)})
     else:
         print(explanation)
     return 0

@@ -14,7 +14,7 @@ import numpy as np
 
 from lmisi.errors import InputError
 from lmisi.files.access import check_writable, write_atomically
-from lmisi.verify.margins import Margin
+from lmisi.goals import Margin
 
 PICTURES = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 FIGURES = ("cost", "bound", "lower_bound", "gap")

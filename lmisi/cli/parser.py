@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from lmisi.errors import InputError
 from lmisi.goals import Damping, DecayRate, GainBound, NormBound, PoleRadius
-from lmisi.problems.problem import OBJECTIVES
+from lmisi.goals.objectives import NAMED
 
 METHODS = {
     "static": ("auto", "si", "diagonal", "slack"),
@@ -140,7 +140,7 @@ def _add_plant(command: Parser) -> None:
 
 def _add_goal(command: Parser, name: str) -> None:
     add = command.add_argument_group("the goal").add_argument
-    add("--objective", choices=OBJECTIVES, default="h2", help="default: h2")
+    add("--objective", choices=list(NAMED), default="h2", help="default: h2")
     requirements = [
         ("--decay-rate", "ALPHA", _made_by(DecayRate), "the least decay rate"),
         ("--damping", "ZETA", _made_by(Damping), "the least damping ratio"),

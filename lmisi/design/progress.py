@@ -1,5 +1,6 @@
 """A status line for long designs."""
 
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -38,11 +39,8 @@ def is_interactive() -> bool:
 @contextmanager
 def timed(time_limit: Any, progress: Any) -> Iterator[Budget]:
     """Start the clock, and show the budget's reports on standard error if they are wanted."""
-    seconds = None
-    if time_limit is not None and not (
-        isinstance(time_limit, float) and time_limit == float("inf")
-    ):
-        seconds = as_number("time_limit", time_limit, above=0)
+    unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
+    seconds = None if unlimited else as_number("time_limit", time_limit, above=0)
     if not (is_interactive() if progress is None else as_flag("progress", progress)):
         yield Budget(seconds)
         return

@@ -1,62 +1,67 @@
 """The few lines that say what was found, how good it is and how it was checked."""
 
+import math
 import textwrap
 from collections.abc import Iterator
 
-import scipy.sparse as sp
+from lmisi.goals.objectives import name_of
+from lmisi.structures.structure import counted
+from lmisi.verify.record import Record
 
-from lmisi.problems.problem import Candidate, Problem
-from lmisi.verify.bounds import LowerBound
-from lmisi.verify.judge import Verdict
-
-_GOALS = {"h2": "H2", "hinf": "H∞", "stabilize": "stabilising"}
+# For each named objective: its word in the title, its cost, and how the judge finds that.
+_NAMED = {
+    "h2": ("H2 ", "H2 norm", "; the cost is from Lyapunov equations"),
+    "hinf": ("H∞ ", "H∞ norm", "; the cost is from a Hamiltonian test and a sweep"),
+    "stabilize": ("stabilising ", "spectral {extent}", ""),
+    None: ("", "ratio to a limit, where 1 means just met", "; each goal is measured on the loop"),
+}
 _MOST_NAMES = 6
 Line = tuple[str, str]
 
 
-def report(
-    problem: Problem, candidate: Candidate, verdict: Verdict, method: str,
-    floor: LowerBound | None, qi_estimate: float | None,
-) -> str:  # fmt: skip
+def report(record: Record, qi_estimate: float | None) -> str:
     """Write the report of a design."""
-    proven = floor is not None and (verdict.cost or 0) <= 1.001 * floor.value
+    candidate, verdict = record.candidate, record.verdict
+    goals = () if name_of(record.problem.objective) else verdict.reached
     lines = [
-        *_controller(problem, candidate),
-        ("found by", f'method "{method}": {candidate.origin}'),
-        *_figures(problem, verdict, floor),
-        *_theory(problem, candidate, proven, qi_estimate),
+        *_controller(record),
+        ("found by", f'method "{record.method}": {candidate.origin}'),
+        *_figures(record),
+        *_theory(record, qi_estimate),
+        *(("objective", str(margin)) for margin in goals),
         *(("requirement", str(margin)) for margin in verdict.margins),
-        *_checks(problem, candidate),
+        *_checks(record),
         *(("note", note) for note in candidate.notes),
     ]
     body = (
         textwrap.fill(text, 100, initial_indent=f"  {label:<13}", subsequent_indent=" " * 15)
         for label, text in lines
     )
-    return "\n".join([_title(problem), *body])
+    missed = (f"This design misses {margin}." for margin in verdict.missed)
+    return "\n".join([*missed, _title(record), *body])
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
+def _words(record: Record) -> tuple[str, str, str]:
+    return _NAMED[name_of(record.problem.objective)]
 
 
-def _title(problem: Problem) -> str:
-    plant = problem.plant
-    sizes = [_count(plant.n, "state"), _count(plant.m, "input")]
+def _title(record: Record) -> str:
+    plant = record.problem.plant
+    sizes = [counted(plant.n, "state"), counted(plant.m, "input")]
     if not plant.is_state_feedback:
-        sizes.append(_count(plant.p, "measurement"))
+        sizes.append(counted(plant.p, "measurement"))
     sizes.append(f"discrete time, dt={plant.dt}" if plant.discrete else "continuous time")
-    kind = "Dynamic" if problem.dynamic else "Static"
-    return f"{kind} {_GOALS[problem.objective]} design: {', '.join(sizes)}"
+    kind = "Dynamic" if record.problem.structure.dynamic else "Static"
+    return f"{kind} {_words(record)[0]}design: {', '.join(sizes)}"
 
 
-def _controller(problem: Problem, candidate: Candidate) -> Iterator[Line]:
-    plant, allowed = problem.plant, _count(problem.S.nnz, "allowed link")
-    if problem.dynamic:
-        size = _count(candidate.K.order, "state")
-    else:
-        size = _count(sp.csr_array(candidate.K).count_nonzero(), "non-zero gain")
-    yield "controller", f"u = K y: {size}, on {allowed} of {plant.m * plant.p}"
+def _controller(record: Record) -> Iterator[Line]:
+    problem, plant = record.problem, record.problem.plant
+    size, links = problem.structure.describe(record.candidate.K), problem.S.nnz
+    yield (
+        "controller",
+        f"u = K y: {size}, on {counted(links, 'allowed link')} of {plant.m * plant.p}",
+    )
     if plant.names.u[0] != "u[0]" or plant.names.y[0] != "y[0]":
         yield "signals", f"from {_listed(plant.names.y)} to {_listed(plant.names.u)}"
 
@@ -65,33 +70,31 @@ def _listed(names: tuple[str, ...]) -> str:
     return ", ".join(names[:_MOST_NAMES]) + (", …" if len(names) > _MOST_NAMES else "")
 
 
-def _figures(problem: Problem, verdict: Verdict, floor: LowerBound | None) -> Iterator[Line]:
-    cost = verdict.cost
-    if problem.objective == "stabilize":
-        meaning = "spectral radius" if problem.plant.discrete else "spectral abscissa"
-    else:
-        meaning = f"{_GOALS[problem.objective]} norm"
+def _figures(record: Record) -> Iterator[Line]:
+    problem, cost, bound = record.problem, record.verdict.cost, record.verdict.bound
     if cost is not None:
-        worst = "worst " if len(problem.plants) > 1 else ""
-        yield "cost", f"{cost:.6g} (the closed loop's {worst}{meaning})"
-    if verdict.bound is not None:
-        yield "bound", f"{verdict.bound:.6g} (verified upper bound, from the convex step)"
-    if problem.objective == "stabilize" or cost is None:
+        meaning = _words(record)[1].format(extent="radius" if problem.plant.dt else "abscissa")
+        worst = "worst " if len(problem.plants) * len(problem.objective) > 1 else ""
+        # A radius just under 1 must not be rounded to 1.
+        digits = 6 if not 0.9999 < cost < 1 else min(17, 4 - int(math.log10(1 - cost)))
+        yield "cost", f"{cost:.{digits}g} (the closed loop's {worst}{meaning})"
+    if bound is not None:
+        yield "bound", f"{bound:.6g} (verified upper bound, from the convex step)"
+    if problem.only_stability or cost is None:
         return
-    if floor is None:
+    if record.floor is None:
         yield "lower bound", "none is proven, so the gap is unknown"
         return
-    value = min(floor.value, cost)
-    yield "lower bound", f"{value:.6g} (proven: {floor.reason})"
-    if value > 0:
-        yield "gap", f"{cost / value - 1:.2%} at most, above the best controller that obeys S"
+    yield "lower bound", f"{record.lower_bound:.6g} (proven: {record.floor.reason})"
+    if record.gap is not None:
+        yield "gap", f"{record.gap:.2%} at most, above the best controller that obeys S"
 
 
-def _theory(
-    problem: Problem, candidate: Candidate, proven: bool, qi_estimate: float | None
-) -> Iterator[Line]:
-    if not problem.dynamic or problem.objective == "stabilize":
+def _theory(record: Record, qi_estimate: float | None) -> Iterator[Line]:
+    problem, candidate = record.problem, record.candidate
+    if not problem.structure.dynamic or problem.only_stability:
         return
+    proven = record.gap is not None and record.gap <= 1e-3
     if candidate.exact and not (candidate.settled or proven):
         yield "optimality", "the restriction loses nothing (QI), but a larger basis may cost less"
     elif candidate.exact:
@@ -103,17 +106,13 @@ def _theory(
         yield "terms: cost", ", ".join(costs)
 
 
-def _checks(problem: Problem, candidate: Candidate) -> Iterator[Line]:
+def _checks(record: Record) -> Iterator[Line]:
+    problem, candidate = record.problem, record.candidate
     structure = "obeys S" if problem.delays is None else "obeys S and the delays"
     if problem.plant.sparse:
         how = "stability and the bound are proven by a sparse Cholesky factorisation"
-    elif problem.objective == "stabilize":
-        how = "the closed loop's poles are stable"
     else:
-        way = (
-            "Lyapunov equations" if problem.objective == "h2" else "a Hamiltonian test and a sweep"
-        )
-        how = f"the closed loop's poles are stable; the cost is from {way}"
+        how = f"the closed loop's poles are stable{_words(record)[2]}"
     yield "verified", f"without the solver: K {structure}; {how}"
     if len(problem.plants) > 1:
         count = len(problem.plants)

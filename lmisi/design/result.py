@@ -1,46 +1,32 @@
 """The verified result that a user gets."""
 
 import os
-from dataclasses import dataclass
 from functools import cached_property
+from html import escape
 from typing import Any, NoReturn
 
 import numpy as np
 
 from lmisi.arguments import as_count, dense, frozen
-from lmisi.budget import Budget, Step, logger
-from lmisi.design.outlets import outlet
+from lmisi.budget import Budget, Step
 from lmisi.design.report import report
 from lmisi.errors import Infeasible
+from lmisi.files.designs import load_record, save_record
+from lmisi.goals import Margin
+from lmisi.goals.objectives import name_of
 from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
-from lmisi.problems.problem import Candidate, Problem
+from lmisi.problems.problem import Candidate
 from lmisi.systems.convert import to_control
 from lmisi.systems.plant import Plant
-from lmisi.verify import bounds
-from lmisi.verify.evaluation import check_order, evaluate
-from lmisi.verify.judge import Verdict, judge
-from lmisi.verify.margins import Margin
+from lmisi.verify.evaluation import evaluate
+from lmisi.verify.judge import judge
+from lmisi.verify.record import Record
 
+# A report waits so many seconds for the estimate of the QI superset, which proves nothing.
 _PATIENCE = 10.0
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """All that a Design is made of, as plain data. Everything else is derived from it.
-
-    `candidate` holds the final controller, with the claims of the convex step that still hold
-    for it, and every step tried. `verdict` is the judge's word on that candidate.
-    `convex_controller` is the controller of a dynamic design's convex step.
-    """
-
-    problem: Problem
-    candidate: Candidate
-    verdict: Verdict
-    method: str
-    convex_controller: System | None = None
 
 
 class Design:
@@ -50,12 +36,13 @@ class Design:
     """
 
     _record: Record
+    _dynamic: bool
 
     def __init__(self, record: Record) -> None:
-        for matrix in (record.candidate.K, record.candidate.lyapunov):
-            if matrix is not None and not isinstance(matrix, System):
+        for matrix in (record.candidate.K.D, record.candidate.lyapunov):
+            if matrix is not None:
                 frozen(matrix)
-        vars(self)["_record"] = record
+        vars(self).update(_record=record, _dynamic=record.problem.structure.dynamic)
 
     @property
     def plant(self) -> Plant | tuple[Plant, ...]:
@@ -68,50 +55,36 @@ class Design:
         return self._record.problem.S
 
     @property
-    def objective(self) -> str:
-        return self._record.problem.objective
+    def objective(self) -> Any:
+        """The word "h2", "hinf" or "stabilize"; or else the goal, or a tuple of several."""
+        goals = self._record.problem.objective
+        return name_of(goals) or (goals if len(goals) > 1 else goals[0])
 
     @property
     def K(self) -> Any:
         """The controller, for u = K y: a matrix, or a control.StateSpace if it is dynamic."""
         K, names = self._record.candidate.K, self._record.problem.plant.names
-        return to_control(K, names.y, names.u) if isinstance(K, System) else K
+        return to_control(K, names.y, names.u) if self._dynamic else K.D
 
-    @cached_property
+    @property
     def cost(self) -> float:
-        """The closed loop's true norm; for "stabilize", its spectral abscissa or radius."""
-        record = self._record
-        if record.verdict.cost is not None:
-            return record.verdict.cost
-        return evaluate(list(record.problem.plants), record.candidate.K, self.objective)
+        """The true norm or the largest ratio; for "stabilize", the spectral abscissa or radius."""
+        return self._record.cost
 
     @property
     def bound(self) -> float | None:
         """The verified upper bound on the cost that the convex step gave."""
         return self._record.verdict.bound
 
-    @cached_property
-    def _floor(self) -> bounds.LowerBound | None:
-        problem = self._record.problem
-        if problem.objective == "stabilize":
-            return None
-        check_order("the plant", problem.plant.n)
-        with guarded(problem.plant.n):
-            floor = bounds.lower_bound(problem, Budget())
-        if floor is not None and floor.value > self.cost * (1 + 1e-5):
-            logger.warning("dropped the lower bound %g: the verified cost is lower", floor.value)
-            return None
-        return floor
-
     @property
     def lower_bound(self) -> float | None:
         """No controller that obeys S costs less. None where no bound is proven."""
-        return None if self._floor is None else min(float(self._floor.value), self.cost)
+        return self._record.lower_bound
 
     @property
     def gap(self) -> float | None:
         """cost / lower_bound − 1: the most that any other controller could gain."""
-        return self.cost / self.lower_bound - 1 if self.lower_bound else None
+        return self._record.gap
 
     @cached_property
     def qi_estimate(self) -> float | None:
@@ -120,7 +93,7 @@ class Design:
 
     def _qi_cost(self, budget: Budget) -> float | None:
         problem = self._record.problem
-        if not problem.dynamic or problem.objective == "stabilize" or len(problem.plants) > 1:
+        if not self._dynamic or problem.norm is None or len(problem.plants) > 1:
             return None
         from lmisi.convex.youla.solve import qi_estimate
 
@@ -130,7 +103,7 @@ class Design:
     @property
     def convex_is_exact(self) -> bool | None:
         """Dynamic: whether the convex restriction loses nothing, as under QI."""
-        return self._record.candidate.exact if self._record.problem.dynamic else None
+        return self._record.candidate.exact if self._dynamic else None
 
     @property
     def convergence(self) -> tuple[tuple[int, float], ...]:
@@ -149,14 +122,12 @@ class Design:
     @property
     def T(self) -> Pattern | None:
         """The pattern of Y in the convex step."""
-        restriction = self._record.candidate.restriction
-        return None if restriction is None else restriction.T
+        return self._record.patterns[1]
 
     @property
     def R(self) -> Pattern | None:
         """The pattern of X in the convex step."""
-        restriction = self._record.candidate.restriction
-        return None if restriction is None else restriction.R
+        return self._record.patterns[2]
 
     @property
     def method(self) -> str:
@@ -199,49 +170,45 @@ class Design:
         problem, K = self._record.problem, self._record.candidate.K
         names, S = problem.plant.names, problem.S.tocsr()
         reads = [np.sort(row) for row in np.split(S.indices, S.indptr[1:-1])]
-        if isinstance(K, System):
-            parts = _verified_split(problem, K)
+        if self._dynamic:
+            parts = _verified_split(self._record)
         else:
             dt = problem.plant.dt
-            parts = [System.gain(dense(K[[i]])[:, row], dt) for i, row in enumerate(reads)]
+            parts = [System.gain(dense(K.D[[i]])[:, row], dt) for i, row in enumerate(reads)]
         return [
             to_control(part, [names.y[j] for j in row], [name])
             for part, row, name in zip(parts, reads, names.u, strict=True)
         ]
 
-    def plot(self, *args: Any, **options: Any) -> Any:
+    def plot(self, kind: str | None = None, *, ax: Any = None, w: Any = None) -> Any:
         """Draw the design, and return matplotlib's objects. See docs/plots.md."""
-        return outlet("plot")(self, *args, **options)
+        from lmisi.plots.designs import draw
+
+        return draw(self._record, kind, ax, w)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design to a .npz file for `load_design`, or export it to a .mat file."""
-        outlet("save")(self, path)
+        save_record(self._record, path)
 
     def __str__(self) -> str:
-        record = self._record
-        floor = None if record.problem.plant.sparse else self._floor
-        if "qi_estimate" not in vars(self) and not record.candidate.exact:
-            # A report must not hang on a figure that proves nothing.
+        if "qi_estimate" not in vars(self) and not self._record.candidate.exact:
             estimate = self._qi_cost(budget := Budget(_PATIENCE))
             if not budget.expired:
                 vars(self)["qi_estimate"] = estimate
-        estimate = vars(self).get("qi_estimate")
-        return report(
-            record.problem, record.candidate, record.verdict, self.method, floor, estimate
-        )
+        return report(self._record, vars(self).get("qi_estimate"))
 
     def __repr__(self) -> str:
         record = self._record
         figures = {"cost": record.verdict.cost, "bound": self.bound}
         known = "".join(f", {name} {x:.6g}" for name, x in figures.items() if x is not None)
-        kind = "dynamic" if record.problem.dynamic else "static"
-        return f"<Design: {kind}, {self.objective}{known}>"
+        kind = "dynamic" if self._dynamic else "static"
+        return f"<Design: {kind}, {record.objective_text}{known}>"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        return str(outlet("html")(self))
+        return f"<div><pre>{escape(str(self))}</pre>{self.S._repr_html_()}</div>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         known = {name: value for name, value in vars(self).items() if name != "youla"}
@@ -253,17 +220,17 @@ class Design:
     __delattr__ = __setattr__
 
 
-def _verified_split(problem: Problem, K: System) -> list[System]:
+def _verified_split(record: Record) -> list[System]:
     from lmisi.convex.youla.local import joined, split
 
+    problem, K = record.problem, record.candidate.K
     # Each split checks the loop of its plant. Its copies of poles are hidden from that loop's
     # response, but not from a requirement on the poles.
     parts, *_ = [split(plant, K, problem.S) for plant in problem.plants]
-    if problem.requirements:
+    if kept := [margin.requirement for margin in record.verdict.margins if margin.met]:
         with guarded(problem.plant.n):
             verdict = judge(problem, Candidate(joined(parts, problem.S), "local controllers"))
-        if not verdict.met:
-            missed = "; ".join(str(margin) for margin in verdict.margins if not margin.met)
+        if missed := "; ".join(str(m) for m in verdict.missed if m.requirement in kept):
             raise Infeasible(
                 f"this controller cannot be split: with separate copies of its poles it misses "
                 f"{missed}. Run it as one system, or design with order="
@@ -272,5 +239,13 @@ def _verified_split(problem: Problem, K: System) -> list[System]:
 
 
 def record_of(design: Design) -> Record:
-    """Return the data behind a design, for the layers that store and draw it."""
+    """Return the data behind a design, for the package's own use."""
     return design._record
+
+
+def load_design(path: str | os.PathLike[str]) -> Design:
+    """Read a design that `Design.save` wrote to a .npz file.
+
+    The controller is verified again, and its cost is computed, not read.
+    """
+    return Design(load_record(path))

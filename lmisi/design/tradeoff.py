@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, overload
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,21 +11,20 @@ from lmisi.arguments import Array, as_count
 from lmisi.budget import Budget
 from lmisi.design.conclusion import conclude
 from lmisi.design.entry import solve
-from lmisi.design.ledger import Ledger
 from lmisi.design.network import Network, as_network
-from lmisi.design.options import Options
-from lmisi.design.outlets import outlet
 from lmisi.design.progress import timed
 from lmisi.design.result import Design, record_of
-from lmisi.design.tuner import Tuner
 from lmisi.errors import InputError
+from lmisi.linalg.system import System
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.posing import pose
 from lmisi.problems.problem import Problem
+from lmisi.search.options import Options
+from lmisi.search.stages import Search
 from lmisi.systems.plant import Plant
+from lmisi.tuning.descent import Descent
 from lmisi.tuning.links import LinkModel
-from lmisi.tuning.search import Search
 
 # The share of the links that goes or comes between two points of the front.
 _STRIDE = 0.12
@@ -44,19 +43,17 @@ class Front(Sequence[Design]):
     links: tuple[int, ...]
     prices: tuple[float, ...] | None
 
-    @overload
-    def __getitem__(self, index: int) -> Design: ...
-    @overload
-    def __getitem__(self, index: slice) -> tuple[Design, ...]: ...
-    def __getitem__(self, index: int | slice) -> Design | tuple[Design, ...]:
+    def __getitem__(self, index: Any) -> Any:
         return self._designs[index]
 
     def __len__(self) -> int:
         return len(self._designs)
 
-    def plot(self, *args: Any, **options: Any) -> Any:
+    def plot(self, ax: Any = None) -> Any:
         """Draw the cost against the links, or against their price."""
-        return outlet("plot_front")(self, *args, **options)
+        from lmisi.plots.designs import draw_front
+
+        return draw_front([record_of(design) for design in self], self.links, self.prices, ax)
 
     def __repr__(self) -> str:
         lines = [f"{'links':>7}{'price' if self.prices else '':>12}{'cost':>14}{'excess':>10}"]
@@ -80,10 +77,17 @@ class LinkGain:
 
 
 def tradeoff(
-    plant: Plant | list[Plant], S: Any = None, objective: str = "h2", *,
-    nodes: Any = None, prices: Any = None, require: Any = None, time_limit: float | None = None,
-    seed: int = 0, progress: bool | None = None,
-) -> Front:  # fmt: skip
+    plant: Plant | list[Plant],
+    S: Any = None,
+    objective: Any = "h2",
+    *,
+    nodes: Any = None,
+    prices: Any = None,
+    require: Any = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Front:
     """Return the front of cost against the number of links within S, for static gains.
 
     nodes:   a pair of lists, giving the node of each input and of each measurement. A link is
@@ -111,19 +115,23 @@ def tradeoff(
 
 
 def rank_links(
-    design: Design, count: int = 10, *, nodes: Any = None, time_limit: float | None = None,
+    design: Design,
+    count: int = 10,
+    *,
+    nodes: Any = None,
+    time_limit: float | None = None,
     progress: bool | None = None,
-) -> list[LinkGain]:  # fmt: skip
+) -> list[LinkGain]:
     """Return the `count` links outside a static design's S that would each gain most, best first.
 
     All are screened by a model of the cost. Twice as many as asked for are then added, one at a
     time, and the gain is refined and verified. `nodes` is as in `tradeoff`.
     """
-    if not isinstance(design, Design) or record_of(design).problem.dynamic:
+    if not isinstance(design, Design) or record_of(design).problem.structure.dynamic:
         raise InputError("design must be a static Design")
     problem, count = record_of(design).problem, as_count("count", count, least=1)
     _check(problem)
-    everything = replace(problem, S=Pattern(np.ones(problem.S.shape, bool)))
+    everything = problem.restructured(S=Pattern(np.ones(problem.S.shape, bool)))
     network, ranked = as_network(everything, nodes, None), []
     with timed(time_limit, progress) as budget, guarded(problem.plant.n):
         walk, S = _Walk(everything, network, Options(), budget), np.asarray(problem.S, dtype=bool)
@@ -139,8 +147,8 @@ def rank_links(
 
 
 def _check(problem: Problem) -> None:
-    if problem.objective == "stabilize":
-        raise InputError('objective must be "h2" or "hinf" to weigh links against a cost')
+    if problem.only_stability:
+        raise InputError('objective must be "h2", "hinf" or a goal, to weigh links against a cost')
     if problem.plant.sparse:
         raise InputError("plant has sparse=True, but weighing links needs dense matrices")
     if problem.S.nnz > _MOST_ENTRIES:
@@ -153,26 +161,22 @@ class _Walk:
     def __init__(
         self, problem: Problem, network: Network, options: Options, budget: Budget
     ) -> None:
-        self._problem, self._network, self._options, self._budget = (
-            problem,
-            network,
-            options,
-            budget,
-        )
+        self._problem, self._network = problem, network
+        self._options, self._budget = options, budget
         self._allowed = np.asarray(problem.S, dtype=bool)
 
     def tuned(self, S: Array, K: Array) -> Design | None:
         """Return the design on S that descent reaches from K."""
-        ledger = Ledger(replace(self._problem, S=Pattern(S)), self._budget)
+        search = Search(self._problem.restructured(S=Pattern(S)), self._options, self._budget)
         try:
-            Tuner(ledger, self._options.seed).refine("a neighbouring pattern", K, brief=True)
+            search.tuner.refine("a neighbouring pattern", System.gain(K), brief=True)
         except InputError:  # no gain on this pattern has a finite H2 cost
             return None
-        return conclude(ledger, self._options) if ledger.found else None
+        return conclude(search) if search.found else None
 
     def _model(self, design: Design) -> LinkModel:
-        search = Search(record_of(design).problem, self._options.seed)
-        return LinkModel(search, design.K, np.asarray(design.S, dtype=bool), self._network.groups)
+        descent = Descent(record_of(design).problem, self._options.seed)
+        return LinkModel(descent, design.K, np.asarray(design.S, dtype=bool), self._network.groups)
 
     def thinner(self, design: Design) -> Iterator[Design]:
         """Drop links for as long as a controller can be found."""

@@ -11,25 +11,26 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lmisi.arguments import as_choice, as_flag, as_matrix, as_number, as_timebase, frozen
+from lmisi.arguments import as_flag, as_matrix, as_number, as_timebase, frozen
 from lmisi.budget import Step
-from lmisi.design.result import Record
 from lmisi.errors import InputError
 from lmisi.files.access import check_format
 from lmisi.files.contents import Contents
 from lmisi.files.npz import pack
-from lmisi.goals import Damping, DecayRate, GainBound, NormBound, PoleRadius
+from lmisi.goals import Goal
+from lmisi.goals.objectives import name_of
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros, split_full_rows
 from lmisi.patterns.restriction import Restriction
-from lmisi.problems.posing import pose
+from lmisi.problems.posing import as_problem
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.structures.structure import Structure
 from lmisi.systems.plant import MATRICES, Plant
+from lmisi.verify.record import Record
 
-FORMAT, VERSION = "lmisi design", 1
-REQUIREMENTS = {
-    kind.__name__: kind for kind in (DecayRate, Damping, PoleRadius, NormBound, GainBound)
-}
+FORMAT, VERSION = "lmisi design", 2
+# These classes and their subclasses are stored by their names and fields.
+STORED_BY_FIELDS = (Goal, Structure, System)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,19 +42,21 @@ class Stored:
     method: str
     convex_controller: System | None
     cost: float | None
+    met: bool
 
 
 def encode(record: Record) -> bytes:
     problem, candidate = record.problem, record.candidate
+    arrays = _arrays(record)
     header = {
         "format": FORMAT,
         "version": VERSION,
         "convention": "u = K y",
-        "objective": problem.objective,
-        "dynamic": bool(problem.dynamic),
-        "order": problem.order,
+        "objective": name_of(problem.objective) or _plain(problem.objective, "objective", arrays),
+        "structure": _plain(problem.structure, "", arrays),
         "plants": [{"sparse": p.sparse, "names": p.names._asdict()} for p in problem.plants],
-        "requirements": [{"kind": type(r).__name__, **vars(r)} for r in problem.requirements],
+        "requirements": _plain(problem.requirements, "requirements", arrays),
+        "met": record.verdict.met,
         "method": record.method,
         "origin": candidate.origin,
         "cost": record.verdict.cost,
@@ -65,7 +68,7 @@ def encode(record: Record) -> bytes:
         "steps": [vars(step) for step in candidate.steps],
     }
     text = json.dumps(header, default=np.generic.item)
-    arrays = {"header": np.frombuffer(text.encode(), np.uint8), **_arrays(record)}
+    arrays = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
     limits = Contents()
     for name, value in arrays.items():  # what could not be read back must not be written
         limits.reserve(name, [value.size])
@@ -74,8 +77,8 @@ def encode(record: Record) -> bytes:
 
 def _arrays(record: Record) -> dict[str, Any]:
     problem, candidate = record.problem, record.candidate
-    items = {"S": problem.S.tocsr(), "delays": problem.delays, "K": candidate.K}
-    items |= {"lyapunov": candidate.lyapunov, "convex": record.convex_controller}
+    K = candidate.K if problem.structure.dynamic else candidate.K.D
+    items = {"K": K, "lyapunov": candidate.lyapunov, "convex": record.convex_controller}
     for number, plant in enumerate(problem.plants):
         items |= {f"plant{number}.{part}": getattr(plant, part) for part in (*MATRICES, "dt")}
     if candidate.restriction is not None:
@@ -93,17 +96,56 @@ def _arrays(record: Record) -> dict[str, Any]:
     return {name: np.asarray(a) if np.isscalar(a) else a for name, a in arrays.items()}
 
 
+def _plain(value: Any, name: str, arrays: dict[str, Any]) -> Any:
+    """Return a value as JSON data, in which each array is replaced by its name in `arrays`."""
+    if isinstance(value, STORED_BY_FIELDS) and dataclasses.is_dataclass(value):
+        fields = ((each.name, getattr(value, each.name)) for each in dataclasses.fields(value))
+        parts = {key: _plain(item, f"{name}.{key}".lstrip("."), arrays) for key, item in fields}
+        return {"kind": type(value).__name__, **parts}
+    if isinstance(value, list | tuple):
+        return [_plain(item, f"{name}.{k}", arrays) for k, item in enumerate(value)]
+    if isinstance(value, Pattern | np.ndarray) or sp.issparse(value):
+        arrays[name] = value.tocsr() if isinstance(value, Pattern) else value
+        return {"array": name}
+    return value
+
+
+def _restored(data: Any, arrays: dict[str, Any]) -> Any:
+    """Return the value that `_plain` gave this data for."""
+    if isinstance(data, list):
+        return tuple(_restored(item, arrays) for item in data)
+    if not isinstance(data, dict):
+        return data
+    if "kind" not in data:
+        return arrays[data["array"]]
+    kinds: list[type] = list(STORED_BY_FIELDS)
+    for kind in kinds:
+        if kind.__name__ == data["kind"]:
+            return kind(**{key: _restored(data[key], arrays) for key in data if key != "kind"})
+        kinds += kind.__subclasses__()
+    raise InputError(f"uses {data['kind']!r}, which is unknown; import the module that defines it")
+
+
+def _from_version_1(header: Any, arrays: dict[str, Any]) -> Any:
+    """Version 1 had no structure, and held only designs that meet their requirements."""
+    structure: dict[str, Any] = {"kind": "StaticGain", "S": {"array": "S"}}
+    if as_flag("dynamic", header["dynamic"]):
+        delays = {"array": "delays"} if "delays" in arrays else None
+        structure |= {"kind": "Dynamic", "order": header["order"], "delays": delays}
+    return header | {"structure": structure, "met": True}
+
+
 def decode(arrays: dict[str, Any]) -> Stored:
     """Rebuild a design's data, through the same checks as a user's arguments."""
     header: Any = json.loads(arrays["header"].tobytes()) if "header" in arrays else None
     check_format(header, FORMAT, VERSION)
+    header = _from_version_1(header, arrays) if header["version"] == 1 else header
     problem = _problem(header, arrays)
     plant = problem.plant
-    K = (
-        _system("K", arrays)
-        if problem.dynamic
-        else as_matrix("K", arrays["K"], sparse=plant.sparse)
-    )
+    if problem.structure.dynamic:
+        K = _system("K", arrays)
+    else:
+        K = System.gain(as_matrix("K", arrays["K"], sparse=plant.sparse), plant.dt)
     lyapunov = arrays.get("lyapunov")
     candidate = Candidate(
         K,
@@ -119,7 +161,9 @@ def decode(arrays: dict[str, Any]) -> Stored:
     )
     convex = _system("convex", arrays) if "convex.A" in arrays else None
     cost = _optional_number("cost", header["cost"])
-    return Stored(problem, candidate, str(header["method"]), convex, cost)
+    return Stored(
+        problem, candidate, str(header["method"]), convex, cost, as_flag("met", header["met"])
+    )
 
 
 def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
@@ -127,15 +171,8 @@ def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
     for number, options in enumerate(header["plants"]):
         matrices = {part: arrays[f"plant{number}.{part}"] for part in MATRICES}
         plants.append(Plant(**matrices, dt=arrays[f"plant{number}.dt"].item(), **options))
-    requirements = [
-        REQUIREMENTS[as_choice("a requirement's kind", fields.pop("kind"), REQUIREMENTS)](**fields)
-        for fields in header["requirements"]
-    ]
-    return pose(
-        plants, arrays["S"], header["objective"], requirements,
-        dynamic=as_flag("dynamic", header["dynamic"]), order=header["order"],
-        delays=arrays.get("delays"),
-    )  # fmt: skip
+    parts = (_restored(header[key], arrays) for key in ("structure", "objective", "requirements"))
+    return as_problem(plants, *parts)
 
 
 def _restriction(arrays: dict[str, Any], problem: Problem) -> Restriction:

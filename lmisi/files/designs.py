@@ -1,13 +1,10 @@
 """Saving a Design, and loading one, which verifies it again."""
 
-import io
 import math
 import warnings
 from os import PathLike
 from typing import IO
 
-from lmisi.design.outlets import supplies
-from lmisi.design.result import Design, Record, record_of
 from lmisi.errors import InputError, SolverFailure
 from lmisi.files.access import (
     as_path,
@@ -22,6 +19,7 @@ from lmisi.files.npz import unpack
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate
 from lmisi.verify.judge import judge
+from lmisi.verify.record import Record
 
 # How far machines may disagree. A multiple pole is far more sensitive to rounding than a norm.
 SAME_COST, SAME_POLE = 1e-4, 0.1
@@ -36,56 +34,43 @@ def check_destination(path: str | PathLike[str]) -> None:
     check_writable(path)
 
 
-@supplies("save")
-def save_design(design: Design, path: str | PathLike[str]) -> None:
+def save_record(record: Record, path: str | PathLike[str]) -> None:
     check_destination(path)
     path = as_path("path", path)
     if path.suffix.lower() == ".mat":
         from lmisi.files.matlab_export import export
 
-        write_atomically(path, export(design))
+        write_atomically(path, export(record))
     else:
-        write_atomically(path, encode_design(design))
+        write_atomically(path, encode(record))
 
 
-def encode_design(design: Design) -> bytes:
-    return encode(record_of(design))
-
-
-def decode_design(data: bytes) -> Design:
-    return _read(io.BytesIO(data))
-
-
-def load_design(path: str | PathLike[str]) -> Design:
-    """Read a design that `Design.save` wrote to a .npz file.
-
-    The controller is verified again, and its cost is computed, not read.
-    """
+def load_record(path: str | PathLike[str]) -> Record:
     path = as_path("path", path)
     with reading(path):
         check_file(path)
         if path.suffix.lower() == ".mat":
             raise InputError("is an export for MATLAB; only a design saved as .npz can be loaded")
         with path.open("rb") as stream:
-            return _read(stream)
+            return read_record(stream)
 
 
-def _read(stream: IO[bytes]) -> Design:
+def read_record(stream: IO[bytes]) -> Record:
     arrays = unpack(stream).variables
     with decoding(f"an {FORMAT}"):
         stored = decode(arrays)
     record = _verified(stored, stored.candidate)
-    if _agree(record.verdict.cost, stored.cost, stored.problem.objective):
-        return Design(record)
-    warnings.warn(EDITED, stacklevel=3)
+    if _agree(record.verdict.cost, stored.cost, stored.problem.only_stability):
+        return record
+    warnings.warn(EDITED, stacklevel=4)
     bare = Candidate(stored.candidate.K, "an edited file", notes=(EDITED,))
-    return Design(Record(stored.problem, bare, _verified(stored, bare).verdict, stored.method))
+    return Record(stored.problem, bare, _verified(stored, bare).verdict, stored.method)
 
 
-def _agree(cost: float | None, saved: float | None, objective: str) -> bool:
+def _agree(cost: float | None, saved: float | None, is_pole: bool) -> bool:
     if cost is None or saved is None:
         return cost is saved
-    tolerance = SAME_POLE if objective == "stabilize" else SAME_COST
+    tolerance = SAME_POLE if is_pole else SAME_COST
     return math.isclose(cost, saved, rel_tol=tolerance, abs_tol=tolerance / 100)
 
 
@@ -96,7 +81,6 @@ def _verified(stored: Stored, candidate: Candidate) -> Record:
             verdict = judge(problem, candidate)
     except (SolverFailure, ValueError) as error:
         raise InputError(f"holds a design that fails verification: {error}") from error
-    for margin in verdict.margins:
-        if not margin.met:
-            raise InputError(f"holds a design that misses its requirement {margin}")
+    if stored.met and not verdict.met:
+        raise InputError(f"holds a design that misses its requirement {verdict.missed[0]}")
     return Record(problem, candidate, verdict, stored.method, stored.convex_controller)

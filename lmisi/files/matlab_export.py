@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from lmisi.design.result import Design, record_of
-from lmisi.files.summary import figures
 from lmisi.files.timebase import UNSPECIFIED
-from lmisi.linalg.system import System
 from lmisi.systems.plant import MATRICES, Plant
+from lmisi.verify.record import Record
 
 CONVENTION = (
     "u = K*y, with a plus sign, as lft(P, K) closes it. "
@@ -18,19 +16,22 @@ CONVENTION = (
 )
 
 
-def export(design: Design) -> bytes:
+def export(record: Record) -> bytes:
     """Return the file, in which what a design lacks is left out."""
-    record = record_of(design)
     problem, K = record.problem, record.candidate.K
     plant = problem.plant
-    variables = (
-        {f"{part}k": getattr(K, part) for part in "ABCD"} if isinstance(K, System) else {"K": K}
-    )
-    variables |= {"convention": CONVENTION, "objective": design.objective, "method": design.method}
+    variables: dict[str, Any] = {"K": K.D}
+    if problem.structure.dynamic:
+        variables = {f"{part}k": getattr(K, part) for part in "ABCD"}
+    variables |= {"convention": CONVENTION, "objective": record.objective_text}
+    variables |= {
+        "method": record.method,
+        "missed": "; ".join(map(str, record.verdict.missed)) or None,
+    }
     variables |= {"Ts": float(UNSPECIFIED if plant.dt is True else plant.dt)}
-    variables |= {name: float(x) for name, x in figures(design).items() if x is not None}
-    variables |= {"lyapunov": design.lyapunov, "delays": problem.delays}
-    for name, pattern in {"S": design.S, "T_pattern": design.T, "R_pattern": design.R}.items():
+    variables |= {name: float(x) for name, x in record.figures().items() if x is not None}
+    variables |= {"lyapunov": record.candidate.lyapunov, "delays": problem.delays}
+    for name, pattern in zip(("S", "T_pattern", "R_pattern"), record.patterns, strict=True):
         # R may have rows of ones, which a large sparse design never spells out.
         if pattern is not None and not (plant.sparse and name == "R_pattern"):
             variables[name] = (pattern.tocsr() if plant.sparse else np.asarray(pattern)).astype(

@@ -11,20 +11,11 @@ from lmisi.linalg.stability import is_stable
 from lmisi.linalg.system import System
 
 
-def h2_norm(system: System) -> float:
-    return stable_h2(system) if is_stable(system.A, system.discrete) else math.inf
-
-
-def hinf_norm(system: System) -> float:
-    return peak_gain(system)[0]
-
-
-def peak_gain(system: System) -> tuple[float, float]:
-    """Return the H∞ norm and where it is reached, in radians per unit of time or per sample."""
+def system_norm(system: System, kind: str) -> float:
+    """Return the "h2" or "hinf" norm of any system."""
     if not is_stable(system.A, system.discrete):
-        return math.inf, math.nan
-    peak, frequency = stable_peak(system)
-    return peak, 2 * math.atan(frequency) if system.discrete else frequency
+        return math.inf
+    return stable_h2(system) if kind == "h2" else stable_peak(system)[0]
 
 
 def stable_peak(system: System) -> tuple[float, float]:

@@ -1,6 +1,8 @@
-"""The closed loop of a plant and a controller, and its cost."""
+"""Closing the loop u = K y, and the stable loop as the judge measures it."""
 
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -9,10 +11,10 @@ from lmisi.arguments import Array, as_matrix, dense, shape_text
 from lmisi.errors import InputError, SolverFailure
 from lmisi.linalg.h2 import stable_h2
 from lmisi.linalg.norms import stable_peak
-from lmisi.linalg.stability import is_stable, spectral_extent
+from lmisi.linalg.stability import is_stable, poles
 from lmisi.linalg.system import System
 from lmisi.systems.convert import as_system, is_system
-from lmisi.systems.plant import Plant, dense_plant
+from lmisi.systems.plant import Plant, dense_plant, derive
 
 # A feedthrough this small against the terms that cancel in it is zero but for rounding.
 _CANCELLATION = 1e-11
@@ -20,6 +22,51 @@ _CANCELLATION = 1e-11
 
 class IllPosedLoop(SolverFailure):
     """I − D22·K is singular, so the loop's equations have no unique solution."""
+
+
+class Channel(NamedTuple):
+    """The part of a loop from some entries of w to some entries of z. None selects them all."""
+
+    z: tuple[int, ...] | None = None
+    w: tuple[int, ...] | None = None
+
+    @property
+    def rows(self) -> Array | slice:
+        return slice(None) if self.z is None else np.array(self.z)
+
+    @property
+    def columns(self) -> Array | slice:
+        return slice(None) if self.w is None else np.array(self.w)
+
+    def matrices(self, plant: Plant) -> dict[str, Array]:
+        """Return the plant's matrices that involve w or z, cut down to this channel."""
+        z, w = self.rows, self.columns
+        reading = {"C1": plant.C1[z], "D12": plant.D12[z], "D11": plant.D11[z][:, w]}
+        return reading | {"B1": plant.B1[:, w], "D21": plant.D21[:, w]}
+
+
+@dataclass(frozen=True, eq=False)
+class VerifiedLoop:
+    """A loop that is internally stable. It is measured thoroughly, and apart from any tuning."""
+
+    plant: Plant
+    K: System
+    system: System
+
+    @cached_property
+    def poles(self) -> Array:
+        return poles(self.system.A)
+
+    def norm(self, kind: str, channel: Channel) -> float:
+        """Return the "h2" or "hinf" norm of a channel."""
+        system = self.system.select(channel.rows, channel.columns)
+        return stable_h2(system) if kind == "h2" else stable_peak(system)[0]
+
+
+def verified_loop(plant: Plant, K: System) -> VerifiedLoop | None:
+    """Return the loop for the judge, or None unless it is well posed and internally stable."""
+    system = stable_loop(plant, K)
+    return None if system is None else VerifiedLoop(plant, K, system)
 
 
 def closed_loop(plant: Plant, K: Any) -> System:
@@ -36,18 +83,13 @@ def stable_loop(plant: Plant, K: Any) -> System | None:
     return loop if is_stable(loop.A, loop.discrete, terms) else None
 
 
-def loop_cost(loop: System, objective: str) -> float:
-    """Return the objective of a loop that is known to be stable."""
-    if objective == "stabilize":
-        return spectral_extent(loop.A, loop.discrete)
-    return stable_h2(loop) if objective == "h2" else stable_peak(loop)[0]
-
-
 def as_controller(name: str, K: Any, plant: Plant) -> System:
     """Return a user's gain or system as a System that fits the plant."""
-    if not is_system(K):
-        K = as_matrix(name, K, column=plant.p == 1)
-    controller = as_system(name, K, plant.dt)
+    if is_system(K):
+        controller = as_system(name, K, plant.dt)
+    else:
+        gain = as_matrix(name, K, sparse=plant.sparse, column=plant.p == 1)
+        controller = System.gain(gain, plant.dt)
     if controller.D.shape != (plant.m, plant.p):
         raise InputError(
             f"{name} must be {plant.m}×{plant.p} (inputs × measurements), "
@@ -56,27 +98,48 @@ def as_controller(name: str, K: Any, plant: Plant) -> System:
     return controller
 
 
+def stacked(K: System) -> Array:
+    """Return a controller as the gain [D, C; B, A] from [y; its state] to [u; its update]."""
+    return np.block([[dense(K.D), K.C], [K.B, K.A]])
+
+
+def unstacked(gain: Array, order: int, dt: float) -> System:
+    """Return the controller with `order` states that `stacked` turns into this gain."""
+    m, p = gain.shape[0] - order, gain.shape[1] - order
+    return System(gain[m:, p:], gain[m:, :p], gain[:m, p:], gain[:m, :p], dt)
+
+
+def augmented(plant: Plant, order: int) -> Plant:
+    """Return the plant on which a stacked controller with `order` states is a static gain."""
+    if not order:
+        return plant
+    below, beside = ((0, order), (0, 0)), ((0, 0), (0, order))
+    return derive(
+        plant,
+        A=np.pad(plant.A, (0, order)),
+        B1=np.pad(plant.B1, below),
+        B2=la.block_diag(plant.B2, np.eye(order)),
+        C1=np.pad(plant.C1, beside),
+        C2=la.block_diag(plant.C2, np.eye(order)),
+        D12=np.pad(plant.D12, beside),
+        D21=np.pad(plant.D21, below),
+        D22=np.pad(plant.D22, (0, order)),
+    )
+
+
 def _close(plant: Plant, K: Any) -> tuple[System, Array]:
     """Return the loop, and the sizes of the terms in each entry of its A."""
-    plant = dense_plant(plant)
-    K = K if isinstance(K, System) else System.gain(dense(K))
-    k = K.order
-    # The controller is one gain from [y; its state] to [u; its state's update].
-    gain = np.block([[K.D, K.C], [K.B, K.A]])
-    if plant.D22.any():
-        coupling = plant.D22 @ K.D
-        if np.abs(1 - np.linalg.eigvals(coupling)).min() < 1e-12:
+    K = K if isinstance(K, System) else System.gain(K)
+    P, gain = augmented(dense_plant(plant), K.order), stacked(K)
+    if P.D22.any():
+        coupling = P.D22[: plant.p] @ gain
+        own = coupling[:, : plant.p]
+        if np.abs(1 - np.linalg.eigvals(own)).min() < 1e-12:
             raise IllPosedLoop("the loop is not well posed: I − D22·K is singular")
-        through = np.linalg.solve(np.eye(plant.p) - coupling, plant.D22 @ gain[: plant.m])
-        gain = gain + gain[:, : plant.p] @ through
-    A = np.pad(plant.A, (0, k))
-    B2, C2 = la.block_diag(plant.B2, np.eye(k)), la.block_diag(plant.C2, np.eye(k))
-    reads, noise = gain @ C2, gain[:, : plant.p] @ plant.D21
-    D = plant.D11 + plant.D12 @ noise[: plant.m]
+        gain = gain + gain[:, : plant.p] @ np.linalg.solve(np.eye(plant.p) - own, coupling)
+    reads, noise = gain @ P.C2, gain @ P.D21
+    D = P.D11 + P.D12 @ noise
     if D.any():
-        direct = np.abs(plant.D12) @ np.abs(gain[: plant.m, : plant.p]) @ np.abs(plant.D21)
-        D[np.abs(D) <= _CANCELLATION * direct] = 0
-    B = np.pad(plant.B1, ((0, k), (0, 0))) + B2 @ noise
-    C = np.pad(plant.C1, ((0, 0), (0, k))) + plant.D12 @ reads[: plant.m]
-    terms = np.abs(A) + np.abs(B2) @ np.abs(gain) @ np.abs(C2)
-    return System(A + B2 @ reads, B, C, D, plant.dt), terms
+        D[np.abs(D) <= _CANCELLATION * (np.abs(P.D12) @ np.abs(gain) @ np.abs(P.D21))] = 0
+    terms = np.abs(P.A) + np.abs(P.B2) @ np.abs(gain) @ np.abs(P.C2)
+    return System(P.A + P.B2 @ reads, P.B1 + P.B2 @ noise, P.C1 + P.D12 @ reads, D, P.dt), terms

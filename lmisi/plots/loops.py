@@ -7,13 +7,15 @@ import numpy as np
 from matplotlib.patches import Circle
 
 from lmisi.arguments import Array
-from lmisi.design.result import Design, record_of
+from lmisi.goals.poles import s_plane
+from lmisi.linalg.response import response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.stability import is_stable, poles
 from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop
 from lmisi.plots.canvas import BLUE, GREY, LIGHT, add_legend, label
 from lmisi.systems.convert import to_control
+from lmisi.verify.record import Record
 
 MOST_STATES = 600
 FREQUENCIES, RESONANCES, TIMES = 160, 60, 600
@@ -23,16 +25,15 @@ WIDE = 300
 SETTLED = 0.01
 
 
-def _loops(design: Design) -> tuple[list[System], list[System]]:
+def _loops(record: Record) -> tuple[list[System], list[System]]:
     """Return the open and the closed loop of each plant."""
-    record = record_of(design)
-    plants, off = record.problem.plants, np.zeros(design.S.shape)
+    plants, off = record.problem.plants, np.zeros(record.problem.S.shape)
     opened = [closed_loop(plant, off) for plant in plants]
     return opened, [closed_loop(plant, record.candidate.K) for plant in plants]
 
 
-def draw_poles(design: Design, ax: Any) -> None:
-    opened, closed = _loops(design)
+def draw_poles(record: Record, ax: Any) -> None:
+    opened, closed = _loops(record)
     before, after = (
         np.concatenate([poles(loop.A) for loop in loops]) for loops in (opened, closed)
     )
@@ -54,8 +55,8 @@ def draw_poles(design: Design, ax: Any) -> None:
 
 def _rates(system: System) -> Array:
     """Return the poles in the s-plane."""
-    values = poles(system.A).astype(complex) if system.order else np.zeros(0, complex)
-    return np.log(values[values != 0]) / float(system.dt) if system.discrete else values
+    values = poles(system.A)
+    return s_plane(values[values != 0], float(system.dt))[0]
 
 
 def frequencies(systems: Sequence[System]) -> Array:
@@ -73,12 +74,11 @@ def responses(system: System, grid: Array) -> Array:
     """Return the transfer matrix at each frequency, a hair off the boundary where poles may lie."""
     points = (1j + 1e-9) * grid
     points = np.exp(points * float(system.dt)) if system.discrete else points
-    system = balanced(system) if system.order else system
-    return np.array([system.at(point) for point in points])
+    return response(balanced(system) if system.order else system, points)
 
 
-def draw_singular_values(design: Design, ax: Any) -> None:
-    opened, closed = _loops(design)
+def draw_singular_values(record: Record, ax: Any) -> None:
+    opened, closed = _loops(record)
     grid = frequencies(closed)
     kind = "" if all(is_stable(loop.A, loop.discrete) for loop in opened) else "unstable "
     for number, loops in enumerate(zip(opened, closed, strict=True)):
@@ -89,8 +89,8 @@ def draw_singular_values(design: Design, ax: Any) -> None:
         smaller = after[:, 1:MOST_VALUES]
         for values in smaller[:, smaller.max(axis=0) > 1e-8 * after.max()].T:
             ax.plot(grid, values, color=BLUE, linewidth=0.7, alpha=0.4)
-    if design.objective == "hinf":
-        ax.axhline(design.cost, color="black", linestyle=":", label="H∞ cost")
+    if record.problem.norm == "hinf":
+        ax.axhline(record.cost, color="black", linestyle=":", label="H∞ cost")
     ax.set(xscale="log", yscale="log" if after.any() else "linear", title="Singular values, w to z")
     if after.any():  # an undamped open loop would stretch the axis without end
         bottom, top = ax.get_ylim()
@@ -101,10 +101,10 @@ def draw_singular_values(design: Design, ax: Any) -> None:
     add_legend(ax)
 
 
-def draw_response(design: Design, ax: Any, w: int) -> None:
+def draw_response(record: Record, ax: Any, w: int) -> None:
     """Draw z after an impulse in one disturbance, on the first plant."""
-    names = record_of(design).problem.plant.names
-    loop = _loops(design)[1][0].select(slice(None), np.array([w]))
+    names = record.problem.plant.names
+    loop = _loops(record)[1][0].select(slice(None), np.array([w]))
     slowest = -_rates(loop).real.max(initial=-np.inf)
     times, z = _impulse(loop, 6 / slowest + 4 * float(loop.dt) * loop.order)
     for _ in range(3):  # the slowest mode may hardly show in z

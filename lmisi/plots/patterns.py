@@ -10,12 +10,11 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from lmisi.arguments import Array
-from lmisi.design.result import Design, record_of
-from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, split_full_rows
 from lmisi.plots.canvas import BLUE, GREY, LIGHT, label
 from lmisi.plots.loops import frequencies, responses
-from lmisi.verify.obedience import LEAKAGE
+from lmisi.structures.structure import LEAKAGE
+from lmisi.verify.record import Record
 
 # In a larger matrix one pixel stands for a block of entries, and shows the largest.
 MOST_PIXELS = 150
@@ -23,9 +22,9 @@ MOST_NAMES, MOST_RULED = 12, 40
 DECADES = 4
 
 
-def draw_patterns(design: Design, axes: Sequence[Any]) -> None:
-    names = record_of(design).problem.plant.names
-    panels = (("S", design.S, names.u), ("T", design.T, names.u), ("R", design.R, names.y))
+def draw_patterns(record: Record, axes: Sequence[Any]) -> None:
+    names = record.problem.plant.names
+    panels = zip("STR", record.patterns, (names.u, names.u, names.y), strict=True)
     for ax, (name, pattern, rows) in zip(axes, panels, strict=False):
         if pattern is None:
             ax.set(title=name, xticks=[], yticks=[])
@@ -39,19 +38,19 @@ def draw_patterns(design: Design, axes: Sequence[Any]) -> None:
             names.y,
             "measurement" if name == "R" else "input",
         )
-    draw_gain(design, axes[3])
+    draw_gain(record, axes[3])
 
 
-def draw_gain(design: Design, ax: Any) -> None:
+def draw_gain(record: Record, ax: Any) -> None:
     """Draw |K| in colour over the allowed links in grey; of a dynamic K, each entry's peak."""
-    record = record_of(design)
-    K, names = record.candidate.K, record.problem.plant.names
-    title = "|K|"
-    if isinstance(K, System):
-        title, K = "|K|, peak over frequency", np.abs(responses(K, frequencies([K]))).max(axis=0)
-        K = design.S * np.where(K > LEAKAGE * K.max(), K, 0)
+    system, names = record.candidate.K, record.problem.plant.names
+    title, K = "|K|", system.D
+    if record.problem.structure.dynamic:
+        title = "|K|, peak over frequency"
+        K = np.abs(responses(system, frequencies([system]))).max(axis=0)
+        K = record.problem.S * np.where(K > LEAKAGE * K.max(), K, 0)
     sizes = _pixels(sp.coo_array(K))
-    _show(ax, _marks(design.S), K.shape, cmap=ListedColormap([LIGHT]))
+    _show(ax, _marks(record.problem.S), K.shape, cmap=ListedColormap([LIGHT]))
     if sizes.any():
         largest = sizes.max()
         least = min(max(sizes[sizes > 0].min(), largest * 10.0**-DECADES), largest / 10)

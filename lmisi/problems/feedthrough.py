@@ -1,50 +1,90 @@
-"""The gains at infinite frequency that keep a continuous-time H2 norm finite."""
+"""The gains at infinite frequency that keep a continuous-time H2 norm finite.
 
-from dataclasses import dataclass
+The closed loop's feedthrough, D11 + D12·K(I − D22·K)⁻¹·D21, must vanish on every H2 channel.
+"""
+
+from itertools import combinations, islice
 
 import numpy as np
 import scipy.linalg as la
 
-from lmisi.arguments import Array
+from lmisi.arguments import Array, is_zero
 from lmisi.errors import InputError
 from lmisi.goals import NormBound
+from lmisi.linalg.stability import is_stable
 from lmisi.problems.problem import Problem
-from lmisi.systems.plant import Plant
+from lmisi.structures.structure import DirectGains
+from lmisi.systems.plant import Plant, derive
 
 _TOLERANCE = 1e-11
+# The ways to cut the paths through D22 grow exponentially, so only so many are kept.
+_MOST_CUTS = 8
 
 
-@dataclass(frozen=True, eq=False)
-class DirectGains:
-    """The admissible m×p gains: `base`, plus anything on `free`, plus multiples of `tied`."""
+def check_finite_h2(problem: Problem) -> None:
+    """Refuse a problem whose H2 norm is infinite under every controller that could answer it."""
+    if not (channels := _h2_channels(problem)):
+        return
+    if problem.plant.sparse:
+        if not all(is_zero(plant.D11) for plant in channels):
+            raise InputError("D11 is not zero, so the continuous-time H2 norm is infinite")
+        return
+    gains, S = direct_gains(problem), np.asarray(problem.S, dtype=bool)
+    static = not problem.structure.dynamic or getattr(problem.structure, "order", None) == 0
+    forced = S.any() and gains.only_base and not gains.base.any() and len(cuts(problem)) == 1
+    if static and forced and not all(is_stable(plant.A, False) for plant in problem.plants):
+        raise InputError(
+            "D21 and D12 pass the sensor noise straight to z under every static gain but 0, so "
+            'the continuous-time H2 norm is infinite; use a dynamic controller, or "hinf"'
+        )
 
-    base: Array
-    free: Array
-    tied: Array
 
-    @property
-    def only_base(self) -> bool:
-        return not self.free.any() and len(self.tied) == 0
+def _h2_channels(problem: Problem) -> list[Plant]:
+    """Return each plant, cut down to each channel whose feedthrough must vanish."""
+    return [
+        derive(plant, **goal.channel.matrices(plant))
+        for goal in (*problem.objective, *problem.requirements)
+        for plant in problem.plants
+        if isinstance(goal, NormBound) and goal.norm == "h2" and not plant.discrete
+    ]
 
 
-def h2_channels(problem: Problem) -> list[tuple[Array | slice, Array | slice]]:
-    """Return the rows and columns whose feedthrough must vanish."""
-    if problem.plant.discrete:
-        return []
-    whole = [(slice(None), slice(None))] if problem.objective == "h2" else []
-    bounds = (each for each in problem.requirements if isinstance(each, NormBound))
-    return [*whole, *((each.rows, each.columns) for each in bounds if each.norm == "h2")]
+def cuts(problem: Problem) -> list[Array]:
+    """Return the largest patterns within S on which no noise reaches z by way of D22.
+
+    An input that z does not weigh may carry noise, which D22 then passes to other measurements.
+    Either that input reads no noise, or no weighted input reads those measurements.
+    """
+    patterns = [np.asarray(problem.S, dtype=bool)]
+    for plant in _h2_channels(problem):
+        if plant.D22.any() and not plant.D11.any():
+            options = [S & ~cut for S in patterns for cut in _forbidden_links(plant)]
+            options.sort(key=np.count_nonzero, reverse=True)
+            patterns = []
+            for S in options:
+                if len(patterns) < _MOST_CUTS and not any(np.all(S <= kept) for kept in patterns):
+                    patterns.append(S)
+    return patterns
+
+
+def _forbidden_links(plant: Plant) -> list[Array]:
+    """Return the links to forbid, for each choice of the unweighted inputs that carry noise."""
+    weighted, noisy, passes = plant.D12.any(axis=0), plant.D21.any(axis=1), plant.D22 != 0
+    spreading = np.flatnonzero(~weighted & passes[~noisy].any(axis=0)).tolist()
+    choices = (each for k in range(len(spreading)) for each in combinations(spreading, k))
+    forbidden = []
+    for carriers in (spreading, *map(list, islice(choices, 8 * _MOST_CUTS))):
+        clean = np.isin(np.arange(plant.m), np.setdiff1d(spreading, carriers))
+        reached = passes[:, carriers].any(axis=1) & ~noisy
+        forbidden.append(np.outer(clean, noisy | reached) | np.outer(weighted, reached))
+    return forbidden
 
 
 def direct_gains(problem: Problem) -> DirectGains:
-    """Return the gains K(∞) on S under which every H2 norm in the problem is finite."""
-    S = np.asarray(problem.S, dtype=bool)
+    """Return gains K(∞), on the first of the `cuts`, under which every H2 norm is finite."""
+    S = cuts(problem)[0]
     base, free = np.zeros(S.shape), S.copy()
-    equations = [
-        _equation(plant, rows, columns)
-        for rows, columns in h2_channels(problem)
-        for plant in problem.plants
-    ]
+    equations = [_equation(plant) for plant in _h2_channels(problem)]
     bound = np.zeros_like(S)
     for left, right, target in equations:
         touched = np.outer(left.any(axis=0), right.any(axis=1))
@@ -66,9 +106,9 @@ def direct_gains(problem: Problem) -> DirectGains:
     return DirectGains(base, free, tied)
 
 
-def _equation(plant: Plant, rows: Array | slice, columns: Array | slice) -> tuple[Array, ...]:
+def _equation(plant: Plant) -> tuple[Array, ...]:
     """Return L, R and F such that L·K·R = F cancels D11 + D12·K(I − D22·K)⁻¹·D21."""
-    D11, D12, D21 = plant.D11[rows][:, columns], plant.D12[rows], plant.D21[:, columns]
+    D11, D12, D21 = plant.D11, plant.D12, plant.D21
     if D11.any() and plant.D22.any():
         # Where z shows all that D22 passes on, or w excites it all, that loop can be solved for.
         rank = np.linalg.matrix_rank

@@ -1,33 +1,29 @@
-"""The question that every back end is asked, and the form of its answer."""
+"""The problem that every method is given, and the form of its answer."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lmisi.arguments import Array
 from lmisi.budget import Step
-from lmisi.goals import Requirement
+from lmisi.goals import Goal, NormBound
+from lmisi.goals.objectives import NAMED, Stability, name_of
+from lmisi.linalg.system import System
 from lmisi.patterns import Pattern
 from lmisi.patterns.restriction import Restriction
+from lmisi.structures.structure import Structure
 from lmisi.systems.plant import Plant
-
-OBJECTIVES = ("h2", "hinf", "stabilize")
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Find one controller on S for all the plants, at the least worst-case objective.
-
-    Its fields have been checked: the plants agree in their sizes of u and y and in dt, and the
-    channels of each NormBound are None or tuples of valid indices.
-    """
+    """Find the controller of a structure that meets the requirements on all the plants, and has
+    the least worst ratio over the goals of the objective. `pose` has checked every field."""
 
     plants: tuple[Plant, ...]
-    S: Pattern
-    objective: str
-    requirements: tuple[Requirement, ...] = ()
-    dynamic: bool = False
-    order: int | None = None
-    delays: Array | None = None
+    structure: Structure
+    objective: tuple[Goal, ...]
+    requirements: tuple[Goal, ...] = ()
 
     @property
     def plant(self) -> Plant:
@@ -35,16 +31,55 @@ class Problem:
         return self.plants[0]
 
     @property
+    def S(self) -> Pattern:
+        return self.structure.S
+
+    @property
+    def delays(self) -> Array | None:
+        """The delay of each link, where the structure has any."""
+        return getattr(self.structure, "delays", None)
+
+    @property
+    def only_stability(self) -> bool:
+        """Whether any stabilising controller that meets the requirements will do."""
+        return isinstance(self.objective[0], Stability)
+
+    @property
     def norm(self) -> str | None:
-        """The norm from w to z that is minimised, "h2" or "hinf", or None if there is none."""
-        return None if self.objective == "stabilize" else self.objective
+        """The objective as "h2" or "hinf", if it is that norm of the whole loop from w to z."""
+        return None if self.only_stability else name_of(self.objective)
+
+    def restructured(self, **fields: Any) -> "Problem":
+        """Return the problem with some fields of its structure changed."""
+        return replace(self, structure=replace(self.structure, **fields))
+
+    def norm_problems(self) -> Iterator["Problem"]:
+        """Yield, for each norm in the objective, a problem whose `norm` is that goal's ratio.
+
+        The convex steps and the lower bounds work on these. Since w and z change, other
+        requirements on them are left out.
+        """
+        for goal in self.objective:
+            if (goal,) in NAMED.values() and isinstance(goal, NormBound):
+                yield replace(self, objective=(goal,))
+            elif isinstance(goal, NormBound):
+                plants = tuple(_scaled_channel(plant, goal) for plant in self.plants)
+                kept = tuple(each for each in self.requirements if not isinstance(each, NormBound))
+                yield Problem(plants, self.structure, NAMED[goal.norm], kept)
+
+
+def _scaled_channel(plant: Plant, goal: NormBound) -> Plant:
+    matrices = goal.channel.matrices(plant)
+    scaled = {name: matrices[name] / goal.limit for name in ("C1", "D11", "D12")}
+    return plant.replace(**matrices | scaled)
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A controller, and what its maker claims of it. Nothing here has been verified.
 
-    K:            a static gain, dense or sparse, or a System; in the user's coordinates.
+    K:            the controller, in the user's units. A static gain has no states, and its D is
+                  sparse if the plant is.
     origin:       a few words on where it came from.
     bound:        the claimed upper bound on its cost.
     restriction:  the convex restriction that gave it.
@@ -56,7 +91,7 @@ class Candidate:
     steps:        the attempts that led to it, such as each solver tried.
     """
 
-    K: Any
+    K: System
     origin: str
     bound: float | None = None
     restriction: Restriction | None = None

@@ -14,10 +14,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lmisi.design.progress import hushed
-from lmisi.design.result import Design
+from lmisi.design.result import Design, record_of
 from lmisi.errors import Infeasible, InputError, TimeLimit
-from lmisi.files.designs import encode_design
-from lmisi.files.summary import figures
+from lmisi.files.design_format import encode
 
 Parameters: TypeAlias = dict[str, Any]
 
@@ -103,8 +102,8 @@ def run_point(run: Callable[..., Any], point: Parameters) -> Outcome:
     try:
         with hushed():
             result = run(**point)
-        design = encode_design(result) if isinstance(result, Design) else None
-        values = figures(result) if design else _numbers(result)
+        design = encode(record_of(result)) if isinstance(result, Design) else None
+        values = record_of(result).figures() if design else _numbers(result)
         return Outcome("ok", "", time.perf_counter() - start, values, design)
     except Infeasible as error:
         status, message = "infeasible", str(error)

@@ -1,15 +1,16 @@
 """The result of a sweep."""
 
+import io
 from collections import Counter
 from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
 from lmisi.arguments import as_count
-from lmisi.design.result import Design
+from lmisi.design.result import Design, load_design
 from lmisi.errors import InputError
 from lmisi.files.access import as_path, write_atomically
-from lmisi.files.designs import decode_design, load_design
+from lmisi.files.designs import read_record
 from lmisi.studies.points import STATUSES, Outcome, Parameters
 from lmisi.studies.tables import cell, csv_text, html_table, make_rows, matching, text_table
 
@@ -42,7 +43,11 @@ class Study:
         saved = next((design for row, design in self._designs if row is rows[0]), None)
         if saved is None:
             return None
-        return decode_design(saved) if isinstance(saved, bytes) else load_design(saved)
+        return (
+            Design(read_record(io.BytesIO(saved)))
+            if isinstance(saved, bytes)
+            else load_design(saved)
+        )
 
     def to_pandas(self) -> Any:
         """Return the rows as a pandas DataFrame."""

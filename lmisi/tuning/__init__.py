@@ -1,1 +1,1 @@
-"""Local descent over all of S: to stability, into the requirements, and down the cost."""
+"""Local descent over a structure's parameters: to stability, into the requirements, and on."""

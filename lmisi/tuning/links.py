@@ -10,18 +10,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.tuning.metric import metric_factors
-from lmisi.tuning.search import Search
+from lmisi.linalg.system import System
+from lmisi.tuning.descent import Descent
 
 
 class LinkModel:
     """`groups` labels each entry of K with the link that it belongs to, from 0 upwards."""
 
-    def __init__(self, search: Search, K: Array, S: Array, groups: Array) -> None:
-        self._units, self._S, self._groups = search.space.units, S, groups
+    def __init__(self, descent: Descent, K: Array, S: Array, groups: Array) -> None:
+        self._units, self._S, self._groups = descent.parameters.scales.gain, S, groups
         self._K, self._count = K / self._units, int(groups.max()) + 1
-        self._gradient, loop = search.slope(K)
-        R, self._Y = metric_factors(search.space, loop, damping=1e-6)
+        merit = descent.merit()
+        cost = merit.cost(merit.loops(descent.nearest(System.gain(K))))
+        self._gradient = np.nan_to_num(cost.gradient) * self._units
+        R, self._Y = cost.loop.curvature(damping=1e-6)
         self._weights = np.diag(R)
 
     def removals(self, prices: Array) -> Iterator[tuple[Array, Array]]:

@@ -1,90 +1,112 @@
-"""The function that descent minimises: the log of the cost, and what keeps the loop in bounds."""
+"""The function that descent minimises: the log of the cost, plus penalties and barriers."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.tuning.limits import Limit, stability_limit
-from lmisi.tuning.sensitivity import Loop
-from lmisi.tuning.space import Matrices, Space
+from lmisi.goals import Goal
+from lmisi.loops.differentiable import DifferentiableLoop
+from lmisi.structures.structure import Parametrisation
+from lmisi.systems.plant import Plant
 
-# From slacks to their price and its derivatives.
-Price = Callable[[Array], tuple[float, Array]]
+# Maps the slacks of constraints to the term that they add to the merit, and its derivatives.
+Penalty = Callable[[Array], tuple[float, Array]]
+_Slacks = tuple[Array, Callable[[Array], Array]]
 
 # A barrier is felt only by slacks below this.
 _ZONE = 0.2
-# Where the infimum lies at infinite gain, a tenfold gain must buy about this much of the cost.
-_GAIN_PRICE = 1e-4
+# Where the infimum lies at infinite gain, a tenfold gain must buy about this share of the cost.
+_GAIN_WEIGHT = 1e-4
+# That holds from the first of these gains on, and the second is all but forbidden. Both are
+# multiples of the gain that moves the plant's fastest pole.
 _HIGH_GAIN, _HIGHEST_GAIN = 1e2, 1e6
 
 
-def barrier(weight: float) -> Price:
-    """A logarithmic barrier that fades to nothing, smoothly, inside the feasible set."""
+def barrier(weight: float) -> Penalty:
+    """Return a logarithmic barrier that fades to nothing, smoothly, inside the feasible set."""
 
-    def price(slacks: Array) -> tuple[float, Array]:
+    def term(slacks: Array) -> tuple[float, Array]:
         if not slacks.min() > 0:
             return math.inf, slacks
         ratio = np.minimum(slacks / _ZONE, 1)
         return weight * float(np.sum(ratio - 1 - np.log(ratio))), weight * (1 - 1 / ratio) / _ZONE
 
-    return price
+    return term
 
 
-def penalty(weight: float, aim: float) -> Price:
-    """A quadratic price on slacks below `aim`, for a start outside the feasible set."""
+def quadratic_penalty(weight: float, aim: float) -> Penalty:
+    """Return a penalty on slacks below `aim`, for a start outside the feasible set."""
 
-    def price(slacks: Array) -> tuple[float, Array]:
+    def term(slacks: Array) -> tuple[float, Array]:
         miss = np.minimum(slacks - aim, 0)
         return weight * float(miss @ miss), 2 * weight * miss
 
-    return price
+    return term
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """The merit at x. `slack` is the least of the requirements'; `held` says if a limit is felt."""
+class Cost(NamedTuple):
+    """The largest ratio, the smoothed maximum of the log ratios, and its gradient in the gain.
+
+    `loop` is the channel where the largest lies, and `tied` says whether others come close.
+    """
+
+    ratio: float
+    value: float
+    gradient: Array
+    loop: DifferentiableLoop
+    tied: bool
+
+
+class Point(NamedTuple):
+    """The merit at x, with the least slack of a requirement and the least stability margin.
+
+    `constrained` says whether a barrier or the smoothing is felt, and so should be lowered.
+    """
 
     x: Array
     value: float
     gradient: Array
-    cost: float
+    cost: Cost
     slack: float
     margin: float
-    held: bool
-    worst: Loop
+    constrained: bool
 
 
 class Merit:
-    """log(worst cost), plus the price of the limits, of near instability and of a high gain.
+    """The merit of a parametrisation on `augmented` plants. Its attributes set the terms.
 
-    `room` is the distance from instability at which a barrier begins. Without it descent would
-    run to the boundary wherever the cost does not see a mode. Costs below `floor` count as zero.
-    `costed` are the plants on which the cost is measured, where they are not those of the limits.
+    penalty:    the term of the requirements.
+    wall:       the term of poles within `room` of instability. Without it descent would run to
+                the boundary wherever the cost does not see a mode.
+    smoothing:  the temperature of the log-sum-exp that stands for the largest log ratio.
+    floor:      ratios below this count as zero.
     """
 
     def __init__(
         self,
-        space: Space,
-        plants: Sequence[Matrices],
-        norm: str,
-        limits: Sequence[Limit] = (),
-        costed: Sequence[Matrices] | None = None,
+        parameters: Parametrisation,
+        plants: Sequence[Plant],
+        objective: Sequence[Goal],
+        requirements: Sequence[Goal] = (),
     ) -> None:
-        self._costed = costed
-        self.space, self.plants, self.norm, self.limits = space, plants, norm, limits
-        self.price, self.wall = barrier(0), barrier(0)
-        self.room = self.floor = 0.0
-        self.highest_gain = _HIGHEST_GAIN * space.reach
-        self._guesses: list[list[float]] = [[] for _ in plants]
-        n, channels = max(len(plant.A) for plant in plants), max(plants[0].D11.shape)
-        self.seconds = len(plants) * evaluation_seconds(n, norm, len(limits), channels)
+        self.parameters, self.plants, self.objective = parameters, plants, objective
+        self.requirements = [goal for goal in requirements if goal.level]
+        self.penalty, self.wall = quadratic_penalty(0, 0), barrier(0)
+        self.room, self.floor, self.smoothing = 0.0, 1e-150, 1e-12
+        self._fast_gain = parameters.scales.bandwidth / parameters.scales.rate
+        self.highest_gain = _HIGHEST_GAIN * self._fast_gain
+        self._peaks: list[dict] = [{} for _ in plants]
+        goals = [*objective, *self.requirements]
+        self.smooth = len(plants) == len(goals) == 1 and goals[0].smooth
+        self.seconds = evaluation_seconds(plants, goals)
 
-    @property
-    def smooth(self) -> bool:
-        return self.norm == "h2" and len(self.plants) == 1 and not self.limits
+    def loops(self, x: Array) -> list[DifferentiableLoop]:
+        gain, scales = self.parameters.gain(x), self.parameters.scales
+        pairs = zip(self.plants, self._peaks, strict=True)
+        return [DifferentiableLoop(plant, gain, scales, peaks) for plant, peaks in pairs]
 
     def __call__(self, x: Array, ceiling: float = math.inf) -> Point | None:
         """Return None where the merit is infinite. A value above `ceiling` may be understated."""
@@ -96,52 +118,84 @@ class Merit:
         return point if finite else None
 
     def _evaluate(self, x: Array, ceiling: float) -> Point | None:
-        K = self.space.gain(x)
-        loops = [Loop(plant, K) for plant in self.plants]
+        loops = self.loops(x)
         if not all(loop.margin > 1e-14 * np.abs(loop.A).max() for loop in loops):
             return None
-        value, gradient, slack, held = 0.0, np.zeros_like(K), math.inf, False
+        value, gradient, slack, felt = 0.0, np.zeros_like(loops[0].gain), math.inf, False
         for loop in loops:
-            terms = [(limit, self.price) for limit in self.limits]
+            terms = [(self.penalty, *_slacks(goal, loop)) for goal in self.requirements]
             if loop.margin < self.room:
-                terms.append((stability_limit(self.room / _ZONE), self.wall))
-            for limit, price in terms:
-                slacks, pull = limit(loop, K)
-                amount, weights = price(slacks)
+                terms.append((self.wall, *_stability_slacks(loop, self.room / _ZONE)))
+            for penalty, slacks, slope in terms:
+                amount, weights = penalty(slacks)
                 if not amount < math.inf:
                     return None
                 slack = min(slack, slacks.min())
                 if weights.any():
-                    value, gradient, held = value + amount, gradient + pull(weights), True
+                    value, gradient, felt = value + amount, gradient + slope(weights), True
+        cost = self.cost(loops, enough=np.exp(ceiling - value))
+        amount, push = self._gain_term(x)
+        gradient = self.parameters.pull_back(x, gradient + cost.gradient) + push
         margin = min(loop.margin for loop in loops)
-        if self._costed is not None:
-            loops = [Loop(plant, K) for plant in self._costed]
-        costs = [
-            loop.h2() if self.norm == "h2" else loop.hinf(guesses, enough=np.exp(ceiling - value))
-            for loop, guesses in zip(loops, self._guesses, strict=True)
-        ]
-        worst = max(range(len(loops)), key=lambda i: costs[i][0])
-        cost, slope = costs[worst]
-        level = max(math.hypot(cost, self.floor), 1e-150)
-        amount, push = self._gain_price(x)
-        gradient = self.space.slope(gradient + slope * (cost / level / level)) + push
         return Point(
-            x, value + math.log(level) + amount, gradient, cost, slack, margin, held, loops[worst]
+            x, value + cost.value + amount, gradient, cost, slack, margin, felt or cost.tied
         )
 
-    def _gain_price(self, x: Array) -> tuple[float, Array]:
-        square, high, highest = (
-            float(x @ x),
-            (_HIGH_GAIN * self.space.reach) ** 2,
-            self.highest_gain**2,
-        )
-        weight = _GAIN_PRICE / math.log(100)
+    def cost(self, loops: list[DifferentiableLoop], enough: float = math.inf) -> Cost:
+        """Return the objective on stable loops. A ratio above `enough` may be understated."""
+        parts = []
+        for loop in loops:
+            loop.enough = enough
+            parts += [(goal, goal.pieces(loop), loop) for goal in self.objective]
+        ratios, slopes = zip(*(_ratios(goal, each.values) for goal, each, _ in parts), strict=True)
+        levels = [np.hypot(each, self.floor) for each in ratios]
+        top = max(each.max() for each in levels)
+        shares = [(each / top) ** (1 / self.smoothing) for each in levels]
+        total, gradient = sum(each.sum() for each in shares), np.zeros_like(loops[0].gain)
+        for k, (_, pieces, _) in enumerate(parts):
+            if (active := shares[k] > 1e-12).any():
+                weights = shares[k] / total * (ratios[k] / levels[k]) ** 2 * slopes[k]
+                gradient += pieces.gradient(np.where(active, weights, 0))
+        k = int(np.argmax([each.max() for each in ratios]))
+        loop = parts[k][1].loop or parts[k][2].state_weighted()
+        value = float(np.log(top) + self.smoothing * np.log(total))
+        return Cost(float(ratios[k].max()), value, gradient, loop, total > 1 + 1e-6)
+
+    def _gain_term(self, x: Array) -> tuple[float, Array]:
+        square, high = float(x @ x), (_HIGH_GAIN * self._fast_gain) ** 2
+        weight, highest = _GAIN_WEIGHT / math.log(100), self.highest_gain**2
         amount = weight * math.log1p(square / high) + square / highest
         return amount, 2 * (weight / (high + square) + 1 / highest) * x
 
 
-def evaluation_seconds(states: int, norm: str, limits: int = 0, channels: int = 0) -> float:
-    """A nominal time for one evaluation. Effort is counted in it, so results repeat anywhere."""
-    schur = 2.5e-4 + 3e-7 * states**2 + 1.5e-9 * states**3
-    sweep = 3 * schur - 4e-4 + 4e-9 * channels**2 * states if norm == "hinf" else 0
-    return schur * (1 + limits) + sweep
+def _ratios(goal: Goal, values: Array) -> tuple[Array, Array]:
+    """Return the ratio of each piece, and the derivative of its logarithm."""
+    values = np.maximum(values, 1e-150 * goal.level)
+    if goal.at_least:
+        return np.maximum(goal.level / values, 1e-150), -1 / values
+    return values / goal.level, 1 / values
+
+
+def _slacks(goal: Goal, loop: DifferentiableLoop) -> _Slacks:
+    """Return numbers that are positive where a goal holds, and their weighted gradient."""
+    pieces = goal.pieces(loop)
+    ratios, slopes = _ratios(goal, pieces.values)
+    span = pieces.span
+    return -np.log(ratios) / span, lambda weights: pieces.gradient(-weights * slopes / span)
+
+
+def _stability_slacks(loop: DifferentiableLoop, unit: float) -> _Slacks:
+    poles, discrete = loop.poles, loop.plant.discrete
+    margins = 1 - np.abs(poles) if discrete else -poles.real
+    outward = np.exp(-1j * np.angle(poles)) if discrete else 1
+    return margins / unit, lambda weights: loop.pole_gradient(-weights * outward / unit)
+
+
+def evaluation_seconds(plants: Sequence[Plant], goals: Sequence[Goal]) -> float:
+    """Return a nominal time for one evaluation of the goals, from the size of the plants alone.
+
+    Limits on effort rest on this and not on the clock, so that a seed fixes the result. The
+    three terms are Python's overhead, and the quadratic and cubic parts of a Schur decomposition.
+    """
+    schur = sum(2.5e-4 + 3e-7 * plant.n**2 + 1.5e-9 * plant.n**3 for plant in plants)
+    return schur * sum(goal.work for goal in goals)

@@ -1,4 +1,7 @@
-"""BFGS with a weak Wolfe search, which also serves nonsmooth merits (Lewis and Overton)."""
+"""BFGS with a weak Wolfe search, which also serves nonsmooth merits.
+
+See Lewis and Overton, "Nonsmooth optimization via quasi-Newton methods" (2013).
+"""
 
 import math
 from collections import deque
@@ -8,20 +11,22 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
+from lmisi.structures.gain import MOST_COUPLED, Preconditioner
 from lmisi.tuning.merit import Merit, Point
-from lmisi.tuning.metric import MOST_COUPLED, inverse_metric
 
+# Beyond so many parameters a full inverse Hessian costs more than it gains.
 _MOST_DENSE = 700
 _MOST_TRIALS = 25
 
 
 @dataclass
 class Effort:
-    """The clock, and a count of nominal seconds that makes the search repeatable."""
+    """The clock, a count of evaluations that makes a run repeatable, and its latest iterate."""
 
     budget: Budget
     allowed: float
-    spent: float = 0.0
+    spent: int = 0
+    latest: Array | None = None
 
     @property
     def over(self) -> bool:
@@ -30,7 +35,7 @@ class Effort:
 
 def minimise(merit: Merit, point: Point, effort: Effort, tolerance: float, most: int) -> Point:
     """Descend until the merit gains under `tolerance` over a stretch, or for `most` iterations."""
-    size = merit.space.size
+    size = merit.parameters.size
     if size == 0:
         return point
     kind = _LimitedMemory if merit.smooth or size > _MOST_DENSE else _FullMemory
@@ -49,8 +54,8 @@ def minimise(merit: Merit, point: Point, effort: Effort, tolerance: float, most:
             model, restarted_at = kind(merit, point), point.value
             continue
         model.learn(found.x - point.x, found.gradient - point.gradient)
-        point = found
-        effort.budget.report(f"descent: cost {point.cost:.7g}")
+        point, effort.latest = found, found.x
+        effort.budget.report(f"descent: cost {point.cost.ratio:.7g}")
         history.append(point.value)
         if len(history) == history.maxlen and history[0] - point.value < tolerance:
             break
@@ -64,7 +69,7 @@ def _line_search(merit: Merit, start: Point, direction: Array, effort: Effort) -
     for _ in range(_MOST_TRIALS):
         ceiling = start.value + 1e-4 * step * slope
         trial = merit(start.x + step * direction, ceiling)
-        effort.spent += merit.seconds
+        effort.spent += 1
         if trial is None or trial.value >= ceiling:
             high = step
         elif trial.gradient @ direction < (0.9 if merit.smooth else 0.6) * slope:
@@ -85,12 +90,16 @@ def _line_search(merit: Merit, start: Point, direction: Array, effort: Effort) -
     return best
 
 
+def _preconditioner(merit: Merit, point: Point, damping: float) -> Preconditioner:
+    return merit.parameters.preconditioner(point.x, *point.cost.loop.curvature(damping))
+
+
 class _FullMemory:
     """A dense inverse Hessian, which learns the ridges of a nonsmooth merit."""
 
     def __init__(self, merit: Merit, point: Point) -> None:
-        inverse = inverse_metric(merit.space, point.worst, damping=1e-2)
-        self._H = np.array([inverse(unit) for unit in np.eye(merit.space.size)])
+        inverse = _preconditioner(merit, point, damping=1e-2)
+        self._H = np.array([inverse(unit) for unit in np.eye(merit.parameters.size)])
 
     def direction(self, point: Point) -> Array:
         return np.asarray(-self._H @ point.gradient)
@@ -107,14 +116,15 @@ class _LimitedMemory:
     """L-BFGS over a metric that follows the iterates."""
 
     def __init__(self, merit: Merit, point: Point) -> None:
-        self._space, self._age = merit.space, 0
+        self._merit, self._age = merit, 0
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=20 if merit.smooth else 100)
-        factoring = 2e-4 + 2e-11 * min(merit.space.size, MOST_COUPLED) ** 3
+        # The metric is renewed so seldom that its Cholesky factorisation takes a third of the time.
+        factoring = 2e-4 + 2e-11 * min(merit.parameters.size, MOST_COUPLED) ** 3
         self._period = math.ceil(3 * factoring / merit.seconds)
 
     def direction(self, point: Point) -> Array:
         if self._age % self._period == 0:
-            self._inverse = inverse_metric(self._space, point.worst, damping=1e-6)
+            self._inverse = _preconditioner(self._merit, point, damping=1e-6)
         self._age += 1
         q, shares = point.gradient.copy(), []
         for step, change, curvature in reversed(self._pairs):

@@ -5,12 +5,15 @@ from typing import Any
 
 from lmisi.arguments import as_choice
 from lmisi.errors import InputError
-from lmisi.linalg.norms import h2_norm, hinf_norm
-from lmisi.loops.closing import as_controller, loop_cost, stable_loop
+from lmisi.goals.objectives import as_objective
+from lmisi.linalg.norms import system_norm
+from lmisi.loops.closing import as_controller
 from lmisi.numerics import guarded
-from lmisi.problems.problem import OBJECTIVES
+from lmisi.problems.problem import Problem
+from lmisi.structures.dynamic import Dynamic
 from lmisi.systems.convert import as_system
 from lmisi.systems.plant import Plant, as_plants
+from lmisi.verify.judge import measure, stable_loops
 
 NORMS = ("h2", "hinf")
 MAX_STATES = 4000
@@ -24,7 +27,7 @@ def norm(sys: Any, kind: str = "h2") -> float:
     system = as_system("sys", sys)
     check_order("sys", system.order)
     with guarded(system.order):
-        return h2_norm(system) if kind == "h2" else hinf_norm(system)
+        return system_norm(system, kind)
 
 
 def check_order(name: str, order: int) -> None:
@@ -33,16 +36,18 @@ def check_order(name: str, order: int) -> None:
         raise InputError(f"{name} has {order} states, past the limit of {MAX_STATES} for a norm")
 
 
-def evaluate(plant: Plant | list[Plant], K: Any, objective: str = "h2") -> float:
+def evaluate(plant: Plant | list[Plant], K: Any, objective: Any = "h2") -> float:
     """Return the cost of anyone's controller, a matrix or a system, closed as u = K y.
 
     It is inf unless the loop is internally stable. For a list of plants it is the worst cost.
     """
     plants = as_plants(plant)
-    as_choice("objective", objective, OBJECTIVES)
     controller = as_controller("K", K, plants[0])
+    goals = as_objective(objective, plants, dynamic=controller.order > 0)
     states = max(each.n for each in plants) + controller.order
     check_order("the loop of plant and K", states)
+    problem = Problem(plants, Dynamic(None), goals)
     with guarded(states):
-        loops = [stable_loop(each, controller) for each in plants]
-        return max(math.inf if loop is None else loop_cost(loop, objective) for loop in loops)
+        loops = stable_loops(problem, controller)
+        cost = None if loops is None else measure(problem, loops).cost
+    return math.inf if cost is None else cost

@@ -3,7 +3,7 @@
 They use the plant and the controller, and nothing that a solver said of them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,17 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.errors import SolverFailure
+from lmisi.goals import Margin
 from lmisi.linalg.system import System
-from lmisi.loops.closing import loop_cost, stable_loop
+from lmisi.loops.closing import VerifiedLoop, verified_loop
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.verify.margins import Margin, measure
-from lmisi.verify.obedience import check_obedience
+from lmisi.verify.certificate import certify
 
+# A claimed bound is kept if the true cost exceeds it by no more than this share.
 BOUND_TOLERANCE = 1e-4
-
-_MEASURED: WeakKeyDictionary[System, dict[Any, tuple[float, tuple[Margin, ...]]]] = (
-    WeakKeyDictionary()
-)
 
 
 class Rejected(SolverFailure):
@@ -30,61 +27,67 @@ class Rejected(SolverFailure):
 
 @dataclass(frozen=True)
 class Verdict:
-    """What was verified of a controller that obeys the pattern and stabilises every plant.
+    """What was verified of a controller that has the structure and stabilises every plant.
 
-    `cost` is None only for a sparse plant. `bound` is None where no claim held.
+    `margins` belong to the requirements, and `reached` to the goals of the objective. `cost` is
+    None only for a sparse plant, and `bound` is None where no claim held.
     """
 
     cost: float | None
     bound: float | None
     margins: tuple[Margin, ...] = ()
+    reached: tuple[Margin, ...] = ()
+
+    @property
+    def missed(self) -> list[Margin]:
+        """The requirements that do not hold."""
+        return [margin for margin in self.margins if not margin.met]
 
     @property
     def met(self) -> bool:
-        """Whether every requirement holds."""
-        return all(margin.met for margin in self.margins)
+        return not self.missed
 
     @property
     def shortfall(self) -> float:
         """The largest relative miss of a requirement; 0 if all are met."""
-        return max((-margin.slack for margin in self.margins if not margin.met), default=0.0)
+        return max((-margin.slack for margin in self.missed), default=0.0)
+
+
+# A convex step may have asked about a controller already, and a large loop takes seconds.
+_MEASURED: WeakKeyDictionary[System, dict[Any, Verdict]] = WeakKeyDictionary()
 
 
 def judge(problem: Problem, candidate: Candidate) -> Verdict:
     """Verify a candidate, or raise SolverFailure. An unmet requirement shows in the verdict."""
     K = candidate.K
-    parts = (K.A, K.B, K.C, K.D) if isinstance(K, System) else (K.data if sp.issparse(K) else K,)
+    parts = K.A, K.B, K.C, K.D.data if sp.issparse(K.D) else K.D
     if not all(np.isfinite(part).all() for part in parts):
         raise Rejected("the controller has NaN or infinite entries")
-    if fault := check_obedience(problem, K):
+    if fault := problem.structure.violation(K):
         raise Rejected(fault)
     if problem.plant.sparse:
-        from lmisi.verify.sparse_certificate import certify
-
         return Verdict(None, certify(problem, candidate))
-    # A back end may have asked about the same controller already, and a large loop takes seconds.
-    known = _MEASURED.setdefault(K, {}) if isinstance(K, System) else {}
+    known = _MEASURED.setdefault(K, {})
     question = problem.plants, problem.objective, problem.requirements
     if question not in known:
-        known[question] = _measured(problem, K)
-    cost, margins = known[question]
-    return Verdict(cost, _verified_bound(cost, candidate.bound), margins)
-
-
-def _measured(problem: Problem, K: Any) -> tuple[float, tuple[Margin, ...]]:
-    loops = []
-    for plant in problem.plants:
-        loop = stable_loop(plant, K)
-        if loop is None:
+        if (loops := stable_loops(problem, K)) is None:
             raise Rejected("the closed loop is not stable")
-        loops.append(loop)
-    costs = [loop_cost(loop, problem.objective) for loop in loops]
-    if not np.isfinite(costs).all():
+        known[question] = measure(problem, loops)
+    cost, claim = known[question].cost, candidate.bound
+    if cost is None or not np.isfinite(cost):
         raise Rejected("the closed loop's cost is infinite")
-    return max(costs), tuple(measure(each, loops, K) for each in problem.requirements)
+    holds = claim is not None and cost <= claim * (1 + BOUND_TOLERANCE)
+    return replace(known[question], bound=max(float(claim or 0), cost) if holds else None)
 
 
-def _verified_bound(cost: float, claim: float | None) -> float | None:
-    if claim is None or not cost <= claim * (1 + BOUND_TOLERANCE):
-        return None
-    return max(float(claim), cost)
+def stable_loops(problem: Problem, K: System) -> list[VerifiedLoop] | None:
+    """Return the loop on every plant, or None unless all are internally stable."""
+    loops = [loop for plant in problem.plants if (loop := verified_loop(plant, K))]
+    return loops if len(loops) == len(problem.plants) else None
+
+
+def measure(problem: Problem, loops: list[VerifiedLoop]) -> Verdict:
+    """Measure the objective and the requirements on stable loops."""
+    reached = tuple(goal.margin(loops) for goal in problem.objective)
+    cost = float(np.max([each.requirement.ratio(each.value) for each in reached]))
+    return Verdict(cost, None, tuple(goal.margin(loops) for goal in problem.requirements), reached)

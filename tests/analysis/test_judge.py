@@ -16,7 +16,7 @@ SAMPLED = PLANT.replace(dt=1)
 
 def verdict(K, bound=None, plant=PLANT, S=EYE, require=None, **options):
     problem = pose(plant, S, "h2", require, dynamic=isinstance(K, System), **options)
-    return judge(problem, Candidate(K, "test", bound))
+    return judge(problem, Candidate(K if isinstance(K, System) else System.gain(K), "test", bound))
 
 
 def test_the_cost_is_the_closed_form_and_only_a_true_bound_is_kept():
@@ -43,6 +43,15 @@ def test_wrong_controllers_are_rejected(K, words):
 def test_every_plant_must_be_stable():
     with pytest.raises(Rejected, match="not stable"):
         verdict(-EYE, plant=[PLANT, PLANT.replace(A=2 * EYE)])
+
+
+def test_the_order_of_each_input_is_checked():
+    own = System(-EYE, EYE, -0.1 * EYE, -EYE)
+    assert verdict(own, order=1).cost > 0
+    shared = System(-np.eye(1), np.ones((1, 2)), np.full((2, 1), -0.1), -EYE)
+    for K, order in ((own, 0), (shared, 1)):
+        with pytest.raises(Rejected, match="their own controller"):
+            verdict(K, S=None, order=order)
 
 
 def test_an_early_response_is_rejected():

@@ -53,7 +53,7 @@ def test_an_unattained_infimum_is_backed_off():
     # The gain from w to z is sqrt(1 + k²) / (k − 1), which falls towards 1.
     found = candidate(lmisi.Plant.from_lqr(1, 1, Q=1, R=1), objective="hinf")
     assert 1 < found.bound < 1.001
-    assert abs(found.K.item()) < 1e4
+    assert abs(found.K.D.item()) < 1e4
     assert "backed off" in found.notes[0]
 
 
@@ -61,8 +61,8 @@ def test_an_unattained_infimum_is_backed_off():
 def test_free_control_has_a_finite_gain_and_a_small_cost(objective):
     plant = lmisi.Plant(**MASS, B1=[[0], [1]], C1=[[1, 0]])
     found = candidate(plant, objective=objective)
-    assert oracle.cost(plant, found.K, objective) <= found.bound < 1e-2
-    assert np.abs(found.K).max() < 1e8
+    assert oracle.cost(plant, found.K.D, objective) <= found.bound < 1e-2
+    assert np.abs(found.K.D).max() < 1e8
 
 
 @pytest.mark.parametrize("objective", ["h2", "hinf"])
@@ -71,8 +71,8 @@ def test_an_optimum_of_zero(objective):
         A=[[1.1, 1], [0, 0.9]], B1=np.eye(2), B2=np.eye(2), C1=[[1, 2]], D12=[[1, 1]], dt=1
     )
     found = candidate(plant, objective=objective)
-    assert oracle.cost(plant, found.K, objective) < 1e-4
-    assert np.abs(found.K).max() < 100
+    assert oracle.cost(plant, found.K.D, objective) < 1e-4
+    assert np.abs(found.K.D).max() < 100
 
 
 def test_an_integrator_that_the_cost_does_not_see_is_still_stabilised():
@@ -85,7 +85,7 @@ def test_an_integrator_that_the_cost_does_not_see_is_still_stabilised():
     )
     found = candidate(plant)
     assert found.bound == pytest.approx(np.sqrt(1 + np.sqrt(2)), rel=1e-4)
-    assert oracle.cost(plant, found.K, "stabilize") < -1e-6
+    assert oracle.cost(plant, found.K.D, "stabilize") < -1e-6
 
 
 @pytest.mark.parametrize("dt", [0, 1])
@@ -93,9 +93,9 @@ def test_an_integrator_that_the_cost_does_not_see_is_still_stabilised():
 def test_an_unstable_state_that_w_does_not_reach(objective, dt):
     plant = lmisi.Plant.from_lqr(np.diag([2, 3]), np.eye(2), Q=1, R=1, W=np.diag([1, 0]), dt=dt)
     found, alone = candidate(plant, None, objective), lmisi.Plant.from_lqr(2, 1, Q=1, R=1, dt=dt)
-    assert oracle.cost(plant, found.K, objective) <= found.bound
+    assert oracle.cost(plant, found.K.D, objective) <= found.bound
     assert found.bound == pytest.approx(candidate(alone, None, objective).bound, rel=1e-3)
-    assert np.abs(found.K).max() < 1e5
+    assert np.abs(found.K.D).max() < 1e5
 
 
 @pytest.mark.parametrize("objective", ["h2", "hinf", "stabilize"])
@@ -121,8 +121,8 @@ def test_a_loop_that_can_at_best_oscillate_is_infeasible(objective):
 def test_zero_rows_and_columns(rows, objective):
     plant, S = plant_with_everything(0, stable=True), pattern(rows)
     found = candidate(plant, S, objective)
-    assert not found.K[S == 0].any()
-    assert oracle.cost(plant, found.K, objective) <= (found.bound or 0)
+    assert not found.K.D[S == 0].any()
+    assert oracle.cost(plant, found.K.D, objective) <= (found.bound or 0)
 
 
 def test_stabilize_gives_a_clear_margin_with_a_small_gain():

@@ -14,7 +14,7 @@ from lmisi.convex.static.solve import estimated_seconds, solve_restriction
 from lmisi.linalg.sparse import block_inverse, is_positive_definite
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
-from lmisi.verify.sparse_certificate import certify
+from lmisi.verify.certificate import certify
 from tests import oracle
 from tests.convex.textbook import plant_with_everything, si
 from tests.plants import chain
@@ -53,7 +53,7 @@ def test_the_certificate_refuses_every_false_claim(objective, dt):
     plant = plant_with_everything(2, dt=dt)
     problem = pose(plant.replace(sparse=True), None, objective)
     found = solve_restriction(problem, restrict(problem.S), budget=Budget())
-    cost = oracle.cost(plant, found.K.toarray(), objective)
+    cost = oracle.cost(plant, found.K.D.toarray(), objective)
     assert cost <= certify(problem, found) == found.bound
     for lie in (
         {"bound": cost * 0.9999},

@@ -6,11 +6,11 @@ import pytest
 import scipy.linalg as la
 
 import lmisi
-from lmisi.design.result import Record
 from lmisi.linalg.system import System
 from lmisi.problems.posing import pose
 from lmisi.problems.problem import Candidate
 from lmisi.verify.judge import judge
+from lmisi.verify.record import Record
 from tests import oracle
 from tests.plants import chain, chain_with_position_sensors, five_channel, random_plant
 
@@ -81,9 +81,13 @@ def test_a_delayed_controller_is_silent_before_each_delay():
 
 def test_names_carry_through_to_the_controller_and_the_report():
     system = control.ss(
-        1, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]],
-        inputs=["gust", "noise", "flap"], outputs=["error", "effort", "pitch"],
-    )  # fmt: skip
+        1,
+        [[1, 0, 1]],
+        [[1], [0], [1]],
+        [[0, 0, 0], [0, 0, 1], [0, 1, 0]],
+        inputs=["gust", "noise", "flap"],
+        outputs=["error", "effort", "pitch"],
+    )
     plant = lmisi.Plant.from_system(system, 1, 1).weighted(w=[control.tf(1, [1, 1]), 1])
     design = lmisi.design_dynamic(plant, require=[lmisi.NormBound("hinf", 100, z="effort")])
     assert (design.K.input_labels, design.K.output_labels) == (["pitch"], ["flap"])

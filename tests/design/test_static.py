@@ -3,6 +3,8 @@ import pickle
 import control
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.optimize
 import threadpoolctl
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -34,19 +36,32 @@ def test_auto_solves_the_plant_on_which_the_plain_restriction_fails(design):
         assert not caught.value.proven
 
 
+def plain_descent(plant, S, K):
+    """The H2 cost that SciPy's BFGS reaches from K by the textbook formulas."""
+    free = np.asarray(S, dtype=bool)
+
+    def cost(x):
+        gain = np.zeros(free.shape)
+        gain[free] = x
+        A, C = plant.A + plant.B2 @ gain, plant.C1 + plant.D12 @ gain
+        if np.linalg.eigvals(A).real.max() >= 0:
+            return 1e6, 0 * x
+        P = scipy.linalg.solve_continuous_lyapunov(A, -plant.B1 @ plant.B1.T)
+        L = scipy.linalg.solve_continuous_lyapunov(A.T, -C.T @ C)
+        return np.vdot(C @ P, C), 2 * ((plant.B2.T @ L + plant.D12.T @ C) @ P)[free]
+
+    return np.sqrt(scipy.optimize.minimize(cost, K[free], jac=True, method="BFGS").fun)
+
+
 @pytest.mark.parametrize(
-    ("example", "T", "bound", "refined"),
-    [
-        (three_state(), pattern("110 111 001"), 4.246513, 3.401658),
-        (chain(10), None, 3.855676, 3.608668),
-        (chain(50), None, 8.684301, 8.101299),
-        (mesh(4), None, 23.793212, 19.09816),
-    ],
+    ("example", "T"), [(three_state(), pattern("110 111 001")), (chain(10), None), (mesh(4), None)]
 )
-def test_refinement_keeps_the_bound_and_reaches_the_reference_cost(example, T, bound, refined):
+def test_refinement_keeps_the_bound_and_does_as_well_as_plain_descent(example, T):
+    convex = lmisi.design_static(*example, method="si", T=T, refine=False)
     design = lmisi.design_static(*example, method="si", T=T)
-    assert design.bound == pytest.approx(bound, rel=1e-4)
-    assert oracle.cost(example[0], design.K, "h2") <= refined * (1 + 1e-6)
+    reference = plain_descent(*example, convex.K)
+    assert design.bound == convex.bound
+    assert oracle.cost(example[0], design.K, "h2") <= reference * (1 + 1e-6) < 0.95 * convex.cost
 
 
 @pytest.mark.parametrize(

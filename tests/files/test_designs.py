@@ -14,11 +14,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lmisi
 from lmisi.budget import Step
-from lmisi.design.result import Record, record_of
+from lmisi.design.result import record_of
 from lmisi.files.matrices import read_controller
 from lmisi.patterns.restriction import Restriction
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.systems.plant import MATRICES
+from lmisi.verify.record import Record
 from tests import oracle
 from tests.files.test_damage import mutants
 from tests.plants import chain, five_channel
@@ -73,14 +74,14 @@ def test_everything_survives(tmp_path, kind):
     assert str(loaded) == str(example(kind))
     assert os.listdir(tmp_path) == ["design.npz"]
     if kind == "sparse":
-        assert "cost" not in vars(example(kind)) and "cost" not in vars(loaded)
+        assert all("cost" not in vars(record_of(each)) for each in (example(kind), loaded))
 
 
 def test_the_format_knows_every_field():
     """A new field must be stored too, in a new version of the format."""
     known = {
         Record: "problem candidate verdict method convex_controller",
-        Problem: "plants S objective requirements dynamic order delays",
+        Problem: "plants structure objective requirements",
         Candidate: "K origin bound restriction lyapunov polytope exact convergence notes steps",
         Restriction: "T R Gamma T_delays R_delays",
         Step: "name outcome seconds cost",
@@ -136,7 +137,7 @@ def test_an_edited_file_is_not_believed(tmp_path):
             {"header": {"requirements": [{"kind": "Damping", "zeta": 0.99}]}},
             "misses its requirement",
         ),
-        ({"header": {"version": 2}}, "version 2.*upgrade lmisi"),
+        ({"header": {"version": 3}}, "version 3.*upgrade lmisi"),
         ({"header": {"format": "other"}}, "is not an lmisi design"),
         ({"header": {"plants": 3}}, "is damaged"),
     ],

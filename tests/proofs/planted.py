@@ -20,9 +20,12 @@ def disguised(plant, rng, rotate, decades):
     d = 10 ** rng.uniform(-decades / 2, decades / 2, n)
     T, back = d[:, None] * T, T.T / d
     return plant.replace(
-        A=T @ plant.A @ back, B1=T @ plant.B1, B2=T @ plant.B2, C1=plant.C1 @ back,
+        A=T @ plant.A @ back,
+        B1=T @ plant.B1,
+        B2=T @ plant.B2,
+        C1=plant.C1 @ back,
         C2=plant.C2 @ back,
-    )  # fmt: skip
+    )
 
 
 def mode_block(rng, dt, place):

@@ -6,10 +6,8 @@ from hypothesis import strategies as st
 import lmisi
 from lmisi.linalg.system import System
 from lmisi.problems.posing import pose
-from lmisi.tuning.architecture import Architecture
-from lmisi.tuning.limits import as_limit
-from lmisi.tuning.merit import Merit, penalty
-from lmisi.tuning.space import Space
+from lmisi.tuning.descent import Descent
+from lmisi.tuning.merit import quadratic_penalty
 from tests import oracle
 from tests.plants import random_plant
 
@@ -35,32 +33,42 @@ def stable_plant(seed, dt, noisy):
 @given(
     st.integers(0, 10**6),
     st.sampled_from([0, 0.5]),
-    st.sampled_from(["h2", "hinf"]),
+    st.sampled_from(["h2", "hinf", *REQUIREMENTS, REQUIREMENTS]),
     st.lists(st.sampled_from(REQUIREMENTS), max_size=2),
 )
 def test_the_merit_has_the_true_cost_and_its_finite_difference_gradient(seed, dt, norm, require):
     plant = stable_plant(seed, dt, noisy=bool(dt))
     problem = pose(plant, [[1, 1, 0], [0, 1, 1]], norm, require)
-    space = Space(problem)
-    limits = [as_limit(each, dt, space.units) for each in problem.requirements]
-    merit = Merit(space, space.plants, norm, limits)
-    merit.price = penalty(1, 0.1)
-    x, direction = np.random.default_rng(seed).normal(size=(2, space.size))
+    descent = Descent(problem, 0)
+    merit = descent.merit()
+    merit.penalty, merit.smoothing = quadratic_penalty(1, 0.1), 0.05
+    x, direction = np.random.default_rng(seed).normal(size=(2, descent.parameters.size))
     x *= 0.02
     point, ahead, behind = (merit(x + step * direction) for step in (0, 1e-5, -1e-5))
-    assert point.cost == pytest.approx(oracle.cost(plant, space.to_user(x), norm), rel=1e-6)
+    K = descent.controller(x).D
+    true = oracle.cost(plant, K, norm) if isinstance(norm, str) else lmisi.evaluate(plant, K, norm)
+    assert point.cost.ratio == pytest.approx(true, rel=1e-6)
     slope = (ahead.value - behind.value) / 2e-5
     assert point.gradient @ direction == pytest.approx(slope, rel=2e-3, abs=1e-3)
 
 
 @given(st.integers(0, 10**6), st.integers(0, 2), st.booleans(), st.booleans())
-def test_a_gain_of_the_flat_problem_costs_what_its_controller_does(seed, order, delayed, beside):
+def test_local_controllers_have_their_structure_cost_and_gradient(seed, order, delayed, beside):
     rng, plant = np.random.default_rng(seed), stable_plant(seed, 1, noisy=True)
     delays = rng.integers(0, 3, (2, 3)) if delayed else None
     problem = pose(plant, [[1, 1, 0], [0, 1, 1]], "h2", dynamic=True, delays=delays)
     parts = (0.03 * rng.normal(size=shape) for shape in [(2, 2), (2, 3), (2, 2), (2, 3)])
-    architecture = Architecture(problem, order, System(*parts, 1) if beside else None)
-    gain = 0.02 * rng.normal(size=architecture.flat.S.shape) * np.asarray(architecture.flat.S)
-    flat = oracle.cost(architecture.flat.plant, gain, "h2")
-    assert flat == pytest.approx(oracle.cost(plant, architecture.controller(gain), "h2"))
-    assert np.isfinite(flat)
+    problem = problem.restructured(order=order, base=System(*parts, 1) if beside else None)
+    descent = Descent(problem, seed)
+    merit = descent.merit()
+    x, direction = rng.normal(size=(2, descent.parameters.size))
+    point, ahead, behind = (merit(0.02 * x + step * direction) for step in (0, 1e-6, -1e-6))
+    K = descent.controller(point.x)
+    assert point.cost.ratio == pytest.approx(oracle.cost(plant, K, "h2"))
+    assert point.gradient @ direction == pytest.approx(
+        (ahead.value - behind.value) / 2e-6, abs=1e-4
+    )
+    if not beside:
+        assert problem.restructured(order=None).structure.violation(K) is None
+        again = descent.controller(descent.nearest(K))
+        assert again.at(1.3j) == pytest.approx(K.at(1.3j), abs=1e-8)

@@ -12,6 +12,7 @@ from lmisi.convex.static.scaling import largest, rescale
 from lmisi.convex.static.task import NO_PROOF, StaticTask
 from lmisi.errors import Infeasible
 from lmisi.linalg.sparse import block_inverse
+from lmisi.linalg.system import System
 from lmisi.patterns.pattern import links
 from lmisi.problems.problem import Candidate
 
@@ -70,8 +71,9 @@ class FeasiblePoint:
         K = self._on_measurements()
         fed_through = not all(is_zero(plant.D22) for plant in problem.plants)
         bounded = problem.norm is not None and not task.noisy
+        K = store(_around_feedthrough(task, dense(K)) if fed_through else K)
         return Candidate(
-            K=store(_around_feedthrough(task, dense(K)) if fed_through else K),
+            K=System.gain(K, problem.plant.dt),
             origin=origin,
             bound=self.bound if bounded else None,
             restriction=task.restriction,

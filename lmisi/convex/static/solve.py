@@ -19,8 +19,8 @@ from lmisi.goals import Damping
 from lmisi.loops.closing import closed_loop
 from lmisi.patterns.restriction import Restriction
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.verify.certificate import certify
 from lmisi.verify.judge import judge
-from lmisi.verify.sparse_certificate import certify
 
 __all__ = ["CONSTRAINTS", "conclude", "estimated_seconds", "solve_restriction", "solve_slack"]
 

@@ -93,7 +93,7 @@ def qi_estimate(problem: Problem, budget: Budget) -> float | None:
         )
         read = np.isfinite(delays)
         wider = restrict(read, delays=None if problem.delays is None else np.where(read, delays, 0))
-        relaxed = replace(problem, S=wider.T, delays=None)
+        relaxed = problem.restructured(S=wider.T, delays=None)
         return solve_youla(relaxed, wider, reduce=False, budget=budget).bound
     return None
 

@@ -9,8 +9,9 @@ from scipy.sparse.csgraph import structural_rank
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.centralised.channels import norm_or_one
-from lmisi.goals import Damping, DecayRate, PoleRadius
+from lmisi.goals import PoleGoal
+from lmisi.goals.goal import TOLERANCE, Margin
+from lmisi.linalg.scaling import norm_or_one
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.problems.problem import Problem
@@ -18,7 +19,6 @@ from lmisi.systems.plant import Plant
 from lmisi.verify.fixed_modes import search
 from lmisi.verify.fixed_modes.rank import deficient_near
 from lmisi.verify.fixed_modes.search import FixedMode, ModeSearch, loop_graph, single_part
-from lmisi.verify.margins import TOLERANCE, measure
 
 # The rank tests of one search may cost this much, at n³ each, which is about a second.
 WORK = 3e8
@@ -28,15 +28,13 @@ UNCONTROLLABLE = "no input moves it"
 UNOBSERVABLE = "no measurement sees it"
 PATTERN = "no controller on S moves it"
 
-PoleRequirement = DecayRate | Damping | PoleRadius
-
 
 def obstruction(problem: Problem, budget: Budget) -> str | None:
     """Return a proof that no linear time-invariant controller solves the problem, or None.
 
     None proves nothing. The proof holds up to the rounding of the plant's own entries.
     """
-    limits = [each for each in problem.requirements if isinstance(each, PoleRequirement)]
+    limits = [each for each in problem.requirements if isinstance(each, PoleGoal)]
     for index, plant in enumerate(problem.plants):
         subject = f"plant[{index}]" if len(problem.plants) > 1 else "the plant"
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
@@ -67,8 +65,8 @@ def cause(plant: Plant, S: Pattern, mode: FixedMode) -> str:
 
 
 def _first_obstacle(
-    plant: Plant, S: Pattern, limits: list[PoleRequirement], budget: Budget
-) -> tuple[FixedMode, PoleRequirement | None] | None:
+    plant: Plant, S: Pattern, limits: list[PoleGoal], budget: Budget
+) -> tuple[FixedMode, PoleGoal | None] | None:
     for mode in _search(plant, limits, WORK, budget).modes(plant, S):
         if mode.unstable:
             return mode, None
@@ -81,7 +79,7 @@ def _first_obstacle(
     return None
 
 
-def _search(plant: Plant, limits: list[PoleRequirement], work: float, budget: Budget) -> ModeSearch:
+def _search(plant: Plant, limits: list[PoleGoal], work: float, budget: Budget) -> ModeSearch:
     """Return a search among the poles that are nearly unstable or that break a limit."""
 
     def wanted(poles: Array, margin: float) -> Array:
@@ -91,13 +89,12 @@ def _search(plant: Plant, limits: list[PoleRequirement], work: float, budget: Bu
     return ModeSearch(wanted, work, budget)
 
 
-def _breaks(limit: PoleRequirement, pole: complex, dt: float) -> bool:
-    A = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])
-    alone = System(A, np.zeros((2, 0)), np.zeros((0, 2)), np.zeros((0, 0)), dt)
-    return measure(limit, [alone], None).slack < -2 * TOLERANCE
+def _breaks(limit: PoleGoal, pole: complex, dt: float) -> bool:
+    figures = limit.figures(np.array([pole, np.conj(pole)], complex), float(dt))[0]
+    return any(Margin(limit, figure).slack < -2 * TOLERANCE for figure in figures)
 
 
-def _sentence(subject: str, why: str, mode: FixedMode, limit: PoleRequirement | None) -> str:
+def _sentence(subject: str, why: str, mode: FixedMode, limit: PoleGoal | None) -> str:
     if limit is not None:
         return f"{limit} cannot be met: {subject} has a fixed mode at {mode}, and {why}"
     if why == PATTERN:

@@ -70,7 +70,7 @@ class Reducer:
         self._units, self._budget = setting.units, budget
         self.plant, self.rate = setting.units.scaled(problem.plant), setting.rate
         self._delays = delay_matrix(problem.S, problem.delays)
-        self._unpatterned = replace(problem, S=Pattern(np.ones(problem.S.shape)), delays=None)
+        self._unpatterned = problem.restructured(S=Pattern(np.ones(problem.S.shape)), delays=None)
         self._slowest = 0.0
 
     def verdict(self, K: System) -> Verdict | None:

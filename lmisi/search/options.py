@@ -7,6 +7,9 @@ import numpy as np
 
 from lmisi.arguments import Array, as_choice, as_count, as_flag, as_matrix, shape_text
 from lmisi.errors import InputError
+from lmisi.linalg.system import System
+from lmisi.loops.closing import as_controller
+from lmisi.numerics import guarded
 from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.problems.problem import Problem
 from lmisi.systems.convert import as_system, is_system
@@ -17,15 +20,20 @@ _DYNAMIC_METHODS = ("auto", "si", "diagonal", "qi-subset")
 
 @dataclass(frozen=True)
 class Options:
-    """How to search. `restriction` is None where the user left it to the strategy."""
+    """How to search. `restriction` is None where the user left it to the stages.
+
+    `persistence` scales the effort that goes into restarts.
+    """
 
     method: str = "auto"
     refine: bool = True
     restriction: Restriction | None = None
     solver: str = "auto"
     seed: int = 0
+    start: System | None = None
     terms: int | None = None
     pole: Any = None
+    persistence: float = 1.0
 
     @property
     def shapes_convex_step(self) -> bool:
@@ -34,19 +42,37 @@ class Options:
 
 
 def as_options(
-    problem: Problem, method: Any, refine: Any, T: Any, R: Any, Gamma: Any, solver: Any = "auto",
+    problem: Problem,
+    method: Any = "auto",
+    refine: Any = True,
+    restriction: tuple[Any, Any, Any] = (None, None, None),
+    solver: Any = "auto",
     seed: Any = 0,
-) -> Options:  # fmt: skip
-    """Check the arguments that both entry points share."""
-    as_choice("method", method, _DYNAMIC_METHODS if problem.dynamic else _STATIC_METHODS)
+    start: Any = None,
+) -> Options:
+    """Check the arguments that the entry points share. `restriction` is (T, R, Gamma)."""
+    as_choice("method", method, _DYNAMIC_METHODS if problem.structure.dynamic else _STATIC_METHODS)
+    (T, R, Gamma), chosen = restriction, None
     given = [name for name, value in (("T", T), ("R", R), ("Gamma", Gamma)) if value is not None]
     if given and method in ("diagonal", "qi-subset"):
         raise InputError(f'method="{method}" fixes the restriction; with {given[0]}, use "si"')
-    restriction = None
     if given:
-        restriction = restrict(problem.S, T, R, _as_gamma(Gamma, problem), problem.delays)
+        chosen = restrict(problem.S, T, R, _as_gamma(Gamma, problem), problem.delays)
     seed = 0 if seed is None else as_count("seed", seed)
-    return Options(method, as_flag("refine", refine), restriction, as_solver(solver), seed)
+    start = None if start is None else _as_start(start, problem)
+    return Options(method, as_flag("refine", refine), chosen, as_solver(solver), seed, start)
+
+
+def _as_start(start: Any, problem: Problem) -> System:
+    if problem.plant.sparse:
+        raise InputError("start is not supported with sparse=True")
+    K = as_controller("start", start, problem.plant)
+    if K.order and not problem.structure.dynamic:
+        raise InputError(f"start has {K.order} states, but the gain is static; use design_dynamic")
+    with guarded(K.order):
+        if fault := problem.structure.forbidden_link(K):
+            raise InputError(f"start: {fault}")
+    return K
 
 
 def as_solver(solver: Any) -> str:
@@ -65,7 +91,7 @@ def _as_gamma(Gamma: Any, problem: Problem) -> Any:
         return None
     p = problem.plant.p
     if is_system(Gamma):
-        if not problem.dynamic:
+        if not problem.structure.dynamic:
             raise InputError(
                 "Gamma must be a matrix in static design; a system needs design_dynamic"
             )

@@ -1,0 +1,90 @@
+"""The interface that every goal has, and the margin by which a controller meets one."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from lmisi.loops.closing import VerifiedLoop
+from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.systems.plant import Plant
+
+# A goal counts as met if it is missed by less than this share of its limit.
+TOLERANCE = 1e-6
+
+
+class Goal(ABC):
+    """A limit on one figure of the closed loop.
+
+    A goal is a frozen dataclass. It is printed by its `repr`, and saved by its fields.
+    """
+
+    # Whether the figure must be at least the limit, rather than at most.
+    at_least: ClassVar[bool] = False
+
+    @property
+    def level(self) -> float:
+        """The number that the figure is held to: by default the field `limit`."""
+        return float(vars(self)["limit"])
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the figure is differentiable at every stabilising controller."""
+        return False
+
+    @property
+    def work(self) -> float:
+        """The rough time that `pieces` takes, in Schur decompositions of the closed loop."""
+        return 1.0
+
+    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> "Goal":
+        """Return the goal with its signals as indices, or raise InputError if it does not fit."""
+        return self
+
+    @abstractmethod
+    def value(self, loop: VerifiedLoop) -> float:
+        """Return the figure, for the judge."""
+
+    @abstractmethod
+    def pieces(self, loop: DifferentiableLoop) -> Pieces:
+        """Return the smooth functions whose worst is the figure, for tuning."""
+
+    def ratio(self, value: float) -> float:
+        """Return the cost of a figure: below 1 where the goal is met, and 1 where it just is."""
+        if not self.at_least:
+            return value / self.level
+        return self.level / value if value > 0 else math.inf
+
+    def margin(self, loops: Sequence[VerifiedLoop]) -> "Margin":
+        """Measure the goal on the worst of the loops."""
+        values = [self.value(loop) for loop in loops]
+        return Margin(self, min(values) if self.at_least else max(values))
+
+    def _set(self, **fields: Any) -> None:
+        """Replace fields by their checked values, in `__post_init__`."""
+        vars(self).update(fields)
+
+
+@dataclass(frozen=True)
+class Margin:
+    """A goal, and the value that the controller reaches on the worst plant."""
+
+    requirement: Goal
+    value: float
+
+    @property
+    def slack(self) -> float:
+        """The room that is left, as a fraction of the limit; negative where it is broken."""
+        level = self.requirement.level
+        if self.requirement.at_least:
+            return self.value / level - 1 if level else math.inf
+        return 1 - self.value / level
+
+    @property
+    def met(self) -> bool:
+        return self.slack >= -TOLERANCE
+
+    def __str__(self) -> str:
+        room = f", margin {max(self.slack, 0):.2%}" if self.met and self.slack < math.inf else ""
+        return f"{self.requirement}: reached {self.value:.6g}{room}"

@@ -1,0 +1,116 @@
+"""Goals on where the closed loop's poles lie."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmisi.arguments import Array, as_number
+from lmisi.goals.goal import Goal
+from lmisi.loops.closing import VerifiedLoop
+from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+
+
+class PoleGoal(Goal):
+    """A limit on a figure that each pole has. A fixed mode that breaks it proves it unreachable."""
+
+    @abstractmethod
+    def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
+        """Return each pole's figure, and the complex g for which d(figure) = Re(g·d(pole)).
+
+        `dt` is 0 in continuous time. Otherwise it is the sample time, and each pole is a z.
+        """
+
+    def span(self, dt: float) -> float:
+        """Return the relative distance from the limit that counts as ample."""
+        return 1.0
+
+    def value(self, loop: VerifiedLoop) -> float:
+        values = self.figures(loop.poles, float(loop.plant.dt))[0]
+        return float(values.min() if self.at_least else values.max())
+
+    def pieces(self, loop: DifferentiableLoop) -> Pieces:
+        dt = float(loop.plant.dt)
+        values, slopes = self.figures(loop.poles, dt)
+        return Pieces(values, lambda each: loop.pole_gradient(each * slopes), span=self.span(dt))
+
+
+def s_plane(poles: Array, dt: float) -> tuple[Array, Array]:
+    """Return the poles in the s-plane, where z stands for log(z)/dt, and ds/d(pole)."""
+    if not dt:
+        return poles, np.ones(len(poles))
+    z = np.where(poles == 0, 1e-300, poles).astype(complex)
+    return np.log(z) / dt, 1 / z / dt
+
+
+@dataclass(frozen=True)
+class DecayRate(PoleGoal):
+    """Every mode decays at least as fast as exp(-alpha·t).
+
+    The rate is per unit of time, so in discrete time it means |z| <= exp(-alpha·dt), with
+    dt=True counting as 1.
+    """
+
+    alpha: float
+    at_least = True
+
+    def __post_init__(self) -> None:
+        self._set(alpha=as_number("DecayRate's alpha", self.alpha, least=0))
+
+    @property
+    def level(self) -> float:
+        return self.alpha
+
+    def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
+        s, slopes = s_plane(poles, dt)
+        return np.where((poles == 0) & bool(dt), math.inf, -s.real), -slopes
+
+
+@dataclass(frozen=True)
+class Damping(PoleGoal):
+    """Every pole has a damping ratio of at least zeta: that of log(z) in discrete time."""
+
+    zeta: float
+    at_least = True
+
+    def __post_init__(self) -> None:
+        self._set(zeta=as_number("Damping's zeta", self.zeta, least=0, most=1))
+
+    @property
+    def level(self) -> float:
+        return self.zeta
+
+    def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
+        s, slopes = s_plane(poles, dt)
+        size = np.abs(s)
+        return -s.real / size, (s.real * s.conj() / size**2 - 1) / size * slopes
+
+    def span(self, dt: float) -> float:
+        return min(1, max(1 - self.zeta, 1e-2) / self.zeta)  # No damping ratio exceeds 1.
+
+    def pieces(self, loop: DifferentiableLoop) -> Pieces:
+        # A real pole has a ratio of exactly 1, and must count as strictly inside Damping(1).
+        pieces = super().pieces(loop)
+        return pieces._replace(values=pieces.values * max(1, self.zeta + 1e-7))
+
+
+@dataclass(frozen=True)
+class PoleRadius(PoleGoal):
+    """Every pole lies within r of the origin, of the s-plane or of the z-plane."""
+
+    r: float
+
+    def __post_init__(self) -> None:
+        self._set(r=as_number("PoleRadius's r", self.r, above=0))
+
+    @property
+    def level(self) -> float:
+        return self.r
+
+    def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
+        return np.abs(poles), np.exp(-1j * np.angle(poles))
+
+    def span(self, dt: float) -> float:
+        # Under fast sampling all poles lie near the unit circle.
+        return min(1, (1 - self.r) / self.r) if dt and self.r < 1 else 1

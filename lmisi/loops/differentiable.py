@@ -1,0 +1,204 @@
+"""The closed loop as tuning sees it: poles and norms, with their gradients.
+
+Every gradient is with respect to the stacked controller [D, C; B, A], in the user's units.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from lmisi.arguments import Array
+from lmisi.linalg.lyapunov import LyapunovSolver
+from lmisi.linalg.peak import Response, boundary_points, resonances
+from lmisi.linalg.system import System
+from lmisi.loops.closing import Channel
+from lmisi.loops.scales import Scales
+from lmisi.systems.plant import Plant, derive
+
+# The two Gramians give the same H2 norm. A loop on which they differ by more is not trusted.
+_AGREEMENT = 1e-6
+
+
+class Pieces(NamedTuple):
+    """Smooth functions of the controller, the worst of which is a goal's value.
+
+    values:    their values, all positive.
+    gradient:  maps one weight for each to the gradient of their weighted sum.
+    loop:      the channel that they measure, whose H2 cost then preconditions the descent.
+    span:      the relative distance from the limit that counts as ample.
+    """
+
+    values: Array
+    gradient: Callable[[Array], Array]
+    loop: "DifferentiableLoop | None" = None
+    span: float = 1.0
+
+
+class _Spectrum:
+    """The factorisations of the closed loop's A, which all of its channels share."""
+
+    def __init__(self, A: Array, discrete: bool) -> None:
+        if not np.isfinite(A).all():
+            raise np.linalg.LinAlgError("the gain overflowed")
+        self.A, self.lyapunov = A, LyapunovSolver(A, discrete, balance=False)
+
+    @cached_property
+    def eigen(self) -> tuple[Array, Array, Array]:
+        values, left, right = la.eig(self.A, left=True, check_finite=False)
+        return values, left.conj(), right
+
+
+class DifferentiableLoop:
+    """The loop of an `augmented` plant and a stacked controller. LinAlgError if it is ill posed.
+
+    `peaks` carries each channel's recent peak frequencies from one iterate to the next.
+    `enough` is a ratio above which the iterate is rejected, so that a goal may stop measuring.
+    """
+
+    def __init__(
+        self, plant: Plant, gain: Array, scales: Scales, peaks: dict[Channel, list] | None = None
+    ) -> None:
+        self.gain, self.scales, self.enough = gain, scales, math.inf
+        self._peaks, self._channel = {} if peaks is None else peaks, Channel()
+        self._factors: tuple[Array, Array] | None = None
+        if plant.D22.any():
+            left = np.linalg.inv(np.eye(len(gain)) - gain @ plant.D22)
+            gain = left @ gain
+            self._factors = left.T, (np.eye(gain.shape[1]) + plant.D22 @ gain).T
+        self._solved, self._reads = gain, gain @ plant.C2
+        self.A = plant.A + plant.B2 @ self._reads
+        self._spectrum = _Spectrum(self.A, plant.discrete)
+        self._connect(plant)
+
+    def _connect(self, plant: Plant) -> None:
+        self.plant, noise = plant, self._solved @ plant.D21
+        self.B, self.D = plant.B1 + plant.B2 @ noise, plant.D11 + plant.D12 @ noise
+        self.C = plant.C1 + plant.D12 @ self._reads
+
+    def viewed(self, plant: Plant) -> "DifferentiableLoop":
+        """Return this loop between other signals: `plant` differs only in its w and z."""
+        view = copy.copy(self)
+        vars(view).pop("gramians", None)
+        view._connect(plant)
+        return view
+
+    def select(self, channel: Channel) -> "DifferentiableLoop":
+        """Return one channel of this loop."""
+        if channel == self._channel:
+            return self
+        view = self.viewed(derive(self.plant, **channel.matrices(self.plant)))
+        view._channel = channel
+        return view
+
+    def state_weighted(self) -> "DifferentiableLoop":
+        """Return this loop from noise on every state to every state and input."""
+        return self.viewed(self.scales.state_weighted(self.plant))
+
+    def _chain(self, gradient: Array) -> Array:
+        """Turn a gradient with respect to (I − K·D22)⁻¹K into one with respect to K."""
+        return gradient if self._factors is None else self._factors[0] @ gradient @ self._factors[1]
+
+    @cached_property
+    def margin(self) -> float:
+        """The distance of the least stable pole from the boundary; negative if it is unstable."""
+        poles = self._spectrum.lyapunov.eigenvalues
+        return float((1 - np.abs(poles) if self.plant.discrete else -poles.real).min())
+
+    @cached_property
+    def gramians(self) -> tuple[Array, Array]:
+        """The controllability and the observability Gramian."""
+        solver = self._spectrum.lyapunov
+        return solver.solve(self.B @ self.B.T), solver.solve_adjoint(self.C.T @ self.C)
+
+    def h2(self) -> Pieces:
+        """Return the H2 norm, with the gradient of Levine and Athans (1970)."""
+        plant, B, C, D, (P, L) = self.plant, self.B, self.C, self.D, self.gramians
+        output = np.vdot(C @ P, C)
+        square = output + (np.vdot(D, D) if plant.discrete else 0)
+        rounding = 1e-14 * np.vdot(C, C) * np.trace(P)
+        trusted = abs(np.vdot(L @ B, B) - output) <= _AGREEMENT * abs(square) + rounding
+        value = math.sqrt(max(square, 1e-300)) if trusted else math.inf
+
+        def gradient(weights: Array) -> Array:
+            costate = plant.B2.T @ L
+            by_state = (costate @ self.A if plant.discrete else costate) + plant.D12.T @ C
+            by_noise = costate @ B + (plant.D12.T @ D if plant.discrete else 0)
+            half = by_state @ P @ plant.C2.T + by_noise @ plant.D21.T
+            return self._chain(half * (weights[0] / value))
+
+        return Pieces(np.array([value]), gradient, self)
+
+    def hinf(self, enough: float = math.inf) -> Pieces:
+        """Return the H∞ norm, with the gradient of its peak (Apkarian and Noll, 2006).
+
+        Above `enough` the value is only a lower estimate, and the gradient is zero.
+        """
+        plant, guesses = self.plant, self._peaks.setdefault(self._channel, [])
+        system = System(self.A, self.B, self.C, self.D, plant.discrete)
+        sharp = resonances(self._spectrum.lyapunov.eigenvalues, plant.discrete, 2)
+        value, frequency = Response(system).climb(np.append(guesses, sharp), enough=enough)
+        if 0 < frequency < math.inf:
+            others = [old for old in guesses if abs(old - frequency) > 0.02 * frequency]
+            guesses[:] = [frequency, *others[:3]]
+
+        def gradient(weights: Array) -> Array:
+            if value > enough:
+                return np.zeros_like(self.gain)
+            response, left, right = self.D, plant.D12, plant.D21
+            if plant.discrete or frequency < math.inf:
+                point = boundary_points(np.array(frequency), plant.discrete)
+                pencil = point * np.eye(plant.n) - self.A
+                solved = np.linalg.solve(pencil, np.hstack([self.B, plant.B2]))
+                from_w, from_u = solved[:, : plant.nw], solved[:, plant.nw :]
+                response, left = response + self.C @ from_w, left + self.C @ from_u
+                right = right + plant.C2 @ from_w
+            U, _, Vh = np.linalg.svd(response, full_matrices=False)
+            slope = np.outer(U[:, 0].conj() @ left, right @ Vh[0].conj()).real
+            return self._chain(weights[0] * slope)
+
+        return Pieces(np.array([value]), gradient, self)
+
+    @property
+    def poles(self) -> Array:
+        return self._spectrum.eigen[0]
+
+    def pole_gradient(self, weights: Array) -> Array:
+        """Return the gradient of a function whose change is Re Σ weights·d(poles)."""
+        _, left, right = self._spectrum.eigen
+        used = np.flatnonzero(weights)
+        left, right = left[:, used], right[:, used]
+        alignment = np.sum(left * right, axis=0)
+        # A defective pole has no derivative. It is one that no gain moves, or a passing one.
+        scale = np.where(np.abs(alignment) > 1e-14, weights[used] / alignment, 0)
+        return self._chain(((self.plant.B2.T @ left * scale) @ (self.plant.C2 @ right).T).real)
+
+    def curvature(self, damping: float) -> tuple[Array, Array]:
+        """Return R and Y such that ΔK ↦ R·ΔK·Y leads the Hessian of log(H2 norm), in the scales.
+
+        With no pattern, a step in this metric is one of Kleinman's iteration for the Riccati
+        equation. Both are positive definite, and `damping` pulls them to their diagonals.
+        """
+        plant, (P, L), scales = self.plant, self.gramians, self.scales
+        weight, felt = plant.D12.T @ plant.D12, plant.B2.T @ L @ plant.B2
+        covariance, noise = plant.C2 @ P @ plant.C2.T, plant.D21 @ plant.D21.T
+        square = np.vdot(self.C @ P, self.C)
+        if plant.discrete:
+            R, Y, square = weight + felt, covariance + noise, square + np.vdot(self.D, self.D)
+        else:
+            # An input that costs nothing directly still costs through the states that it moves.
+            share = np.where(np.diag(weight) > 0, 0.03, 1)
+            R = weight + felt * np.outer(share, share) / scales.rate
+            Y = covariance + noise * scales.rate
+        R = R * np.outer(scales.inputs, scales.inputs) / (square if square > 0 else 1)
+        return _damped(R, damping), _damped(Y * np.outer(scales.outputs, scales.outputs), damping)
+
+
+def _damped(matrix: Array, damping: float) -> Array:
+    diagonal = np.diag(matrix).clip(0)
+    floor = 1e-3 * np.median(diagonal) * damping + 1e-14 * diagonal.max() or 1.0
+    return np.asarray(matrix + np.diag(damping * diagonal + floor))

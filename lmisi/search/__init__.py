@@ -1,0 +1,15 @@
+"""The search for a controller: short lists of stages, and the one loop that runs them."""
+
+from lmisi.search import dynamic, static
+from lmisi.search.stages import JUDGE_START, POLISH, REFINE_START, RESTARTS, Search, Stage
+from lmisi.structures.dynamic import Dynamic
+from lmisi.structures.gain import StaticGain
+
+# A structure that has no entry here is tuned from the given start and from random ones.
+_STAGES = {StaticGain: static.stages, Dynamic: dynamic.stages}
+
+
+def stages_of(search: Search) -> tuple[Stage, ...]:
+    """Return the stages that suit a problem's structure and the user's options."""
+    choose = _STAGES.get(type(search.problem.structure))
+    return (JUDGE_START, *(choose(search) if choose else (REFINE_START, RESTARTS, POLISH)))

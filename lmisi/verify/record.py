@@ -1,0 +1,90 @@
+"""A verified result as plain data, for the layers that store, draw and present it."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from lmisi.budget import Budget, logger
+from lmisi.errors import Error
+from lmisi.goals.objectives import name_of
+from lmisi.linalg.system import System
+from lmisi.numerics import guarded
+from lmisi.patterns import Pattern
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.verify import bounds
+from lmisi.verify.evaluation import check_order, evaluate
+from lmisi.verify.judge import Verdict
+
+
+def proven_bound(problem: Problem, budget: Budget, tight: bool = True) -> bounds.LowerBound | None:
+    """Return the best lower bound on the cost: the largest over the norms in the objective."""
+    found = (bounds.lower_bound(each, budget, tight) for each in problem.norm_problems())
+    return max(filter(None, found), key=lambda bound: bound.value, default=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """All that a Design is made of. Everything else is derived from it.
+
+    `candidate` holds the final controller, with the claims of the convex step that still hold
+    for it, and every step tried. `verdict` is the judge's word on that candidate.
+    `convex_controller` is the controller of a dynamic design's convex step.
+    """
+
+    problem: Problem
+    candidate: Candidate
+    verdict: Verdict
+    method: str
+    convex_controller: System | None = None
+
+    @property
+    def objective_text(self) -> str:
+        goals = self.problem.objective
+        return name_of(goals) or ", ".join(map(str, goals))
+
+    @property
+    def patterns(self) -> tuple[Pattern, Pattern | None, Pattern | None]:
+        """S, and the T and R of the convex step if there was one."""
+        used = self.candidate.restriction
+        return (self.problem.S, None, None) if used is None else (self.problem.S, used.T, used.R)
+
+    @cached_property
+    def cost(self) -> float:
+        if self.verdict.cost is not None:
+            return self.verdict.cost
+        return evaluate(list(self.problem.plants), self.candidate.K, self.problem.objective)
+
+    @cached_property
+    def floor(self) -> bounds.LowerBound | None:
+        """The proven lower bound on the cost, with its reason."""
+        if self.problem.only_stability:
+            return None
+        check_order("the plant", self.problem.plant.n)
+        with guarded(self.problem.plant.n):
+            floor = proven_bound(self.problem, Budget())
+        if floor is not None and floor.value > self.cost * (1 + 1e-5):
+            logger.warning("dropped the lower bound %g: the verified cost is lower", floor.value)
+            return None
+        return floor
+
+    @property
+    def lower_bound(self) -> float | None:
+        return None if self.floor is None else min(float(self.floor.value), self.cost)
+
+    @property
+    def gap(self) -> float | None:
+        return self.cost / self.lower_bound - 1 if self.lower_bound else None
+
+    def figures(self) -> dict[str, Any]:
+        """Return the costs and the size, as a study's rows and the command line give them."""
+        costs = {"cost": self.verdict.cost, "bound": self.verdict.bound}
+        costs |= {"lower_bound": None, "gap": None}
+        if self.verdict.cost is not None:  # Otherwise they would take dense work.
+            with suppress(Error):  # A verified design stands without its lower bound.
+                costs |= {"lower_bound": self.lower_bound, "gap": self.gap}
+        values: dict[str, Any] = {name: x if x is None else float(x) for name, x in costs.items()}
+        values["links"] = self.problem.S.nnz
+        if self.problem.structure.dynamic:
+            values["states"] = self.candidate.K.order
+        return values

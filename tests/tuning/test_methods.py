@@ -1,0 +1,78 @@
+"""The line search, the preconditioner and the homotopy, each against its own definition."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+from hypothesis import given
+from hypothesis import strategies as st
+
+import lmisi
+from lmisi.budget import Budget
+from lmisi.linalg.system import System
+from lmisi.problems.posing import pose
+from lmisi.structures import gain
+from lmisi.structures.structure import Parametrisation
+from lmisi.tuning.descent import Descent
+from lmisi.tuning.homotopy import Homotopy
+from lmisi.tuning.quasi_newton import Effort, _line_search
+from tests import oracle
+
+SEEDS = st.integers(0, 10**6)
+
+
+def unstable(seed, dt=0):
+    rng = np.random.default_rng(seed)
+    A, B = rng.normal(size=(4, 4)) + 1.5 * np.eye(4), np.eye(4, 3) + rng.normal(size=(4, 3)) / 2
+    return lmisi.Plant.from_lqr(A, B, 1, 1, dt=dt)
+
+
+def near_lqr(seed, norm="h2"):
+    plant = unstable(seed)
+    K = -plant.B2.T @ la.solve_continuous_are(plant.A, plant.B2, np.eye(4), np.eye(3))
+    descent = Descent(pose(plant, None, norm), seed)
+    return descent, descent.nearest(System.gain(2 * K)), K
+
+
+@given(SEEDS, st.sampled_from(["h2", "hinf"]), st.sampled_from([1e-3, 1, 1e3]))
+def test_the_line_search_meets_the_weak_wolfe_conditions(seed, norm, length):
+    descent, x, _ = near_lqr(seed, norm)
+    merit = descent.merit()
+    start = merit(x)
+    direction = -length * start.gradient / la.norm(start.gradient)
+    found = _line_search(merit, start, direction, Effort(Budget(), 100))
+    step = found.x - start.x
+    assert found.value <= start.value + 1e-4 * start.gradient @ step
+    assert found.gradient @ step >= 0.9 * start.gradient @ step
+
+
+@pytest.mark.parametrize("coupled", [1500, 0])
+def test_the_preconditioner_inverts_the_metric(monkeypatch, coupled):
+    monkeypatch.setattr(gain, "MOST_COUPLED", coupled)
+    descent, x, _ = near_lqr(1)
+    R, Y = descent.merit()(x).cost.loop.curvature(1e-6)
+    R = R if coupled else np.diag(np.diag(R))  # A large metric ignores the inputs' coupling.
+    step = np.random.default_rng(0).normal(size=x.size)
+    gradient = np.kron(R, Y) @ step
+    assert descent.parameters.preconditioner(x, R, Y)(gradient) == pytest.approx(step)
+    general = Parametrisation.preconditioner(descent.parameters, x, R, Y)
+    assert general(gradient) == pytest.approx(step, rel=1e-5)
+
+
+def test_preconditioned_descent_reaches_lqr_in_few_evaluations():
+    descent, x, K = near_lqr(2)
+    found = descent.improve(x, 1e-10, Effort(Budget(), 25))
+    assert descent.controller(found).D == pytest.approx(K, abs=1e-2 * abs(K).max())
+
+
+@given(SEEDS, st.sampled_from([0, 1]), st.sampled_from([Homotopy(), Homotopy(1)]))
+def test_the_homotopy_stabilises_a_controllable_plant_from_zero(seed, dt, homotopy):
+    plant = unstable(seed, dt)
+    descent = Descent(pose(plant, None, "h2"), seed)
+    x = descent.stabilise(np.zeros(12), homotopy, Effort(Budget(), 1500))
+    assert oracle.extent(plant.A + plant.B2 @ descent.controller(x).D, dt) < dt
+
+
+def test_the_homotopy_gives_up_where_no_gain_stabilises():
+    plant = lmisi.Plant.from_lqr([[0, 1], [1, 0.1]], [0, 1], 1, 1)
+    descent = Descent(pose(plant, [[1, 0]], "h2"), 0)
+    assert descent.stabilise(np.zeros(1), Homotopy(), Effort(Budget(), 1500)) is None
