@@ -90,6 +90,22 @@ def stable_subspace(A: Array, G: Array, Q: Array) -> tuple[Array, Array, Array, 
     return U[:n], ratio * U[n:], T[:count, :count], np.unique(np.abs(values[near].imag))
 
 
+def saddle_subspace(form: Regular, level: float) -> tuple[Array, Array, Array, Array, Array]:
+    """Return the decaying saddle-point motions of the game |z|² − level²·|w|².
+
+    They are their states, costates and w, then the Λ and the frequencies of `stable_subspace`.
+    """
+    worst = np.hstack([form.D.T @ form.C, form.B1.T]) / level**2
+    worst = np.linalg.solve(np.eye(len(worst)) - form.D.T @ form.D / level**2, worst)
+    on_state, on_costate = np.hsplit(worst, 2)
+    X, costate, motion, frequencies = stable_subspace(
+        form.A + form.B1 @ on_state,
+        form.B2 @ form.B2.T - form.B1 @ on_costate,
+        form.C.T @ (form.C + form.D @ on_state),
+    )
+    return X, costate, on_state @ X + on_costate @ costate, motion, frequencies
+
+
 def stabilising_solution(form: Regular) -> tuple[Array, LyapunovSolver | None] | None:
     """Return the stabilising solution, polished by Newton steps, and its loop's Lyapunov solver."""
     if not len(form.A):

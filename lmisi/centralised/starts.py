@@ -48,7 +48,7 @@ class Regulator:
 
 
 def regulator(plant: Plant, extra: float = EXTRA_WEIGHT) -> Regulator | None:
-    """Return the LQR on the whole state. A singular cost gets the weight `extra`, or more."""
+    """Return the LQR on the whole state. A singular cost gets the weight `extra` or more, if any."""
     plant = without_feedthrough(plant)
     # Units that suit the disturbances can hide a state that u moves only weakly.
     for d in (state_units(each) for each in (plant, control_problem(plant))):
@@ -117,6 +117,8 @@ def local_approximation(K: System, S: Array, owners: Array, poles: Array) -> Sys
 def _regularised(plant: Plant, extra: float) -> Iterator[tuple[Plant, float, float]]:
     """Yield the plant with ever more weight on x and on u, and those two weights."""
     yield plant, 0, 0
+    if not extra:
+        return
     size = norm_or_one(plant.C1) / np.sqrt(plant.n)
     effort = column_norms(plant.B2) / norm_or_one(plant.A)
     for on_x, on_u in ((extra, 0), (0, extra), (extra, extra), (0.1, 0.1), (10, 10)):

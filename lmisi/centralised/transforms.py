@@ -4,7 +4,7 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.errors import Infeasible
-from lmisi.linalg.scaling import balancing, column_norms, norm_or_one
+from lmisi.linalg.scaling import balancing, column_norms, norm_or_one, pseudo_inverse
 from lmisi.linalg.system import System
 from lmisi.patterns.graphs import reached
 from lmisi.systems.plant import Plant, dense_plant, derive, whole
@@ -96,6 +96,11 @@ def with_feedback(P: Plant, K: Array) -> Plant:
     BK, DK = P.B2 @ K, P.D12 @ K
     P = derive(P, A=P.A + BK @ P.C2, B1=P.B1 + BK @ P.D21)
     return derive(P, C1=P.C1 + DK @ P.C2, D11=P.D11 + DK @ P.D21)
+
+
+def cancelling_gain(P: Plant) -> Array:
+    """Return the K that makes the loop's feedthrough D11 + D12·K·D21 least."""
+    return -pseudo_inverse(P.D12) @ P.D11 @ pseudo_inverse(P.D21.T).T
 
 
 def in_continuous_time(plant: Plant) -> Plant:

@@ -57,3 +57,9 @@ def column_norms(matrix: Array) -> Array:
     """Return the length of each column, and 1 for a zero column."""
     norms = np.linalg.norm(matrix, axis=0)
     return np.where(norms > 0, norms, 1.0)
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """Return a least-squares inverse whose rank does not depend on the units of the columns."""
+    lengths = column_norms(matrix)
+    return np.asarray(np.linalg.pinv(matrix / lengths, 1e-12) / lengths[:, None])

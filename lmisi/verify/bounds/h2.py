@@ -8,8 +8,8 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.centralised.riccati import EPS, LARGE, Storage, storage, time_to_solve
-from lmisi.centralised.transforms import dual, select, shifted, with_feedback
-from lmisi.linalg.scaling import column_norms, norm_or_one
+from lmisi.centralised.transforms import cancelling_gain, dual, select, shifted, with_feedback
+from lmisi.linalg.scaling import norm_or_one
 from lmisi.systems.plant import Plant
 
 ROUNDING = 16 * EPS
@@ -35,7 +35,7 @@ def centralised(plant: Plant, budget: Budget) -> float:
         return informed(plant, np.ones(plant.B2.shape[1], int), budget)
     if not plant.discrete and plant.D11.any():
         # The norm is finite only under a K(∞) that cancels D11, so that may as well be built in.
-        plant = with_feedback(plant, _cancelling_gain(plant))
+        plant = with_feedback(plant, cancelling_gain(plant))
     return _best(plant, _output_feedback, budget)
 
 
@@ -97,13 +97,6 @@ def _output_feedback(plant: Plant, control: Storage) -> tuple[float, float]:
         extra -= ROUNDING * np.sum(np.abs(P) @ np.abs(plant.A) * np.abs(error))
     loss = _energy(control.slack, plant.B1) + _energy(estimation.slack, plant.C1.T)
     return known + max(float(extra), 0.0), loss
-
-
-def _cancelling_gain(plant: Plant) -> Array:
-    def inverse(D: Array) -> Array:
-        return np.linalg.pinv(D / column_norms(D), 1e-12) / column_norms(D)[:, None]
-
-    return -inverse(plant.D12) @ plant.D11 @ inverse(plant.D21.T).T
 
 
 def _energy(P: Array, B: Array) -> float:

@@ -15,7 +15,7 @@ import scipy.linalg as la
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.centralised.regular import NO_WEIGHT, Regular, regular_form, without_boundary_zeros
-from lmisi.centralised.riccati import EPS, LARGE, stable_subspace, time_to_solve
+from lmisi.centralised.riccati import EPS, LARGE, saddle_subspace, time_to_solve
 from lmisi.centralised.transforms import dual, in_continuous_time
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.scaling import norm_or_one
@@ -134,20 +134,13 @@ def _witnesses(form: Regular, level: float) -> Witnesses:
     none = np.zeros((len(form.basis), 0)), np.zeros((0, 0))
     if not len(form.A):
         return Witnesses(*none, np.zeros(0))
-    worst = np.hstack([form.D.T @ form.C, form.B1.T]) / level**2
-    worst = np.linalg.solve(np.eye(len(worst)) - form.D.T @ form.D / level**2, worst)
-    on_state, on_costate = np.hsplit(worst, 2)
     try:
-        X, costate, motion, frequencies = stable_subspace(
-            form.A + form.B1 @ on_state,
-            form.B2 @ form.B2.T - form.B1 @ on_costate,
-            form.C.T @ (form.C + form.D @ on_state),
-        )
+        X, costate, worst, motion, frequencies = saddle_subspace(form, level)
     except np.linalg.LinAlgError:
         return Witnesses(*none, np.zeros(1))
     if not len(motion):
         return Witnesses(*none, frequencies)
-    output = form.C @ X + form.D @ (on_state @ X + on_costate @ costate)
+    output = form.C @ X + form.D @ worst
     try:
         return Witnesses(*_measure(form, X, costate, output, motion), frequencies)
     except np.linalg.LinAlgError:

@@ -1,0 +1,95 @@
+"""The optimal controller of a plant without a pattern, for either norm."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.budget import Budget
+from lmisi.centralised.hinf import hinf_controller
+from lmisi.centralised.starts import lqg_controller, regulator
+from lmisi.centralised.transforms import (
+    allow_for_feedthrough,
+    cancelling_gain,
+    dual,
+    in_continuous_time,
+    shifted,
+    with_feedback,
+    without_feedthrough,
+)
+from lmisi.linalg.scaling import column_norms, norm_or_one
+from lmisi.linalg.system import System
+from lmisi.systems.plant import Plant, derive, whole
+
+# A pole this much slower than the fastest stands for an integrator, and sets no time scale.
+_INTEGRATOR = 1e-4
+
+
+def optimal_controllers(
+    plant: Plant, norm: str | None, weight: float, rate: float, floor: float, budget: Budget
+) -> list[System]:
+    """Return controllers that are optimal, or nearly, for the plant regularised by `weight`.
+
+    The one of the lowest order comes first. Every pole of their loops decays faster than `rate`.
+    `floor` is a lower bound on the H∞ norm, or 0. With no weight a singular plant gives none.
+    """
+    P = without_feedthrough(shifted(plant, rate))
+    if norm == "hinf":
+        solution = hinf_controller(regularised(P, weight), budget, floor)
+        found = [solution.limit, solution.K] if solution else []
+    else:
+        found = [_h2_controller(P, weight, plant.is_state_feedback)]
+    return [allow_for_feedthrough(_shifted_back(K, rate), plant.D22) for K in found if K]
+
+
+def _h2_controller(P: Plant, weight: float, static: bool) -> System | None:
+    if static:
+        control = regulator(regularised(P, weight), extra=0)
+        return control and System.gain(control.gain, P.dt)
+    # In continuous time the norm is finite only under a K(∞) that cancels D11.
+    direct = cancelling_gain(P) * (not P.discrete)
+    K = lqg_controller(regularised(with_feedback(P, direct), weight), extra=0)
+    return K and replace(K, D=K.D + direct)
+
+
+def regularised(plant: Plant, weight: float) -> Plant:
+    """Add what the Riccati equations lack to z and w, at the relative size `weight`."""
+    if not weight:
+        return plant
+    point = _typical_point(plant)
+    plant = _with_weights(plant, weight, point)
+    return plant if plant.is_state_feedback else dual(_with_weights(dual(plant), weight, point))
+
+
+def _with_weights(P: Plant, weight: float, point: complex) -> Plant:
+    """Weigh u if z hardly does so at high frequencies, and y if z misses a boundary mode.
+
+    For the transposed plant these are noise on the sensors, and noise on the inputs.
+    """
+    gains = np.abs(whole(P).at(point))
+    u, y = column_norms(gains[: P.nz, P.nw :]), column_norms(gains[P.nz :, : P.nw].T)
+    direct = in_continuous_time(P).D12 / u
+    if np.linalg.matrix_rank(direct, tol=weight) < P.m:
+        P = _with_outputs(P, np.zeros((P.m, P.n)), weight * np.diag(u))
+    if regulator(P, extra=0) is None:
+        sizes = weight * norm_or_one(gains[: -P.p, : P.nw]) / y
+        P = _with_outputs(P, sizes[:, None] * P.C2, np.zeros((P.p, P.m)))
+    return P
+
+
+def _with_outputs(P: Plant, C: Array, D: Array) -> Plant:
+    D11 = np.pad(P.D11, ((0, len(C)), (0, 0)))
+    return derive(P, C1=np.vstack([P.C1, C]), D11=D11, D12=np.vstack([P.D12, D]))
+
+
+def _typical_point(plant: Plant) -> complex:
+    """Return a point as far out as the plant's median pole, at an angle where poles are rare."""
+    speeds = np.abs(np.linalg.eigvals(plant.A) - plant.discrete)
+    speeds = speeds[speeds > _INTEGRATOR * speeds.max()]
+    return plant.discrete + (np.exp(np.median(np.log(speeds))) if len(speeds) else 1) * np.exp(1.1j)
+
+
+def _shifted_back(K: System, rate: float) -> System:
+    if K.discrete:
+        return replace(K, A=K.A * np.exp(-rate), B=K.B * np.exp(-rate))
+    return replace(K, A=K.A - rate * np.eye(K.order))
