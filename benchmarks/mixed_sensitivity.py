@@ -29,7 +29,7 @@ def mixed_sensitivity(seed: int) -> lmisi.Plant:
 
 
 def _siso(rng: np.random.Generator, speed: float) -> control.StateSpace:
-    """Return one to three lags, resonances or unstable poles, with a zero on either side or none."""
+    """Return one to three lags, resonances or unstable poles, and perhaps a zero on either side."""
     G = control.ss([], [], [], 10 ** rng.uniform(-0.5, 1))
     for _ in range(rng.integers(1, 4)):
         w, kind = speed * 10 ** rng.uniform(-1, 1), rng.random()

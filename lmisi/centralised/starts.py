@@ -48,7 +48,7 @@ class Regulator:
 
 
 def regulator(plant: Plant, extra: float = EXTRA_WEIGHT) -> Regulator | None:
-    """Return the LQR on the whole state. A singular cost gets the weight `extra` or more, if any."""
+    """Return the LQR of the state. A singular cost gets a weight from `extra` up, if not 0."""
     plant = without_feedthrough(plant)
     # Units that suit the disturbances can hide a state that u moves only weakly.
     for d in (state_units(each) for each in (plant, control_problem(plant))):

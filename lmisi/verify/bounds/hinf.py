@@ -26,6 +26,8 @@ from lmisi.verify.bounds.h2 import discounted
 TOLERANCE = 2e-5
 # This share is taken off the bound, for the rounding of the last singular value.
 BACK_OFF = 1e-9
+# Signals that decay this much slower than the fastest are worth another try with a discount.
+SLOW = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +35,13 @@ class Witnesses:
     """Decaying signals, one for each column, whose η are orthonormal.
 
     `start` holds their ξ(0), and `gain` is a square root of the Gram matrix of their v.
-    `frequencies` are where sinusoids may do better.
+    `frequencies` are where sinusoids may do better. `slow` signals lose much to the allowances.
     """
 
     start: Array
     gain: Array
     frequencies: Array
+    slow: bool = False
 
 
 def centralised(plant: Plant, budget: Budget) -> float:
@@ -70,7 +73,7 @@ def _climb_twice(plant: Plant, budget: Budget) -> tuple[float, bool]:
 def _climb(plant: Plant, forms: list[Regular], budget: Budget) -> tuple[float, bool]:
     """Ask for witnesses against a level just above the bound so far, until there is none.
 
-    Also return whether the last level was free of zeros on the boundary, which hide witnesses.
+    Also return whether the last level was free of zeros at the boundary, which hide witnesses.
     """
     noise = BACK_OFF * np.linalg.norm(plant.D11)
     noise += 1e-12 * np.linalg.norm(plant.B1) * np.linalg.norm(plant.C1) / norm_or_one(plant.A)
@@ -86,7 +89,7 @@ def _climb(plant: Plant, forms: list[Regular], budget: Budget) -> tuple[float, b
             for frequency in _midpoints(found.frequencies, 12 if plant.n <= LARGE else 2):
                 if time_to_solve(plant.n, budget):
                     bound = max(bound, _at_frequency(form, frequency))
-        settled = not len(future.frequencies) and not len(past.frequencies)
+        settled = not any(len(found.frequencies) or found.slow for found in (future, past))
         if bound <= noise or bound < level < math.inf:
             break
         level = bound * (1 + TOLERANCE)
@@ -141,8 +144,9 @@ def _witnesses(form: Regular, level: float) -> Witnesses:
     if not len(motion):
         return Witnesses(*none, frequencies)
     output = form.C @ X + form.D @ worst
+    slow = -np.diag(motion).max() < SLOW * np.abs(motion).max()
     try:
-        return Witnesses(*_measure(form, X, costate, output, motion), frequencies)
+        return Witnesses(*_measure(form, X, costate, output, motion), frequencies, slow)
     except np.linalg.LinAlgError:
         return Witnesses(*none, np.append(0, frequencies[frequencies > 0]))
 
