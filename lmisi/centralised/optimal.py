@@ -38,12 +38,12 @@ def optimal_controllers(
         solution = hinf_controller(regularised(P, weight), budget, floor)
         found = [solution.limit, solution.K] if solution else []
     else:
-        found = [_h2_controller(P, weight, plant.is_state_feedback)]
+        found = [_h2_controller(P, weight)]
     return [allow_for_feedthrough(_shifted_back(K, rate), plant.D22) for K in found if K]
 
 
-def _h2_controller(P: Plant, weight: float, static: bool) -> System | None:
-    if static:
+def _h2_controller(P: Plant, weight: float) -> System | None:
+    if P.is_state_feedback:
         control = regulator(regularised(P, weight), extra=0)
         return control and System.gain(control.gain, P.dt)
     # In continuous time the norm is finite only under a K(∞) that cancels D11.

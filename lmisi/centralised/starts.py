@@ -20,10 +20,9 @@ from lmisi.centralised.transforms import (
     without_feedthrough,
 )
 from lmisi.linalg.lyapunov import LyapunovSolver
-from lmisi.linalg.scaling import balanced, balancing, column_norms, norm_or_one
+from lmisi.linalg.scaling import balancing, column_norms, norm_or_one
 from lmisi.linalg.stability import decay_rates, is_stable
 from lmisi.linalg.system import System
-from lmisi.linalg.truncation import truncated
 from lmisi.systems.plant import Plant, derive
 
 # The extra weight that a singular cost gets, relative to its own. It limits the bandwidth.
@@ -98,20 +97,6 @@ def lqr_on_measurements(plant: Plant) -> Array | None:
     floor = EXTRA_WEIGHT * norm_or_one(plant.B1 / units[:, None]) * units
     P = solver.solve(plant.B1 @ plant.B1.T + np.diag(floor**2))
     return _solve(plant.C2 @ P @ plant.C2.T, plant.C2 @ P @ F.T, rcond=1e-10).T
-
-
-def local_approximation(K: System, S: Array, owners: Array, poles: Array) -> System:
-    """Approximate each row of K, on S, with the states that `owners` gives to that input.
-
-    States that a row does not need keep the given `poles`.
-    """
-    A, B, C = np.diag(poles), np.zeros((len(owners), S.shape[1])), np.zeros((len(S), len(owners)))
-    for i in np.unique(owners) if K.order else ():
-        states, reads = np.flatnonzero(owners == i), np.flatnonzero(S[i])
-        row = truncated(balanced(K.select(np.array([i]), reads)), len(states))
-        states = states[: row.order]
-        A[np.ix_(states, states)], B[np.ix_(states, reads)], C[i, states] = row.A, row.B, row.C[0]
-    return System(A, B, C, K.D * S, K.dt)
 
 
 def _regularised(plant: Plant, extra: float) -> Iterator[tuple[Plant, float, float]]:

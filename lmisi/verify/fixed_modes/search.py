@@ -13,8 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from lmisi.arguments import Array, Sparse, dense
 from lmisi.budget import Budget
-from lmisi.centralised.channels import column_norms, norm_or_one
-from lmisi.linalg.scaling import balancing
+from lmisi.linalg.scaling import balancing, column_norms, norm_or_one
 from lmisi.linalg.system import System
 from lmisi.patterns.graphs import groups
 from lmisi.patterns.pattern import Pattern, nonzeros
