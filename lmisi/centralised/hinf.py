@@ -137,7 +137,7 @@ def _bisect(
             low = level
         else:
             high, best = level, K
-    return best and (high, best)
+    return None if best is None else (high, best)
 
 
 def _game_solution(form: Regular, level: float) -> tuple[Array, Array]:

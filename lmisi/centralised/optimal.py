@@ -45,7 +45,7 @@ def optimal_controllers(
 def _h2_controller(P: Plant, weight: float) -> System | None:
     if P.is_state_feedback:
         control = regulator(regularised(P, weight), extra=0)
-        return control and System.gain(control.gain, P.dt)
+        return None if control is None else System.gain(control.gain, P.dt)
     # In continuous time the norm is finite only under a K(∞) that cancels D11.
     direct = cancelling_gain(P) * (not P.discrete)
     K = lqg_controller(regularised(with_feedback(P, direct), weight), extra=0)
