@@ -18,6 +18,8 @@ from lmisi.linalg.system import System
 _LEVEL_STEP = 1e-9
 # The iteration converges quadratically, so only rounding noise can use up this many levels.
 _MOST_LEVELS = 30
+# Screened gains are confirmed so many at a time, until none lies this share above a confirmed one.
+_CONFIRMED, _SCREENING = 3, 1e-6
 
 
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
@@ -40,8 +42,13 @@ class Response:
         if len(points) <= FEW_POINTS or self.system.order <= FEW_STATES:
             return gains
         # The Schur form is less accurate, so it only screens: the highest are solved directly.
-        highest = np.argsort(gains)[-3:]
-        gains[highest] = self._at(points[highest])
+        # Beside very slow poles it can be wholly wrong, and the next highest then follow.
+        order = np.argsort(-gains)
+        for start in range(0, len(order), _CONFIRMED):
+            highest, rest = np.split(order, [start + _CONFIRMED])
+            gains[highest[start:]] = self._at(points[highest[start:]])
+            if gains[rest].max(initial=0) <= (1 + _SCREENING) * gains[highest].max():
+                break
         return np.asarray(np.minimum(gains, gains[highest].max()))
 
     def _at(self, points: Array) -> Array:

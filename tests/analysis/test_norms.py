@@ -8,7 +8,10 @@ from hypothesis import strategies as st
 
 import lmisi
 from lmisi.linalg.lyapunov import LyapunovSolver
+from lmisi.linalg.peak import Response
+from lmisi.linalg.response import FEW_POINTS, response
 from lmisi.linalg.stability import is_stable
+from lmisi.linalg.system import System
 from tests import oracle
 from tests.plants import random_plant
 
@@ -160,3 +163,16 @@ def test_a_loop_that_is_far_from_normal_gets_its_norm_until_rounding_decides_sta
     nudged = [fragile.A + sign * np.spacing(fragile.A) * np.eye(2, k=1) for sign in (1, -1)]
     assert max(oracle.extent(A, dt) for A in nudged) > dt
     assert lmisi.norm(fragile) == np.inf
+
+
+def test_wrong_gains_from_the_schur_form_hide_no_peak(monkeypatch):
+    # Beside poles near 1e-7 the Schur form has given gains that were far too high.
+    def spoilt(system, points):
+        values = response(system, points)
+        yield values + 100 * (np.abs(points) < 1e-2)[:, None, None] * (len(points) > FEW_POINTS)
+
+    monkeypatch.setattr("lmisi.linalg.peak.response_batches", spoilt)
+    poles, frequencies = np.linspace(1, 2, 40), np.geomspace(1e-4, 10, 50)
+    high_pass = System(-np.diag(poles), np.ones((40, 1)), -poles[None], np.full((1, 1), 40.0))
+    highest = abs(np.sum(10j / (10j + poles)))
+    assert Response(high_pass).gains(frequencies).max() == pytest.approx(highest)
