@@ -1,10 +1,8 @@
 """The plants and the pattern that a command's options name."""
 
-import math
 import warnings
 from argparse import Namespace
 
-from lmisi.arguments import is_zero
 from lmisi.cli.output import complain
 from lmisi.errors import InputError
 from lmisi.files.loading import load_quietly
@@ -21,25 +19,23 @@ def read_problem(args: Namespace) -> tuple[list[Plant], Pattern | None]:
         names.setdefault("S", None)
     plants, patterns = [], set()
     for path in args.plant:
-        problem, assumptions = load_quietly(path, dt=args.dt, names=names, sparse=args.sparse)
+        problem, assumptions = load_quietly(
+            path, dt=args.dt, names=names, sparse=args.sparse, rho=args.rho
+        )
         for note in problem.notes:
             if note in assumptions:
                 warnings.warn(f"{path}: {note}", stacklevel=1)
             elif args.verbose:
                 complain(f"{path}: {note}")
-        plants.append(_reweighted(problem.plant, args.rho))
+        plants.append(problem.plant)
         patterns |= {problem.S} - {None}
     as_plants(plants)
+    for path, plant in zip(args.plant, plants, strict=True):
+        for ours, first in ((plant.names.u, plants[0].names.u), (plant.names.y, plants[0].names.y)):
+            if ours != first and set(ours) == set(first):
+                raise InputError(f"{path} lists its signals in another order than {args.plant[0]}")
     if args.pattern:
         return plants, read_pattern(args.pattern, plants[0])
     if len(patterns) > 1:
         raise InputError("the files hold different patterns; give one with --pattern")
     return plants, next(iter(patterns), None)
-
-
-def _reweighted(plant: Plant, rho: float | None) -> Plant:
-    if rho is None:
-        return plant
-    if is_zero(plant.D12):
-        raise InputError("--rho has no effect: the plant puts no weight on the control (D12 = 0)")
-    return plant.replace(D12=math.sqrt(rho) * plant.D12)

@@ -3,6 +3,7 @@
 import difflib
 import hashlib
 import os
+import re
 import runpy
 import sys
 import tomllib
@@ -22,8 +23,8 @@ from lmisi.cli.parser import METHODS, design_parser
 from lmisi.design.result import Design
 from lmisi.errors import InputError
 from lmisi.files.access import as_path, check_file, check_writable, read_text, reading
-from lmisi.files.contents import Unreadable
-from lmisi.files.formats import read_contents
+from lmisi.files.contents import Unreadable, plain
+from lmisi.files.formats.readers import read_contents
 from lmisi.studies.identity import digest
 from lmisi.studies.points import Parameters, as_points, check_call, describe
 from lmisi.studies.study import Study
@@ -78,7 +79,7 @@ def _function(folder: Path, settings: dict[str, Any]) -> tuple[Any, list[Paramet
         run = _users_function(folder, settings)
         check_call(run, points[0])
         return run, points
-    recipe = Recipe(folder, settings)
+    recipe = Recipe(folder, settings, points)
     points = [recipe.identified(point) for point in points]
     recipe.check(points)
     return recipe, points
@@ -138,7 +139,10 @@ class Source:
 class Recipe:
     """Makes the design of a point, from the options of the static or the dynamic command."""
 
-    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, settings: dict[str, Any], points: list[Parameters]) -> None:
+        # A folder's files may be read because `names` asks for them.
+        names = [str(each["names"]) for each in (settings, *points) if "names" in each]
+        self._wanted = set(re.findall(r"[^=,:{}'\"]+", ",".join(names)))
         self._folder = folder.absolute()
         self._sources: dict[str, Source] = {}
         self._settings = self.identified(settings)
@@ -177,7 +181,7 @@ class Recipe:
         path = self._folder / as_path(setting, name)
         if name not in self._sources:
             with reading(path):
-                self._sources[name] = Source(name, _contents(path))
+                self._sources[name] = Source(name, _contents(path, self._wanted))
         return self._sources[name]
 
     def _options(self, point: Parameters) -> Namespace:
@@ -206,11 +210,17 @@ def _is_file(setting: str) -> bool:
     return getattr(SETTINGS[setting], "type", None) is Path
 
 
-def _contents(path: Path) -> str:
+def _contents(path: Path, wanted: set[str]) -> str:
     """Return a digest of a file, or of the matrices in a folder, where results may lie too."""
     if path.is_dir():
-        matrices = read_contents(path).variables.items()
-        return digest({name: m for name, m in matrices if not isinstance(m, Unreadable)})
+        contents = read_contents(path, wanted)
+        matrices = {k: m for k, m in contents.variables.items() if not isinstance(m, Unreadable)}
+        # Labels count only where they may rearrange a matrix, so that older stores still match.
+        orders = {
+            tuple(map(plain, side)) for pair in contents.labels.values() for side in pair if side
+        }
+        rearranged = len(set(map(frozenset, orders))) < len(orders)
+        return digest([matrices, contents.labels] if rearranged else matrices)
     check_file(path)
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -6,7 +6,7 @@ import secrets
 import shutil
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -116,7 +116,7 @@ def write_atomically(path: Path, data: bytes) -> None:
             stream.write(data)
             stream.flush()
             os.fsync(stream.fileno())
-        if target.exists():
+        with suppress(OSError):  # The file may be new, or on a network share that has no modes.
             shutil.copymode(target, draft)
         os.replace(draft, target)
     except OSError as error:

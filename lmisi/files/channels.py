@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lmisi.arguments import as_matrix, is_zero, shape_text
+from lmisi.arguments import Sparse, as_matrix, is_zero, shape_text
 from lmisi.errors import InputError
-from lmisi.files.contents import Unreadable
-from lmisi.files.naming import Roles, listing, plain
+from lmisi.files.contents import Unreadable, listing, plain
+from lmisi.files.naming import Roles
 from lmisi.systems.plant import Plant
 from lmisi.systems.quadratic import square_root
 
@@ -16,31 +16,32 @@ CHANNEL = ("A", "B2", "C2", "D22")
 MAX_DENSE_SIDE = 4000
 
 
-def build_plant(roles: Roles, sparse: bool) -> Plant:
-    """Return the plant, in continuous time and without names for its signals."""
+def plant_matrices(roles: Roles, sparse: bool) -> dict[str, Any]:
+    """Return the matrices to build a Plant from. Sparse ones stay sparse."""
     given = {role: roles.take(role) for role in CHANNEL} if roles.name("A") else _packed(roles)
     if given["B2"] is None:
         raise InputError(
             f"has no input matrix B, B2 or Bu, only {listing(roles.variables)}; "
             "say which variable it is with names={'B': ...}"
         )
-    for role, matrix in given.items():
-        if not sparse and matrix is not None and max(matrix.shape, default=0) > MAX_DENSE_SIDE:
+    n = len(given["A"]) if given["A"].ndim == 1 else (*given["A"].shape, 1)[0]
+    bare = Plant(B1=np.zeros((n, 1)), C1=np.zeros((1, n)), sparse=True, **given)
+    E = _descriptor(roles, n)
+    # By default, noise and cost pass over the algebraic equations and variables.
+    rows, columns = ((np.arange(n),) * 2) if E is None else map(np.unique, E.nonzero())
+    sizes = {"states": len(rows), "inputs": bare.m, "measurements": bare.p * bool(roles.name("C2"))}
+    for signals, size in sizes.items():
+        if size > MAX_DENSE_SIDE and not sparse:
             raise InputError(
-                f"{role} is {shape_text(matrix.shape)}, past the limit of {MAX_DENSE_SIDE} states, "
-                "inputs or measurements for a dense plant; load it with sparse=True"
+                f"has {size} {signals}, past the limit of {MAX_DENSE_SIDE} for a dense plant; "
+                "load it with sparse=True"
             )
-    try:
-        n = len(given["A"]) if given["A"].ndim == 1 else (*given["A"].shape, 1)[0]
-        bare = Plant(B1=np.zeros((n, 1)), C1=np.zeros((1, n)), sparse=True, **given)
-        _check_not_descriptor(roles, bare)
-        _check_whole(roles)
-        channels = _performance(roles, bare) | _disturbance(roles, bare)
-        _point_out_unused(roles, bare.n)
-        return Plant(D11=roles.take("D11"), sparse=sparse, **given, **channels)
-    except InputError as error:
-        renamed = any(role != name and role in str(error) for role, name in roles.used.items())
-        raise InputError(f"{error} ({roles.reading()})" if renamed else str(error)) from error
+    _check_whole(roles)
+    identity = sp.eye_array(n, format="csr")
+    given |= _performance(roles, bare, identity[columns])
+    given |= _disturbance(roles, bare, identity[rows].T)
+    _point_out_unused(roles, n)
+    return given | {"D11": roles.take("D11")} | ({} if E is None else {"E": E})
 
 
 def _packed(roles: Roles) -> dict[str, Any]:
@@ -56,17 +57,26 @@ def _packed(roles: Roles) -> dict[str, Any]:
     return {"A": packed[:n, :n], "B2": packed[:n, n:], "C2": packed[n:, :n], "D22": packed[n:, n:]}
 
 
-def _check_not_descriptor(roles: Roles, plant: Plant) -> None:
+def _descriptor(roles: Roles, n: int) -> Sparse | None:
+    """Return the E of E ẋ = A x + B u, unless it is I. An E of another shape is something else."""
     name, value = roles.name("E"), roles.peek("E")
-    if name is None or (getattr(value, "shape", ()) != plant.A.shape and "E" not in roles.chosen):
-        return
+    shape = getattr(value, "shape", (n, n))
+    fits = shape == (n, n) or (n == 1 and shape in ((), (1,)))
+    if name is None or not (fits or "E" in roles.chosen):
+        return None
     E = as_matrix(name, roles.take("E"), sparse=True)
-    if E.shape != plant.A.shape or not is_zero(E - sp.eye_array(plant.n)):
-        raise InputError(
-            f"{name} may be the matrix of a descriptor system E ẋ = Ax + Bu, which is not "
-            "supported: save E\\A and E\\B as A and B. If it is not, give it its role, as in "
-            f"names={{'B1': {name!r}}}, or ignore it with names={{'E': None}}"
+    if E.shape != (n, n):
+        raise InputError(f"{name} must be {n}×{n}, as A is, not {shape_text(E.shape)}")
+    if is_zero(E - sp.eye_array(n)):
+        return None
+    if "E" not in Plant.__init__.__annotations__:
+        raise InputError(f"{name} may be the matrix of a descriptor system, which is not supported")
+    if "E" not in roles.chosen and not roles.name("B1"):
+        roles.remark(
+            f"{name} is taken for the matrix of E ẋ = A x + B u; if it is the disturbance input, "
+            f"give names={{'B1': {name!r}}}"
         )
+    return E
 
 
 def _check_whole(roles: Roles) -> None:
@@ -88,8 +98,8 @@ def _performance_role(roles: Roles) -> str | None:
     return "H" if roles.name("H") and (likely or "H" in roles.chosen) else None
 
 
-def _performance(roles: Roles, plant: Plant) -> dict[str, Any]:
-    """Return C1 and D12: the file's, or those of its weights Q and R, or of identities."""
+def _performance(roles: Roles, plant: Plant, states: Sparse) -> dict[str, Any]:
+    """Return C1 and D12: the file's, or those of its weights Q and R, or for `states` and u."""
     if role := _performance_role(roles):
         if role == "H" and "H" not in roles.chosen:
             roles.remark(f"{roles.name('H')} is taken for the performance output C1")
@@ -114,14 +124,14 @@ def _performance(roles: Roles, plant: Plant) -> dict[str, Any]:
         N = name and roles.variables[name]
         if getattr(N, "shape", None) == (plant.n, plant.m) and not is_zero(N):
             roles.remark(f"{name} is not used; if it is a cross weight, save C1 and D12")
-    weights |= dict.fromkeys(missing, 1)
-    roots = [square_root(role, weights[role], size) for role, size in sizes.items()]
-    stacked = sp.block_diag(roots, "csc")
+    Q = states if "Q" in missing else square_root("Q", weights["Q"], plant.n)
+    R = square_root("R", 1 if "R" in missing else weights["R"], plant.m)
+    stacked = sp.block_diag([Q, R], "csc")
     return {"C1": stacked[:, : plant.n], "D12": stacked[:, plant.n :]}
 
 
-def _disturbance(roles: Roles, plant: Plant) -> dict[str, Any]:
-    """Return B1 and D21: the file's, or those of its covariances W and V, or I and 0."""
+def _disturbance(roles: Roles, plant: Plant, default: Sparse) -> dict[str, Any]:
+    """Return B1 and D21: the file's, or those of its covariances W and V, or `default` and 0."""
     if roles.name("B1"):
         _pass_over(roles, "WV", f"{roles.name('B1')} defines the disturbance", "B1")
         return {"B1": roles.take("B1"), "D21": roles.take("D21")}
@@ -129,7 +139,7 @@ def _disturbance(roles: Roles, plant: Plant) -> dict[str, Any]:
     measured = roles.name("C2") or "V" in roles.chosen
     sensor = _covariance(roles, "V", plant.p) if measured else None
     if process is None:
-        process = sp.eye_array(plant.n)
+        process = default
     if sensor is None:
         return {"B1": process}
     noise = sp.block_diag([process, sensor], "csr")

@@ -1,7 +1,9 @@
 """What every reader returns: the variables of a file, before anything is made of their names."""
 
+import inspect
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +17,8 @@ MAX_ENTRIES = 2 * MAX_DENSE_ENTRIES
 MAX_SPARSE_SIDE = 1_000_000
 MAX_VARIABLES = 10_000
 MAX_DEPTH = 16
+MAX_PARTS = 200_000
+MOST_LISTED = 12
 MODEL_CLASSES = ("ss", "tf", "zpk", "genss", "uss", "idss", "idtf", "sparss", "frd")
 
 
@@ -22,11 +26,27 @@ MODEL_CLASSES = ("ss", "tf", "zpk", "genss", "uss", "idss", "idtf", "sparss", "f
 class Unreadable:
     """A variable that is no matrix. That is an error only if the variable is wanted.
 
-    `reason` completes a sentence that starts with its name. `is_model` marks a MATLAB system.
+    `reason` completes a sentence that starts with its name. `is_model` marks a MATLAB system,
+    and `texts` has the strings of a list, which may name signals.
     """
 
     reason: str
     is_model: bool = False
+    texts: tuple[str, ...] = ()
+
+
+def text_variable(texts: Iterable[str]) -> Unreadable:
+    return Unreadable("holds text, not numbers", texts=tuple(texts))
+
+
+def plain(name: str) -> str:
+    """Return a name without what does not count: letter case, spaces and underscores."""
+    return re.sub(r"[\s_-]", "", name).lower()
+
+
+def listing(names: Iterable[str]) -> str:
+    names = list(names)
+    return ", ".join(names[:MOST_LISTED]) + ", ..." * (len(names) > MOST_LISTED) or "nothing"
 
 
 def undecoded(class_name: str, why: str = "which cannot be read") -> Unreadable:
@@ -45,20 +65,62 @@ Labels = tuple[str, ...] | None
 
 @dataclass
 class Contents:
-    """Variables by name, with dots for the fields of a struct, and the reader's doubts."""
+    """Variables by name, with dots for the fields of a struct, and the reader's doubts.
+
+    `unread` has the files of a folder that were not opened, and whether each may hold a matrix.
+    """
 
     variables: dict[str, Any] = field(default_factory=dict)
     labels: dict[str, tuple[Labels, Labels]] = field(default_factory=dict)
-    doubts: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    unread: dict[str, bool] = field(default_factory=dict)
     entries: int = 0
 
     def add(self, name: str, value: Any) -> None:
         if name in self.variables:
             value = Unreadable("is given twice; remove one")
+        elif isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.ndim == 1:
+            value = text_variable(value.tolist())
         elif isinstance(value, np.ndarray) and value.dtype.kind not in "biufc":
             value = Unreadable("holds text or objects, not numbers")
         self.variables[name] = value
         check_count(len(self.variables))
+
+    def add_nested(self, name: str, value: Any) -> None:
+        """Add a variable, each field of a dict, or a list that stands for a cell array."""
+        if isinstance(value, dict):
+            for key, part in value.items():
+                self.add_nested(f"{name}.{key}", part)
+        elif isinstance(value, list):
+            texts: list[tuple[str, ...]] = [getattr(part, "texts", ()) for part in value]
+            whole = all(len(each) == 1 for each in texts)
+            names = tuple(each[0] for each in texts if whole)
+            self.add(name, Unreadable("is a cell array, not a matrix", texts=names))
+        else:
+            self.add(name, value)
+
+    def named(self, names: Iterable[str]) -> list[str]:
+        """Return the variables, in any struct, with the first of `names` that occurs at all."""
+        structs = {name.rpartition(".")[0] for name in self.variables}
+        for wanted in names:
+            named = [
+                name
+                for name in self.variables
+                if f".{plain(name)}".endswith(f".{plain(wanted)}") and name not in structs
+            ]
+            if named:
+                return [wanted] if wanted in named else named
+        return []
+
+    def only(self, names: Sequence[str]) -> Any:
+        """Return the matrix with one of `names`, or else the only one."""
+        matches = self.named(names) or list(self.variables)
+        if len(matches) != 1:
+            raise InputError(
+                f"holds {listing(self.variables)}; it must hold one matrix, or one named "
+                + " or ".join(names)
+            )
+        return self.matrix(matches[0])
 
     def matrix(self, name: str) -> Any:
         """Return a variable that is wanted, or say why it is no matrix."""
@@ -93,9 +155,22 @@ def check_count(variables: int) -> None:
         raise InputError(f"holds more than the limit of {MAX_VARIABLES:,} variables")
 
 
+def check_parts(name: str, parts: int) -> None:
+    if parts > MAX_PARTS:
+        raise InputError(
+            f"{name} passes the limit of {MAX_PARTS:,} cells and fields in a file; "
+            "save only the matrices that are needed"
+        )
+
+
 def check_depth(depth: int) -> None:
     if depth > MAX_DEPTH:
         raise InputError(f"is nested deeper than the limit of {MAX_DEPTH} levels")
+
+
+def sparse_array_option(reader: Callable[..., Any]) -> dict[str, bool]:
+    """Ask one of SciPy's readers for sparse arrays. From 1.15 it can, and 1.18 warns otherwise."""
+    return {"spmatrix": False} if "spmatrix" in inspect.signature(reader).parameters else {}
 
 
 def compressed(data: Array, indices: Array, starts: Array, shape: Any, by_rows: bool) -> Sparse:

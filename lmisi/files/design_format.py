@@ -16,7 +16,7 @@ from lmisi.budget import Step
 from lmisi.errors import InputError
 from lmisi.files.access import check_format
 from lmisi.files.contents import Contents
-from lmisi.files.npz import pack
+from lmisi.files.formats.npz import pack
 from lmisi.goals import Goal
 from lmisi.goals.objectives import name_of
 from lmisi.linalg.system import System

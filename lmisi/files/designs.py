@@ -15,7 +15,7 @@ from lmisi.files.access import (
     write_atomically,
 )
 from lmisi.files.design_format import FORMAT, Stored, decode, encode
-from lmisi.files.npz import unpack
+from lmisi.files.formats.npz import unpack
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate
 from lmisi.verify.judge import judge

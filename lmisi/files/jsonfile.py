@@ -9,7 +9,7 @@ import numpy as np
 
 from lmisi.errors import InputError
 from lmisi.files.access import read_text
-from lmisi.files.contents import Contents, Unreadable, check_depth
+from lmisi.files.contents import Contents, Unreadable, check_depth, text_variable
 
 
 def read_json(path: Path) -> Contents:
@@ -55,6 +55,8 @@ def _collect(prefix: str, document: dict[str, Any], contents: Contents, depth: i
 
 def _matrix(value: Any) -> Any:
     rows = value if isinstance(value, list) else [value]
+    if rows and all(isinstance(row, str) for row in rows):
+        return text_variable(rows)
     rows = [row if isinstance(row, list) else [row] for row in rows]
     for number, row in enumerate(rows, 1):
         if len(row) != len(rows[0]):

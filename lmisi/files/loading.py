@@ -1,8 +1,8 @@
 """From the variables of a user's file to a plant and its pattern, with every assumption stated."""
 
-import re
+import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lmisi.arguments import as_flag, as_matrix, as_timebase, shape_text
+from lmisi.arguments import as_flag, as_matrix, as_timebase, is_zero, shape_text
 from lmisi.errors import InputError
 from lmisi.files.access import as_path, reading
-from lmisi.files.channels import build_plant
-from lmisi.files.formats import read_contents
-from lmisi.files.naming import Roles, as_names, axes_of, listing, plain
+from lmisi.files.channels import plant_matrices
+from lmisi.files.contents import listing, plain
+from lmisi.files.formats.readers import read_contents
+from lmisi.files.naming import Roles, as_names
 from lmisi.files.timebase import plant_timebase
 from lmisi.patterns.pattern import Pattern, as_pattern
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, derive
 
-# Names are taken only where they stand beside the states, so that "V1, V2" is no signal.
-DEFINING = {"x": ("A", 0), "w": ("B1", 1), "u": ("B2", 1), "z": ("C1", 0), "y": ("C2", 0)}
-NUMBERED = re.compile(r"(\D*)(\d{1,9})\W?")
+UNREAD = (
+    "not read: {}; a matrix needs one file, named after its role, "
+    "of a kind such as .csv, .xlsx, .mtx, .npy or .mat"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,10 @@ def load(
     names: Mapping[str, str | None] | None = None,
     sparse: bool = False,
 ) -> LoadedProblem:
-    """Read a plant, and its pattern, from a .mat, .npz or .json file or a folder of CSV files.
+    """Read a plant, and its pattern, from a file or a folder.
+
+    The file is a .mat, .npz, .json or .xlsx file, or in Octave's text format. A folder has a file
+    for each matrix, such as A.csv, B.mtx and S.xlsx.
 
     dt:      the sample time, 0 for continuous time. Default: the file's, or else 0.
     names:   the variable that plays a role, as in {"A": "Af"}, or None to ignore one.
@@ -56,24 +61,42 @@ def load(
 
 
 def load_quietly(
-    path: Any, *, dt: Any = None, names: Any = None, sparse: Any = False
+    path: Any, *, dt: Any = None, names: Any = None, sparse: Any = False, rho: float | None = None
 ) -> tuple[LoadedProblem, list[str]]:
-    """As `load`, but return the warnings."""
+    """As `load`, but return the warnings. `rho` multiplies the weight on the control effort."""
     path, names, sparse = as_path("path", path), as_names(names), as_flag("sparse", sparse)
     dt = None if dt is None else as_timebase("dt", dt)
     with reading(path):
-        roles = Roles(read_contents(path), names)
-        plant = build_plant(roles, sparse)
+        contents = read_contents(path, [name for name in names.values() if name])
+        unread = [name for name, may_be_data in contents.unread.items() if may_be_data]
+        remarks = [UNREAD.format(", ".join(unread))] if unread else []
+        try:
+            roles = Roles(contents, names)
+            plant = _plant(roles, dt, sparse, rho)
+        except InputError as error:
+            raise InputError("; ".join([str(error), *remarks])) from error
         S = _pattern(roles, plant)
-        dt = plant_timebase(roles, dt)
-        plant = plant.replace(dt=dt, names=_signal_names(roles))
-    remarks = roles.remarks + roles.doubts()
-    notes = [*remarks, roles.reading()]
+    remarks += roles.remarks + roles.doubts()
+    notes = [*remarks, roles.reading(), *roles.order.notes]
     if not roles.used.keys() & {"B1", "W"}:
         notes.append("no disturbance input: noise acts on every state, as in LQR (B1 = I)")
-    if roles.unused:
-        notes.append(f"not used: {listing(roles.unused)}")
+    if unused := roles.unused + [name for name in contents.unread if name not in unread]:
+        notes.append(f"not used: {', '.join(unused) if path.is_dir() else listing(unused)}")
     return LoadedProblem(plant, S, tuple(notes)), remarks
+
+
+def _plant(roles: Roles, dt: float | None, sparse: bool, rho: float | None) -> Plant:
+    try:
+        matrices = plant_matrices(roles, sparse)
+        if rho is not None:
+            if matrices["D12"] is None or is_zero(matrices["D12"]):
+                raise InputError("--rho has no effect: the control is not in the cost (D12 = 0)")
+            matrices["D12"] = math.sqrt(rho) * matrices["D12"]
+        plant = Plant(**matrices, dt=plant_timebase(roles, dt), sparse=sparse)
+    except InputError as error:
+        renamed = any(role != name and role in str(error) for role, name in roles.used.items())
+        raise InputError(f"{error} ({roles.reading()})" if renamed else str(error)) from error
+    return derive(plant, names=plant.names._replace(**_signal_names(roles, plant)))
 
 
 def _pattern(roles: Roles, plant: Plant) -> Pattern | None:
@@ -116,47 +139,19 @@ def _is_binary(value: Any) -> bool:
     return bool(np.isin(matrix.data if sp.issparse(matrix) else matrix, (0, 1)).all())
 
 
-def _signal_names(roles: Roles) -> dict[str, tuple[str, ...]]:
-    """Return the names of w, u, z and y that the files give, if all list them in one order."""
-    contents, used = roles.contents, roles.used
-    labels = {role: contents.labels[name] for role, name in used.items() if name in contents.labels}
-    seen: list[tuple[str, tuple[str, ...], str]] = []
-    for role in filter(axes_of, labels):
-        axes = axes_of(role) if "C2" in used else axes_of(role).replace("y", "x")
-        seen += [(a, side, used[role]) for a, side in zip(axes, labels[role], strict=True) if side]
-    seen.sort()
-    for axis, side, name in seen:
-        for other_axis, other, other_name in seen:
-            if axis == other_axis:
-                check_order(name, side, other_name, other)
-        alone = [other for _, other, _ in seen].count(side) == 1
-        # The order of signals is free unless another matrix shares them.
-        shared = axis == "x" or sum(axis in axes_of(role) for role in used) > 1
-        if alone and shared and (doubt := unchecked_order(side)):
-            roles.remark(f"{name}: {doubt}")
-    names = {
-        axis: given
-        for axis, (role, k) in DEFINING.items()
-        if role in labels and (given := labels[role][k]) and len(set(given) - {""}) == len(given)
-    }
-    states = names.pop("x", None)
-    return names | {"y": states} if states and "C2" not in used else names
-
-
-def unchecked_order(labels: Sequence[str]) -> str | None:
-    """Return a warning for labels that match no others, unless they count up, as x1, x2, x3 do."""
-    parts = [match for match in map(NUMBERED.fullmatch, labels) if match]
-    numbers = [int(match[2]) for match in parts]
-    if len(labels) < 2 or (len(parts) == len(labels) and numbers == sorted(numbers)):
-        return None
-    return f"nothing confirms the order {listing(labels)}; the entries are taken by position"
-
-
-def check_order(name: str, labels: Sequence[str], other_name: str, other: Sequence[str]) -> None:
-    """Refuse the same labels in two orders, since entries are matched by position."""
-    if tuple(labels) != tuple(other) and sorted(labels) == sorted(other):
-        first, second = next(pair for pair in zip(labels, other, strict=True) if pair[0] != pair[1])
-        raise InputError(
-            f"{name} lists {first!r} where {other_name} lists {second!r}; "
-            "put the rows and columns in one order"
-        )
+def _signal_names(roles: Roles, plant: Plant) -> dict[str, tuple[str, ...]]:
+    """Return the names that the file gives: lists such as u_names, or the labels of its tables."""
+    names = {}
+    for signal, numbered in plant.names._asdict().items():
+        kind = "x" if signal == "y" and not roles.used.keys() & {"C2", "ABCD"} else signal
+        given = roles.order.names(kind)
+        role = f"{signal if roles.name(f'{signal}_names') else kind}_names"
+        if variable := roles.name(role):
+            texts = getattr(roles.variables[variable], "texts", ())
+            if len(set(texts) - {""}) == len(texts) == len(numbered):
+                given, roles.used[role] = texts, variable
+            elif any(texts):
+                roles.remark(f"{variable} is not used: it must be {len(numbered)} different names")
+        if given and len(given) == len(numbered):
+            names[signal] = given
+    return names

@@ -8,12 +8,13 @@ import numpy as np
 
 from lmisi.arguments import as_matrix, is_zero, shape_text
 from lmisi.errors import InputError
-from lmisi.files.access import read_text, reading
-from lmisi.files.contents import Contents
-from lmisi.files.formats import TABLE_SUFFIXES, read_contents
-from lmisi.files.formats.tables import CLEAR_COUNT, Sheet
-from lmisi.files.loading import check_order, unchecked_order
-from lmisi.files.naming import ROLES, Roles, listing, plain
+from lmisi.files.access import reading
+from lmisi.files.contents import Contents, listing, plain
+from lmisi.files.formats.cells import Sheet
+from lmisi.files.formats.readers import read_contents, read_sheet
+from lmisi.files.formats.tables import as_table
+from lmisi.files.labels import SignalOrder
+from lmisi.files.naming import ROLES, Roles
 from lmisi.files.timebase import stored_timebase
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, as_pattern
@@ -40,72 +41,36 @@ def read_controller(path: Path, plant: Plant) -> Any:
     """Return a static gain K, or the System that the file holds as A, B, C, D or Ak, Bk, Ck, Dk."""
     shape = (plant.m, plant.p)
     with reading(path):
-        if path.suffix.lower() in TABLE_SUFFIXES:
-            return _shaped("K", _read_table(path, plant, shape), shape, plant.sparse)
+        if sheet := read_sheet(path, GAIN_NAMES):
+            return _shaped("K", _arranged(path, sheet, plant, shape, "uy"), shape, plant.sparse)
         contents = read_contents(path)
-        gains, states = _named(contents, GAIN_NAMES), _named(contents, ("Ak", "K.A"))
+        gains, states = contents.named(GAIN_NAMES), contents.named(("Ak", "K.A"))
         if gains and states:
             raise InputError(f"holds both {gains[0]} and {states[0]}; save only one controller")
         if not gains and not states:
-            states = _named(contents, ("Ac", "A"))
+            states = contents.named(("Ac", "A"))
         if len(states) > 1:
             raise InputError(f"holds several systems, {listing(states)}; name the controller K")
         if states:
             return _system(contents, states[0], plant)
-        return _shaped("K", _pick(contents, GAIN_NAMES), shape, plant.sparse)
+        return _shaped("K", contents.only(GAIN_NAMES), shape, plant.sparse)
 
 
 def _read(path: Path, plant: Plant, shape: tuple[int, int], names: tuple[str, ...]) -> Any:
-    if path.suffix.lower() in TABLE_SUFFIXES:
-        return _read_table(path, plant, shape)
-    return _pick(read_contents(path), names)
+    sheet = read_sheet(path, names)
+    axes = "yy" if names[0] in ("R", "Gamma") else "uy"
+    return _arranged(path, sheet, plant, shape, axes) if sheet else read_contents(path).only(names)
 
 
-def _read_table(path: Path, plant: Plant, shape: tuple[int, int]) -> Any:
-    """Read a CSV file, whose known shape tells numbering from data and commas from commas."""
-    text = read_text(path)
-    sheet = Sheet(text)
-    table = (Sheet(text, ";") if shape[1] == 1 and _is_bare(sheet, shape) else sheet).table()
-    rows, columns = table.values.shape
-    header, margin = rows > shape[0] and columns >= CLEAR_COUNT, columns > shape[1]
-    bare = table.without_numbering(header, margin and (rows >= CLEAR_COUNT or bool(table.columns)))
-    table = bare if bare.values.shape == shape else table
-    check_order("the file", table.rows or (), "the plant", plant.names.u)
-    check_order("the file", table.columns or (), "the plant", plant.names.y)
-    for labels in filter(None, (table.rows, table.columns)):
-        if labels not in plant.names and (doubt := unchecked_order(labels)):
-            warnings.warn(f"{path}: {doubt}", stacklevel=1)
-    return table.values
-
-
-def _is_bare(sheet: Sheet, shape: tuple[int, int]) -> bool:
-    """Whether commas in a single column can only be decimal: there are no labels or numbering."""
-    whole = [cells[0].lstrip("-+") for _, cells in sheet.lines]
-    return sheet.delimiter == "," and len(whole) == shape[0] and all(map(str.isdigit, whole))
-
-
-def _named(contents: Contents, names: tuple[str, ...]) -> list[str]:
-    """Return the variables, in any struct, with the first of `names` that occurs at all."""
-    structs = {name.rpartition(".")[0] for name in contents.variables}
-    for wanted in names:
-        named = [
-            name
-            for name in contents.variables
-            if f".{plain(name)}".endswith(f".{plain(wanted)}") and name not in structs
-        ]
-        if named:
-            return [wanted] if wanted in named else named
-    return []
-
-
-def _pick(contents: Contents, names: tuple[str, ...]) -> Any:
-    matches = _named(contents, names) or list(contents.variables)
-    if len(matches) != 1:
-        raise InputError(
-            f"holds {listing(contents.variables)}; it must hold one matrix, or one named "
-            + " or ".join(names)
-        )
-    return contents.matrix(matches[0])
+def _arranged(path: Path, sheet: Sheet, plant: Plant, shape: tuple[int, int], axes: str) -> Any:
+    """Return a table in the plant's order. The known shape tells numbering from data."""
+    if shape[1] == 1 and len(sheet.body) == shape[0] and sheet.body == sheet.lines:
+        sheet = sheet.as_one_column() or sheet
+    table, order = as_table(sheet).fitted(shape), SignalOrder(plant.names._asdict())
+    values = order.arrange("the file", table.values, (table.rows, table.columns), axes)
+    for doubt in (*table.doubts, *order.doubts()):
+        warnings.warn(f"{path}: {doubt}", stacklevel=1)
+    return values
 
 
 def _shaped(name: str, value: Any, shape: tuple[int, int], sparse: bool) -> Any:

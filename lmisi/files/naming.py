@@ -1,12 +1,12 @@
 """Which variable of a file plays which role, by the usual names or by the user's."""
 
 import itertools
-import re
 from collections.abc import Mapping
 from typing import Any
 
 from lmisi.errors import InputError
-from lmisi.files.contents import Contents, Unreadable
+from lmisi.files.contents import Contents, Unreadable, listing, plain
+from lmisi.files.labels import SignalOrder
 
 # The names of each role, the most specific first. Letter case and underscores do not count.
 ROLES = {
@@ -30,13 +30,7 @@ ROLES = {
     "ABCD": ("ABCD",),
     "nx": ("nx",),
 }
-MOST_LISTED = 12
-
-
-def plain(name: str) -> str:
-    return re.sub(r"[\s_-]", "", name).lower()
-
-
+ROLES |= {f"{signal}_names": (f"{signal}_names",) for signal in "xwuzy"}
 ROLE_OF = {plain(alias): role for role, aliases in ROLES.items() for alias in aliases}
 
 
@@ -45,7 +39,9 @@ def axes_of(role: str) -> str:
     if role[0] in "BCD":
         rows = "x" if role[0] == "B" else "zy"[role[1] == "2"]
         return rows + ("x" if role[0] == "C" else "wu"[role[-1] == "2"])
-    return {"A": "xx", "Q": "xx", "R": "uu", "W": "xx", "V": "yy", "S": "uy"}.get(role, "")
+    if role in ("A", "E", "Q", "W"):
+        return "xx"
+    return {"R": "uu", "V": "yy", "S": "uy", "H": "zx"}.get(role, "")
 
 
 def as_names(names: Any) -> dict[str, str | None]:
@@ -69,11 +65,6 @@ def as_names(names: Any) -> dict[str, str | None]:
     return chosen
 
 
-def listing(names: Any) -> str:
-    names = list(names)
-    return ", ".join(names[:MOST_LISTED]) + ", ..." * (len(names) > MOST_LISTED) or "nothing"
-
-
 class Roles:
     """The variables of a file, looked up by role.
 
@@ -93,6 +84,7 @@ class Roles:
         self.chosen = {role: name and self._resolve(role, name) for role, name in names.items()}
         self.contents = contents
         self.used: dict[str, str] = {}
+        self.order = SignalOrder()
         self.remarks: list[str] = []  # what had to be assumed
         self.remark = self.remarks.append
         self._scope, self.suffix = "", ""
@@ -139,11 +131,17 @@ class Roles:
         if role not in self.chosen and name in self.used.values():
             raise InputError(f"{name} may play more than one role; say which with names")
         self.used[role] = name
-        return value
+        if not (axes := axes_of(role)):
+            return value
+        axes = axes if self.name("C2") else axes.replace("y", "x")
+        return self.order.arrange(name, value, self.contents.labels.get(name, (None, None)), axes)
 
     def doubts(self) -> list[str]:
         """Return the reader's doubts about the used variables, and name those chosen weakly."""
-        doubts = [text for name, text in self.contents.doubts.items() if name in self.used.values()]
+        doubts = [
+            text for name in self.used.values() for text in self.contents.doubts.get(name, ())
+        ]
+        doubts += self.order.doubts()
         weak = [f"{name} for {role}" for role, name in self.used.items() if self._is_weak(role)]
         return doubts + [f"by the likeness of their names, took {', '.join(weak)}"] * bool(weak)
 

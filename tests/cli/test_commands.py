@@ -1,5 +1,7 @@
 """The commands static, dynamic, explain and verify."""
 
+import errno
+import io
 import os
 import subprocess
 import sys
@@ -12,6 +14,7 @@ import scipy.io
 import scipy.linalg as la
 
 import lmisi
+from lmisi.cli import main
 from tests import oracle
 from tests.plants import chain
 
@@ -160,3 +163,24 @@ def test_as_a_module_on_an_ascii_terminal():
         [*command, "--no-refine"], env=environment, capture_output=True, timeout=120
     )
     assert (done.returncode, done.stderr) == (0, b"") and b"cost" in done.stdout
+
+
+@pytest.mark.parametrize(("platform", "code"), [("linux", errno.EPIPE), ("win32", errno.EINVAL)])
+def test_a_closed_pipe_ends_quietly_and_the_design_is_saved(tmp_path, capsys, platform, code):
+    class Closed(io.FileIO):
+        def write(self, text):
+            patch.setattr("sys.platform", platform)
+            raise OSError(code, "closed")
+
+    with Closed(tmp_path / "pipe", "w") as pipe, pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sys.stdout", pipe)
+        status = main(["static", "chain.npz", "--no-pattern", "--out", "design.npz"])
+    assert (status, capsys.readouterr().err) == (141, "")
+    assert lmisi.load_design("design.npz").K.shape == (3, 6)
+
+
+def test_plants_that_list_their_signals_in_two_orders_are_refused(run):
+    for name, inputs in (("one", ["a", "b"]), ("two", ["b", "a"])):
+        np.savez(name, A=-np.eye(2), B=np.eye(2), u_names=inputs)
+    status, _, err = run("static one.npz two.npz")
+    assert status == 2 and "two.npz lists its signals in another order than one.npz" in err

@@ -71,3 +71,17 @@ def test_slips_are_caught_before_the_study_starts(run, old, new, cause):
     status, _, err = run("sweep work/study.toml")
     assert status == 2 and "study.toml: " in err and cause in err
     assert not Path("work/results").exists()
+
+
+def test_a_store_notices_a_change_of_labels_or_of_a_file_that_names_asks_for(run):
+    write(STUDY.replace("chain.npz", "tank").replace("[1, 4]", '[1]\nnames = ["R=effort"]'))
+    Path("tank").mkdir()
+    Path("tank/A.csv").write_text(",p,v\np,0,1\nv,0,0")
+    Path("tank/B.csv").write_text("p,0\nv,1")
+    np.save("tank/effort.npy", 1)
+    assert run("sweep work/study.toml")[0] == 0
+    np.save("tank/effort.npy", 2)
+    assert "another study" in run("sweep work/study.toml")[2]
+    np.save("tank/effort.npy", 1)
+    Path("tank/B.csv").write_text("v,0\np,1")
+    assert "another study" in run("sweep work/study.toml")[2]

@@ -1,9 +1,11 @@
 """A small plant, written in every format by code that shares nothing with the readers."""
 
 import json
+from pathlib import Path
 
 import h5py
 import numpy as np
+import openpyxl
 import scipy.io
 import scipy.sparse as sp
 
@@ -12,6 +14,8 @@ B = np.array([[0.0, 0.5], [1.0, 0.0], [0.0, -2.0]])
 S = np.array([[1, 1, 0], [0, 1, 1]])
 Q, R = np.diag([4.0, 1.0, 9.0]), np.array([[2.0, 1.0], [1.0, 2.0]])
 WHOLE = {"A": A, "B": B, "Q": Q, "R": R, "S": S, "dt": 0.0}
+# These files were saved by Octave 10.3, from the script beside them.
+OCTAVE = Path(__file__).parent / "octave"
 
 
 def write_npz(folder, variables):
@@ -72,5 +76,33 @@ def _fill(group, variables):
         group[name].attrs["MATLAB_class"] = np.bytes_(kind)
 
 
+def save_workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows if isinstance(rows, list) else np.atleast_2d(rows).tolist():
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def write_xlsx(folder, variables):
+    return save_workbook(folder / "plant.xlsx", **variables)
+
+
+def write_mtx(folder, variables):
+    for name, value in variables.items():
+        matrix = np.atleast_2d(value)
+        scipy.io.mmwrite(folder / f"{name}.mtx", sp.coo_array(matrix) if name in "AQ" else matrix)
+    return folder
+
+
+def write_npy(folder, variables):
+    for name, value in variables.items():
+        np.save(folder / f"{name}.npy", value)
+    return folder
+
+
 MAT_WRITERS = [write_mat4, write_mat, write_mat7, write_mat73]
-WRITERS = [write_npz, write_json, write_csv, *MAT_WRITERS]
+WRITERS = [write_npz, write_json, write_csv, write_xlsx, write_mtx, write_npy, *MAT_WRITERS]

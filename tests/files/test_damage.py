@@ -3,9 +3,12 @@
 import contextlib
 import io
 import struct
+import subprocess
+import sys
 import tracemalloc
 import zipfile
 import zlib
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -15,46 +18,23 @@ import scipy.sparse as sp
 import lmisi
 from lmisi.files.access import MAX_TEXT_BYTES
 from tests.files.samples import (
-    MAT_WRITERS,
     WHOLE,
-    WRITERS,
     A,
     B,
+    save_workbook,
     write_mat,
     write_mat4,
     write_mat73,
+    write_npy,
     write_npz,
 )
 
 
-def mutants(data, count, seed=0):
-    """Yield copies that are cut short, or have a few bytes changed, dropped or repeated."""
-    rng = np.random.default_rng(seed)
-    for _ in range(count):
-        mutant = bytearray(data)
-        for place in rng.integers(len(data), size=rng.integers(1, 4)):
-            choices = [rng.bytes(1), rng.bytes(1), b"\0", b"\xff", b"\x0e", b"", data[place:][:3]]
-            mutant[place : place + 1] = choices[rng.integers(len(choices))]
-        yield bytes(mutant[: rng.integers(len(data))] if rng.random() < 0.1 else mutant)
-
-
-@pytest.mark.filterwarnings("error", "ignore:.*(plant\\.|test_fuzz):UserWarning")
-@pytest.mark.parametrize("write", WRITERS)
-def test_fuzzed_files(tmp_path, write):
-    variables = WHOLE | ({"A": sp.csc_array(A), "z": A + 1j} if write in MAT_WRITERS else {})
-    if write in MAT_WRITERS[1:]:
-        variables = {"model": variables}
-    path = write(tmp_path, variables)
-    target = path / "A.csv" if path.is_dir() else path
-    refused = 0
-    for mutant in mutants(target.read_bytes(), 80):
-        target.write_bytes(mutant)
-        try:
-            assert np.isfinite(lmisi.load(path).plant.A).all()
-        except lmisi.InputError as error:
-            assert str(error).startswith(str(path))
-            refused += 1
-    assert refused
+@pytest.mark.skipif(sys.platform != "linux", reason="the caps on memory and time need Linux")
+def test_fuzzed_files():
+    command = [sys.executable, "-m", "benchmarks.fuzz_files", "--cases", "30"]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+    assert result.returncode == 0, result.stdout + result.stderr
 
 
 def test_a_type_code_that_would_crash_scipy(tmp_path):
@@ -132,6 +112,24 @@ def too_large_to_be_dense(folder):
     return write_mat(folder, {"A": sp.eye_array(6000), "B": sp.eye_array(6000, 1)})
 
 
+def huge_mtx(folder):
+    (folder / "A.mtx").write_text("%%MatrixMarket matrix array real general\n90000 90000\n1\n")
+    return write_npy(folder, {"B": B})
+
+
+def huge_octave_range(folder):
+    text = "# name: A\n# type: range\n# base, limit, increment\n1 1e12 1\n"
+    (folder / "plant.txt").write_text(text)
+    return folder / "plant.txt"
+
+
+def huge_workbook(folder):
+    path = save_workbook(folder / "plant.xlsx", A=A, B=B)
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("xl/theme/theme2.xml", bytes(MAX_TEXT_BYTES))
+    return path
+
+
 def huge_text(folder):
     with (folder / "A.csv").open("wb") as stream:
         stream.truncate(2 * MAX_TEXT_BYTES)
@@ -140,7 +138,17 @@ def huge_text(folder):
 
 @pytest.mark.parametrize(
     "make",
-    [huge_npz, huge_compressed_mat, huge_hdf5, huge_sparse, too_large_to_be_dense, huge_text],
+    [
+        huge_npz,
+        huge_compressed_mat,
+        huge_hdf5,
+        huge_sparse,
+        too_large_to_be_dense,
+        huge_text,
+        huge_mtx,
+        huge_octave_range,
+        huge_workbook,
+    ],
 )
 def test_oversized_files_are_refused_before_memory_is_spent(tmp_path, make):
     path = make(tmp_path)

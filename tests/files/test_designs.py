@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lmisi
+from benchmarks.fuzz_files import mutated
 from lmisi.budget import Step
 from lmisi.design.result import record_of
 from lmisi.files.matrices import read_controller
@@ -21,7 +22,6 @@ from lmisi.problems.problem import Candidate, Problem
 from lmisi.systems.plant import MATRICES
 from lmisi.verify.record import Record
 from tests import oracle
-from tests.files.test_damage import mutants
 from tests.plants import chain, five_channel
 
 SAMPLES = Path(__file__).with_name("designs_v1")
@@ -152,7 +152,8 @@ def test_fuzzed_headers(tmp_path):
     with np.load(SAMPLES / "static.npz") as file:
         arrays = dict(file)
     refused = 0
-    for mutant in mutants(arrays["header"].tobytes(), 40):
+    for seed in range(40):
+        mutant = mutated(arrays["header"].tobytes(), np.random.default_rng(seed))
         np.savez(tmp_path / "design.npz", **arrays | {"header": np.frombuffer(mutant, np.uint8)})
         try:
             assert_array_equal(lmisi.load_design(tmp_path / "design.npz").K, arrays["K"])

@@ -149,7 +149,6 @@ def test_look_alikes_are_not_taken_for_a_pattern_or_a_weight(tmp_path):
         ({"A": "text"}, "A holds text"),
         ({"A": np.ones((3, 3, 2))}, "3 dimensions"),
         ({"B": B.T}, "must have 3 rows.*B as B2"),
-        ({"E": 2 * np.eye(3)}, "descriptor"),
         ({"D12": B}, "D12 but no C1"),
         ({"Ts": 0.1}, "different sample times"),
         ({"dt": -2}, "dt must be at least 0"),

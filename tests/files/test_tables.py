@@ -36,6 +36,14 @@ def saved(folder, text, encoding="utf-8"):
         "0,1,2\n-1234.5,0.25,0.0\n0.001,0.0,2.0",
         "bus,a,b,c\nbus 1,-1234.5,0.25,0\nbus 2,0.001,0,2",
         "input,a,b,c\n1,-1234.5,0.25,0\n2,0.001,0,2",
+        "4-state tank model\n-1234.5,0.25,0\n0.001,0,2",
+        "State matrix, rev 2, 2024\n-1234.5,0.25,0\n0.001,0,2",
+        "State matrix, rev 2, 2024\n-1234,5;0,25;0\n0,001;0;2",
+        "Gain 3 2024\nExported,2024-05-01\n,a,b,c\npump,-1234.5,0.25,0\nfan,0.001,0,2",
+        ',"a\n(m)","b\n(m/s)",c\npump,-1234.5,0.25,0\nfan,0.001,0,2',
+        ",c,b,a\n,m,m/s,K\npump,0,0.25,-1234.5\nfan,2,0,0.001",
+        "C,B,A,input\n2,0,0.001,Fan\n0,0.25,-1234.5,Pump",
+        ",fan,pump\na,0.001,-1234.5\nb,0,0.25\nc,2,0",
     ],
 )
 def test_spellings_of_one_matrix(tmp_path, text):
@@ -62,7 +70,11 @@ def test_truth_values_in_any_encoding(tmp_path, encoding):
         ("1,5;2.5;3\n4;5;6", "'2.5' is not a number like 1,5"),
         ("5%,2,3\n4,5,6", "'5%' is not a number"),
         ("1,2\n3,4\n5,6", "must be 2×3, not 3×2"),
-        (",a,c,b\npump,1,2,3\nfan,4,5,6", "lists 'c' where the plant lists 'b'"),
+        (",a,d,b\npump,1,2,3\nfan,4,5,6", "has d where the plant has c, so they cannot be matched"),
+        ("pump,O,O,3\nfan,4,5,6", "line 1, entry 1: 'O' is not a number"),
+        ("pump,1,2\nfan,4,5,6", "line 2 has 3 entries, but line 1 has 2"),
+        ("about 1,2,3\n4,5,6", "'about 1' is not a number"),
+        ('"a\nb",c,d\n1,2,3\n4,x,6', "line 4, entry 2"),
         ("pump,1,2,3\nTotal,1,2,3", "row of totals"),
         ("a,b,c", "no numbers"),
         ("", "is empty"),
@@ -112,17 +124,16 @@ def test_a_label_may_start_with_a_digit(tmp_path):
     assert_array_equal(lmisi.load(tmp_path).plant.B2, [[0], [1]])
 
 
-def test_labels_name_the_signals_and_must_agree(tmp_path):
-    folder_of(tmp_path, A=",pos,vel\npos,0,1\nvel,0,0", B=",force\npos,0\nvel,1")
-    names = lmisi.load(tmp_path).plant.names
-    assert (names.u, names.y) == (("force",), ("pos", "vel"))
-    with pytest.raises(lmisi.InputError, match="one order"):
-        lmisi.load(folder_of(tmp_path, S="vel,pos\n1,0"))
-
-
 def test_only_the_files_that_are_used_need_be_matrices(tmp_path):
     (write_csv(tmp_path, WHOLE) / "readme.txt").write_text("Measured in May")
     assert_array_equal(np.asarray(lmisi.load(tmp_path).S), S)
     (tmp_path / "S.csv").write_text("1,1,0\n0,1")
     with pytest.raises(lmisi.InputError, match="S.csv: line 2"):
         lmisi.load(tmp_path)
+
+
+@pytest.mark.parametrize("title", ["4-state tank model", "State matrix, rev 2, 2024"])
+@pytest.mark.parametrize("text", ["0\n1.5", "0,1\n1.5,0", "0,1,0\n1.5,0,0", "0,1,0,0\n1.5,0,0,0"])
+def test_titles_above_any_number_of_columns(tmp_path, title, text):
+    plant = lmisi.load(folder_of(tmp_path, A=f"{title}\n0,1\n0,0", B=f"{title}\n{text}")).plant
+    assert_array_equal(plant.B2, np.loadtxt(text.split(), delimiter=",", ndmin=2))

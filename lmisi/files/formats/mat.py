@@ -11,12 +11,20 @@ from scipy.io import matlab
 from lmisi.arguments import Array
 from lmisi.errors import InputError
 from lmisi.files.access import check_file, decoding
-from lmisi.files.contents import Contents, Unreadable, compressed, undecoded
+from lmisi.files.contents import (
+    Contents,
+    Unreadable,
+    compressed,
+    sparse_array_option,
+    text_variable,
+    undecoded,
+)
 from lmisi.files.formats.mat_layout import HEADER_BYTES, MatLayout
 
 HDF5_MARK = b"\x89HDF"
 VERSION_5, VERSION_7_3 = (b"\x00\x01IM", b"\x01\x00MI"), (b"\x00\x02IM", b"\x02\x00MI")
 REFERENCE_MARK = 0xDD000000
+NAMES = {"u_names": "InputName_", "y_names": "OutputName_", "x_names": "StateName"}
 KNOWN_VERSIONS = (2, 3, 4)
 # A property of this kind has its value in a cell, counted from the third.
 IN_CELL, FIRST_CELL = 1, 2
@@ -27,8 +35,8 @@ def read_mat(path: Path) -> Contents:
     with path.open("rb") as stream:
         header = stream.read(HEADER_BYTES)
     version = header[HEADER_BYTES - 4 :]
-    if header.startswith((b"# Created by Octave", b"Octave-1-", HDF5_MARK)):
-        raise InputError("is in Octave's or plain HDF5 format; save it with save -v7")
+    if header.startswith((b"Octave-1-", HDF5_MARK)):
+        raise InputError("is in Octave's binary or in plain HDF5 format; save it with save -v7")
     contents = Contents()
     with decoding("a MAT file"):
         if 0 in header[:4]:
@@ -47,9 +55,10 @@ def read_mat(path: Path) -> Contents:
     return contents
 
 
-def _decode(data: bytes) -> dict[str, Any]:
+def _decode(data: bytes | bytearray, **options: Any) -> dict[str, Any]:
     # Types stay as stored: mat_dtype=True would drop imaginary parts.
-    variables = matlab.loadmat(io.BytesIO(data), chars_as_strings=False)
+    options |= sparse_array_option(matlab.loadmat)
+    variables = matlab.loadmat(io.BytesIO(data), chars_as_strings=False, **options)
     about_the_file = ("__header__", "__version__", "__globals__")
     return {name: value for name, value in variables.items() if name not in about_the_file}
 
@@ -63,34 +72,40 @@ def _read_version_5(data: bytes, contents: Contents) -> None:
         inner = _variables(data[: HEADER_BYTES - 4] + hidden[:4] + hidden[8:], contents)
         workspace = inner[0][1] if inner else None
     for name, value in variables:
-        _collect(name, value, workspace, contents)
+        contents.add_nested(name, _converted(value, workspace))
 
 
 def _variables(data: bytes, contents: Contents) -> list[tuple[str, Any]]:
-    alone = MatLayout(data, contents).variables()
-    return [(name, value) for name, single in alone for value in _decode(single).values()]
+    layout = MatLayout(data, contents)
+    return [
+        (name, value)
+        for name, single in layout.variables()
+        for value in _decode(single, uint16_codec=layout.utf16).values()
+    ]
 
 
-def _collect(name: str, value: Any, workspace: Any, contents: Contents) -> None:
-    """Add a variable, or each field of a struct or an ss object."""
+def _converted(value: Any, workspace: Any) -> Any:
+    """Return a matrix or a text, a dict for a struct or an ss object, or a list for cells."""
     if isinstance(value, matlab.MatlabOpaque):
         *_, kind, reference = value[0].item()
         kind = kind.decode("latin1") if isinstance(kind, bytes) else str(kind)
-        value = _state_space(reference, workspace) if kind == "ss" else undecoded(kind)
-    elif isinstance(value, matlab.MatlabObject):
-        value = undecoded(value.classname)
-    elif sp.issparse(value):
-        value = compressed(value.data, value.indices, value.indptr, value.shape, by_rows=False)
-    elif value.dtype.names and value.size == 1:
-        value = dict(zip(value.dtype.names, value.item(), strict=True))
-    elif value.dtype.names and value.size:
+        return _state_space(reference, workspace) if kind == "ss" else undecoded(kind)
+    if isinstance(value, matlab.MatlabObject):
+        return undecoded(value.classname)
+    if sp.issparse(value):
+        return compressed(value.data, value.indices, value.indptr, value.shape, by_rows=False)
+    if value.dtype.names and value.size == 1:
+        fields = zip(value.dtype.names, value.item(), strict=True)
+        return {key: _converted(field, workspace) for key, field in fields}
+    if value.dtype.names and value.size:
         reason = f"is an array of {value.size} structs; save the one that is meant by itself"
-        value = Unreadable(reason, is_model="a" in map(str.lower, value.dtype.names))
-    if isinstance(value, dict):
-        for key, field in value.items():
-            _collect(f"{name}.{key}", field, workspace, contents)
-    else:
-        contents.add(name, value)
+        return Unreadable(reason, is_model="a" in map(str.lower, value.dtype.names))
+    if value.dtype.kind == "U" and value.ndim == 2 and value.size:
+        return text_variable("".join(row).strip() for row in value.tolist())
+    if value.dtype.kind == "O" and value.size:
+        texts = [cell for cell in value.flat if getattr(cell, "dtype", "") == "U1"]
+        return [_converted(cell, None) for cell in texts] if len(texts) == value.size else []
+    return value
 
 
 def _state_space(reference: Array, workspace: Any) -> dict[str, Any] | Unreadable:
@@ -102,11 +117,14 @@ def _state_space(reference: Array, workspace: Any) -> dict[str, Any] | Unreadabl
     try:
         cells = workspace["MCOS"][0, 0][0].item()[-1].ravel()
         objects = _objects(cells)
-        data = objects[_identity(objects[_identity(reference)]["Data_"])]
+        system = objects[_identity(reference)]
+        data = objects[_identity(system["Data_"])]
         delays = data["Delay"][0, 0]
         if any(np.any(delays[name]) for name in delays.dtype.names):
             return undecoded("ss", "with delays, which pade or absorbDelay must remove first")
-        return {name: data[name] for name in ("a", "b", "c", "d", "e", "Ts")}
+        parts = {name: data[name] for name in ("a", "b", "c", "d", "e", "Ts")}
+        parts |= {name: (system | data)[key] for name, key in NAMES.items() if key in system | data}
+        return {name: _converted(part, None) for name, part in parts.items()}
     except (LookupError, ValueError, TypeError, AttributeError):
         return undecoded("ss", "in a form that cannot be read")
 

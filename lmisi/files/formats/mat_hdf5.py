@@ -16,7 +16,12 @@ ELSEWHERE = Unreadable("is a link to data elsewhere, which is not followed")
 
 def read_hdf5(path: Path) -> Contents:
     contents = Contents()
-    with decoding("a MAT file of version 7.3"), h5py.File(path, "r", locking=False) as root:
+    # Given a stream, HDF5 neither locks the file nor minds that it is open elsewhere.
+    with (
+        path.open("rb") as stream,
+        decoding("a MAT file of version 7.3"),
+        h5py.File(stream) as root,
+    ):
         _find("", root, contents, 0)
         for name, item in contents.variables.items():
             contents.variables[name] = item if isinstance(item, Unreadable) else _matrix(item)

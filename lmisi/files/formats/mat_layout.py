@@ -10,18 +10,17 @@ import struct
 import zlib
 from collections.abc import Iterator
 
-from lmisi.errors import InputError
 from lmisi.files.access import MAX_BINARY_BYTES, check_size
-from lmisi.files.contents import Contents, check_count, check_depth
+from lmisi.files.contents import MAX_PARTS, Contents, check_count, check_depth, check_parts
 
 HEADER_BYTES = 128
 MATRIX, COMPRESSED = 14, 15
 DATA_TYPES = frozenset({1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18})
 CELL, STRUCT, OBJECT, CHAR, SPARSE, FUNCTION, OPAQUE = 1, 2, 3, 4, 5, 16, 17
-COMPLEX_FLAG = 0x800
+UINT16, UTF8, UTF16 = 4, 16, 17
+COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
 # How many plain elements start an array of each class. Numeric classes have 4.
 PLAIN_ELEMENTS = {CELL: 3, STRUCT: 5, OBJECT: 6, CHAR: 4, SPARSE: 6, FUNCTION: 3, OPAQUE: 4}
-MAX_NESTED_ARRAYS = 200_000
 # Enough for the flags, the dimensions and the name of a variable.
 PEEK_BYTES = 1024
 
@@ -32,14 +31,13 @@ class MatLayout:
     def __init__(self, data: bytes, contents: Contents) -> None:
         self._data = memoryview(data)
         self._order = "<" if data[HEADER_BYTES - 2 : HEADER_BYTES] == b"IM" else ">"
+        self.utf16 = "utf_16_le" if self._order == "<" else "utf_16_be"
         self._contents = contents
         self._arrays = 0
 
-    def variables(self) -> Iterator[tuple[str, bytes]]:
+    def variables(self) -> Iterator[tuple[str, bytearray]]:
         """Yield the name of each variable, and a sound, uncompressed file that holds it alone."""
-        stored = list(
-            itertools.islice(self._elements(self._data[HEADER_BYTES:]), MAX_NESTED_ARRAYS)
-        )
+        stored = list(itertools.islice(self._elements(self._data[HEADER_BYTES:]), MAX_PARTS))
         check_count(len(stored))
         sizes = [self._unpacked_size(kind, body) for kind, body in stored]
         check_size(sum(sizes), MAX_BINARY_BYTES)
@@ -49,9 +47,9 @@ class MatLayout:
                 body = memoryview(zlib.decompressobj().decompress(body, 8 + size + 1))[8:]
                 if len(body) != size:
                     raise ValueError("a compressed variable has the wrong length")
-            name = self._check_array(body, "", 0)
             tag = struct.pack(self._order + "II", MATRIX, len(body))
-            yield name, b"".join([self._data[:HEADER_BYTES], tag, body])
+            single = bytearray().join([self._data[:HEADER_BYTES], tag, body])
+            yield self._check_array(memoryview(single)[HEADER_BYTES + 8 :], "", 0), single
 
     def _unpacked_size(self, kind: int, body: memoryview) -> int:
         """Return a variable's size in bytes, from its first few, and refuse a huge shape."""
@@ -101,6 +99,9 @@ class MatLayout:
         elements = self._elements(body)
         first = next(elements)
         flags, _ = self._integers(first[1])
+        if flags & LOGICAL_FLAG and len(list(itertools.islice(self._elements(body), 7))) == 6:
+            flags = flags & ~0xFF | SPARSE  # Octave gives a sparse logical matrix a dense class.
+            first[1][:4] = struct.pack(self._order + "I", flags)
         group = flags & 0xFF
         imaginary = bool(flags & COMPLEX_FLAG) and SPARSE <= group < FUNCTION
         count = PLAIN_ELEMENTS.get(group, 4) + imaginary
@@ -112,11 +113,9 @@ class MatLayout:
         if group in (STRUCT, OBJECT):
             nested = entries * (len(parts[-1]) // max(self._integers(parts[-2])[0], 1))
         self._arrays += nested
-        if self._arrays > MAX_NESTED_ARRAYS:
-            raise InputError(
-                f"{name} passes the limit of {MAX_NESTED_ARRAYS:,} cells and fields in a file; "
-                "save only the matrices that are needed"
-            )
+        check_parts(name, self._arrays)
+        if group == CHAR:
+            self._fit_text(parts[1], kinds[3], parts[3])
         children = list(itertools.islice(elements, nested + 1))
         if len(children) != nested or any(kind != MATRIX for kind, _ in children):
             raise ValueError("a cell array or struct has the wrong number of parts")
@@ -124,3 +123,12 @@ class MatLayout:
             if child:
                 self._check_array(child, name, depth + 1)
         return name
+
+    def _fit_text(self, dimensions: memoryview, kind: int, data: memoryview) -> None:
+        """Correct a text's size in place. MATLAB counts an emoji as two letters, SciPy as one."""
+        if kind in (UINT16, UTF8, UTF16):
+            letters = len(bytes(data).decode("utf-8" if kind == UTF8 else self.utf16, "replace"))
+            shape = self._integers(dimensions)
+            if 0 < letters < math.prod(shape):
+                sides = [1] * (len(shape) - 1) + [letters]
+                dimensions[:] = struct.pack(f"{self._order}{len(sides)}I", *sides)

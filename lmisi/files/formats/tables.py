@@ -1,204 +1,198 @@
-"""One matrix in a CSV file, with or without a title, a header row and a column of labels."""
+"""From the cells of a sheet to a matrix, with the labels of its rows and columns."""
 
-import csv
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.errors import InputError
-from lmisi.files.contents import Labels
+from lmisi.files.contents import Contents, Labels, Unreadable, listing, plain
+from lmisi.files.formats.cells import TWO_WORDS, Lines, Sheet, are_names, is_label, number
 
-Lines = list[tuple[int, list[str]]]
-
-MAX_CELLS = 2_000_000
-DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
-COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A|#+(?:[,;\t]|$))|%|//)')
-NUMBER_AND_WORD = re.compile(r"\d+[ _-]?[^\W\d]")
-QUOTED = re.compile(r'"[^"]*"')
-SPACED_NUMBERS = re.compile(r"\d +[-+−]?\.?\d")
 # A first row or column of 0, 1 or of 1, 2 is as likely to be data as numbering.
 CLEAR_COUNT = 3
+# Whole numbers from here on, all different, look more like the numbers of buses than like gains.
+CLEAR_IDENTIFIER = 100
+# Above a column of different whole numbers, these words mean that it labels the rows.
+INDEX_WORDS = re.compile(r"(bus|node|state|row|index|name|label)(id|no|nr|number)?|nr|number")
+SIGNAL_WORDS = ("input", "output", "sensor", "actuator", "signal", "measurement")
+WHOLE = re.compile(r"(\d+)([.,]0+)?")
 TOTALS = ("total", "totals", "sum", "summe", "grand total")
-
-TRUTHS = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "vero", "waar", "yes"), 1.0)
-TRUTHS |= dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar", "no"), 0.0)
-MISSING = ("nan", "na", "n/a", "null", "none", "inf", "infinity")
-SPELLING = str.maketrans("−–Dd", "--ee")
-
-STARTS_AS_NUMBER = re.compile(r"[-+−–(\[$€£'=\s]*[.,]?\d")
-WORD_WITH_DIGIT = re.compile(r'(?:^|[;\t|," ])' + STARTS_AS_NUMBER.pattern)
+UNIT = re.compile(r"|[-–%]|[\[(].*[\])]|[kmM]?(m|s|g|K|V|A|W|N|Pa|Hz|Nm|rad|bar|pu|°C)([/^].*)?")
 # 1,234 and 1.234 may each be over a thousand, or a little over one.
 EITHER_WAY = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")
-# The separators of thousands that go with each decimal mark, and the numbers written with both.
-GROUPERS = {".": r"[,\s'’]", ",": r"[.\s'’]"}
-NUMBER = r"[-+]?(?:(?:\d+|[1-9]\d?\d?(?:{1}\d\d\d)+)(?:[{0}]\d*)?|[{0}]\d+)(?:[eE][-+]?\d+)?"
-GRAMMARS = {mark: re.compile(NUMBER.format(mark, grouper)) for mark, grouper in GROUPERS.items()}
 
 
 @dataclass(frozen=True)
 class Table:
-    """A matrix with the labels of its rows and columns."""
+    """A matrix with the labels of its rows and columns, and what is in doubt about it."""
 
     values: Array
     rows: Labels = None
     columns: Labels = None
+    doubts: tuple[str, ...] = ()
 
-    def without_numbering(self, header: bool, margin: bool) -> "Table":
-        """Drop a first row (`header`) or a first column (`margin`) that only counts."""
+    @property
+    def transposed(self) -> "Table":
+        return Table(self.values.T, self.columns, self.rows, self.doubts)
+
+    @property
+    def numbering(self) -> list[int]:
+        """The first column, if it may label the rows: whole numbers that all differ."""
+        first = self.values[:, 0]
+        whole = np.all((first >= 0) & (first < 2**53) & (first == np.round(first)))
+        free = self.rows is None and self.values.shape[1] > 1
+        return first.astype(int).tolist() if free and whole and len({*first}) == len(first) else []
+
+    @property
+    def counts(self) -> bool:
+        """Whether the first column may only count the rows, from 0 or from 1."""
+        numbers = self.numbering
+        return bool(numbers) and numbers[0] <= 1 and bool(np.all(np.diff(numbers) == 1))
+
+    def without_margin(self) -> "Table":
+        """Take the first column for labels, or drop it if it only counts."""
+        rows = None if self.counts else tuple(map(str, self.numbering))
+        return Table(self.values[:, 1:], rows, self.columns and self.columns[1:], self.doubts)
+
+    def fitted(self, shape: tuple[int, int]) -> "Table":
+        """Return the table without a numbered first row or column, if that gives it `shape`."""
         table = self
-        if header and self.has_numbered_header:
-            table = replace(table, values=table.values[1:], rows=table.rows and table.rows[1:])
-        if margin and table.has_numbered_margin:
-            columns = table.columns and table.columns[1:]
-            table = replace(table, values=table.values[:, 1:], columns=columns)
-        return table
-
-    @property
-    def has_numbered_header(self) -> bool:
-        return self.columns is None and len(self.values) > 1 and _counts(self.values[0])
-
-    @property
-    def has_numbered_margin(self) -> bool:
-        return self.rows is None and self.values.shape[1] > 1 and _counts(self.values[:, 0])
+        for rows, columns in (shape[::-1], shape):
+            table = table.transposed
+            clear = table.counts and (rows >= CLEAR_COUNT or table.columns)
+            named = table.columns and min(table.numbering, default=0) > 0 and rows > 1
+            if table.values.shape[1] == columns + 1 and (clear or named):
+                table = table.without_margin()
+        return table if table.values.shape == shape else self
 
 
-class Sheet:
-    """The cells of a text file."""
-
-    def __init__(self, text: str, delimiter: str | None = None) -> None:
-        _check_cells(text.count("\n"))
-        lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
-        if lines and (declared := DECLARED_DELIMITER.fullmatch(lines[0][1])):
-            delimiter, lines = declared[1], lines[1:]
-        lines = [(n, line) for n, line in lines if not COMMENT.match(line)]
-        self.delimiter = delimiter or _delimiter([line for _, line in lines])
-        _check_cells(text.count(self.delimiter) if self.delimiter else len(text.split()))
-        self.lines = _trimmed([(n, _split(n, line, self.delimiter)) for n, line in lines])
-
-    @cached_property
-    def mark(self) -> str | None:
-        """The decimal mark, if the file shows it."""
-        for cell in (cell for _, cells in self.lines for cell in cells):
-            marks = ".," if "." in cell or "," in cell else ""
-            readings = [mark for mark in marks if _number(cell, mark) is not None]
-            if len(readings) == 1:
-                return readings[0]
-        return None
-
-    def table(self, usual_mark: str | None = None) -> Table:
-        """Return the matrix. `usual_mark` is the decimal mark of the files that came with it."""
-        start = next((k for k, (_, cells) in enumerate(self.lines) if _has_data(cells)), None)
-        if start is None:
-            raise InputError("holds no numbers")
-        above, body = self.lines[:start], self.lines[start:]
-        if _is_numbered_frame(body) and not (above and len(above[-1][1]) == len(body[0][1])):
-            above, body = body[:1], body[1:]
-        width = len(body[0][1])
-        header = above[-1][1] if above else []
-        body = [(line, cells) for line, cells in body if cells != header]
-        rows = None
-        if _are_names([cells[0] for _, cells in body]) or (len(header) == width and not header[0]):
-            rows = tuple(cells[0] for _, cells in body)
-            if rows[-1].lower().rstrip(":") in TOTALS:
-                raise InputError(f"line {body[-1][0]} is a row of totals; delete it")
-            body, width = [(line, cells[1:]) for line, cells in body], width - 1
-            header = header[1:] if len(header) > width else header
-        mark = self.mark or usual_mark or _assumed_mark(body, self.delimiter)
-        values = np.array([_row(line, cells, body[0], mark) for line, cells in body])
-        return Table(values, rows, tuple(header) if len(header) == width else None)
+def as_table(sheet: Sheet, usual_mark: str | None = None) -> Table:
+    """Return a sheet's matrix. `usual_mark` is the decimal mark of those that came with it."""
+    body = sheet.body
+    if not body:
+        raise InputError("holds no numbers")
+    above = [cells for _, cells in sheet.lines[: -len(body)]]
+    header = _header(above, len(body[-1][1]))
+    if len(header) < len(body[0][1]) and _is_numbered_header(body):
+        header, body = body[0][1], body[1:]
+    body = [(line, cells) for line, cells in body if cells != header]
+    header, body, doubts = _last_column(sheet.source, header, body)
+    width, margin = len(body[0][1]), [cells[0] for _, cells in body]
+    rows = None
+    if width > 1 and _labels_rows(margin, header[0] if len(header) == width else None):
+        rows = tuple(whole[1] if (whole := WHOLE.fullmatch(cell)) else cell for cell in margin)
+        if rows[-1].lower().rstrip(":") in TOTALS:
+            raise InputError(f"line {body[-1][0]} is a row of totals; delete it")
+        body, width = [(line, cells[1:]) for line, cells in body], width - 1
+        header = header[1:] if len(header) > width else header
+    mark = sheet.mark or usual_mark or _assumed_mark(body, sheet.delimiter)
+    values = np.array([_row(line, cells, body[0], mark) for line, cells in body])
+    if len(header) == width + 1 and not TWO_WORDS.search(header[0]):
+        doubts += (f"{sheet.source} has {width} columns of numbers under {listing(header)}",)
+    return Table(values, rows, tuple(header) if len(header) == width else None, doubts)
 
 
-def _check_cells(count: int) -> None:
-    if count > MAX_CELLS:
-        raise InputError(f"has more than the limit of {MAX_CELLS:,} cells; use a .npz or MAT file")
+def add_sheets(sheets: dict[str, Sheet], contents: Contents) -> None:
+    """Add the matrices of a folder or a workbook. One may settle what another leaves open."""
+    marks = {sheet.mark for sheet in sheets.values()} - {None}
+    usual_mark = next(iter(marks)) if len(marks) == 1 else None
+    semicolons = [sheet for sheet in sheets.values() if sheet.delimiter == ";"]
+    commas = "," in marks or (bool(semicolons) and all(sheet.mark != "." for sheet in semicolons))
+    columns = {name: sheet.as_one_column() if commas else None for name, sheet in sheets.items()}
+    mixed = any(sheet.delimiter == "," and not columns[name] for name, sheet in sheets.items())
+    tables = {}
+    for name, sheet in sheets.items():
+        column = columns[name]
+        try:
+            tables[name] = table = as_table(column or sheet, usual_mark)
+        except InputError as error:
+            contents.add(name, Unreadable(f"cannot be read from {sheet.source}: {error}"))
+            continue
+        if column and (mixed or "," not in marks):
+            doubt = (
+                f"{sheet.source} is read as one column with decimal commas, "
+                "since other files separate their cells by semicolons"
+            )
+            tables[name] = replace(table, doubts=(*table.doubts, doubt))
+    A = next((table for name, table in tables.items() if name.lower() == "a"), None)
+    for name, table in tables.items():
+        table = _without_numbering(table.transposed, A and A.transposed, sheets[name].source, "row")
+        table = _without_numbering(table.transposed, A, sheets[name].source, "column")
+        contents.add(name, table.values)
+        contents.labels[name], contents.doubts[name] = (table.rows, table.columns), table.doubts
 
 
-def _counts(values: Array) -> bool:
-    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+def _without_numbering(table: Table, A: Table | None, source: str, side: str) -> Table:
+    """Take off a first column that numbers the rows as those of the square matrix A are."""
+    numbers = table.numbering
+    if A is not None and numbers:
+        surplus = A.values.shape[1] == A.values.shape[0] + 1
+        states = set(map(str, A.numbering)) if surplus else set(A.rows or A.columns or ())
+        same = set(map(str, numbers)) == states and (surplus or max(numbers) > len(numbers))
+        corner = surplus and table.columns and A.columns and table.columns[0] == A.columns[0]
+        if same or (surplus and A.counts and table.counts) or (corner and side == "column"):
+            return table.without_margin()
+    named = side == "column" and table.columns and min(numbers, default=0) > 0
+    suspect = len(numbers) >= CLEAR_COUNT and (table.counts or named)
+    if suspect or (len(numbers) > 1 and table.columns and min(numbers) >= CLEAR_IDENTIFIER):
+        doubt = (
+            f"the first {side} of {source} ({listing(map(str, numbers))}) is read as data; "
+            "delete it if it only numbers the entries"
+        )
+        return replace(table, doubts=(*table.doubts, doubt))
+    return table
 
 
-def _delimiter(lines: list[str]) -> str | None:
-    """Choose from the last lines with digits, which a title cannot mislead. None means spaces."""
-    data = [line for line in lines[-50:] if WORD_WITH_DIGIT.search(line[:200])]
-    sample = [QUOTED.sub("0", line).strip(" ") for line in (data or lines)[-5:]]
-    for delimiter in ";\t|":
-        if sample and 2 * sum(delimiter in line for line in sample) > len(sample):
-            return delimiter
-    if any(SPACED_NUMBERS.search(line) for line in sample):
-        return None
-    return "," if any("," in line for line in sample) else None
+def _header(above: list[list[str]], width: int) -> list[str]:
+    """Return the last line of names above a matrix, passing over a line of units."""
+    if len(above) > 1 and len(above[-2]) >= max(len(above[-1]), width - 1, 2):
+        units = above[-1][1:]
+        if all(map(UNIT.fullmatch, units)) or len(set(units)) < len(units):
+            above = above[:-1]
+    return above[-1] if above and are_names(above[-1]) else []
 
 
-def _split(line_number: int, line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        line = line.replace("\t", " ").strip()
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
-    except (csv.Error, ValueError) as error:
-        raise InputError(f"line {line_number} cannot be split into cells: {error}") from error
-    cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _trimmed(lines: Lines) -> Lines:
-    """Drop the empty rows, and the empty columns on the left."""
-    lines = [(line, cells) for line, cells in lines if cells]
-    filled = (next(k for k, cell in enumerate(cells) if cell) for _, cells in lines)
-    indent = min(filled, default=0)
-    return [(line, cells[indent:]) for line, cells in lines]
-
-
-def _has_data(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    return not (_are_names(filled) and 2 * sum(map(_is_label, filled)) >= len(filled))
-
-
-def _is_numbered_frame(body: Lines) -> bool:
-    """Whether an empty corner is followed by numbers that name the columns, as pandas writes."""
+def _is_numbered_header(body: Lines) -> bool:
+    """Whether the first row numbers the columns, after a corner that is empty or a name."""
     corner, *header = body[0][1]
     margin = [cells[0] for _, cells in body[1:]]
-    named = all(map(_is_label, margin)) or _is_numbering(margin)
-    return not corner and bool(margin) and named and _is_numbering(header)
-
-
-def _is_numbering(cells: list[str]) -> bool:
-    return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
-
-
-def _are_names(cells: list[str]) -> bool:
-    """Whether a row or column holds names. Among plain ones, some may be like 110kV."""
-    odd = [cell for cell in cells if not _is_label(cell)]
-    numbers = (_number(cell, mark) is not None for cell in odd for mark in ".,")
-    return len(odd) < len(cells) and all(map(NUMBER_AND_WORD.match, odd)) and not any(numbers)
-
-
-def _row(line: int, cells: list[str], first: tuple[int, list[str]], mark: str) -> list[float]:
-    values = []
-    for column, cell in enumerate(cells, 1):
-        value = _number(cell, mark)
-        if value is None:
-            fault = f"{cell[:30]!r} is not a number like 1{mark}5" if cell else "the cell is empty"
-            raise InputError(f"line {line}, entry {column}: {fault}; write a number, such as 0")
-        values.append(value)
-    if len(cells) != len(first[1]) or not cells:
-        raise InputError(
-            f"line {line} has {len(cells)} entries, but line {first[0]} has {len(first[1])}; "
-            "fill every cell, and separate cells by semicolons if numbers have decimal commas"
-        )
-    return values
-
-
-def _is_label(cell: str) -> bool:
-    """Whether a cell is a name, and neither a number nor a failed attempt at one."""
-    word = cell.lower()
-    if STARTS_AS_NUMBER.match(cell) or word in TRUTHS or word.lstrip("+-") in MISSING:
+    if not margin or not _are_numbers(header):
         return False
-    return not cell.startswith("#") and any(letter.isalpha() for letter in cell)
+    if corner:
+        named = INDEX_WORDS.fullmatch(plain(corner)) or plain(corner) in SIGNAL_WORDS
+        return is_label(corner) and len(header) > 1 and bool(named or set(margin) == set(header))
+    return all(map(is_label, margin)) or _are_numbers(margin)
+
+
+def _are_numbers(cells: list[str]) -> bool:
+    return bool(cells) and all(map(WHOLE.fullmatch, cells)) and len(set(cells)) == len(cells)
+
+
+def _labels_rows(column: list[str], heading: str | None) -> bool:
+    """Whether a column holds labels. `heading` is the header's cell above it."""
+    if heading is not None and _are_numbers(column) and INDEX_WORDS.fullmatch(plain(heading)):
+        return True
+    numbers = (number(cell, mark) is not None for cell in column for mark in ".,")
+    return heading == "" or (2 * sum(map(is_label, column)) >= len(column) and not any(numbers))
+
+
+def _last_column(
+    source: str, header: list[str], body: Lines
+) -> tuple[list[str], Lines, tuple[str, ...]]:
+    """Move a last column of labels to the front, and drop one of remarks."""
+    last = [cells[-1] for _, cells in body if len(cells) == len(header) > 1]
+    longest = max(len(cells) for _, cells in body)
+    if not last or longest > len(header) or not _labels_rows(last, header[-1]):
+        return header, body, ()
+    labelled = _labels_rows([cells[0] for _, cells in body], header[0])
+    doubts = (f"the column {header[-1]!r} of {source} is not part of the matrix",)
+    if labelled or len(set(last)) < len(body):
+        return header[:-1], [(line, cells[: len(header) - 1]) for line, cells in body], doubts
+    expected = INDEX_WORDS.fullmatch(plain(header[-1])) or plain(header[-1]) in SIGNAL_WORDS
+    body = [(line, cells[-1:] + cells[:-1]) for line, cells in body]
+    return header[-1:] + header[:-1], body, () if expected else doubts
 
 
 def _assumed_mark(lines: Lines, delimiter: str | None) -> str:
@@ -214,9 +208,19 @@ def _assumed_mark(lines: Lines, delimiter: str | None) -> str:
     return usual
 
 
-def _number(cell: str, mark: str) -> float | None:
-    """Return the value of a cell, given the decimal mark, or None if it is no number."""
-    text = cell.translate(SPELLING)
-    if GRAMMARS[mark].fullmatch(text):
-        return float(re.sub(GROUPERS[mark], "", text).replace(",", "."))
-    return TRUTHS.get(cell.lower())
+def _row(line: int, cells: list[str], first: tuple[int, list[str]], mark: str) -> list[float]:
+    if not cells:
+        raise InputError(f"line {line} has a label, but no numbers")
+    values = []
+    for column, cell in enumerate(cells, 1):
+        value = number(cell, mark)
+        if value is None:
+            fault = f"{cell[:30]!r} is not a number like 1{mark}5" if cell else "the cell is empty"
+            raise InputError(f"line {line}, entry {column}: {fault}; write a number, such as 0")
+        values.append(value)
+    if len(cells) != len(first[1]):
+        raise InputError(
+            f"line {line} has {len(cells)} entries, but line {first[0]} has {len(first[1])}; "
+            "fill every cell, and separate cells by semicolons if numbers have decimal commas"
+        )
+    return values

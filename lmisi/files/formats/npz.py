@@ -92,6 +92,7 @@ def _join_sparse(prefix: str, arrays: dict[str, Any], contents: Contents) -> Non
     if not all(prefix + part in arrays for part in SPARSE_PARTS):
         return
     data, indices, starts, shape, layout = (arrays.pop(prefix + part) for part in SPARSE_PARTS)
+    arrays.pop(prefix + "_is_array", None)
     name, layout = prefix.removesuffix(".") or "matrix", layout.astype(str).item()
     if layout not in ("csr", "csc"):
         raise InputError(f"{name} is stored in the sparse format {layout!r}; save it as CSR")

@@ -1,0 +1,49 @@
+"""Matrix Market files, each with one dense or sparse matrix."""
+
+import io
+import re
+from pathlib import Path
+
+import scipy.io
+
+from lmisi.errors import InputError
+from lmisi.files.access import decoding, read_text
+from lmisi.files.contents import Contents, sparse_array_option
+
+NUMBER = r"[-+]?(?:\d++\.?+\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
+FIELDS = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
+
+
+def read_matrix_market(path: Path) -> Contents:
+    banner, *lines = read_text(path).lstrip().split("\n")
+    words = banner.lower().split()
+    if len(words) != 5 or words[:2] != ["%%matrixmarket", "matrix"] or words[3] not in FIELDS:
+        raise InputError("lacks a first line like %%MatrixMarket matrix coordinate real general")
+    sparse = words[2] == "coordinate"
+    data = [(n, line.strip()) for n, line in enumerate(lines, 2) if line.strip()[:1] not in "%"]
+    _check_entries(data[1:], 2 * sparse + FIELDS[words[3]])
+    # SciPy refuses a plus sign, and would cut off a Fortran exponent or an integer's fraction.
+    body = "\n".join(line for _, line in data).lower().replace("d", "e").replace("+", "")
+    header = " ".join(["%%MatrixMarket", *words[1:]]).replace("integer", "real")
+    text, contents = f"{header}\n{body}\n".encode(), Contents()
+    with decoding("a Matrix Market file"):
+        rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(text))
+        (contents.reserve_sparse if sparse else contents.reserve)(path.stem, (rows, columns))
+        if words[4] != "general" and rows != columns:
+            raise ValueError("a symmetric matrix is not square")
+        if not sparse and words[4] != "general":
+            entries = rows * (rows + (-1 if words[4] == "skew-symmetric" else 1)) // 2
+        if entries != len(data) - 1 or not rows * columns:
+            raise InputError(f"declares {entries} entries in {rows} rows, and has {len(data) - 1}")
+        contents.reserve(path.stem, [entries * sparse])
+        options = sparse_array_option(scipy.io.mmread)
+        contents.add(path.stem, scipy.io.mmread(io.BytesIO(text), **options))
+    return contents
+
+
+def _check_entries(lines: list[tuple[int, str]], count: int) -> None:
+    """SciPy stops at the first character that it does not expect, and so reads 1,5 as 1."""
+    entry = re.compile(r"[ \t]+".join([NUMBER] * count), re.ASCII)
+    for line, text in lines:
+        if not entry.fullmatch(text):
+            raise InputError(f"line {line}: {text[:40]!r} must be {count} numbers, such as 1.5")
