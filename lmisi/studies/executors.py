@@ -2,11 +2,12 @@
 
 import queue
 import threading
+import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any, TypeAlias
 
 import cloudpickle
@@ -14,9 +15,16 @@ from threadpoolctl import threadpool_limits
 
 from lmisi.errors import InputError
 from lmisi.studies.points import LOST, Outcome, Parameters, describe, run_point
-from lmisi.studies.processes import Results, run_on_processes, shipped
+from lmisi.studies.processes import POLL_SECONDS, Results, run_on_processes
+from lmisi.studies.worker import shipped
 
 Failures: TypeAlias = dict[int, BaseException]
+
+# An executor holds two points for each of its threads, so that none waits, and at least so many,
+# so that a cluster which grows on demand sees some. The threads are counted this often.
+LEAST_SUBMITTED, RECOUNT_SECONDS = 16, 5.0
+# This many threads are assumed for an executor that does not tell.
+ASSUMED_THREADS = 512
 
 # PICOS is not thread-safe, so the threads of one process take turns.
 _one_at_a_time = threading.Lock()
@@ -35,11 +43,8 @@ def run_on_executor(
     executor: Any, run: Callable[..., Any], points: Mapping[int, Parameters], timeout: float | None
 ) -> Results:
     """Yield each point's index and outcome as it ends."""
-    if hasattr(executor, "get_executor"):
-        # Dask would otherwise take two equal calls, even of two studies, for one.
-        executor = executor.get_executor(pure=False)
     if isinstance(executor, ThreadPoolExecutor) and timeout is None:
-        failures = yield from _gather(executor, {i: (_in_place, run, points[i]) for i in points})
+        failures = yield from _gather(executor, points, lambda i: (_in_place, run, points[i]))
     else:
         failures = yield from _run_remotely(executor, shipped("run", run), points, timeout)
     for index, error in failures.items():
@@ -54,12 +59,26 @@ def _run_remotely(
     That is needed for a timeout, since no executor can stop a running task. It is also needed
     after a worker has died, which fails every task that it held: run apart, only its cause fails.
     """
-    packed = {index: shipped("grid", point) for index, point in points.items()}
-    if timeout is None:
-        failures = yield from _gather(executor, {i: (_run, function, packed[i]) for i in packed})
-        packed = {index: packed[index] for index in failures}
-    tasks = {index: (_run_apart, function, point, timeout) for index, point in packed.items()}
-    failures = yield from _gather(executor, tasks, first=timeout is not None)
+    if not points:
+        return {}
+    shipped("grid", points)  # a value that cannot travel must not stop the study halfway
+    shared = function
+    if _is_dask(executor):
+        # As a task's result it is held once on each worker. Unlike scattered data, it is made
+        # again when a worker dies.
+        try:
+            shared = executor.submit(bytes, function, pure=False)
+        except Exception as error:
+            raise _refusal(error) from error
+
+    def task(index: int) -> tuple[Any, ...]:
+        return _run, shared, shipped("grid", points[index])
+
+    def task_apart(index: int) -> tuple[Any, ...]:
+        return _run_apart, shared, shipped("grid", points[index]), timeout
+
+    left = points if timeout else (yield from _gather(executor, points, task))
+    failures = yield from _gather(executor, left, task_apart, first=timeout is not None)
     if not any(isinstance(error, BrokenExecutor) for error in failures.values()):
         return failures
     warnings.warn(
@@ -71,28 +90,41 @@ def _run_remotely(
 
 
 def _gather(
-    executor: Any, tasks: Mapping[int, tuple[Any, ...]], first: bool = True
+    executor: Any,
+    indices: Iterable[int],
+    task: Callable[[int], tuple[Any, ...]],
+    first: bool = True,
 ) -> Generator[tuple[int, Outcome], None, Failures]:
-    """Yield the outcomes of some tasks, and return the executor's errors for the others."""
-    waiting = deque(tasks)
+    """Yield the outcomes of some points, and return the executor's errors for the others."""
+    # Dask would otherwise take two equal calls, even of two studies, for one.
+    submit = (executor.get_executor(pure=False) if _is_dask(executor) else executor).submit
+    waiting = deque(indices)
     failures: Failures = {}
     running: dict[Future[Outcome], int] = {}
     ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+    most, recount = LEAST_SUBMITTED, 0.0
     try:
         while waiting or running:
-            if waiting and ended.empty():
+            if waiting and len(running) >= most and time.monotonic() >= recount:
+                most = max(LEAST_SUBMITTED, 2 * _thread_count(executor))
+                recount = time.monotonic() + RECOUNT_SECONDS
+            if waiting and len(running) < most and ended.empty():
                 index = waiting.popleft()
                 try:
-                    future = executor.submit(*tasks[index])
+                    future = submit(*task(index))
                 except Exception as error:
-                    if first and len(waiting) == len(tasks) - 1:
-                        raise InputError(f"executor takes no work: {describe(error)}") from error
-                    failures[index] = error
+                    if first:
+                        raise _refusal(error) from error
+                    failures[index] = error.with_traceback(None)  # its frames hold the point
                 else:
                     running[future] = index
                     future.add_done_callback(ended.put)
+                first = False
                 continue
-            future = ended.get()
+            try:
+                future = ended.get(timeout=POLL_SECONDS)
+            except queue.Empty:
+                continue
             index = running.pop(future)
             if failure := CancelledError() if future.cancelled() else future.exception():
                 failures[index] = failure
@@ -102,6 +134,22 @@ def _gather(
         for future in running:
             future.cancel()
     return failures
+
+
+def _is_dask(executor: Any) -> bool:
+    return hasattr(executor, "get_executor")
+
+
+def _thread_count(executor: Any) -> int:
+    if not _is_dask(executor):
+        return getattr(executor, "_max_workers", ASSUMED_THREADS)
+    with suppress(Exception):  # a scheduler that is gone shows in the points that it loses
+        return sum(executor.nthreads().values())
+    return 0
+
+
+def _refusal(error: Exception) -> InputError:
+    return InputError(f"executor takes no work: {describe(error)}")
 
 
 def _in_place(run: Callable[..., Any], point: Parameters) -> Outcome:

@@ -101,10 +101,12 @@ def run_point(run: Callable[..., Any], point: Parameters) -> Outcome:
     start = time.perf_counter()
     try:
         with hushed():
-            result = run(**point)
-        design = encode(record_of(result)) if isinstance(result, Design) else None
-        values = record_of(result).figures() if design else _numbers(result)
-        return Outcome("ok", "", time.perf_counter() - start, values, design)
+            design, own = _unpacked(run(**point))
+        saved = None if design is None else encode(record_of(design))
+        values = {} if design is None else record_of(design).figures()
+        taken = set(values)
+        values |= {free_name(str(name), taken): _number(name, own[name]) for name in own}
+        return Outcome("ok", "", time.perf_counter() - start, values, saved)
     except Infeasible as error:
         status, message = "infeasible", str(error)
     except TimeLimit as error:
@@ -125,10 +127,27 @@ def describe(error: BaseException) -> str:
     return text
 
 
-def _numbers(result: Any) -> dict[str, Any]:
-    if not isinstance(result, Mapping):
-        raise InputError(f"run must return a Design or a dict of numbers, not {result!r:.60}")
-    return {str(name): _number(name, value) for name, value in result.items()}
+def free_name(name: str, taken: set[str]) -> str:
+    """Take a column's name, with the prefix "result_" where another column has it."""
+    while name in taken:
+        name = "result_" + name
+    taken.add(name)
+    return name
+
+
+def _unpacked(result: Any) -> tuple[Design | None, Mapping[Any, Any]]:
+    match result:
+        case Design():
+            return result, {}
+        case Mapping():
+            return None, result
+        case (Design() | None as design, Mapping() as own):
+            return design, own
+    kinds = [type(each).__name__ for each in result] if isinstance(result, tuple) else None
+    given = f"({', '.join(kinds):.60})" if kinds else f"{result!r:.60}"
+    raise InputError(
+        f"run must return a Design or a dict of numbers, or (design, dict), not {given}"
+    )
 
 
 def _number(name: Any, value: Any) -> Any:

@@ -6,8 +6,6 @@ overruns is known exactly, and costs one worker.
 """
 
 import contextlib
-import ctypes
-import importlib
 import math
 import multiprocessing
 import os
@@ -16,56 +14,27 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Generator, Iterator, Mapping
-from functools import partial
-from multiprocessing.connection import Connection, wait
+from collections.abc import Generator, Mapping
+from multiprocessing.connection import wait
 from typing import Any, TypeAlias
 
 import cloudpickle
 
 from lmisi.errors import InputError
-from lmisi.studies.points import Outcome, Parameters, describe, run_point
+from lmisi.studies.points import Outcome, Parameters
+from lmisi.studies.worker import ParentImports, serve, shipped
 
 Results: TypeAlias = Generator[tuple[int, Outcome], None, None]
 
 THREADED_LIBRARIES = ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "NUMBA_NUM", "RAYON_NUM")
 ONE_THREAD = {f"{name}_THREADS": "1" for name in (*THREADED_LIBRARIES, "VECLIB_MAXIMUM")}
 SOLVER_MODULES = ("picos", "cvxopt", "clarabel")
+# No wait is longer than this, since on Windows a wait without an end ignores Ctrl-C.
 POLL_SECONDS = 0.5
+# Windows waits on at most 63 handles, Python's own among them. More workers are watched in turns.
+MOST_HANDLES, TURN_SECONDS = 60, 0.002
 
 _starting = threading.Lock()
-PR_SET_PDEATHSIG = 1  # from Linux's prctl.h
-
-
-def shipped(name: str, value: Any) -> bytes:
-    """Return a function or points in the form in which they travel to another process."""
-    try:
-        with _whole_if_unimportable(value):
-            return cloudpickle.dumps(value)
-    except Exception as error:
-        raise InputError(
-            f"{name} cannot be sent to a worker process ({error}); "
-            "open files, locks and PICOS models must be made inside run"
-        ) from error
-
-
-@contextlib.contextmanager
-def _whole_if_unimportable(value: Any) -> Iterator[None]:
-    """Send a function's own code where its module was loaded from a path that no import finds."""
-    while isinstance(value, partial):
-        value = value.func
-    name = getattr(value, "__module__", None) or "__main__"
-    top = name.partition(".")[0]
-    known = top == "__main__" or name in cloudpickle.list_registry_pickle_by_value()
-    specs = (each.find_spec(top, None) for each in sys.meta_path if hasattr(each, "find_spec"))
-    if known or name not in sys.modules or any(specs):
-        yield
-        return
-    cloudpickle.register_pickle_by_value(sys.modules[name])
-    try:
-        yield
-    finally:
-        cloudpickle.unregister_pickle_by_value(sys.modules[name])
 
 
 def run_on_processes(
@@ -86,7 +55,7 @@ def run_on_processes(
                 if waiting and worker.ready and worker.index is None:
                     worker.begin(waiting[0], points[waiting.popleft()])
             seconds = min(POLL_SECONDS, *(worker.time_left for worker in workers))
-            answered = wait([worker.connection for worker in workers], max(seconds, 0))
+            answered = _readable([worker.connection for worker in workers], max(seconds, 0))
             for worker in workers:
                 index, outcome = worker.index, worker.check(worker.connection in answered)
                 if index is not None and outcome is not None:
@@ -95,6 +64,13 @@ def run_on_processes(
     finally:
         for worker in workers:
             worker.stop()
+
+
+def _readable(connections: list[Any], seconds: float) -> list[Any]:
+    """Wait for some time until a connection can be read, and return those that can."""
+    starts = range(0, len(connections), MOST_HANDLES)
+    seconds = seconds if len(starts) == 1 else min(seconds, TURN_SECONDS)
+    return [each for k in starts for each in wait(connections[k : k + MOST_HANDLES], seconds)]
 
 
 class Worker:
@@ -111,9 +87,8 @@ class Worker:
         watched, self._parent_pipe = context.Pipe(duplex=False)
         # Imports are done before the clock starts, or a new worker's first point would overrun.
         preload = [*SOLVER_MODULES, *({"control"} & sys.modules.keys())] if timeout else []
-        self._process = context.Process(
-            target=serve, args=(far_end, watched, function, preload), env=ONE_THREAD
-        )
+        arguments = (far_end, watched, function, ParentImports.record(), preload)
+        self._process = context.Process(target=serve, args=arguments, env=ONE_THREAD)
         _start(self._process)
         far_end.close()
         watched.close()
@@ -132,12 +107,13 @@ class Worker:
     def check(self, answered: bool) -> Outcome | None:
         """Return the outcome of the point, if it has ended in one way or another."""
         seconds, overdue = time.monotonic() - self._began, self.time_left <= 0
-        if answered or ((overdue or not self._process.is_alive()) and self.connection.poll()):
-            try:
+        alive = answered or self._process.is_alive()
+        try:
+            if answered or ((overdue or not alive) and self.connection.poll()):
                 return self._received(self.connection.recv())
-            except (EOFError, OSError):
-                return self._died(seconds)
-        if not self._process.is_alive():
+        except (EOFError, OSError):  # on Windows even `poll` fails on a closed pipe
+            alive = False
+        if not alive:
             return self._died(seconds)
         if overdue:
             self.stop()
@@ -188,43 +164,3 @@ def _start(process: Any) -> None:
             process.start()
         finally:
             current.daemon = daemon
-
-
-def serve(
-    connection: Connection, parent_pipe: Connection, function: bytes, preload: list[str]
-) -> None:
-    """Say that the worker is ready, or why not; then answer each point with its Outcome."""
-    _die_with_parent(parent_pipe)
-    try:
-        run = cloudpickle.loads(function)
-        for module in preload:
-            importlib.import_module(module)
-    except BaseException as error:
-        connection.send(describe(error))
-        return
-    with contextlib.suppress(EOFError, OSError):  # the study is over
-        connection.send(None)
-        while True:
-            outcome = run_point(run, cloudpickle.loads(connection.recv_bytes()))
-            for stream in filter(None, (sys.stdout, sys.stderr)):
-                with contextlib.suppress(OSError, ValueError):
-                    stream.flush()
-            connection.send(outcome)
-
-
-def _die_with_parent(parent_pipe: Connection) -> None:
-    """Leave Ctrl-C to the study, and never outlive it, even if it is killed outright."""
-    if sys.platform == "win32":
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-    else:
-        os.setsid()  # a group of its own, so that what a point starts can be ended with it
-    if sys.platform == "linux":
-        # The thread below cannot act while compiled code holds the interpreter; the kernel can.
-        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
-    threading.Thread(target=_watch, args=(parent_pipe,), daemon=True).start()
-
-
-def _watch(parent_pipe: Connection) -> None:
-    with contextlib.suppress(EOFError, OSError):
-        parent_pipe.recv_bytes()
-    os._exit(1)

@@ -1,7 +1,9 @@
 """The folder in which a study keeps each result as soon as it has it.
 
 study.json says whose store it is. results.jsonl only ever grows, by one line for each result, so
-a kill can at worst cut the last line short. designs/ holds a saved Design for each point with one.
+a kill can at worst cut the last line short. designs/ holds a saved Design for each point with one,
+named by its digest. JSON has no NaN or infinity, so a result that is one is written as null, and
+as text under "nonfinite".
 """
 
 import errno
@@ -49,13 +51,13 @@ def open_store(
         with reading(folder):
             if folder.exists() and not (folder / HEADER).exists():
                 _check_unused(folder)
+        with _writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(_locked(folder / LOCK))
+            stack.enter_context(_locked(folder))
             _check_header(folder, maker, sorted(points[0]))
             stream = stack.enter_context((folder / RESULTS).open("a+b", buffering=0))
-            stack.callback(os.fsync, stream)
-            store = Store(folder.absolute(), stream, maker, points, keys)
-        yield store
+        stack.callback(os.fsync, stream)
+        yield Store(folder.absolute(), stream, maker, points, keys)
 
 
 @dataclass
@@ -77,25 +79,25 @@ class Store:
                 return not (retry or maker.differs(self.maker))
             if outcome.status == "timeout":
                 return not retry and (timeout or math.inf) <= (outcome.limit or math.inf)
-            return True
+            return not isinstance(outcome.design, Path) or _is_intact(outcome.design)
 
         records = self._read()
         self._check_makers({maker for each, maker in records.values() if each.status != "error"})
-        standing = {key: record[0] for key, record in records.items() if stands(*record)}
-        return {index: standing[key] for index, key in enumerate(self.keys) if key in standing}
+        stored = {index: records[key] for index, key in enumerate(self.keys) if key in records}
+        return {index: record[0] for index, record in stored.items() if stands(*record)}
 
     def add(self, index: int, outcome: Outcome) -> Outcome:
         """Keep a result. Its design is written first, so a line never names a missing file."""
         point = {name: cell(value) for name, value in self.points[index].items()}
-        entry = {"key": self.keys[index], "point": point, **vars(outcome)}
-        try:
+        entry = {"key": self.keys[index], "point": point | _nonfinite(point), **vars(outcome)}
+        if nonfinite := _nonfinite(outcome.values):
+            entry |= {"values": outcome.values | dict.fromkeys(nonfinite), "nonfinite": nonfinite}
+        with _writing(self.folder):
             if isinstance(outcome.design, bytes):
-                entry["design"] = name = hashlib.sha256(outcome.design).hexdigest()[:32] + ".npz"
+                entry["design"] = name = _design_name(outcome.design)
                 (self.folder / DESIGNS).mkdir(exist_ok=True)
                 write_atomically(self.folder / DESIGNS / name, outcome.design)
             self._append(json.dumps(entry | {"maker": vars(self.maker)}).encode() + b"\n")
-        except OSError as error:
-            raise InputError(f"{self.folder}: cannot be written: {error.strerror}") from error
         return self._outcome(entry)
 
     def _append(self, line: bytes) -> None:
@@ -108,7 +110,7 @@ class Store:
     def _read(self) -> dict[str, tuple[Outcome, Fingerprint]]:
         """Return the latest result under each key, with the function that made it."""
         records = {}
-        with reading(self.folder):
+        with _writing(self.folder):
             self.stream.seek(0)
             lines = self.stream.read().split(b"\n")
             if lines[-1]:  # it was cut short, and the next result needs a line of its own
@@ -123,9 +125,10 @@ class Store:
 
     def _outcome(self, entry: Any) -> Outcome:
         name, limit, values = entry["design"], entry["limit"], dict(entry["values"])
+        values |= {key: float(text) for key, text in dict(entry.get("nonfinite", {})).items()}
         design = None if name is None else self.folder / DESIGNS / name
-        if design is not None and not (DESIGN_NAME.fullmatch(name) and design.is_file()):
-            raise ValueError("the design is missing")
+        if design is not None and not DESIGN_NAME.fullmatch(name):
+            raise ValueError("not the name of a design")
         if entry["status"] not in STATUSES:
             raise ValueError("unknown status")
         seconds, limit = float(entry["seconds"]), limit and float(limit)
@@ -145,6 +148,30 @@ class Store:
             )
 
 
+def _nonfinite(values: dict[str, Any]) -> dict[str, str]:
+    floats = {name: value for name, value in values.items() if isinstance(value, float)}
+    return {name: str(value) for name, value in floats.items() if not math.isfinite(value)}
+
+
+def _design_name(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32] + ".npz"
+
+
+def _is_intact(design: Path) -> bool:
+    try:
+        return design.is_file() and _design_name(design.read_bytes()) == design.name
+    except OSError:
+        return False
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror or error}") from error
+
+
 def _check_unused(folder: Path) -> None:
     if not folder.is_dir():
         raise InputError("is a file, but a store is a folder")
@@ -160,31 +187,31 @@ def _check_header(folder: Path, maker: Fingerprint, parameters: list[str]) -> No
         header = {"format": FORMAT, "version": VERSION, "function": maker.name}
         write_atomically(path, json.dumps(header | {"parameters": parameters}, indent=1).encode())
         return
-    with reading(Path(HEADER)):
+    with reading(path):
         header = parse_json(read_text(path))
         check_format(header, FORMAT, VERSION)
     if (header.get("function"), header.get("parameters")) != (maker.name, parameters):
         raise InputError(
-            f"is the store of another study, {header.get('function')} over "
+            f"{folder}: is the store of another study, {header.get('function')} over "
             f"{header.get('parameters')}, not of {maker.name} over {parameters}; {ELSEWHERE}"
         )
 
 
 @contextmanager
-def _locked(path: Path) -> Iterator[None]:
+def _locked(folder: Path) -> Iterator[None]:
     """Hold a lock that ends with this process, however it ends, and that no child inherits."""
-    path, holder = path.resolve(), object()
+    path, holder = (folder / LOCK).resolve(), object()
     if _held.setdefault(path, holder) is not holder:
-        raise InputError(IN_USE)
+        raise InputError(f"{folder}: {IN_USE}")
     try:
         with path.open("ab") as stream:
-            _lock(stream)
+            _lock(folder, stream)
             yield
     finally:
         del _held[path]
 
 
-def _lock(stream: IO[bytes]) -> None:
+def _lock(folder: Path, stream: IO[bytes]) -> None:
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -196,5 +223,5 @@ def _lock(stream: IO[bytes]) -> None:
             fcntl.lockf(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         if error.errno in (errno.EAGAIN, errno.EACCES):
-            raise InputError(IN_USE) from error
-        logger.warning("%s cannot be locked: run only one study on it at a time", stream.name)
+            raise InputError(f"{folder}: {IN_USE}") from error
+        logger.warning("%s cannot be locked: run only one study on it at a time", folder)

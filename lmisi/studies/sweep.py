@@ -13,9 +13,10 @@ from lmisi.errors import InputError
 from lmisi.files.access import as_path
 from lmisi.studies.executors import check_executor, run_on_executor
 from lmisi.studies.points import INTERRUPTED, LOST, Parameters, as_points, check_call
-from lmisi.studies.processes import Results, run_on_processes, shipped
+from lmisi.studies.processes import Results, run_on_processes
 from lmisi.studies.store import open_store
 from lmisi.studies.study import Study
+from lmisi.studies.worker import shipped
 
 Runner: TypeAlias = Callable[[dict[int, Parameters]], Results]
 
@@ -35,7 +36,8 @@ def sweep(
 ) -> Study:
     """Call `run` at every point of a grid, in parallel, and return a row for each.
 
-    run:       takes the parameters by name, and returns a Design or a dict of numbers.
+    run:       takes the parameters by name, and returns a Design, a dict of numbers, or both
+               as (design, {...}).
     grid:      a dict of lists, for every combination; or a list of dicts, one for each point.
     store:     a folder that keeps each result at once. Points found there are not run again.
     workers:   the number of local processes. Default: one for each core.

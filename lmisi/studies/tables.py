@@ -13,7 +13,7 @@ import numpy as np
 from lmisi.arguments import as_choice, shape_text
 from lmisi.errors import InputError
 from lmisi.studies.identity import canonical
-from lmisi.studies.points import Outcome, Parameters
+from lmisi.studies.points import Outcome, Parameters, free_name
 
 LONGEST_CELL = 200
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -65,8 +65,8 @@ def make_rows(points: Sequence[Parameters], outcomes: Sequence[Outcome]) -> list
     columns = {}
     for name in names:
         if name not in points[0] or not _repeats(name, points, outcomes):
-            columns[name] = _free(name, taken)
-    seconds = _free("seconds", taken)
+            columns[name] = free_name(name, taken)
+    seconds = free_name("seconds", taken)
     return [
         {
             **point,
@@ -84,13 +84,6 @@ def _repeats(name: str, points: Sequence[Parameters], outcomes: Sequence[Outcome
         name not in outcome.values or outcome.values[name] == cell(point[name])
         for point, outcome in zip(points, outcomes, strict=True)
     )
-
-
-def _free(name: str, taken: set[str]) -> str:
-    while name in taken:
-        name = "result_" + name
-    taken.add(name)
-    return name
 
 
 def matching(

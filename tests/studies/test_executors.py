@@ -2,12 +2,17 @@
 
 import multiprocessing
 import os
+import pickle
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 import lmisi
+
+HTTP = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 def troublesome():
@@ -31,12 +36,16 @@ def test_dask_on_a_local_cluster(tmp_path):
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         distributed.LocalCluster(
-            n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=tmp_path, silence_logs=50,
+            n_workers=1,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs=HTTP,
+            local_directory=tmp_path,
+            silence_logs=50,
         ) as cluster,
         distributed.Client(cluster) as client,
-    ):  # fmt: skip
+    ):
         options = {"executor": client, "store": tmp_path / "store"}
         study = lmisi.sweep(troublesome(), {"kind": ["a", "b"]}, **options)
         assert {row["pid"] for row in study.rows} == set(client.run(os.getpid).values())
@@ -49,6 +58,51 @@ def test_dask_on_a_local_cluster(tmp_path):
         ) == ["timeout"]
     with pytest.raises(lmisi.InputError, match="executor takes no work"):
         lmisi.sweep(troublesome(), {"kind": ["d"]}, **options)
+
+
+def test_dask_holds_one_copy_of_the_function_and_few_points(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    matrix = np.random.default_rng(0).normal(size=(600, 600))
+    held = []
+
+    def run(a):
+        return {"cost": matrix[a, a], "worker": distributed.get_worker().name}
+
+    class Watcher(distributed.SchedulerPlugin):
+        def update_graph(self, scheduler, **_):
+            specs = [task.run_spec for task in scheduler.tasks.values()]
+            held.append((len(specs), sum(len(pickle.dumps(spec)) for spec in specs)))
+
+    options = {
+        "processes": False,
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "scheduler_kwargs": HTTP,
+        "dashboard_address": None,
+        "local_directory": tmp_path,
+    }
+    with distributed.Client(n_workers=2, threads_per_worker=1, **options) as client:
+        client.cluster.scheduler.add_plugin(Watcher())
+        rows = lmisi.sweep(run, {"a": range(100)}, executor=client).rows
+    assert [row["cost"] for row in rows] == list(matrix.diagonal()[:100])
+    assert {row["worker"] for row in rows} == {0, 1}
+    tasks, size = np.max(held, axis=0)
+    assert tasks < 50 and matrix.nbytes < size < 1.5 * matrix.nbytes
+
+
+def test_an_executor_is_kept_busy_but_not_flooded():
+    class Counting(ThreadPoolExecutor):
+        def submit(self, *task):
+            futures.append(super().submit(*task))
+            unfinished.append(sum(not future.done() for future in futures))
+            if len(futures) == 40:
+                full.set()
+            return futures[-1]
+
+    futures, unfinished, full = [], [], threading.Event()
+    with Counting(20) as pool:
+        study = lmisi.sweep(lambda a: {"cost": full.wait(5)}, {"a": range(100)}, executor=pool)
+    assert all(row["cost"] for row in study.rows) and max(unfinished) == 40
 
 
 def test_the_other_points_finish_when_a_process_pool_breaks():

@@ -1,6 +1,7 @@
 """Stores: resuming after a kill, on another grid, and never with another study's results."""
 
 import dataclasses
+import errno
 import json
 import os
 import shutil
@@ -150,6 +151,57 @@ def test_a_line_cut_short_costs_only_its_point(tmp_path, counted):
     for _ in range(2):
         assert quick_sweep(run, {"a": [1, 2, 3], "b": [0]}, store=tmp_path).rows[2]["cost"] == 1 / 3
         assert [a for a, _ in calls] == [1, 2, 3, 3]
+
+
+def test_a_point_whose_design_is_damaged_or_missing_is_run_again(tmp_path):
+    calls = []
+
+    def run(rho):
+        calls.append(rho)
+        return lmisi.design_static(lmisi.Plant.from_lqr(0, 1, Q=1, R=rho))
+
+    grid = {"rho": [1, 2, 3, 4]}
+    quick_sweep(run, grid, store=tmp_path)
+    lines = (tmp_path / "results.jsonl").read_text().splitlines()
+    cut, altered, missing, _ = (tmp_path / "designs" / json.loads(x)["design"] for x in lines)
+    cut.write_bytes(cut.read_bytes()[:-100])
+    altered.write_bytes(altered.read_bytes()[::-1])
+    missing.unlink()
+    for _ in range(2):
+        study = quick_sweep(run, grid, store=tmp_path)
+        assert calls == [1, 2, 3, 4, 1, 2, 3]
+    gains = [study.design(index).K.item() for index in range(4)]
+    assert gains == pytest.approx(-1 / np.sqrt(grid["rho"]))
+
+
+@pytest.mark.parametrize("name", [".lock", "results.jsonl"])
+def test_a_read_only_store_says_that_it_cannot_be_written(tmp_path, counted, monkeypatch, name):
+    def refuse(path, mode="r", *args, **options):  # chmod would not stop an administrator
+        if path.name == name and "a" in mode:
+            raise OSError(errno.EROFS, "Read-only file system")
+        return opener(path, mode, *args, **options)
+
+    opener, grid = Path.open, {"a": [1], "b": [0]}
+    quick_sweep(counted[0], grid, store=tmp_path)
+    monkeypatch.setattr(Path, "open", refuse)
+    with pytest.raises(lmisi.InputError, match="cannot be written: Read-only file system"):
+        quick_sweep(counted[0], grid, store=tmp_path)
+
+
+def test_nan_and_infinity_are_stored_as_valid_json_and_come_back(tmp_path):
+    def run(a):
+        return {"cost": a, "text": str(a)}
+
+    grid, results = {"a": [np.nan, np.inf, -np.inf]}, tmp_path / "results.jsonl"
+    rows = quick_sweep(run, grid, store=tmp_path).rows
+    assert [(str(row["cost"]), row["text"]) for row in rows] == [(str(a),) * 2 for a in grid["a"]]
+    lines = results.read_text().splitlines()
+    entries = [json.loads(line, parse_constant=pytest.fail) for line in lines]
+    assert repr(quick_sweep(run, grid, store=tmp_path).rows) == repr(rows)
+    for entry in entries:  # the first release wrote NaN and Infinity as they are
+        entry["values"]["cost"] = float(entry.pop("nonfinite")["cost"])
+    results.write_text("\n".join(map(json.dumps, entries)))
+    assert repr(quick_sweep(run, grid, store=tmp_path).rows) == repr(rows)
 
 
 def test_a_study_in_the_same_process_is_kept_out(tmp_path):

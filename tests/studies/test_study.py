@@ -46,6 +46,21 @@ def test_each_point_keeps_its_design(tmp_path, stored):
             study.design(**wrong)
 
 
+def test_a_design_comes_with_figures_of_its_own(tmp_path):
+    def run(form):
+        design = lmisi.design_static(*chain(2), method="si")
+        own = {"gain": np.abs(design.K).max(), "cost": -1}
+        return {"pair": (design, own), "none": (None, own), "swapped": (own, design)}[form]
+
+    for _ in range(2):  # the second time, from the store
+        study = quick_sweep(run, {"form": ["pair", "none", "swapped"]}, store=tmp_path)
+        (pair, none, swapped), design = study.rows, study.design(0)
+        assert pair["cost"] == pytest.approx(oracle.cost(design.plant, design.K, "h2"))
+        assert (pair["gain"], pair["result_cost"]) == (np.abs(design.K).max(), -1)
+        assert (none["gain"], study.design(1)) == (pair["gain"], None)
+        assert "or (design, dict), not (dict, Design)" in swapped["message"]
+
+
 def test_results_never_hide_parameters():
     def run(cost, seconds, same):
         return {"cost": 5, "status": 6, "same": same}

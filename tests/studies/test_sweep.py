@@ -1,17 +1,22 @@
 """Studies on local processes."""
 
+import errno
+import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 import threading
 import time
 import types
+from pathlib import Path
 
 import numpy as np
 import pytest
 import threadpoolctl
 
 import lmisi
+from lmisi.studies import processes
 
 
 def test_rows_come_in_grid_order_from_single_threaded_workers():
@@ -75,11 +80,69 @@ def test_progress_is_shown_only_when_asked_for(capfd):
     assert "2/2" in capfd.readouterr().err
 
 
-def test_a_function_from_a_module_that_was_loaded_by_its_path(monkeypatch):
-    module = types.ModuleType("off_the_path")
+@pytest.mark.parametrize("name", ["off_the_path", "colorsys"])  # the second has a namesake
+def test_a_function_from_a_module_that_was_loaded_by_its_path(monkeypatch, name):
+    module = types.ModuleType(name)
     monkeypatch.setitem(sys.modules, module.__name__, module)
     exec("def twice(a): return 2 * a\ndef run(a): return {'cost': twice(a)}", vars(module))
     assert lmisi.sweep(module.run, {"a": [4]}, workers=1).rows[0]["cost"] == 8
+
+
+PROMPT = """
+import multiprocessing, os, lmisi
+import early
+os.chdir("new")
+import model
+os.chdir("last")
+def run(a):
+    import late
+    return {"early": early.FOLDER, "late": late.FOLDER} | model.run()
+row = lmisi.sweep(run, {"a": [0]}, workers=1).rows[0]
+print(*(row.get(name, row["message"]) for name in ("early", "model", "helper", "late")))
+"""
+
+
+def test_workers_import_the_parents_own_modules_after_a_change_of_folder(tmp_path):
+    for folder in (tmp_path / "old", tmp_path / "old/new", tmp_path / "old/new/last"):
+        (folder / "helpers").mkdir(parents=True)
+        for name in ("early", "late", "helpers/__init__"):
+            (folder / f"{name}.py").write_text(f"FOLDER = {folder.name!r}")
+        (folder / "model.py").write_text(
+            f"import helpers\ndef run(): return dict(model={folder.name!r}, helper=helpers.FOLDER)"
+        )
+    environment = os.environ | {"PYTHONPATH": str(Path(lmisi.__file__).parents[1])}
+    options = {"cwd": tmp_path / "old", "env": environment, "capture_output": True, "text": True}
+    result = subprocess.run([sys.executable, "-c", PROMPT], **options, timeout=120)
+    assert result.stdout.split() == ["old", "new", "new", "last"], result.stderr
+
+
+def test_no_wait_has_more_handles_than_windows_allows(monkeypatch):
+    def wait(connections, seconds):
+        assert len(connections) < 63
+        return [each for each in connections if each % 50 == 0]
+
+    monkeypatch.setattr(processes, "wait", wait)
+    assert processes._readable(list(range(160)), 0.5) == [0, 50, 100, 150]
+
+
+def test_a_pipe_that_fails_as_on_windows_costs_only_its_point(monkeypatch):
+    def poll(connection):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    def run(a):
+        os._exit(3)
+
+    def readable(connections, seconds):
+        """Pass on the worker's first word, but not the end of its pipe."""
+        ready = [] if heard else processes.wait(connections, seconds)
+        heard.extend(ready)
+        time.sleep(0.01)
+        return ready
+
+    heard = []
+    monkeypatch.setattr(processes, "_readable", readable)
+    monkeypatch.setattr(type(multiprocessing.Pipe()[0]), "poll", poll)
+    assert "exit status 3" in lmisi.sweep(run, {"a": [1]}, workers=1).rows[0]["message"]
 
 
 def test_a_function_that_workers_cannot_load_stops_the_study():
