@@ -1,12 +1,16 @@
 """The optimal controller of a plant without a pattern, for either norm."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.centralised.hinf import hinf_controller
+from lmisi.centralised.riccati import time_to_solve
 from lmisi.centralised.starts import lqg_controller, regulator
 from lmisi.centralised.transforms import (
     allow_for_feedthrough,
@@ -23,33 +27,54 @@ from lmisi.systems.plant import Plant, derive, whole
 
 # A pole this much slower than the fastest stands for an integrator, and sets no time scale.
 _INTEGRATOR = 1e-4
+# The sizes of the regularisation, in turn. The square of the last is lost in rounding.
+_WEIGHTS = (0.0, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 
 
-def optimal_controllers(
-    plant: Plant, norm: str | None, weight: float, rate: float, floor: float, budget: Budget
-) -> list[System]:
-    """Return controllers that are optimal, or nearly, for the plant regularised by `weight`.
+class Optimum(NamedTuple):
+    """Controllers that are optimal, or nearly, for the plant regularised by `weight`.
 
-    The one of the lowest order comes first. Every pole of their loops decays faster than `rate`.
-    `floor` is a lower bound on the H∞ norm, or 0. With no weight a singular plant gives none.
+    The one of the lowest order comes first. `level` is the least H∞ norm, and 0 for other costs.
+    """
+
+    controllers: list[System]
+    weight: float
+    level: float = 0.0
+
+
+def optima(
+    plant: Plant, norm: str | None, rate: float, floor: float, budget: Budget
+) -> Iterator[Optimum]:
+    """Yield the exact optimum if there is one, and then those of less and less regularised plants.
+
+    Every pole of the loops decays faster than `rate`. `floor` is a lower bound on the norm, or 0.
     """
     P = without_feedthrough(shifted(plant, rate))
-    if norm == "hinf":
-        solution = hinf_controller(regularised(P, weight), budget, floor)
-        found = [solution.limit, solution.K] if solution else []
-    else:
-        found = [_h2_controller(P, weight)]
-    return [allow_for_feedthrough(_shifted_back(K, rate), plant.D22) for K in found if K]
+    # In continuous time the H2 norm is finite only under a K(∞) that cancels D11.
+    direct = cancelling_gain(P) * (norm == "h2" and not P.discrete)
+    P = with_feedback(P, direct)
+    for weight in _WEIGHTS:
+        if not time_to_solve(P.n, budget):
+            return
+        found, level = [], 0.0
+        with suppress(np.linalg.LinAlgError):
+            changed = regularised(P, weight)
+            if weight and changed.D11.shape == P.D11.shape:
+                return
+            if norm != "hinf":
+                found = [_h2_controller(changed)]
+            elif solution := hinf_controller(changed, budget, floor):
+                found, level = [solution.limit, solution.K], solution.level
+            found = [_shifted_back(replace(K, D=K.D + direct), rate) for K in found if K]
+            found = [allow_for_feedthrough(K, plant.D22) for K in found if K]
+        yield Optimum([K for K in found if K], weight, level)
 
 
-def _h2_controller(P: Plant, weight: float) -> System | None:
-    if P.is_state_feedback:
-        control = regulator(regularised(P, weight), extra=0)
-        return None if control is None else System.gain(control.gain, P.dt)
-    # In continuous time the norm is finite only under a K(∞) that cancels D11.
-    direct = cancelling_gain(P) * (not P.discrete)
-    K = lqg_controller(regularised(with_feedback(P, direct), weight), extra=0)
-    return K and replace(K, D=K.D + direct)
+def _h2_controller(P: Plant) -> System | None:
+    if not P.is_state_feedback:
+        return lqg_controller(P, extra=0)
+    control = regulator(P, extra=0)
+    return None if control is None else System.gain(control.gain, P.dt)
 
 
 def regularised(plant: Plant, weight: float) -> Plant:

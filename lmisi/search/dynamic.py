@@ -1,46 +1,27 @@
-"""The stages of the search for a dynamic controller."""
+"""The stages of the search for a dynamic controller. The cheap ones go first."""
 
-from dataclasses import replace
-from functools import partial
-from typing import cast
-
-import numpy as np
-
-from lmisi.centralised.starts import lqg_controller
-from lmisi.linalg.system import System
-from lmisi.patterns import Pattern, is_quadratically_invariant, structure
-from lmisi.problems.problem import Candidate
-from lmisi.search import static
+from lmisi.patterns import is_quadratically_invariant, structure
+from lmisi.search import groups, local
+from lmisi.search.choice import CHOOSE
 from lmisi.search.convex import NAMES, back_end, convex_step
 from lmisi.search.history import Judged
-from lmisi.search.multistart import MultiStart
-from lmisi.search.options import Options
-from lmisi.search.stages import FINISHED, GIVEN, UNREFINED, Search, Skip, Stage
-from lmisi.structures.dynamic import Dynamic
-from lmisi.structures.gain import StaticGain
+from lmisi.search.riccati import RICCATI
+from lmisi.search.stages import GIVEN, UNREFINED, Search, Skip, Stage
 from lmisi.systems.plant import channel
 
-# The orders for each input that are tried, up to a closed loop of so many states.
-_ORDERS, _MOST_TUNED_STATES = (1, 2, 4), 250
-# Up to so many states, a Youla step is quick enough to run for its bound alone.
+# Up to so many states, a Youla step that is exact goes before descent.
 _SMALL = 30
-# More states must lower the cost by this share.
-_WORTH = 1e-4
+# Up to so many states times links, a Youla step is quick enough to run for its bound alone.
+_TINY = 100
 
 
 def stages(search: Search) -> tuple[Stage, ...]:
     """Return the stages for a dynamic controller."""
-    if _wanted(search).order is not None:
-        return _FIXED_ORDER
+    if local.wanted(search).order is not None:
+        return _FIXED_ORDER if search.options.method == "auto" else _FIXED_ORDER_BY_METHOD
     if search.options.method != "auto":
         return _NAMED_METHOD
-    if len(search.problem.plants) > 1:
-        return _EXTEND_START, _LOCAL
-    return _YOULA_FIRST if _youla_goes_first(search) else _LOCAL_FIRST
-
-
-def _wanted(search: Search) -> Dynamic:
-    return cast(Dynamic, search.problem.structure)
+    return _SEVERAL_PLANTS if len(search.problem.plants) > 1 else _AUTO
 
 
 def _youla_goes_first(search: Search) -> bool:
@@ -48,42 +29,37 @@ def _youla_goes_first(search: Search) -> bool:
     problem, plant = search.problem, search.problem.plant
     if search.options.shapes_convex_step or not search.refines:
         return True
-    if plant.n > _SMALL:
-        return problem.norm == "h2" and problem.S.nnz == plant.m * plant.p
-    return problem.only_stability or is_quadratically_invariant(
-        problem.S, structure(channel(plant))
-    )
+    if plant.n > _SMALL or problem.only_stability:
+        return False
+    return is_quadratically_invariant(problem.S, structure(channel(plant)))
+
+
+def _is_tiny(search: Search) -> bool:
+    return search.problem.plant.n * search.problem.S.nnz <= _TINY
+
+
+def _little_is_left(search: Search) -> bool:
+    if search.problem.only_stability:
+        return search.found
+    return search.is_within(local.LITTLE) and not _is_tiny(search)
 
 
 def _youla(search: Search, method: str | None = None, share: float = 1.0) -> Judged | None:
     found = convex_step(search, method or search.options.method, share)
     if found is not None and not found.candidate.exact:
-        _extend(search, found)
+        local.extend(search, found)
     return found
 
 
 def _restrictions(search: Search) -> None:
     """Solve SI, and where that is not exact the QI subset and other choices of Γ."""
-    found = _youla(search, "si", share=0.9)
-    if (found and found.candidate.exact) or search.options.restriction or search.finished:
+    found, problem = _youla(search, "si", share=0.9), search.problem
+    if (found and found.candidate.exact) or search.options.restriction or local.is_done(search):
         return
     _youla(search, "qi-subset", share=0.7)
-    problem = search.problem
-    for name, restriction in () if search.finished else back_end(problem).gamma_choices(problem):
-        convex_step(search, "si", 0.5, restriction, name)
-
-
-def _extend(search: Search, base: Judged) -> None:
-    """Tune one more state for each input, in parallel with a controller, on every link of S."""
-    K, plant = base.candidate.K, search.problem.plant
-    small = plant.n + K.order + plant.m <= _MOST_TUNED_STATES
-    if search.refines and small and base.verdict.met and not search.finished:
-        beside = replace(_wanted(search), order=1, base=K)
-        tuner = MultiStart(search, search.options.seed, beside, ", order +1", _WORTH)
-        # The order is high and the prize small, so the run is brief.
-        found = tuner.descend(base.candidate.origin, System.gain(0 * K.D, K.dt), seconds=0.3)
-        if found is not None and found.beats(base, _WORTH):
-            search.offer(found)
+    for name, restriction in back_end(problem).gamma_choices(problem):
+        if not local.is_done(search):
+            convex_step(search, "si", 0.5, restriction, name)
 
 
 def _youla_as_guide(search: Search) -> None:
@@ -94,107 +70,67 @@ def _youla_as_guide(search: Search) -> None:
     search.guides += branch.guides
 
 
-def _is_optimal(found: Judged | None) -> bool:
-    return bool(found and found.candidate.exact and found.candidate.settled and found.verdict.met)
+def _static_goes_first(search: Search) -> bool:
+    """A static gain is often enough for stability, and nearly optimal under state feedback."""
+    return search.problem.only_stability or search.problem.plant.is_state_feedback
 
 
-def _is_close(found: Judged, search: Search) -> bool:
-    return search.best is None or not search.best.beats(found, 0.1)
-
-
-def _orders(search: Search) -> list[int]:
-    wanted, plant = _wanted(search), search.problem.plant
-    if wanted.order is not None:
-        return sorted({k for k in (*_ORDERS, wanted.order) if 0 < k <= wanted.order})
-    if any(map(_is_optimal, search.guides)):
-        return []
-    orders = [k for k in _ORDERS if k == 1 or plant.n + k * plant.m <= _MOST_TUNED_STATES]
-    return orders if wanted.delays is None else [0, *orders]
-
-
-def _static_gain(search: Search, share: float) -> Candidate | None:
-    """Search for a static gain on the links that have no delay."""
-    problem, options = search.problem, search.options
-    S = (
-        problem.S
-        if problem.delays is None
-        else Pattern(np.asarray(problem.S) & (problem.delays == 0))
-    )
-    # Against the global optimum a static gain can win only by the tolerance of the basis.
-    persistence = 0.1 if _is_optimal(search.convex) else 1.0
-    start = options.start if options.start is None or not options.start.order else None
-    options = Options(
-        solver=options.solver, seed=options.seed, start=start, persistence=persistence
-    )
-    problem = replace(problem, structure=StaticGain(S))
-    with search.branch(problem, options, "static", share) as branch:
-        branch.run(static.stages(branch))
-    return branch.best and Candidate(branch.best.candidate.K, f"{branch.winner} (static)")
-
-
-def _local_controllers(search: Search, afresh: bool = True) -> None:
-    """Give each input more and more states while they pay, starting from the guides.
-
-    `afresh` adds the starts that need no guide: the best static gain, LQG and random ones.
-    """
-    wanted, orders, smaller = _wanted(search), _orders(search), None
-    guides = [
-        each for each in search.guides if afresh or not search.found or _is_close(each, search)
-    ]
-    models = {each.candidate.origin: each.candidate.K for each in guides}
-    if afresh and search.options.start is not None:
-        models[GIVEN] = search.options.start
-    if afresh:
-        smaller = _static_gain(search, share=0.4 if orders else 1.0)
-    if afresh and orders and not search.finished and search.affords(40):
-        lqg = lqg_controller(search.problem.plant)
-        models |= {} if lqg is None else {"truncated LQG": lqg}
-    for order in orders if models or afresh else ():
-        if search.finished:
-            return
-        before, local = search.best, replace(wanted, order=order)
-        tuner = MultiStart(search, search.options.seed, local, f", order {order}", _WORTH)
-        for origin, K in [*([(smaller.origin, smaller.K)] if smaller else []), *models.items()]:
-            tuner.descend(origin, K)
-        if afresh and (order == wanted.order or not search.found):
-            tuner.restart(share=0.5)
-        if order == wanted.order or (tuner.best and _is_close(tuner.best, search)):
-            tuner.polish()
-        smaller = tuner.best.candidate if tuner.best else smaller
-        stalled = search.best and search.found and not search.best.beats(before, 1e-3)
-        if stalled and order > 1 and wanted.order is None:
-            return
-
-
-def _local_for_method(search: Search) -> None:
-    if search.guides or search.options.method == "auto":
-        _local_controllers(search, afresh=search.options.method == "auto" or not _orders(search))
-
-
-_EXTEND_START = Stage(GIVEN, lambda s: _extend(s, s.guides[0]), (Skip(lambda s: not s.guides),))
-_LOCAL = Stage("local controllers", _local_controllers, (UNREFINED, FINISHED))
-_GUIDED = _LOCAL._replace(run=partial(_local_controllers, afresh=False))
-_YOULA = Stage(NAMES["si"], _restrictions)
-_NO_BOUND_NEEDED = Skip(
-    lambda s: s.finished and (s.problem.only_stability or s.problem.plant.n > _SMALL)
+_DONE = Skip(local.is_done)
+_SOLVED = Skip(lambda search: search.solved)
+_UNSHAPED = Skip(lambda search: not search.options.shapes_convex_step)
+_INSEPARABLE = Skip(
+    lambda s: s.options.shapes_convex_step or not (s.problem.norm or s.problem.only_stability)
 )
-_NO_GUIDE = Skip(lambda s: s.options.method == "auto" and not s.options.shapes_convex_step)
 
-_YOULA_FIRST = (_EXTEND_START, _YOULA, _LOCAL)
-_LOCAL_FIRST = (
-    _EXTEND_START,
-    _LOCAL._replace(share=0.6),
-    _YOULA._replace(unless=(_NO_BOUND_NEEDED,)),
+_START = Stage(GIVEN, lambda s: local.extend(s, s.guides[0]), (Skip(lambda s: not s.guides),))
+_GROUPS = Stage(groups.NAME, lambda search: groups.design_apart(search, stages), (_INSEPARABLE,))
+_STATIC = Stage("a static gain", local.static_gain, (UNREFINED, _DONE), share=0.3)
+_LOCAL = Stage("local controllers", local.from_centralised, (UNREFINED, _DONE), share=0.5)
+_GUIDED = Stage("local controllers", local.from_guides, (UNREFINED, _DONE))
+_YOULA = Stage(NAMES["si"], _restrictions, (_SOLVED,))
+
+
+def _also_unless(stage: Stage, *skips: Skip) -> Stage:
+    return stage._replace(unless=(*stage.unless, *skips))
+
+
+_STATIC_FIRST = _also_unless(_STATIC, Skip(lambda search: not _static_goes_first(search)))
+_STATIC_LATER = _also_unless(_STATIC, Skip(_static_goes_first), Skip(_little_is_left))
+_STABLE = Skip(lambda search: search.problem.only_stability and search.refines)
+_NOT_STABLE = Skip(lambda search: not _STABLE.test(search))
+_AUTO = (
+    _also_unless(RICCATI, _STABLE),
+    _also_unless(_GROUPS, _SOLVED),
+    _also_unless(_START, _SOLVED),
+    _also_unless(_YOULA, Skip(lambda search: not _youla_goes_first(search))),
+    _STATIC_FIRST,
+    _also_unless(RICCATI, _NOT_STABLE, _DONE),
+    _LOCAL,
+    _STATIC_LATER,
+    _GUIDED._replace(share=0.4),
+    _also_unless(
+        _YOULA,
+        Skip(_youla_goes_first),
+        Skip(_little_is_left, "too little is left to gain"),
+    ),
     _GUIDED,
+    CHOOSE,
 )
+_SEVERAL_PLANTS = (_START, _STATIC_FIRST, _LOCAL, _STATIC_LATER, _GUIDED, CHOOSE)
 # The poles of a Youla controller's basis stay in the loop. If they miss a requirement, local
 # controllers that imitate it take its place.
 _NAMED_METHOD = (
-    _EXTEND_START,
+    _START,
     Stage("the Youla step", _youla),
-    _GUIDED._replace(unless=(UNREFINED, Skip(lambda search: search.found))),
+    _also_unless(_GUIDED, Skip(lambda search: search.found)),
 )
+_GUIDE = Stage("the Youla step", _youla_as_guide)
+_ORDER_ZERO = _STATIC._replace(share=1.0, unless=(Skip(lambda s: local.wanted(s).order),))
 _FIXED_ORDER = (
-    Stage("the Youla step", _youla_as_guide, (_NO_GUIDE,)),
-    Stage("local controllers", _local_for_method, (FINISHED,)),
+    _also_unless(_GUIDE, _UNSHAPED),
+    _ORDER_ZERO,
+    _also_unless(_STATIC, Skip(lambda search: not local.wanted(search).order)),
+    _LOCAL._replace(share=1.0),
+    CHOOSE,
 )
+_FIXED_ORDER_BY_METHOD = (_GUIDE, _also_unless(_ORDER_ZERO, Skip(lambda s: not s.guides)), _GUIDED)

@@ -21,6 +21,8 @@ from lmisi.verify.record import proven_bound
 
 # A gap below these is not worth another step: for a smooth cost, and for any other.
 _SMOOTH_GAP, _GAP = 1e-6, 2e-4
+# A design may give up this share of its cost in all, for a lower order or gain.
+NEAR = 1e-3
 # Costs this close belong to the same local optimum.
 _TIE = 2e-4
 # A stability margin is ample above this share of the loop's typical frequency.
@@ -53,6 +55,8 @@ class History:
 
     best:      the best controller. It was first reached from the start named `winner`.
     convex:    the convex step with the lowest bound.
+    contenders: those that meet the requirements at nearly the cost of the best.
+    solved:    whether a stage has found all that there is to find.
     restarts:  how many random starts have been tried, and `idle` how many since `best` improved.
     """
 
@@ -61,6 +65,8 @@ class History:
         self.best: Judged | None = None
         self.convex: Judged | None = None
         self.winner, self.restarts, self.idle, self._descended = "", 0, 0, False
+        self.contenders: list[Judged] = []
+        self.solved = False
         self.steps: list[Step] = []
         self.errors: list[Error] = []
 
@@ -102,6 +108,9 @@ class History:
             if found.beats(self.best, _TIE):
                 self.winner, self.idle = found.candidate.origin, 0
             self.best = found
+        if self.best is not None and not self.problem.plant.sparse:
+            ceiling, known = self.best.cost * (1 + NEAR), (*self.contenders, found)
+            self.contenders = [each for each in known if each.verdict.met and each.cost <= ceiling]
         if convex and found.verdict.met:
             bound, held = found.verdict.bound, self.convex and self.convex.verdict.bound
             if not self.convex or (bound is not None and (not held or bound < held * (1 - 1e-6))):
@@ -117,10 +126,18 @@ class History:
         """Whether time is up, or no controller can be noticeably better than the best."""
         if self.budget.expired or self.best is None or not self.found:
             return self.budget.expired
+        if self.solved:
+            return True
         if self.problem.only_stability:
             return self._descended or self._has_ample_margin(self.best)
         gap = _SMOOTH_GAP if all(goal.smooth for goal in self.problem.objective) else _GAP
-        return self.best.cost <= self._floor * (1 + gap)
+        return self.is_within(gap)
+
+    def is_within(self, gap: float) -> bool:
+        """Whether the best controller meets the requirements, this near the lower bound."""
+        if self.best is None or not self.found or self.problem.only_stability:
+            return False
+        return self.best.cost <= self.floor * (1 + gap)
 
     def _has_ample_margin(self, found: Judged) -> bool:
         """A convex step may stabilise a plant barely, or leave a slow mode where it was."""
@@ -135,7 +152,8 @@ class History:
         return schur_forms * each < 0.5 * self.budget.remaining
 
     @cached_property
-    def _floor(self) -> float:
+    def floor(self) -> float:
+        """The centralised lower bound on the cost, or 0 if there is no time for it."""
         with suppress(Error):
             if self.affords(30 if self.problem.norm == "h2" else 300):
                 floor = proven_bound(self.problem, self.budget.share(0.3), tight=False)

@@ -17,6 +17,7 @@ from lmisi.patterns.coarsening import coarser_patterns
 from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.problems.feedthrough import cuts, direct_gains
 from lmisi.problems.problem import Candidate
+from lmisi.search.choice import CUT_GAIN
 from lmisi.search.convex import NAMES, back_end, convex_part, convex_step
 from lmisi.search.stages import (
     FINISHED,
@@ -153,6 +154,7 @@ _AUTO = (
     Stage("other restrictions", _other_restrictions, (_NO_CHOICE, _SI_SERVED, FINISHED)),
     RESTARTS,
     POLISH,
+    CUT_GAIN,
 )
 _SPARSE = (
     Stage(NAMES["si"], _convex),

@@ -1,0 +1,102 @@
+"""The stage that solves a problem without a pattern by Riccati equations."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lmisi.centralised.hinf import BACK_OFF
+from lmisi.centralised.optimal import Optimum, optima
+from lmisi.centralised.transforms import select
+from lmisi.goals import DecayRate
+from lmisi.linalg.system import System
+from lmisi.patterns.restriction import restrict
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.search.convex import claimed
+from lmisi.search.history import NEAR, Judged
+from lmisi.search.stages import Search, Skip, Stage
+from lmisi.verify.extremes import EXTREME, extremes
+from lmisi.verify.judge import judge
+
+NAME = "the Riccati equations"
+# A decay rate is designed for with this share to spare, so that rounding cannot miss it.
+_SPARE = 1e-3
+# After so many regularisations in a row that fail, rounding has ended the approach.
+_MOST_FAILURES = 2
+
+
+def _is_unpatterned(problem: Problem) -> bool:
+    """Whether every input that reads anything reads the same measurements, at once."""
+    S = np.asarray(problem.S, dtype=bool)
+    block = S.any(axis=1).sum() * S.any(axis=0).sum()
+    return 0 < S.sum() == block and problem.delays is None and len(problem.plants) == 1
+
+
+def _solve(search: Search) -> None:
+    """Design for the norm alone, and if that misses a decay rate, for the shifted plant."""
+    problem = search.problem
+    rates = [goal.alpha for goal in problem.requirements if isinstance(goal, DecayRate)]
+    _approach(search, 0.0)
+    if any(rates) and not search.found:
+        _approach(search, max(rates) * (1 + _SPARE) * (problem.plant.dt or 1))
+
+
+def _approach(search: Search, rate: float) -> None:
+    """Regularise less and less, until a moderate controller comes near enough to the optimum."""
+    problem, S = search.problem, np.asarray(search.problem.S, dtype=bool)
+    part = next(problem.norm_problems(), problem)
+    plant = select(part.plant, u=S.sum(axis=1) > 0, y=S.sum(axis=0) > 0)
+    failures, best = 0, None
+    floor = search.floor if problem.norm and not rate else 0.0
+    for optimum in optima(plant, part.norm, rate, floor, search.budget):
+        found = _judged(search, optimum, rate)
+        failures = 0 if found or best is None else failures + 1
+        best = found if found and found.beats(best) else best
+        if failures >= _MOST_FAILURES or (found and (rate or not problem.norm)):
+            break
+        if found is None:
+            continue
+        if not optimum.weight:
+            floor = max(floor, optimum.level or found.cost)
+        near = found.cost <= floor * (1 + NEAR)
+        search.solved |= near and found.verdict.met
+        if not found.verdict.met or (near and (optimum.weight or _is_moderate(problem, found))):
+            break
+    search.guides += [best] if best else []
+
+
+def _is_moderate(problem: Problem, found: Judged) -> bool:
+    return extremes(problem.plant, found.candidate.K).size <= EXTREME
+
+
+def _judged(search: Search, optimum: Optimum, rate: float) -> Judged | None:
+    """Return the first of the controllers that comes near its level, or else the best."""
+    name, best = NAME + " for the decay rate" * bool(rate), None
+    name += f", regularised by {optimum.weight:.0e}" * bool(optimum.weight)
+    for K in optimum.controllers:
+        found = search.attempt(name, partial(_candidate, search.problem, optimum, K, rate))
+        best = found if found and found.beats(best) else best
+        if found and found.verdict.met and found.cost <= optimum.level * (1 + BACK_OFF):
+            break
+    return best
+
+
+def _candidate(problem: Problem, optimum: Optimum, K: System, rate: float) -> Candidate:
+    S = np.asarray(problem.S, dtype=bool)
+    inputs, outputs = np.eye(len(S))[:, S.any(axis=1)], np.eye(S.shape[1])[S.any(axis=0)]
+    K = System.gain(inputs, K.dt) @ K @ System.gain(outputs, K.dt)
+    notes = []
+    if optimum.weight:
+        notes.append(
+            "The optimum needs an extreme gain or speed, so the design added weights or noise of "
+            f"relative size {optimum.weight:.0e}. The cost is that of the plant as given."
+        )
+    if optimum.level and not rate:
+        notes.append(f"The design backs off from the least H∞ level by {BACK_OFF:.2%} at most.")
+    candidate = Candidate(K, NAME, restriction=restrict(S), exact=not rate, notes=tuple(notes))
+    bound = judge(problem, candidate).cost if problem.norm else None
+    return claimed(problem, replace(candidate, bound=bound))
+
+
+_UNSUITED = Skip(lambda s: s.options.shapes_convex_step or not _is_unpatterned(s.problem))
+RICCATI = Stage(NAME, _solve, (_UNSUITED, Skip(lambda search: search.budget.expired)))
