@@ -10,7 +10,7 @@ from lmisi.design.result import Design, load_design
 from lmisi.design.tradeoff import rank_links, tradeoff
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.files.loading import load
-from lmisi.goals import Damping, DecayRate, GainBound, NormBound, PoleRadius
+from lmisi.goals import Damping, DecayRate, GainBound, LoopBound, NormBound, PoleRadius, Tracking
 from lmisi.patterns import Pattern
 from lmisi.studies.study import Study
 from lmisi.studies.sweep import sweep
@@ -25,6 +25,7 @@ __all__ = [
     "GainBound",
     "Infeasible",
     "InputError",
+    "LoopBound",
     "NormBound",
     "Pattern",
     "Plant",
@@ -32,6 +33,7 @@ __all__ = [
     "SolverFailure",
     "Study",
     "TimeLimit",
+    "Tracking",
     "design_dynamic",
     "design_static",
     "evaluate",

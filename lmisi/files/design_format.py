@@ -25,12 +25,13 @@ from lmisi.patterns.restriction import Restriction
 from lmisi.problems.posing import as_problem
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.structures.structure import Structure
+from lmisi.systems.limit import Limit
 from lmisi.systems.plant import MATRICES, Plant
 from lmisi.verify.record import Record
 
 FORMAT, VERSION = "lmisi design", 2
 # These classes and their subclasses are stored by their names and fields.
-STORED_BY_FIELDS = (Goal, Structure, System)
+STORED_BY_FIELDS = (Goal, Structure, System, Limit)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,14 +3,17 @@
 from lmisi.goals.goal import Goal, Margin
 from lmisi.goals.norms import GainBound, NormBound
 from lmisi.goals.poles import Damping, DecayRate, PoleGoal, PoleRadius
+from lmisi.goals.sensitivity import LoopBound, Tracking
 
 __all__ = [
     "Damping",
     "DecayRate",
     "GainBound",
     "Goal",
+    "LoopBound",
     "Margin",
     "NormBound",
     "PoleGoal",
     "PoleRadius",
+    "Tracking",
 ]

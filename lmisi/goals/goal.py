@@ -34,6 +34,11 @@ class Goal(ABC):
         return False
 
     @property
+    def plain(self) -> bool:
+        """Whether it has no band, and a constant limit. The convex steps know only such goals."""
+        return getattr(self, "band", None) is None and not callable(getattr(self, "limit", None))
+
+    @property
     def work(self) -> float:
         """The rough time that `pieces` takes, in Schur decompositions of the closed loop."""
         return 1.0

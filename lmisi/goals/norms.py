@@ -1,40 +1,46 @@
 """Goals on a norm of the closed loop, or of the gain."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from lmisi.arguments import Array, as_choice, as_count, as_number, dense
 from lmisi.errors import InputError
+from lmisi.goals.frequency import FrequencyGoal
 from lmisi.goals.goal import Goal
-from lmisi.loops.closing import Channel, VerifiedLoop
+from lmisi.loops.channel import Channel
+from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.systems.limit import as_band, as_limit
 from lmisi.systems.plant import Plant
 
 
-@dataclass(frozen=True)
-class NormBound(Goal):
+@dataclass(frozen=True, repr=False)
+class NormBound(FrequencyGoal):
     """The closed loop's "h2" or "hinf" norm, from the columns w to the rows z, is at most limit.
 
-    `z` and `w` are indices, slices or signal names; None means all.
+    `z` and `w` are indices, slices or signal names; None means all. For "hinf", `limit` may be a
+    SISO system whose magnitude is the limit, and `band=(low, high)` selects the frequencies.
     """
 
-    norm: str
-    limit: float
+    norm: str = field()  # It has no default, unlike that of the base class.
+    limit: Any
     z: Any = None
     w: Any = None
+    band: Any = None
 
     def __post_init__(self) -> None:
         as_choice("NormBound's norm", self.norm, ("h2", "hinf"))
-        self._set(limit=as_number("NormBound's limit", self.limit, above=0))
+        self._set(limit=as_limit("NormBound's limit", self.limit))
+        self._set(band=as_band("NormBound's band", self.band))
         self._set(z=as_signals("NormBound's z", self.z), w=as_signals("NormBound's w", self.w))
-
-    def __repr__(self) -> str:
-        chosen = [(name, getattr(self, name)) for name in "zw"]
-        channels = "".join(f", {name}={value}" for name, value in chosen if value is not None)
-        return f"NormBound({self.norm!r}, {self.limit:g}{channels})"
+        if self.norm == "h2" and not self.plain:
+            raise InputError(
+                'NormBound("h2") takes a number as its limit, and no band; weight the signals '
+                'with plant.weighted, or use "hinf"'
+            )
 
     @property
     def channel(self) -> Channel:
@@ -58,13 +64,16 @@ class NormBound(Goal):
         return 1 if self.smooth else 4  # The Hamiltonian matrix is twice the loop's size.
 
     def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
+        super().resolved(plants, dynamic)
         z = signal_indices("NormBound's z", self.z, plants, "z")
         return replace(self, z=z, w=signal_indices("NormBound's w", self.w, plants, "w"))
 
     def value(self, loop: VerifiedLoop) -> float:
-        return loop.norm(self.norm, self.channel)
+        return loop.norm(self.norm, self.channel) if self.plain else super().value(loop)
 
     def pieces(self, loop: DifferentiableLoop) -> Pieces:
+        if not self.plain:
+            return super().pieces(loop)
         part = loop.select(self.channel)
         return part.h2() if self.norm == "h2" else part.hinf(loop.enough * self.limit)
 

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from lmisi.arguments import Array, as_number
 from lmisi.goals.goal import Goal
 from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.peaks import s_plane
+from lmisi.systems.limit import as_band
 
 
 class PoleGoal(Goal):
@@ -34,14 +37,6 @@ class PoleGoal(Goal):
         dt = float(loop.plant.dt)
         values, slopes = self.figures(loop.poles, dt)
         return Pieces(values, lambda each: loop.pole_gradient(each * slopes), span=self.span(dt))
-
-
-def s_plane(poles: Array, dt: float) -> tuple[Array, Array]:
-    """Return the poles in the s-plane, where z stands for log(z)/dt, and ds/d(pole)."""
-    if not dt:
-        return poles, np.ones(len(poles))
-    z = np.where(poles == 0, 1e-300, poles).astype(complex)
-    return np.log(z) / dt, 1 / z / dt
 
 
 @dataclass(frozen=True)
@@ -69,13 +64,21 @@ class DecayRate(PoleGoal):
 
 @dataclass(frozen=True)
 class Damping(PoleGoal):
-    """Every pole has a damping ratio of at least zeta: that of log(z) in discrete time."""
+    """Every pole has a damping ratio of at least zeta: that of log(z) in discrete time.
+
+    With `band=(low, high)` only the poles count whose natural frequency lies in that band.
+    """
 
     zeta: float
+    band: Any = None
     at_least = True
 
     def __post_init__(self) -> None:
         self._set(zeta=as_number("Damping's zeta", self.zeta, least=0, most=1))
+        self._set(band=as_band("Damping's band", self.band))
+
+    def __repr__(self) -> str:
+        return f"Damping(zeta={self.zeta}{f', band={self.band}' if self.band else ''})"
 
     @property
     def level(self) -> float:
@@ -83,8 +86,10 @@ class Damping(PoleGoal):
 
     def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
         s, slopes = s_plane(poles, dt)
-        size = np.abs(s)
-        return -s.real / size, (s.real * s.conj() / size**2 - 1) / size * slopes
+        size, (low, high) = np.abs(s), self.band or (0, math.inf)
+        inside = (size >= low) & (size <= high)
+        slopes = (s.real * s.conj() / size**2 - 1) / size * slopes
+        return np.where(inside, -s.real / size, 1), np.where(inside, slopes, 0)
 
     def span(self, dt: float) -> float:
         return min(1, max(1 - self.zeta, 1e-2) / self.zeta)  # No damping ratio exceeds 1.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -11,9 +11,14 @@ from lmisi.arguments import Array, as_matrix, dense, shape_text
 from lmisi.errors import InputError, SolverFailure
 from lmisi.linalg.h2 import stable_h2
 from lmisi.linalg.norms import stable_peak
+from lmisi.linalg.response import response
+from lmisi.linalg.scaling import balanced
 from lmisi.linalg.stability import is_stable, poles
 from lmisi.linalg.system import System
+from lmisi.loops.channel import Channel
+from lmisi.loops.peaks import Sweep, boundary
 from lmisi.systems.convert import as_system, is_system
+from lmisi.systems.limit import Band, Limit
 from lmisi.systems.plant import Plant, dense_plant, derive
 
 # A feedthrough this small against the terms that cancel in it is zero but for rounding.
@@ -22,27 +27,6 @@ _CANCELLATION = 1e-11
 
 class IllPosedLoop(SolverFailure):
     """I − D22·K is singular, so the loop's equations have no unique solution."""
-
-
-class Channel(NamedTuple):
-    """The part of a loop from some entries of w to some entries of z. None selects them all."""
-
-    z: tuple[int, ...] | None = None
-    w: tuple[int, ...] | None = None
-
-    @property
-    def rows(self) -> Array | slice:
-        return slice(None) if self.z is None else np.array(self.z)
-
-    @property
-    def columns(self) -> Array | slice:
-        return slice(None) if self.w is None else np.array(self.w)
-
-    def matrices(self, plant: Plant) -> dict[str, Array]:
-        """Return the plant's matrices that involve w or z, cut down to this channel."""
-        z, w = self.rows, self.columns
-        reading = {"C1": plant.C1[z], "D12": plant.D12[z], "D11": plant.D11[z][:, w]}
-        return reading | {"B1": plant.B1[:, w], "D21": plant.D21[:, w]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +41,35 @@ class VerifiedLoop:
     def poles(self) -> Array:
         return poles(self.system.A)
 
+    def select(self, channel: Channel) -> System:
+        """Return one channel as a system."""
+        if channel.source == "w" and channel.target == "z":
+            return self.system.select(channel.rows, channel.columns)
+        return closed_loop(channel.of(dense_plant(self.plant)), self.K)
+
     def norm(self, kind: str, channel: Channel) -> float:
         """Return the "h2" or "hinf" norm of a channel."""
-        system = self.system.select(channel.rows, channel.columns)
+        system = self.select(channel)
         return stable_h2(system) if kind == "h2" else stable_peak(system)[0]
+
+    def response(self, channel: Channel, frequencies: Array) -> Array:
+        """Return a channel's transfer matrix at each frequency, in rad per unit of time."""
+        if channel not in self._balanced:
+            self._balanced[channel] = balanced(self.select(channel))
+        return response(self._balanced[channel], boundary(frequencies, float(self.plant.dt)))
+
+    @cached_property
+    def _balanced(self) -> dict[Channel, System]:
+        return {}
+
+    def peak(self, channel: Channel, limit: Limit, band: Band | None) -> float:
+        """Return the least upper bound, within a band, of a channel's gain over a limit."""
+        if limit == Limit((1.0,)) and band is None:
+            return self.norm("hinf", channel)
+        return Sweep(self.poles, float(self.plant.dt), limit, band).supremum(
+            lambda frequencies: np.linalg.norm(self.response(channel, frequencies), 2, axis=(1, 2)),
+            self.select(channel),
+        )
 
 
 def verified_loop(plant: Plant, K: System) -> VerifiedLoop | None:

@@ -6,8 +6,9 @@ Every gradient is with respect to the stacked controller [D, C; B, A], in the us
 import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -15,13 +16,20 @@ import scipy.linalg as la
 from lmisi.arguments import Array
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.peak import Response, boundary_points, resonances
+from lmisi.linalg.response import response
 from lmisi.linalg.system import System
-from lmisi.loops.closing import Channel
+from lmisi.loops.channel import Channel
+from lmisi.loops.peaks import Sweep, boundary
 from lmisi.loops.scales import Scales
-from lmisi.systems.plant import Plant, derive
+from lmisi.systems.limit import Band, Limit
+from lmisi.systems.plant import Plant
 
 # The two Gramians give the same H2 norm. A loop on which they differ by more is not trusted.
 _AGREEMENT = 1e-6
+# So many local peaks are narrowed, in so many rounds, which leaves an error of about 1e-7.
+_MOST_PEAKS, _ROUNDS = 6, 5
+# Eigenvectors whose inverse has larger entries than this would spoil the frequency response.
+_MOST_CONDITION = 1e4
 
 
 class Pieces(NamedTuple):
@@ -51,6 +59,14 @@ class _Spectrum:
     def eigen(self) -> tuple[Array, Array, Array]:
         values, left, right = la.eig(self.A, left=True, check_finite=False)
         return values, left.conj(), right
+
+    @cached_property
+    def inverse(self) -> Array | None:
+        """The inverse of the matrix of eigenvectors, unless A is nearly defective."""
+        with suppress(np.linalg.LinAlgError):
+            inverse = np.linalg.inv(self.eigen[2])
+            return inverse if np.abs(inverse).max() < _MOST_CONDITION else None
+        return None
 
 
 class DifferentiableLoop:
@@ -91,7 +107,7 @@ class DifferentiableLoop:
         """Return one channel of this loop."""
         if channel == self._channel:
             return self
-        view = self.viewed(derive(self.plant, **channel.matrices(self.plant)))
+        view = self.viewed(channel.of(self.plant, self.scales.order))
         view._channel = channel
         return view
 
@@ -99,7 +115,7 @@ class DifferentiableLoop:
         """Return this loop from noise on every state to every state and input."""
         return self.viewed(self.scales.state_weighted(self.plant))
 
-    def _chain(self, gradient: Array) -> Array:
+    def chain(self, gradient: Array) -> Array:
         """Turn a gradient with respect to (I − K·D22)⁻¹K into one with respect to K."""
         return gradient if self._factors is None else self._factors[0] @ gradient @ self._factors[1]
 
@@ -129,7 +145,7 @@ class DifferentiableLoop:
             by_state = (costate @ self.A if plant.discrete else costate) + plant.D12.T @ C
             by_noise = costate @ B + (plant.D12.T @ D if plant.discrete else 0)
             half = by_state @ P @ plant.C2.T + by_noise @ plant.D21.T
-            return self._chain(half * (weights[0] / value))
+            return self.chain(half * (weights[0] / value))
 
         return Pieces(np.array([value]), gradient, self)
 
@@ -149,19 +165,51 @@ class DifferentiableLoop:
         def gradient(weights: Array) -> Array:
             if value > enough:
                 return np.zeros_like(self.gain)
-            response, left, right = self.D, plant.D12, plant.D21
-            if plant.discrete or frequency < math.inf:
-                point = boundary_points(np.array(frequency), plant.discrete)
-                pencil = point * np.eye(plant.n) - self.A
-                solved = np.linalg.solve(pencil, np.hstack([self.B, plant.B2]))
-                from_w, from_u = solved[:, : plant.nw], solved[:, plant.nw :]
-                response, left = response + self.C @ from_w, left + self.C @ from_u
-                right = right + plant.C2 @ from_w
-            U, _, Vh = np.linalg.svd(response, full_matrices=False)
+            at_infinity = not plant.discrete and frequency == math.inf
+            point = None if at_infinity else boundary_points(np.array(frequency), plant.discrete)
+            matrix, left, right = self.at(point)
+            U, _, Vh = np.linalg.svd(matrix, full_matrices=False)
             slope = np.outer(U[:, 0].conj() @ left, right @ Vh[0].conj()).real
-            return self._chain(weights[0] * slope)
+            return self.chain(weights[0] * slope)
 
         return Pieces(np.array([value]), gradient, self)
+
+    def at(self, point: Any) -> tuple[Array, Array, Array]:
+        """Return the response M at a point, or at ∞ for None, and L and R with dM = L·dK·R.
+
+        A gradient that is made from these must go through `chain`.
+        """
+        plant = self.plant
+        if point is None:
+            return self.D, plant.D12, plant.D21
+        solved = np.linalg.solve(point * np.eye(plant.n) - self.A, np.hstack([self.B, plant.B2]))
+        from_w, from_u = solved[:, : plant.nw], solved[:, plant.nw :]
+        return self.D + self.C @ from_w, plant.D12 + self.C @ from_u, plant.D21 + plant.C2 @ from_w
+
+    def response(self, frequencies: Array) -> Array:
+        """Return the transfer matrix at each frequency, by the modes if they are distinct."""
+        points = boundary(frequencies, float(self.plant.dt))
+        if (inverse := self._spectrum.inverse) is None:
+            return response(System(self.A, self.B, self.C, self.D), points)
+        poles, _, right = self._spectrum.eigen
+        return (self.C @ right / (points[:, None, None] - poles)) @ (inverse @ self.B) + self.D
+
+    def peaks(self, limit: Limit, band: Band | None) -> Pieces:
+        """Return the leading singular values, over a limit, at each high local peak in a band."""
+        sweep = Sweep(self.poles, float(self.plant.dt), limit, band)
+        frequencies, _ = sweep.peaks(
+            lambda grid: _largest_gains(self.response(grid)), sweep.grid(8), _ROUNDS, _MOST_PEAKS
+        )
+        values, lefts, rights = [], [], []
+        for point, scale in zip(boundary(frequencies, sweep.dt), limit(frequencies), strict=True):
+            matrix, left, right = self.at(point)
+            U, gains, Vh = np.linalg.svd(matrix, full_matrices=False)
+            near = np.flatnonzero(gains >= 0.5 * gains[0])[:3]
+            values.append(gains[near] / scale)
+            lefts.append(U[:, near].conj().T @ left / scale)
+            rights.append(Vh[near].conj() @ right.T)
+        left, right = np.vstack(lefts), np.vstack(rights)
+        return Pieces(np.concatenate(values), lambda w: self.chain((left.T * w @ right).real))
 
     @property
     def poles(self) -> Array:
@@ -175,7 +223,7 @@ class DifferentiableLoop:
         alignment = np.sum(left * right, axis=0)
         # A defective pole has no derivative. It is one that no gain moves, or a passing one.
         scale = np.where(np.abs(alignment) > 1e-14, weights[used] / alignment, 0)
-        return self._chain(((self.plant.B2.T @ left * scale) @ (self.plant.C2 @ right).T).real)
+        return self.chain(((self.plant.B2.T @ left * scale) @ (self.plant.C2 @ right).T).real)
 
     def curvature(self, damping: float) -> tuple[Array, Array]:
         """Return R and Y such that ΔK ↦ R·ΔK·Y leads the Hessian of log(H2 norm), in the scales.
@@ -202,3 +250,9 @@ def _damped(matrix: Array, damping: float) -> Array:
     diagonal = np.diag(matrix).clip(0)
     floor = 1e-3 * np.median(diagonal) * damping + 1e-14 * diagonal.max() or 1.0
     return np.asarray(matrix + np.diag(damping * diagonal + floor))
+
+
+def _largest_gains(matrices: Array) -> Array:
+    if min(matrices.shape[1:]) == 1:
+        return np.asarray(np.linalg.norm(matrices, axis=(1, 2)))
+    return np.linalg.svd(matrices, compute_uv=False)[:, 0]

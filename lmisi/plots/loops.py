@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.patches import Circle
 
 from lmisi.arguments import Array
-from lmisi.goals.poles import s_plane
 from lmisi.linalg.response import response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.stability import is_stable, poles
 from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop
+from lmisi.loops.peaks import s_plane
 from lmisi.plots.canvas import BLUE, GREY, LIGHT, add_legend, label
 from lmisi.systems.convert import to_control
 from lmisi.verify.record import Record

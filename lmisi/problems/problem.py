@@ -1,12 +1,15 @@
 """The problem that every method is given, and the form of its answer."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from lmisi.arguments import Array
 from lmisi.budget import Step
-from lmisi.goals import Goal, NormBound
+from lmisi.goals import Goal
+from lmisi.goals.frequency import FrequencyGoal
 from lmisi.goals.objectives import NAMED, Stability, name_of
 from lmisi.linalg.system import System
 from lmisi.patterns import Pattern
@@ -53,25 +56,34 @@ class Problem:
         """Return the problem with some fields of its structure changed."""
         return replace(self, structure=replace(self.structure, **fields))
 
-    def norm_problems(self) -> Iterator["Problem"]:
-        """Yield, for each norm in the objective, a problem whose `norm` is that goal's ratio.
+    def norm_goals(self) -> list[FrequencyGoal]:
+        """Return the goals of the objective whose ratio is the norm of a weighted channel."""
+        return [
+            goal
+            for goal in self.objective
+            if isinstance(goal, FrequencyGoal) and goal.weight(self.plant.dt) is not None
+        ]
 
-        The convex steps and the lower bounds work on these. Since w and z change, other
-        requirements on them are left out.
+    def as_norm(self, goals: Sequence[FrequencyGoal]) -> "Problem":
+        """Return the problem whose `norm` is that of these goals' weighted channels, stacked.
+
+        The goals share their norm and their input. The convex steps and the lower bounds work on
+        such problems. Since w and z change, requirements on them are left out.
         """
-        for goal in self.objective:
-            if (goal,) in NAMED.values() and isinstance(goal, NormBound):
-                yield replace(self, objective=(goal,))
-            elif isinstance(goal, NormBound):
-                plants = tuple(_scaled_channel(plant, goal) for plant in self.plants)
-                kept = tuple(each for each in self.requirements if not isinstance(each, NormBound))
-                yield Problem(plants, self.structure, NAMED[goal.norm], kept)
+        if name_of(tuple(goals)):
+            return replace(self, objective=tuple(goals))
+        plants = tuple(_stacked_channels(plant, goals) for plant in self.plants)
+        kept = [each for each in self.requirements if not isinstance(each, FrequencyGoal)]
+        kept = kept if plants[0].n == self.plant.n else []  # No controller moves a weight's poles.
+        return Problem(plants, self.structure, NAMED[goals[0].norm], tuple(kept))
 
 
-def _scaled_channel(plant: Plant, goal: NormBound) -> Plant:
-    matrices = goal.channel.matrices(plant)
-    scaled = {name: matrices[name] / goal.limit for name in ("C1", "D11", "D12")}
-    return plant.replace(**matrices | scaled)
+def _stacked_channels(plant: Plant, goals: Sequence[FrequencyGoal]) -> Plant:
+    parts = [goal.channel.matrices(plant) for goal in goals]
+    rows = {name: np.vstack([part[name] for part in parts]) for name in ("C1", "D11", "D12")}
+    weights = [goal.weight(plant.dt) for goal in goals]
+    each_row = [weight for weight, part in zip(weights, parts, strict=True) for _ in part["C1"]]
+    return plant.replace(**parts[0] | rows).weighted(z=each_row)
 
 
 @dataclass(frozen=True, eq=False)

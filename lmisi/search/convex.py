@@ -35,11 +35,16 @@ def back_end(problem: Problem) -> ModuleType:
 def convex_part(problem: Problem) -> Problem:
     """Return what the convex step can express of a problem. The judge still checks the rest.
 
-    It minimises the objective's first norm, or only stabilises if there is none.
+    It minimises the objective's first norm, stacked with those that share its input, or only
+    stabilises if there is none.
     """
-    part = next(problem.norm_problems(), replace(problem, objective=NAMED["stabilize"]))
+    goals = problem.norm_goals()
+    kinds = [(goal.norm, goal.channel.source, goal.channel.w) for goal in goals]
+    goals = [goal for goal, kind in zip(goals, kinds, strict=True) if kind == kinds[0]]
+    part = problem.as_norm(goals) if goals else replace(problem, objective=NAMED["stabilize"])
     known = back_end(problem).CONSTRAINTS
-    return replace(part, requirements=tuple(g for g in part.requirements if type(g) in known))
+    kept = (goal for goal in part.requirements if type(goal) in known and goal.plain)
+    return replace(part, requirements=tuple(kept))
 
 
 def chosen_restriction(
@@ -100,6 +105,8 @@ def convex_step(
 
 def claimed(problem: Problem, candidate: Candidate) -> Candidate:
     """Drop the claims of a convex step that minimised only a part of the objective."""
-    if problem.only_stability or len(problem.objective) == len(list(problem.norm_problems())) == 1:
+    if candidate.lyapunov is not None and candidate.lyapunov.shape[0] != problem.plant.n:
+        candidate = replace(candidate, lyapunov=None)  # It covers the states of weights too.
+    if problem.only_stability or len(problem.objective) == len(problem.norm_goals()) == 1:
         return candidate
     return replace(candidate, bound=None, exact=False, convergence=())

@@ -19,7 +19,7 @@ from lmisi.verify.judge import Verdict
 
 def proven_bound(problem: Problem, budget: Budget, tight: bool = True) -> bounds.LowerBound | None:
     """Return the best lower bound on the cost: the largest over the norms in the objective."""
-    found = (bounds.lower_bound(each, budget, tight) for each in problem.norm_problems())
+    found = (bounds.lower_bound(problem.as_norm([g]), budget, tight) for g in problem.norm_goals())
     return max(filter(None, found), key=lambda bound: bound.value, default=None)
 
 

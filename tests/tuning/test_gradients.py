@@ -18,6 +18,10 @@ REQUIREMENTS = [
     lmisi.GainBound(1e-3),
     lmisi.NormBound("hinf", 0.1, z=[0, 4]),
     lmisi.NormBound("h2", 0.1, w=[1]),
+    lmisi.NormBound("hinf", 0.1, band=(0.2, 2)),
+    lmisi.LoopBound("T", 1e-3, at="u"),
+    lmisi.LoopBound("GS", 0.1, signals=[1]),
+    lmisi.Tracking(5),
 ]
 
 
