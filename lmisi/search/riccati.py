@@ -44,7 +44,8 @@ def _solve(search: Search) -> None:
 def _approach(search: Search, rate: float) -> None:
     """Regularise less and less, until a moderate controller comes near enough to the optimum."""
     problem, S = search.problem, np.asarray(search.problem.S, dtype=bool)
-    part = next(problem.norm_problems(), problem)
+    goals = problem.norm_goals()[:1]
+    part = problem.as_norm(goals) if goals else problem
     plant = select(part.plant, u=S.sum(axis=1) > 0, y=S.sum(axis=0) > 0)
     failures, best = 0, None
     floor = search.floor if problem.norm and not rate else 0.0
