@@ -8,20 +8,22 @@ from lmisi.budget import Budget
 from lmisi.design.conclusion import best_design, conclude
 from lmisi.design.progress import timed
 from lmisi.design.result import Design, record_of
-from lmisi.errors import Infeasible, InputError
+from lmisi.errors import Infeasible, InputError, TimeLimit
 from lmisi.numerics import guarded
 from lmisi.problems.posing import pose
 from lmisi.problems.problem import Problem
 from lmisi.search import stages_of
 from lmisi.search.options import Options, as_options
 from lmisi.search.stages import Search
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, is_exact
 from lmisi.tuning.merit import evaluation_seconds
-from lmisi.verify.fixed_modes import obstruction
+from lmisi.verify.fixed_modes import hidden_mode_advice, obstruction
 
 # Up to so many states one convex step is hardly slower than the search for fixed modes, which
 # only its failure then needs.
 UNSCREENED_STATES = 20
+# Up to so many states, looking for hidden modes adds little to a time limit that has run out.
+UNTIMED_STATES = 200
 
 
 def design_static(
@@ -134,6 +136,17 @@ def _check_combination(problem: Problem, options: Options, order: int | None) ->
 
 def solve(problem: Problem, options: Options, budget: Budget) -> Design:
     """Run the stages that suit a checked problem, and return the verified result."""
+    try:
+        return _search(problem, options, budget)
+    except (Infeasible, TimeLimit) as error:
+        with guarded(problem.plant.n):
+            quick = not budget.expired or problem.plant.n <= UNTIMED_STATES
+            if quick and (advice := hidden_mode_advice(problem.plants)):
+                error.args = (f"{error}. {advice}",)
+        raise
+
+
+def _search(problem: Problem, options: Options, budget: Budget) -> Design:
     states = max(plant.n for plant in problem.plants)
     quick = options.method != "auto" and states <= UNSCREENED_STATES and not problem.requirements
     search = Search(problem, options, _less_verification(problem, budget))
@@ -152,9 +165,14 @@ def solve(problem: Problem, options: Options, budget: Budget) -> Design:
 
 
 def refuse_if_impossible(problem: Problem, budget: Budget) -> None:
-    """Raise a proven Infeasible if a fixed mode rules out every controller."""
+    """Raise Infeasible if a fixed mode rules out every controller. It is proven if it is exact."""
     if reason := obstruction(problem, budget):
-        raise Infeasible(reason, proven=True)
+        if all(map(is_exact, problem.plants)):
+            raise Infeasible(reason, proven=True)
+        raise Infeasible(
+            f"{reason}. That is no proof, since it holds for states that lmisi added or moved; "
+            "see plant.notes"
+        )
 
 
 def _less_verification(problem: Problem, budget: Budget) -> Budget:

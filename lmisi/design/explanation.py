@@ -17,10 +17,17 @@ from lmisi.patterns import Pattern, is_quadratically_invariant, qi_superset, str
 from lmisi.patterns.delays import delay_matrix, is_delay_qi
 from lmisi.patterns.quadratic import is_qi_by_paths
 from lmisi.patterns.restriction import restrict
-from lmisi.patterns.transfer import MAX_STATES, delay_structure
+from lmisi.patterns.transfer import MAX_STATES, delay_structure, path_matrices
 from lmisi.problems.posing import pose
-from lmisi.systems.plant import Plant, dense_plant
-from lmisi.verify.fixed_modes.proofs import PATTERN, WORK, cause, fixed_at_origin, missing_links
+from lmisi.systems.plant import Plant, dense_plant, is_exact
+from lmisi.verify.fixed_modes.proofs import (
+    PATTERN,
+    WORK,
+    cause,
+    fixed_at_origin,
+    hidden_mode_advice,
+    missing_links,
+)
 from lmisi.verify.fixed_modes.search import FixedMode, ModeSearch
 
 # A sparse plant of up to this size is examined as fully as a dense one.
@@ -64,20 +71,23 @@ def explain(plant: Plant | list[Plant], S: Any = None, *, delays: Any = None) ->
         modes, complete = _fixed_modes(plants, S)
         unstable = [(P, mode) for P, mode in modes if mode.unstable]
         links, remedy = _remedy(plants, S, unstable)
+        advice = hidden_mode_advice(plants) if unstable else None
+    proven = [(P, mode) for P, mode in unstable if is_exact(P)]
     blocks = [block.tolist() for block in restrict(S).blocks]
     shown = ("{" + _some([names.y[j] for j in block], 4) + "}" for block in blocks)
     lines = [
         ("pattern", f"{S.nnz} of {S.shape[0] * S.shape[1]} possible links"),
         ("QI", verdict),
         ("Lyapunov blocks", f"{len(blocks)}: {_some(shown)}"),
-        ("fixed modes", _mode_summary([mode for _, mode in modes], complete)),
+        ("fixed modes", _mode_summary([mode for _, mode in modes], complete, bool(proven))),
         *remedy,
+        *([("hidden modes", advice)] if advice else []),
     ]
     text = "\n".join(
         textwrap.fill(line, 100, initial_indent=f"{label:<17}", subsequent_indent=" " * 17)
         for label, line in lines
     )
-    return Explanation(invariant, blocks, _values(modes), _values(unstable), links, text)
+    return Explanation(invariant, blocks, _values(modes), _values(proven), links, text)
 
 
 def _invariance(plants: tuple[Plant, ...], S: Pattern, delays: Array | None) -> tuple[bool, str]:
@@ -88,7 +98,7 @@ def _invariance(plants: tuple[Plant, ...], S: Pattern, delays: Array | None) -> 
         invariant = all(is_delay_qi(steps, delay_structure(plant)) for plant in plants)
         return invariant, f"{yes if invariant else no} (with the delays)"
     if any(plant.n > MAX_STATES for plant in plants):
-        invariant = all(is_qi_by_paths(S, P.A, P.B2, P.C2, P.D22) for P in plants)
+        invariant = all(is_qi_by_paths(S, *path_matrices(P)) for P in plants)
         return invariant, f"{yes if invariant else no} (judged by the paths through A)"
     Delta = reduce(or_, map(structure, plants))
     if is_quadratically_invariant(S, Delta):
@@ -128,14 +138,15 @@ def _remedy(
     return links, [(label, f"adding {listed} removes the unstable fixed modes")]
 
 
-def _mode_summary(modes: list[FixedMode], complete: bool) -> str:
+def _mode_summary(modes: list[FixedMode], complete: bool, proven: bool) -> str:
     def described(chosen: Iterable[FixedMode]) -> str:
         counts = Counter(str(mode) for mode in chosen for _ in range(mode.count))
         return _some(f"{text} (×{k})" if k > 1 else text for text, k in counts.items())
 
     parts = []
     if unstable := described(mode for mode in modes if mode.unstable):
-        parts.append(f"unstable: {unstable}, so no controller on S exists")
+        meaning = "so no controller on S exists" if proven else "in lmisi's model; see plant.notes"
+        parts.append(f"unstable: {unstable}, {meaning}")
     if stable := described(mode for mode in modes if not mode.unstable):
         parts.append(f"stable: {stable}")
     return ("; ".join(parts) or "none") + ("" if complete else " (not every pole was examined)")

@@ -20,6 +20,7 @@ from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate
 from lmisi.systems.convert import to_control
+from lmisi.systems.names import control_labels
 from lmisi.systems.plant import Plant
 from lmisi.verify.evaluation import evaluate
 from lmisi.verify.judge import judge
@@ -169,6 +170,7 @@ class Design:
         """Return one control.StateSpace per input, fed by the measurements that it may read."""
         problem, K = self._record.problem, self._record.candidate.K
         names, S = problem.plant.names, problem.S.tocsr()
+        y, u = control_labels(names.y), control_labels(names.u)
         reads = [np.sort(row) for row in np.split(S.indices, S.indptr[1:-1])]
         if self._dynamic:
             parts = _verified_split(self._record)
@@ -176,8 +178,8 @@ class Design:
             dt = problem.plant.dt
             parts = [System.gain(dense(K.D[[i]])[:, row], dt) for i, row in enumerate(reads)]
         return [
-            to_control(part, [names.y[j] for j in row], [name])
-            for part, row, name in zip(parts, reads, names.u, strict=True)
+            to_control(part, [y[j] for j in row], [name])
+            for part, row, name in zip(parts, reads, u, strict=True)
         ]
 
     def plot(self, kind: str | None = None, *, ax: Any = None, w: Any = None) -> Any:

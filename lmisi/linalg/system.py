@@ -1,5 +1,6 @@
 """A plain state-space system: the form in which dynamics travel inside the package."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -74,3 +75,9 @@ class System:
 
     def __sub__(self, other: "System") -> "System":
         return self + -other
+
+
+def block_diagonal(systems: Sequence[System]) -> System:
+    """Return the systems side by side, each with its own inputs and outputs."""
+    A, B, C, D = (la.block_diag(*(getattr(s, part) for s in systems)) for part in "ABCD")
+    return System(A, B, C, D, systems[0].dt)

@@ -33,6 +33,8 @@ def structure(matrix_or_system: Any) -> Pattern:
     value = matrix_or_system
     if isinstance(value, Pattern):
         return value
+    if getattr(value, "E", None) is not None and value.n > MAX_STATES:
+        return path_structure(*path_matrices(value))
     if (matrices := _state_space(value)) is not None:
         return _transfer_structure(*matrices)
     if hasattr(value, "num"):
@@ -46,6 +48,15 @@ def structure(matrix_or_system: Any) -> Pattern:
 def path_structure(A: Any, B: Any, C: Any, D: Any) -> Pattern:
     """Return which inputs have a path to which outputs: exact, and a superset of the structure."""
     return nonzeros(C) @ closure(nonzeros(A)) @ nonzeros(B) | nonzeros(D)
+
+
+def path_matrices(plant: Any) -> tuple[Any, Any, Any, Any]:
+    """Return an A, B, C and D with a plant's paths from u to y, also those through its E."""
+    if plant.E is None:
+        return plant.A, plant.B2, plant.C2, plant.D22
+    # The equations are further nodes. Each determines the variables whose rates it holds.
+    A = sp.bmat([[None, plant.E.T], [abs(plant.A) + abs(plant.E), None]])
+    return A, sp.vstack([0 * plant.B2, plant.B2]), sp.hstack([plant.C2, 0 * plant.C2]), plant.D22
 
 
 def path_delays(A: Any, B: Any, C: Any, D: Any) -> Array:
@@ -84,6 +95,8 @@ def delay_structure(system: Any) -> Array:
 
 def _state_space(value: Any) -> list[Any] | None:
     """Return the checked A, B, C and D of a system or a Plant, or None for anything else."""
+    if getattr(value, "E", None) is not None:
+        value = value.replace(sparse=False)
     for names in (("A", "B", "C", "D"), ("A", "B2", "C2", "D22")):
         if all(hasattr(value, name) for name in names):
             parts = {name: getattr(value, name) for name in names}

@@ -28,6 +28,8 @@ def as_problem(plant: Any, structure: Structure, objective: Any, require: Any = 
     for goal in (*(() if name_of(goals) else goals), *requirements) if plants[0].sparse else ():
         name = "require" if goal in requirements else "objective"
         raise InputError(f"{name}: {goal} is not supported with sparse=True")
+    if any(plant.E is not None for plant in plants):
+        raise InputError("E is not supported with sparse=True; use plant.replace(sparse=False)")
     problem = Problem(plants, structure, goals, requirements)
     check_finite_h2(problem)
     return problem

@@ -1,33 +1,45 @@
 """The generalised plant."""
 
+import dataclasses
+import warnings
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
-import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
-from lmisi.arguments import as_count, as_flag, as_matrix, as_timebase, is_zero, shape_text
+from lmisi.arguments import as_count, as_flag, as_number, as_timebase, is_zero
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
-from lmisi.systems import convert
-from lmisi.systems.convert import Names, as_weight, block_diagonal, signal_labels
-from lmisi.systems.quadratic import square_root
+from lmisi.systems import convert, descriptor, hidden_modes, matrices, sampling
+from lmisi.systems.dead_time import DeadTime, as_dead_times, tracking_loop
+from lmisi.systems.hidden_modes import Model
+from lmisi.systems.matrices import MATRICES
+from lmisi.systems.names import Names, as_names, distinct, loop_names, signal_labels, system_names
+from lmisi.systems.weights import with_weights
 
-MATRICES = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22")
-_PORTS = (("z", "w"), ("z", "u"), ("y", "w"), ("y", "u"))
+_DOUBT = "An unstable pole of the realisation may be a copy of another, so no proof is claimed."
+_PADE = "The matrices hold a Padé approximation of the dead time, which is verified exactly."
+_RELABELLED = "replace(dt=...) keeps the matrices as they are; to discretise, use plant.sample(dt)"
+_DROPPED = "The matrices were replaced, so the dead time is now only approximated."
+_COSTLY = (
+    "no controller can keep a hidden mode out of the cost, which now depends on how far it was "
+    "moved; take it out of z or w. See plant.notes"
+)
 
 
 class Plant:
     """An immutable linear plant, to be closed by u = K y, with a plus sign.
 
-        ẋ (or x⁺) = A x  + B1 w  + B2 u
+    E ẋ (or E x⁺) = A x  + B1 w  + B2 u
                 z = C1 x + D11 w + D12 u
                 y = C2 x + D21 w + D22 u
 
     Without C2 the whole state is measured, and a D that is left out is zero. `dt` is 0 in
     continuous time, and a sample time or True in discrete time. With `sparse=True` the matrices
     are held as SciPy sparse arrays. `names` labels the signals: {"u": ["valve", "pump"]}.
+
+    `E` may be singular, of index 1. The plant holds the equivalent ordinary system; only a sparse
+    one keeps an invertible `E`. `notes` says what was assumed or changed.
     """
 
     A: Any
@@ -42,6 +54,12 @@ class Plant:
     dt: float
     sparse: bool
     names: Names
+    E: Any = None
+    notes: tuple[str, ...] = ()
+    # The exact model, where the matrices hold an approximation of a dead time.
+    dead_time: DeadTime | None = None
+    # True where lmisi added or moved states in another way, so that nothing can be proven.
+    approximate: bool | None = None
 
     def __init__(
         self,
@@ -55,21 +73,23 @@ class Plant:
         D12: Any = None,
         D21: Any = None,
         D22: Any = None,
+        E: Any = None,
         dt: float = 0,
         sparse: bool = False,
         names: Any = None,
     ) -> None:
         sparse = as_flag("sparse", sparse)
-        A = _state_matrix(A, sparse)
-        n = A.shape[0]
-        B1, B2 = _port_matrix("B1", B1, n, sparse), _port_matrix("B2", B2, n, sparse)
-        C1 = _port_matrix("C1", C1, n, sparse)
-        C2 = _port_matrix("C2", sp.eye_array(n) if C2 is None else C2, n, sparse)
-        vars(self).update(A=A, B1=B1, B2=B2, C1=C1, C2=C2, dt=as_timebase("dt", dt), sparse=sparse)
-        size = {"w": self.nw, "u": self.m, "z": self.nz, "y": self.p}
-        for name, D, (row, column) in zip(MATRICES[5:], (D11, D12, D21, D22), _PORTS, strict=True):
-            vars(self)[name] = _feedthrough(name, D, (size[row], size[column]), sparse)
-        vars(self)["names"] = convert.as_names(names, size)
+        given = dict(zip(MATRICES, (A, B1, B2, C1, C2, D11, D12, D21, D22), strict=True))
+        vars(self).update(
+            matrices.checked(given, E, sparse), dt=as_timebase("dt", dt), sparse=sparse
+        )
+        vars(self)["names"] = as_names(
+            names, {"w": self.nw, "u": self.m, "z": self.nz, "y": self.p}
+        )
+        if E is not None and (count := matrices.state_matrix(A, True).shape[0] - self.n):
+            vars(self)["notes"] = (
+                f"Eliminated {count} algebraic variables, leaving {self.n} states.",
+            )
 
     @classmethod
     def from_lqr(
@@ -81,17 +101,12 @@ class Plant:
         W: Any = None,
         dt: float = 0,
         *,
+        E: Any = None,
         sparse: bool = False,
         names: Any = None,
     ) -> "Plant":
         """State feedback for the cost xᵀQx + uᵀRu, under noise of covariance W (default I) on x."""
-        sparse = as_flag("sparse", sparse)
-        A = _state_matrix(A, sparse)
-        n = A.shape[0]
-        B = _port_matrix("B", B, n, sparse)
-        weights = sp.block_diag([square_root("Q", Q, n), square_root("R", R, B.shape[1])], "csc")
-        B1 = square_root("W", 1 if W is None else W, n).T
-        return cls(A, B1, B, weights[:, :n], D12=weights[:, n:], dt=dt, sparse=sparse, names=names)
+        return cls(**matrices.lqr_matrices(A, B, Q, R, W, E), dt=dt, sparse=sparse, names=names)
 
     @classmethod
     def from_lqg(
@@ -105,21 +120,19 @@ class Plant:
         V: Any,
         dt: float = 0,
         *,
+        E: Any = None,
         names: Any = None,
     ) -> "Plant":
         """As from_lqr, but y = Cx is measured, under independent noise of covariance V."""
-        lqr = cls.from_lqr(A, B, Q, R, W, dt)
-        C = _port_matrix("C", C, lqr.n, sparse=False)
-        noise = la.block_diag(lqr.B1, square_root("V", V, len(C)).T.toarray())
-        B1, D21 = noise[: lqr.n], noise[lqr.n :]
-        return cls(lqr.A, B1, lqr.B2, lqr.C1, C2=C, D12=lqr.D12, D21=D21, dt=dt, names=names)
+        lqr = matrices.lqr_matrices(A, B, Q, R, W, E)
+        return cls(**matrices.lqg_matrices(lqr, C, V), dt=dt, names=names)
 
     @classmethod
     def from_system(cls, sys: Any, nmeas: int, ncon: int) -> "Plant":
         """Split a python-control or SciPy system: its last outputs are y, its last inputs u."""
         if not convert.is_system(sys):
             raise InputError(f"sys must be a python-control or SciPy system, not {type(sys)}")
-        system = convert.as_system("sys", sys)
+        system, doubt = convert.realised("sys", sys)
         outputs, inputs = system.D.shape
         nz = outputs - as_count("nmeas", nmeas, least=1)
         nw = inputs - as_count("ncon", ncon, least=1)
@@ -129,37 +142,68 @@ class Plant:
             raise InputError(f"ncon={ncon} leaves none of the {inputs} inputs of sys for w")
         if system.order == 0:
             raise InputError("sys has no states; a plant needs at least one")
-        names: dict[str, list[str]] = {}
-        if labels := signal_labels(sys, "input"):
-            names.update(w=labels[:nw], u=labels[nw:])
-        if labels := signal_labels(sys, "output"):
-            names.update(z=labels[:nz], y=labels[nz:])
-        return cls._split(system, nz, nw, names)
+        return _assembled(system, nz, nw, system_names(sys, nz, nw), doubt=doubt)
 
     @classmethod
-    def _split(cls, system: System, nz: int, nw: int, names: Any) -> "Plant":
-        (B1, B2), (C1, C2) = np.hsplit(system.B, [nw]), np.vsplit(system.C, [nz])
-        (D11, D12), (D21, D22) = (np.hsplit(D, [nw]) for D in np.vsplit(system.D, [nz]))
-        direct: dict[str, Any] = {"D11": D11, "D12": D12, "D21": D21, "D22": D22}
-        return cls(system.A, B1, B2, C1, C2=C2, **direct, dt=system.dt, names=names)
+    def from_loop(cls, G: Any, delays: Any = None) -> "Plant":
+        """Return the tracking loop of the process G, which measures y = e = r − G(u + d).
+
+        w = (r, d) and z = (e, u), and goals may select these groups by "r", "d", "e" and "u".
+        `delays` holds the dead times of G, outputs × inputs: times, or steps if G is discrete.
+        """
+        process, doubt = convert.realised("G", G)
+        times = as_dead_times(delays, process)
+        if not times.size or not (process.order or times.any()):
+            raise InputError("G needs an input, an output, and at least one state or dead time")
+        exact, size = tracking_loop(process, times), sum(times.shape)
+        names, system = loop_names(G, *times.shape), exact.approximation()
+        doubt = doubt or (process.discrete and exact.copied and sampling.repeats_a_pole(system))
+        plant = _assembled(system, size, size, names, doubt=doubt)
+        if process.discrete or not exact.times:
+            return plant
+        return derive(plant, dead_time=exact, notes=(*plant.notes, _PADE))
 
     def weighted(self, w: Any = None, z: Any = None) -> "Plant":
-        """Return the plant with the stable weight `w` before w, and `z` after z.
+        """Return the plant with the weight `w` before w, and `z` after z.
 
-        The weights' states follow the plant's own, and are not measured.
+        The weights' states follow the plant's own, and are not measured. A weight must be stable;
+        an integrator in it is moved slightly to the stable side.
         """
         if self.sparse:
             raise InputError("frequency weights are not supported with sparse=True")
-        before, after = as_weight("w", w, self.nw, self.dt), as_weight("z", z, self.nz, self.dt)
-        u, y = (System.gain(np.eye(size), self.dt) for size in (self.m, self.p))
-        system = whole(self) @ block_diagonal([before, u])
-        # The transposes put the states of the output weight last.
-        system = (system.transposed() @ block_diagonal([after, y]).transposed()).transposed()
-        nz, nw = after.D.shape[0], before.D.shape[1]
-        names = self.names._asdict()
-        names["w"] = signal_labels(w, "input") if nw != self.nw else self.names.w
-        names["z"] = signal_labels(z, "output") if nz != self.nz else self.names.z
-        return self._split(system, nz, nw, names)
+        model, names = with_weights(exact_model(self), w, z), self.names._asdict()
+        names["w"] = distinct(signal_labels(w, "input")) if model.nw != self.nw else self.names.w
+        names["z"] = distinct(signal_labels(z, "output")) if model.nz != self.nz else self.names.z
+        return self._with_model(model, names)
+
+    def without_hidden_modes(self, tol: float = hidden_modes.TOLERANCE) -> "Plant":
+        """Return the plant without the modes on the stability boundary that feedback cannot reach.
+
+        Such a mode is removed if neither y nor z sees it, or neither u nor w moves it. Any other
+        is moved slightly to the stable side. `tol` is relative to the plant's typical rate.
+        u and y stay the same signals, so a controller for the result fits this plant too.
+        """
+        tol = as_number("tol", tol, above=0, most=0.1)
+        model = hidden_modes.without_hidden_modes(exact_model(self), tol)
+        if not (model.system.order or self.dead_time):
+            raise InputError("every mode of the plant is hidden, so no states would be left")
+        return self if model.notes == self.notes else self._with_model(model, self.names)
+
+    def sample(self, dt: float) -> "Plant":
+        """Return the discrete-time plant, with u and w held between samples. Dead time is exact."""
+        dt = as_number("dt", dt, above=0)
+        if self.discrete:
+            raise InputError(f"sample needs a continuous-time plant; this one has dt={self.dt}")
+        if self.dead_time:
+            system, doubt = sampling.sampled_with_dead_time(self.dead_time, dt)
+        else:
+            system = whole(self) if self.E is None else descriptor.divided(whole(self), self.E)
+            system, doubt = sampling.sampled(system, dt), False
+        plant = _assembled(system, self.nz, self.nw, self.names, doubt=doubt)
+        note = f"Sampled at dt={dt:g} with a zero-order hold on u and w."
+        kept = (each for each in self.notes if each != _PADE)
+        notes, approximate = (*kept, note, *plant.notes), self.approximate or plant.approximate
+        return derive(plant, notes=notes, approximate=approximate)
 
     def replace(self, **changes: Any) -> "Plant":
         """Return a copy with some arguments changed: plant.replace(A=1.1 * plant.A)."""
@@ -168,11 +212,25 @@ class Plant:
             raise InputError(f"a Plant has no argument {sorted(unknown)[0]}")
         arguments.update({"names": None}, **changes)
         plant = Plant(**arguments)
-        if "names" in changes:
-            return plant
         kept = zip(self.names, plant.names, strict=True)
-        vars(plant)["names"] = Names(*(old if len(old) == len(new) else new for old, new in kept))
-        return plant
+        names = Names(*(old if len(old) == len(new) else new for old, new in kept))
+        carried = self._carried() | {"notes": self.notes + plant.notes}
+        if plant.discrete and not self.discrete:
+            warnings.warn(_RELABELLED, stacklevel=2)
+        if self.dead_time and (plant.sparse or plant.discrete or set(changes) & {*MATRICES, "E"}):
+            warnings.warn(_DROPPED, stacklevel=2)
+            notes = tuple(_DROPPED if note == _PADE else note for note in carried["notes"])
+            carried = {"notes": notes, "approximate": True}
+        return derive(plant, names=plant.names if "names" in changes else names, **carried)
+
+    def _with_model(self, model: Model, names: Any) -> "Plant":
+        if model.costly:
+            warnings.warn(_COSTLY, stacklevel=3)
+        exact = self.dead_time and dataclasses.replace(self.dead_time, system=model.system)
+        system = exact.approximation() if exact else model.system
+        plant = _assembled(system, model.nz, model.nw, names, E=model.E)
+        approximate = model.moved or self.approximate
+        return derive(plant, notes=model.notes, dead_time=exact, approximate=approximate)
 
     @property
     def n(self) -> int:
@@ -205,11 +263,14 @@ class Plant:
         return direct and is_zero(sp.csr_array(self.C2) - sp.eye_array(self.n))
 
     def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*MATRICES, "dt", "sparse", "names")}
+        return {name: getattr(self, name) for name in (*MATRICES, "E", "dt", "sparse", "names")}
 
-    def __reduce__(self) -> tuple[Any, tuple[()]]:
+    def _carried(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("notes", "dead_time", "approximate")}
+
+    def __reduce__(self) -> tuple[Any, tuple[()], dict[str, Any]]:
         # Through the constructor, because unpickled arrays are writeable.
-        return partial(Plant, **self._arguments()), ()
+        return partial(Plant, **self._arguments()), (), self._carried()
 
     def __setattr__(self, name: str, value: Any = None) -> NoReturn:
         raise AttributeError(f"a Plant is immutable; use plant.replace({name}=...)")
@@ -218,8 +279,17 @@ class Plant:
 
     def __repr__(self) -> str:
         time = f"discrete, dt={self.dt}" if self.discrete else "continuous"
+        time += ", with dead time" if self.dead_time else ""
         feedback = "state feedback" if self.is_state_feedback else f"p={self.p}"
         return f"<Plant: n={self.n}, m={self.m}, {feedback}, {time}>"
+
+
+def _assembled(
+    system: System, nz: int, nw: int, names: Any, E: Any = None, doubt: bool = False
+) -> Plant:
+    sparse = sp.issparse(system.A)
+    plant = Plant(**matrices.split(system, nz, nw), E=E, dt=system.dt, sparse=sparse, names=names)
+    return derive(plant, notes=(_DOUBT,), approximate=True) if doubt else plant
 
 
 def as_plants(value: Any) -> tuple[Plant, ...]:
@@ -257,12 +327,40 @@ def derive(plant: Plant, **changes: Any) -> Plant:
     """Return the plant with other matrices, which are neither checked nor copied.
 
     This is for the package's own transformations, which run too often to pay for the checks.
-    A matrix may be empty, and the signal names are not brought up to date.
+    A matrix may be empty, and the signal names are not brought up to date. New matrices
+    leave the exact dead time behind, since it would no longer describe them.
     """
+    if plant.dead_time and not changes.keys().isdisjoint(MATRICES):
+        changes = {"dead_time": None, "approximate": True, **changes}
     derived = object.__new__(Plant)
     vars(derived).update(vars(plant), **changes)
     vars(derived).pop("is_state_feedback", None)
     return derived
+
+
+def is_exact(plant: Plant) -> bool:
+    """Whether the matrices are the user's plant, so that what they prove holds for it."""
+    return not (plant.approximate or plant.dead_time)
+
+
+def exact_model(plant: Plant) -> Model:
+    """Return the whole plant, in which the ports of any dead times count among u and y."""
+    system = plant.dead_time.system if plant.dead_time else whole(plant)
+    return Model(system, plant.E, plant.nz, plant.nw, plant.notes)
+
+
+def rational(plant: Plant) -> Plant:
+    """Return the plant that the matrices alone describe, without its exact dead time."""
+    return derive(plant, dead_time=None, approximate=True) if plant.dead_time else plant
+
+
+def at_order(plant: Plant, order: int) -> Plant:
+    """Return the plant with Padé approximations of another order, if it has dead time."""
+    if not plant.dead_time or plant.dead_time.order == order:
+        return plant
+    exact = dataclasses.replace(plant.dead_time, order=order)
+    closer = _assembled(exact.approximation(), plant.nz, plant.nw, plant.names)
+    return derive(closer, **plant._carried() | {"dead_time": exact})
 
 
 def dense_plant(plant: Plant) -> Plant:
@@ -272,41 +370,9 @@ def dense_plant(plant: Plant) -> Plant:
 
 def whole(plant: Plant) -> System:
     """Return the plant as one system, from [w; u] to [z; y]."""
-    B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
-    D = np.block([[plant.D11, plant.D12], [plant.D21, plant.D22]])
-    return System(plant.A, B, C, D, plant.dt)
+    return matrices.joined(vars(plant), plant.dt)
 
 
 def channel(plant: Plant) -> System:
     """Return G, the plant from u to y."""
     return System(plant.A, plant.B2, plant.C2, plant.D22, plant.dt)
-
-
-def _state_matrix(value: Any, sparse: bool) -> Any:
-    A = as_matrix("A", value, sparse=sparse)
-    if A.shape[0] != A.shape[1] or A.shape[0] == 0:
-        raise InputError(f"A must be square, with at least one state, not {shape_text(A.shape)}")
-    return A
-
-
-def _port_matrix(name: str, value: Any, n: int, sparse: bool) -> Any:
-    """Return a B, which has a row for each state, or a C, which has a column for each."""
-    axis = "BC".index(name[0])
-    matrix = as_matrix(name, value, sparse=sparse, column=n == 1 if axis else n > 1)
-    if matrix.shape[axis] != n or 0 in matrix.shape:
-        needed = "columns, as A has, and a row" if axis else "rows, as A has, and a column"
-        raise InputError(f"{name} must have {n} {needed} or more; not {shape_text(matrix.shape)}")
-    return matrix
-
-
-def _feedthrough(name: str, value: Any, shape: tuple[int, int], sparse: bool) -> Any:
-    if value is not None:
-        D = as_matrix(name, value, sparse=sparse, column=shape[1] == 1)
-        if D.shape == shape:
-            return D
-        if D.shape != (1, 1) or not is_zero(D):
-            raise InputError(
-                f"{name} must be {shape_text(shape)}, to fit C{name[1]} and B{name[2]}, "
-                f"not {shape_text(D.shape)}"
-            )
-    return as_matrix(name, sp.csr_array(shape), sparse=sparse)

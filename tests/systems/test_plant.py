@@ -139,7 +139,7 @@ def test_bad_matrices_are_named(change, words):
         (lambda: lmisi.Plant.from_lqr(np.eye(2), [0, 1], 1, -1), "R must be positive"),
         (lambda: lmisi.Plant.from_lqr(np.eye(2), [0, 1], 1, 1, np.eye(3)), "W must be 2×2"),
         (lambda: lmisi.Plant.from_system(control.tf(1, [1, 1]), 1, 1), "nmeas"),
-        (lambda: lmisi.Plant(**GOOD).weighted(z=control.tf(1, [1, 0])), "weight z must be stable"),
+        (lambda: lmisi.Plant(**GOOD).weighted(z=control.tf(1, [1, -1])), "weight z must be stable"),
         (lambda: lmisi.Plant(**GOOD).weighted(w=control.tf(1, [1, 0], 0.1)), "weight w has dt"),
         (lambda: lmisi.Plant(**GOOD).weighted(w=np.eye(3)), "weight w is 3×3"),
     ],

@@ -1,6 +1,6 @@
 """Proofs that no controller exists, and the links whose addition would end them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -15,7 +15,8 @@ from lmisi.linalg.scaling import norm_or_one
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.problems.problem import Problem
-from lmisi.systems.plant import Plant
+from lmisi.systems.hidden_modes import first_hidden
+from lmisi.systems.plant import Plant, exact_model
 from lmisi.verify.fixed_modes import search
 from lmisi.verify.fixed_modes.rank import deficient_near
 from lmisi.verify.fixed_modes.search import FixedMode, ModeSearch, loop_graph, single_part
@@ -40,6 +41,18 @@ def obstruction(problem: Problem, budget: Budget) -> str | None:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             if found := _first_obstacle(plant, problem.S, limits, budget):
                 return _sentence(subject, cause(plant, problem.S, found[0]), *found)
+    return None
+
+
+def hidden_mode_advice(plants: Sequence[Plant]) -> str | None:
+    """Name a mode that is on the boundary of stability and hidden, or within rounding of that."""
+    for index, plant in enumerate(plants):
+        subject = f"plant[{index}]" if len(plants) > 1 else "The plant"
+        if not plant.approximate and (found := first_hidden(exact_model(plant))):
+            return (
+                f"{subject} has {found}, on the boundary of stability. If that is harmless, as a "
+                "network's average or common angle is, design for plant.without_hidden_modes()"
+            )
     return None
 
 

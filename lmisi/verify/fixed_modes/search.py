@@ -63,7 +63,7 @@ def parts(plant: Plant, S: Pattern) -> Iterator[Part]:
     n, m = plant.n, plant.m
     labels = connected_components(loop_graph(plant, S), connection="strong")[1]
     if plant.sparse:
-        yield from _without_feedback(plant, labels)
+        yield from _without_feedback(plant, labels) if plant.E is None else ()
         return
     links = np.asarray(S)
     for nodes in groups(labels):

@@ -1,0 +1,61 @@
+"""The vectors that a dense or sparse matrix takes nearly to zero."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from lmisi.arguments import Array, Sparse, check_dense_size
+
+# The normal equations of rows of unit length are made definite by this shift.
+_SHIFT = 1e-13
+# Each step of inverse iteration gains the square of the ratio of two singular values.
+_STEPS = 8
+
+
+def row_norms(matrix: Any, empty: float = 0.0) -> Array:
+    """Return the length of each row, and `empty` for a row of zeros."""
+    norms = np.sqrt(np.asarray((abs(matrix) ** 2).sum(axis=1)))
+    return np.where(norms > 0, norms, empty)
+
+
+def null_space(matrix: Any, tolerance: float) -> Array:
+    """Return the right singular vectors of a tall matrix with values of at most `tolerance`.
+
+    No row should be much longer than 1.
+    """
+    if not sp.issparse(matrix):
+        return _smallest(matrix, tolerance)
+    matrix, n = sp.csr_array(matrix), matrix.shape[1]
+    # A long row would make the normal equations dense, so it only selects among the vectors.
+    short = matrix[np.diff(matrix.indptr) <= max(100, 10 * np.sqrt(n))]
+    basis = _sparse_null_space(short, tolerance)
+    return basis @ _smallest(matrix @ basis, tolerance) if basis.size else basis
+
+
+def _smallest(matrix: Array, tolerance: float) -> Array:
+    square = la.qr(matrix, mode="r")[0][: matrix.shape[1]]
+    count = matrix.shape[1] - np.sum(la.svdvals(square) > tolerance)
+    return la.svd(square)[2][-count:].conj().T if count else np.zeros((matrix.shape[1], 0))
+
+
+def _sparse_null_space(matrix: Sparse, tolerance: float) -> Array:
+    """Run inverse iteration on ever more vectors, in a form that corrects its own rounding."""
+    n, rng = matrix.shape[1], np.random.default_rng(0)
+    normal = sp.csc_matrix(matrix.T @ matrix + _SHIFT * sp.eye_array(n))
+    factors = splu(normal, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    width = min(n, 4)
+    while True:
+        check_dense_size("the basis of the hidden modes", (matrix.shape[0], width))
+        V = rng.standard_normal((n, width))
+        for _ in range(_STEPS):
+            V = np.linalg.qr(factors.solve(V))[0]
+        null = V @ _smallest(matrix @ V, tolerance)
+        if null.shape[1] < width or width == n:
+            break
+        width = min(n, 4 * width)
+    for _ in range(_STEPS if null.size else 0):
+        null = np.linalg.qr(null - factors.solve(matrix.T @ (matrix @ null)))[0]
+    return null

@@ -1,0 +1,150 @@
+"""Dead time: a rational system with ports for the delays, and its rational approximation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmisi.arguments import Array, as_matrix, shape_text
+from lmisi.errors import InputError
+from lmisi.linalg.realisation import minimal
+from lmisi.linalg.response import response
+from lmisi.linalg.system import System, block_diagonal
+
+# The order of the first Padé approximation. It holds well beyond the crossover of a usual loop.
+FIRST_ORDER = 4
+# An approximation "holds" where it misses the delay's response by less than this.
+BAND_ERROR = 1e-3
+# Each step of a discrete dead time is a state, and no design takes more states than this.
+MAX_STEPS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class DeadTime:
+    """The exact model of a plant with dead time.
+
+    `system` maps [w; u; v] to [z; y; q], and v[k] is q[k] after `times[k]`. No path leads from
+    a delay back to itself. The plant's own matrices hold Padé approximations of this `order`.
+    `copied` says that the system holds copies of states, one for each delay that they lead to.
+    """
+
+    system: System
+    times: tuple[float, ...]
+    order: int = FIRST_ORDER
+    copied: bool = False
+
+    def band(self, error: float = BAND_ERROR) -> float:
+        """Return the frequency up to which every approximation is within `error`.
+
+        The error of order n is about n!²/((2n)!·(2n + 1)!)·(ωθ)^(2n + 1).
+        """
+        n = self.order
+        factor = 2 * math.lgamma(n + 1) - math.lgamma(2 * n + 1) - math.lgamma(2 * n + 2)
+        return math.exp((math.log(error) - factor) / (2 * n + 1)) / max(self.times)
+
+    def approximation(self) -> System:
+        """Return a rational system from [w; u] to [z; y]. In discrete time it is exact."""
+        if not self.times:
+            return self.system
+        dt = self.system.dt
+        delays = [_steps(int(time), dt) if dt else pade(time, self.order) for time in self.times]
+        closed = _closed(self.system, block_diagonal(delays))
+        # Copies of an integrator coincide once the ports are closed, since no delay shifts s = 0.
+        return minimal(closed, boundary_only=True) if self.copied else closed
+
+    def response(self, points: Array) -> Array:
+        """Return the exact transfer matrix from [w; u] to [z; y] at each point."""
+        return through_delays(response(self.system, points), np.exp(-np.outer(points, self.times)))
+
+
+def through_delays(values: Array, delays: Array) -> Array:
+    """Close the last ports of a stack of transfer matrices, each by one row of `delays`."""
+    k = delays.shape[1]
+    into = values[:, :, -k:] * delays[:, None]
+    ports = np.linalg.solve(np.eye(k) - into[:, -k:], values[:, -k:, :-k])
+    return values[:, :-k, :-k] + into[:, :-k] @ ports
+
+
+def pade(time: float, order: int) -> System:
+    """Return the Padé approximation of exp(−s·time), as a balanced all-pass system.
+
+    The inverse of its A is the tridiagonal matrix of Lambert's continued fraction for tanh.
+    """
+    links = 0.5 / np.sqrt(4 * np.arange(1, order) ** 2 - 1)
+    inverse = np.diag(links, 1) - np.diag(links, -1)
+    inverse[0, 0] = -0.5
+    A, root = np.linalg.inv(inverse), math.sqrt(time)
+    return System(A / time, A[:, :1] / root, A[:1] / root, np.full((1, 1), (-1.0) ** order))
+
+
+def _steps(count: int, dt: float) -> System:
+    last = np.eye(1, count, count - 1)
+    return System(np.eye(count, k=-1), np.eye(count, 1), last, np.zeros((1, 1)), dt)
+
+
+def _closed(system: System, delays: System) -> System:
+    """Put the delays after q, and feed the result to v."""
+    k, outputs = len(delays.D), len(system.D)
+    passed = System.gain(np.eye(outputs - k), system.dt)
+    chain = (system.transposed() @ block_diagonal([passed, delays]).transposed()).transposed()
+    whole = np.block([[chain.A, chain.B], [chain.C, chain.D]])
+    ports = np.linalg.solve(np.eye(k) - whole[-k:, -k:], whole[-k:, :-k])
+    whole, n = whole[:-k, :-k] + whole[:-k, -k:] @ ports, chain.order
+    return System(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:], system.dt)
+
+
+def as_dead_times(value: Any, G: System) -> Array:
+    """Return the argument `delays` of from_loop as a matrix of outputs by inputs."""
+    shape = G.D.shape
+    times = as_matrix("delays", 0 if value is None else value, column=shape[1] == 1)
+    if times.shape not in (shape, (1, 1)):
+        raise InputError(
+            f"delays must be one number or {shape_text(shape)} (outputs × inputs), "
+            f"not {shape_text(times.shape)}"
+        )
+    if times.min() < 0:
+        raise InputError("delays must not be negative")
+    if G.discrete and (np.abs(times - np.round(times)).max() > 1e-9 or times.max() > MAX_STEPS):
+        raise InputError(
+            f"delays of a discrete G are whole numbers of steps, at most {MAX_STEPS}; for others, "
+            "give G in continuous time and use plant.sample(dt)"
+        )
+    return np.broadcast_to(np.round(times) if G.discrete else times, shape)
+
+
+def tracking_loop(G: System, times: Array) -> DeadTime:
+    """Return the system from (r, d, u) to (e, u, e), for e = r − G(u + d) with dead times.
+
+    As much of each dead time as possible is put at the inputs and outputs of G. Only what is
+    left, within G, needs copies of its states.
+    """
+    (p, m), dt = times.shape, G.dt
+    origin = float(G.discrete)
+    rate = np.linalg.norm(G.A - origin * np.eye(G.order)) or 1.0
+    used = np.abs(response(G, origin + rate * np.array([0.3 + 0.7j, 1e-3 + 2e-3j]))).any(axis=0)
+    before = np.nan_to_num(np.where(used, times, np.inf).min(axis=0), posinf=0)
+    after = np.nan_to_num(np.where(used, times - before, np.inf).min(axis=1), posinf=0)
+    within = np.where(used, times - before - after[:, None], 0)
+    within[within < 1e-12 * times.max()] = 0
+    taps = [(j, time) for j in range(m) for time in np.unique(within[:, j])]
+    if copied := len(taps) > m:
+        masks = [System.gain(np.diag(1.0 * (within[:, j] == time)), dt) for j, time in taps]
+        columns = [
+            mask @ G.select(slice(None), slice(j, j + 1))
+            for mask, (j, _) in zip(masks, taps, strict=True)
+        ]
+        G = minimal(System.gain(np.tile(np.eye(p), len(taps)), dt) @ block_diagonal(columns))
+    # The signals pass through three layers of delays, of which those of length 0 are left out.
+    all_times = np.concatenate([before, [time for _, time in taps], after])
+    size, k = p + 2 * m, len(all_times)
+    r, d, u, v1, v2, v3 = np.split(np.eye(size + k), np.cumsum([p, m, m, m, len(taps)]))
+    direct = np.vstack([r - v3, u, r - v3, d + u, v1[[j for j, _ in taps]], np.zeros_like(v3)])
+    outputs = System.gain(np.eye(len(direct))[:, -p:], dt)
+    system = outputs @ G @ System.gain(v2, dt) + System.gain(direct, dt)
+    order = np.argsort(all_times == 0, kind="stable")
+    lead = len(direct) - k
+    system = system.select(np.r_[:lead, lead + order], np.r_[:size, size + order])
+    if absent := int(np.sum(all_times == 0)):
+        system = _closed(system, System.gain(np.eye(absent), dt))
+    return DeadTime(system, tuple(all_times[all_times > 0].tolist()), copied=copied)

@@ -1,0 +1,60 @@
+"""Frequency weights on the disturbances and the performance outputs."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lmisi.arguments import shape_text
+from lmisi.errors import InputError
+from lmisi.linalg.stability import is_stable
+from lmisi.linalg.system import System, block_diagonal
+from lmisi.systems.convert import as_system, is_system
+from lmisi.systems.hidden_modes import TOLERANCE, Model, moved, unseen_modes
+
+# Rounding may split a double integrator into poles that are this far beyond the boundary.
+_ROUNDING = 1e-7
+
+
+def with_weights(model: Model, w: Any, z: Any) -> Model:
+    """Return the model with the weight `w` before w and `z` after z, and their states last."""
+    dt = model.system.dt
+    before, after = as_weight("w", w, model.nw, dt), as_weight("z", z, model.nz, dt)
+    return _after_z(_after_z(model.transposed(), before.transposed()).transposed(), after)
+
+
+def _after_z(model: Model, weight: System) -> Model:
+    """Put a weight after z. y cannot see its integrators, so they are moved like hidden modes."""
+    system = model.system
+    y = System.gain(np.eye(len(system.D) - model.nz), system.dt)
+    system = (system.transposed() @ block_diagonal([weight, y]).transposed()).transposed()
+    weighted = replace(model, system=system, nz=len(weight.D))
+    if is_stable(weight.A, weight.discrete):
+        return weighted
+    V = unseen_modes(Model(weight, None, 0, 0), np.zeros((1, weight.order)), TOLERANCE)
+    return moved(weighted, np.pad(V, ((model.system.order, 0), (0, 0))), TOLERANCE)
+
+
+def as_weight(name: str, value: Any, channels: int, dt: float) -> System:
+    """Return the weight on the signal `name` ("w" or "z"), which has so many channels.
+
+    A scalar weight applies to every channel, and a flat list gives one weight for each.
+    """
+    label = f"the weight {name}"
+    value = value.tolist() if isinstance(value, np.ndarray) else 1 if value is None else value
+    listed = isinstance(value, list | tuple) and value
+    if listed and all(is_system(entry) or np.isscalar(entry) for entry in value):
+        weight = block_diagonal([as_system(f"{label}[{i}]", v, dt) for i, v in enumerate(value)])
+    elif (weight := as_system(label, value, dt)).D.shape == (1, 1):
+        weight = block_diagonal([weight] * channels)
+    side, found = ("outputs", weight.D.shape[0]) if name == "w" else ("inputs", weight.D.shape[1])
+    if found != channels:
+        raise InputError(f"{label} is {shape_text(weight.D.shape)}, but needs {channels} {side}")
+    poles = np.linalg.eigvals(weight.A)
+    excess = np.abs(poles) - 1 if dt else poles.real
+    if excess.max(initial=0) > _ROUNDING * (1 if dt else np.abs(poles).max(initial=0)):
+        raise InputError(
+            f"{label} must be stable or integrating, since no controller can move its pole at "
+            f"{poles[np.argmax(excess)] + 0:.4g}"
+        )
+    return weight
