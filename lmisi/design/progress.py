@@ -2,6 +2,7 @@
 
 import math
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,8 @@ from typing import Any
 from lmisi.arguments import as_flag, as_number
 from lmisi.budget import Budget
 
-_INTERVAL = 0.2
+# The line is redrawn at most, and at least, once in so many seconds.
+_INTERVAL, _TICK = 0.2, 1.0
 _WIDTH = 78
 _HUSHED = ContextVar("hushed", default=False)
 
@@ -53,18 +55,32 @@ def timed(time_limit: Any, progress: Any) -> Iterator[Budget]:
 
 
 class _StatusLine:
+    """A thread redraws the line, so that its clock also moves during one long computation."""
+
     def __init__(self, delay: float) -> None:
-        self._began = time.monotonic()
+        self._began, self._text, self._shown = time.monotonic(), "", False
         self._due = self._began + delay
-        self._shown = False
+        self._lock, self._stopped = threading.Lock(), threading.Event()
+        self._ticker = threading.Thread(target=self._tick, daemon=True)
+        self._ticker.start()
 
     def show(self, text: str) -> None:
-        now = time.monotonic()
-        if now >= self._due:
-            self._due, self._shown = now + _INTERVAL, True
-            line = f"lmisi {now - self._began:5.1f} s  {text}"
-            print(f"\r{line:<{_WIDTH}.{_WIDTH}}", end="", file=sys.stderr, flush=True)
+        self._text = text
+        self._draw()
+
+    def _tick(self) -> None:
+        while not self._stopped.wait(_TICK):
+            self._draw()
+
+    def _draw(self) -> None:
+        with self._lock:
+            if (now := time.monotonic()) >= self._due:
+                self._due, self._shown = now + _INTERVAL, True
+                line = f"lmisi {now - self._began:5.1f} s  {self._text}"
+                print(f"\r{line:<{_WIDTH}.{_WIDTH}}", end="", file=sys.stderr, flush=True)
 
     def clear(self) -> None:
+        self._stopped.set()
+        self._ticker.join()
         if self._shown:
             print(f"\r{'':<{_WIDTH}}\r", end="", file=sys.stderr, flush=True)

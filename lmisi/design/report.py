@@ -3,9 +3,14 @@
 import math
 import textwrap
 from collections.abc import Iterator
+from contextlib import suppress
 
+from lmisi.errors import SolverFailure
 from lmisi.goals.objectives import name_of
+from lmisi.numerics import guarded
+from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.structure import counted
+from lmisi.verify.extremes import warnings
 from lmisi.verify.record import Record
 
 # For each named objective: its word in the title, its cost, and how the judge finds that.
@@ -16,6 +21,9 @@ _NAMED = {
     None: ("", "ratio to a limit, where 1 means just met", "; each goal is measured on the loop"),
 }
 _MOST_NAMES = 6
+# A design is called optimal up to the first gap. Past the second, a bound for other controllers
+# says more about them than about the design.
+_OPTIMAL_GAP, _LARGE_GAP = 2e-3, 0.5
 Line = tuple[str, str]
 
 
@@ -32,6 +40,7 @@ def report(record: Record, qi_estimate: float | None) -> str:
         *(("requirement", str(margin)) for margin in verdict.margins),
         *_checks(record),
         *(("note", note) for note in candidate.notes),
+        *(("warning", warning) for warning in _warnings(record)),
     ]
     body = (
         textwrap.fill(text, 100, initial_indent=f"  {label:<13}", subsequent_indent=" " * 15)
@@ -86,24 +95,53 @@ def _figures(record: Record) -> Iterator[Line]:
         yield "lower bound", "none is proven, so the gap is unknown"
         return
     yield "lower bound", f"{record.lower_bound:.6g} (proven: {record.floor.reason})"
-    if record.gap is not None:
-        yield "gap", f"{record.gap:.2%} at most, above the best controller that obeys S"
+    if (gap := record.gap) is None:
+        return
+    if gap > _LARGE_GAP and (others := list(_relaxations(record))):
+        yield (
+            "gap",
+            f"not known: the lower bound also covers controllers that {' or '.join(others)}, so "
+            "it may lie far below what can be reached here",
+        )
+    else:
+        yield "gap", f"{gap:.2%} at most, above the best controller that obeys S"
+
+
+def _relaxations(record: Record) -> Iterator[str]:
+    """Yield the freedoms that the lower bound allows and the problem does not."""
+    problem, plant, structure = record.problem, record.problem.plant, record.problem.structure
+    if not isinstance(structure, Dynamic) or structure.order is not None:
+        yield "have any number of states"
+    if (problem.S.nnz < plant.m * plant.p or problem.delays is not None) and not (
+        structure.dynamic and record.candidate.exact
+    ):
+        yield "use links that S forbids"
+    if problem.requirements:
+        yield "miss the requirements"
+    if len(problem.plants) * len(problem.objective) > 1:
+        yield "serve only one plant and one goal"
 
 
 def _theory(record: Record, qi_estimate: float | None) -> Iterator[Line]:
     problem, candidate = record.problem, record.candidate
     if not problem.structure.dynamic or problem.only_stability:
         return
-    proven = record.gap is not None and record.gap <= 1e-3
-    if candidate.exact and not (candidate.settled or proven):
-        yield "optimality", "the restriction loses nothing (QI), but a larger basis may cost less"
-    elif candidate.exact:
-        yield "optimality", "globally optimal, up to the basis: the restriction loses nothing (QI)"
-    elif qi_estimate is not None:
+    if record.gap is not None and record.gap <= _OPTIMAL_GAP:
+        yield "optimality", "globally optimal to within that gap, as the lower bound proves"
+    elif candidate.exact and candidate.convergence:
+        yield "restriction", "it loses nothing (QI), but another basis may cost less"
+    elif qi_estimate is not None and not candidate.exact:
         yield "QI superset", f"{qi_estimate:.6g} (an estimate in a finite basis, not proven)"
     if len(candidate.convergence) > 1:
         costs = (f"{terms}: {cost:.8g}" for terms, cost in candidate.convergence[-5:])
         yield "terms: cost", ", ".join(costs)
+
+
+def _warnings(record: Record) -> Iterator[str]:
+    problem = record.problem
+    if not problem.plant.sparse:
+        with suppress(SolverFailure), guarded(problem.plant.n):
+            yield from warnings(problem.plant, record.candidate.K, problem.structure.dynamic)
 
 
 def _checks(record: Record) -> Iterator[Line]:

@@ -34,9 +34,11 @@ def wanted(search: Search) -> Dynamic:
     return cast(Dynamic, search.problem.structure)
 
 
-def is_optimal(found: Judged | None) -> bool:
-    """Whether a convex step has settled on the optimum over all of S."""
-    return bool(found and found.candidate.exact and found.candidate.settled and found.verdict.met)
+def _is_optimal(search: Search) -> bool:
+    """Whether a convex step has settled on the optimum over all of S, in a basis of its choice."""
+    found, options = search.convex, search.options
+    free = options.terms is None and options.pole is None
+    return bool(found and found.candidate.exact and found.candidate.settled and free)
 
 
 def is_done(search: Search) -> bool:
@@ -65,7 +67,7 @@ def static_gain(search: Search) -> None:
     start = options.start if options.start is None or not options.start.order else None
     # Stability needs no restarts, since local controllers follow. Nor does a problem on which
     # dynamic controllers have done well.
-    brief = problem.only_stability or is_optimal(search.convex) or search.is_within(_CLOSE)
+    brief = problem.only_stability or _is_optimal(search) or search.is_within(_CLOSE)
     persistence = _BRIEF if brief and wanted(search).order != 0 else 1.0
     options = Options(
         solver=options.solver, seed=options.seed, start=start, persistence=persistence
@@ -129,7 +131,7 @@ def _orders(search: Search) -> list[int]:
     structure, plant = wanted(search), search.problem.plant
     if structure.order is not None:
         return sorted({k for k in (*_ORDERS, structure.order) if 0 < k <= structure.order})
-    if is_optimal(search.convex):
+    if _is_optimal(search):
         return []
     orders = [k for k in _ORDERS if k == 1 or plant.n + k * plant.m <= _MOST_TUNED_STATES]
     return orders if structure.delays is None else [0, *orders]
