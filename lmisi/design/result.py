@@ -19,6 +19,7 @@ from lmisi.loops.closing import closed_loop
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate
+from lmisi.search.dynamic import youla_on_request
 from lmisi.systems.convert import to_control
 from lmisi.systems.names import control_labels
 from lmisi.systems.plant import Plant
@@ -27,7 +28,7 @@ from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
 
 # A report waits so many seconds for the estimate of the QI superset, which proves nothing.
-_PATIENCE = 10.0
+_PATIENCE = 2.0
 
 
 class Design:
@@ -109,16 +110,24 @@ class Design:
     @property
     def convergence(self) -> tuple[tuple[int, float], ...]:
         """Dynamic: the convex step's cost against its number of basis terms."""
-        return self._record.candidate.convergence
+        own = self._record.candidate.convergence
+        return own or (self._youla_step.convergence if self._youla_step else ())
+
+    @cached_property
+    def _youla_step(self) -> Candidate | None:
+        """The Youla step that "auto" had no need of, for those who ask for its objects."""
+        record = self._record
+        return youla_on_request(record.problem) if record.method == "auto" else None
 
     @cached_property
     def youla(self) -> Any:
         """Dynamic: Q, Y, X, T1, T2, T3 and the coprime `factors` of the convex step."""
-        if self._record.convex_controller is None:
+        K = self._record.convex_controller or (self._youla_step and self._youla_step.K)
+        if not isinstance(K, System):
             return None
         from lmisi.convex.youla.youla import Youla
 
-        return Youla(self._record.problem.plant, self._record.convex_controller)
+        return Youla(self._record.problem.plant, K)
 
     @property
     def T(self) -> Pattern | None:
@@ -193,11 +202,12 @@ class Design:
         save_record(self._record, path)
 
     def __str__(self) -> str:
-        if "qi_estimate" not in vars(self) and not self._record.candidate.exact:
-            estimate = self._qi_cost(budget := Budget(_PATIENCE))
+        clock, record = Budget(self._record.allowance), self._record.in_time
+        if "qi_estimate" not in vars(self) and not record.candidate.exact:
+            estimate = self._qi_cost(budget := Budget(min(_PATIENCE, clock.remaining)))
             if not budget.expired:
                 vars(self)["qi_estimate"] = estimate
-        return report(self._record, vars(self).get("qi_estimate"))
+        return report(record, vars(self).get("qi_estimate"))
 
     def __repr__(self) -> str:
         record = self._record

@@ -1,12 +1,16 @@
 """The stages of the search for a dynamic controller. The cheap ones go first."""
 
+from lmisi.budget import Budget
 from lmisi.patterns import is_quadratically_invariant, structure
+from lmisi.problems.problem import Candidate, Problem
 from lmisi.search import groups, local
 from lmisi.search.choice import CHOOSE
 from lmisi.search.convex import NAMES, back_end, convex_step
-from lmisi.search.history import Judged
+from lmisi.search.history import LITTLE, Judged
+from lmisi.search.options import Options
 from lmisi.search.riccati import RICCATI
 from lmisi.search.stages import GIVEN, UNREFINED, Search, Skip, Stage
+from lmisi.structures.dynamic import Dynamic
 from lmisi.systems.plant import channel
 
 # Up to so many states, a Youla step that is exact goes before descent.
@@ -22,6 +26,16 @@ def stages(search: Search) -> tuple[Stage, ...]:
     if search.options.method != "auto":
         return _NAMED_METHOD
     return _SEVERAL_PLANTS if len(search.problem.plants) > 1 else _AUTO
+
+
+def youla_on_request(problem: Problem) -> Candidate | None:
+    """Return the Youla step's controller, for a problem on which "auto" may run that step."""
+    wanted = problem.structure
+    if not isinstance(wanted, Dynamic) or wanted.order is not None or problem.plants[1:]:
+        return None
+    search = Search(problem, Options(refine=False), Budget())
+    found = convex_step(search, "si") or convex_step(search, "qi-subset")
+    return found.candidate if found else None
 
 
 def _youla_goes_first(search: Search) -> bool:
@@ -41,7 +55,7 @@ def _is_tiny(search: Search) -> bool:
 def _little_is_left(search: Search) -> bool:
     if search.problem.only_stability:
         return search.found
-    return search.is_within(local.LITTLE) and not _is_tiny(search)
+    return search.is_within(LITTLE) and not _is_tiny(search)
 
 
 def _youla(search: Search, method: str | None = None, share: float = 1.0) -> Judged | None:

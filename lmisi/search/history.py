@@ -16,6 +16,7 @@ from lmisi.loops.closing import closed_loop
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.tuning.merit import evaluation_seconds
+from lmisi.verify.bounds import LowerBound
 from lmisi.verify.judge import Verdict, judge
 from lmisi.verify.record import proven_bound
 
@@ -23,6 +24,8 @@ from lmisi.verify.record import proven_bound
 _SMOOTH_GAP, _GAP = 1e-6, 2e-4
 # A design may give up this share of its cost in all, for a lower order or gain.
 NEAR = 1e-3
+# Within this share of the lower bound, an expensive step cannot pay.
+LITTLE = 1e-2
 # Costs this close belong to the same local optimum.
 _TIE = 2e-4
 # A stability margin is ample above this share of the loop's typical frequency.
@@ -151,14 +154,18 @@ class History:
         each = evaluation_seconds(self.problem.plants, NAMED["h2"])
         return schur_forms * each < 0.5 * self.budget.remaining
 
-    @cached_property
+    @property
     def floor(self) -> float:
-        """The centralised lower bound on the cost, or 0 if there is no time for it."""
+        """The value of `lower_bound`, or 0."""
+        return self.lower_bound.value if self.lower_bound else 0.0
+
+    @cached_property
+    def lower_bound(self) -> LowerBound | None:
+        """The centralised lower bound on the cost, if there is time for it."""
         with suppress(Error):
             if self.affords(30 if self.problem.norm == "h2" else 300):
-                floor = proven_bound(self.problem, self.budget.share(0.3), tight=False)
-                return floor.value if floor else 0.0
-        return 0.0
+                return proven_bound(self.problem, self.budget.share(0.3), tight=False)
+        return None
 
 
 def _success(verdict: Verdict) -> str:

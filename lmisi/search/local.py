@@ -11,7 +11,7 @@ from lmisi.linalg.system import System
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate
 from lmisi.search import static
-from lmisi.search.history import NEAR, Judged
+from lmisi.search.history import LITTLE, NEAR, Judged
 from lmisi.search.multistart import MultiStart
 from lmisi.search.options import Options
 from lmisi.search.stages import GIVEN, Search
@@ -24,8 +24,6 @@ _ORDERS, _MOST_TUNED_STATES = (1, 2, 4), 250
 _WORTH = 1e-4
 # A controller within this share of the best may still overtake it.
 _CLOSE = 0.1
-# Within this share of the lower bound, the expensive steps cannot pay.
-LITTLE = 1e-2
 # The share of the usual restarts for a static gain, where it is unlikely to be the answer.
 _BRIEF = 0.1
 

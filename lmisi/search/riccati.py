@@ -12,8 +12,8 @@ from lmisi.goals import DecayRate
 from lmisi.linalg.system import System
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.search.convex import claimed
-from lmisi.search.history import NEAR, Judged
+from lmisi.search.convex import claimed, convex_part
+from lmisi.search.history import LITTLE, NEAR, Judged
 from lmisi.search.stages import Search, Skip, Stage
 from lmisi.verify.extremes import EXTREME, extremes
 from lmisi.verify.judge import judge
@@ -32,6 +32,10 @@ def _is_unpatterned(problem: Problem) -> bool:
     return 0 < S.sum() == block and problem.delays is None and len(problem.plants) == 1
 
 
+def _is_one_norm(problem: Problem) -> bool:
+    return len(problem.objective) == len(problem.norm_goals()) == 1
+
+
 def _solve(search: Search) -> None:
     """Design for the norm alone, and if that misses a decay rate, for the shifted plant."""
     problem = search.problem
@@ -44,21 +48,21 @@ def _solve(search: Search) -> None:
 def _approach(search: Search, rate: float) -> None:
     """Regularise less and less, until a moderate controller comes near enough to the optimum."""
     problem, S = search.problem, np.asarray(search.problem.S, dtype=bool)
-    goals = problem.norm_goals()[:1]
-    part = problem.as_norm(goals) if goals else problem
+    part = convex_part(problem)
     plant = select(part.plant, u=S.sum(axis=1) > 0, y=S.sum(axis=0) > 0)
-    failures, best = 0, None
-    floor = search.floor if problem.norm and not rate else 0.0
+    failures, best, optimal = 0, None, _is_one_norm(problem) and not rate
+    floor = search.floor if optimal else 0.0
     for optimum in optima(plant, part.norm, rate, floor, search.budget):
         found = _judged(search, optimum, rate)
         failures = 0 if found or best is None else failures + 1
         best = found if found and found.beats(best) else best
-        if failures >= _MOST_FAILURES or (found and (rate or not problem.norm)):
+        if failures >= _MOST_FAILURES or (found and not optimal):
             break
         if found is None:
             continue
         if not optimum.weight:
-            floor = max(floor, optimum.level or found.cost)
+            # The exact optimum counts in place of a bound that rounding has weakened a little.
+            floor = min(optimum.level or found.cost, floor * (1 + LITTLE) or found.cost)
         near = found.cost <= floor * (1 + NEAR)
         search.solved |= near and found.verdict.met
         if not found.verdict.met or (near and (optimum.weight or _is_moderate(problem, found))):
@@ -85,17 +89,16 @@ def _judged(search: Search, optimum: Optimum, rate: float) -> Judged | None:
 def _candidate(problem: Problem, optimum: Optimum, K: System, rate: float) -> Candidate:
     S = np.asarray(problem.S, dtype=bool)
     inputs, outputs = np.eye(len(S))[:, S.any(axis=1)], np.eye(S.shape[1])[S.any(axis=0)]
-    K = System.gain(inputs, K.dt) @ K @ System.gain(outputs, K.dt)
-    notes = []
+    placed, notes = System.gain(inputs, K.dt) @ K @ System.gain(outputs, K.dt), []
     if optimum.weight:
         notes.append(
             "The optimum needs an extreme gain or speed, so the design added weights or noise of "
             f"relative size {optimum.weight:.0e}. The cost is that of the plant as given."
         )
-    if optimum.level and not rate:
-        notes.append(f"The design backs off from the least H∞ level by {BACK_OFF:.2%} at most.")
-    candidate = Candidate(K, NAME, restriction=restrict(S), exact=not rate, notes=tuple(notes))
-    bound = judge(problem, candidate).cost if problem.norm else None
+    if optimum.level and not rate and K is optimum.controllers[-1]:
+        notes.append(f"For a moderate gain the design backs off by {BACK_OFF:.2%} of the H∞ level.")
+    candidate = Candidate(placed, NAME, restriction=restrict(S), exact=not rate, notes=tuple(notes))
+    bound = judge(problem, candidate).cost if _is_one_norm(problem) else None
     return claimed(problem, replace(candidate, bound=bound))
 
 

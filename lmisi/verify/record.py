@@ -1,7 +1,8 @@
 """A verified result as plain data, for the layers that store, draw and present it."""
 
+import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +31,8 @@ class Record:
     `candidate` holds the final controller, with the claims of the convex step that still hold
     for it, and every step tried. `verdict` is the judge's word on that candidate.
     `convex_controller` is the controller of a dynamic design's convex step.
+    `known_floor` is a lower bound that the search has proven, and `allowance` the seconds that
+    the time limit leaves a report to look for a better one.
     """
 
     problem: Problem
@@ -37,6 +40,8 @@ class Record:
     verdict: Verdict
     method: str
     convex_controller: System | None = None
+    known_floor: bounds.LowerBound | None = None
+    allowance: float = math.inf
 
     @property
     def objective_text(self) -> str:
@@ -58,11 +63,25 @@ class Record:
     @cached_property
     def floor(self) -> bounds.LowerBound | None:
         """The proven lower bound on the cost, with its reason."""
+        return self._floor_within(Budget())
+
+    @cached_property
+    def in_time(self) -> "Record":
+        """The same record, with the best lower bound that the allowance gives."""
+        if self.allowance == math.inf or self.verdict.cost is None or "floor" in vars(self):
+            return self
+        copy = replace(self)
+        vars(copy)["floor"] = self._floor_within(Budget(self.allowance))
+        return copy
+
+    def _floor_within(self, budget: Budget) -> bounds.LowerBound | None:
         if self.problem.only_stability:
             return None
         check_order("the plant", self.problem.plant.n)
         with guarded(self.problem.plant.n):
-            floor = proven_bound(self.problem, Budget())
+            floor = proven_bound(self.problem, budget)
+        if self.known_floor and (floor is None or floor.value < self.known_floor.value):
+            floor = self.known_floor
         if floor is not None and floor.value > self.cost * (1 + 1e-5):
             logger.warning("dropped the lower bound %g: the verified cost is lower", floor.value)
             return None
@@ -82,7 +101,7 @@ class Record:
         costs |= {"lower_bound": None, "gap": None}
         if self.verdict.cost is not None:  # Otherwise they would take dense work.
             with suppress(Error):  # A verified design stands without its lower bound.
-                costs |= {"lower_bound": self.lower_bound, "gap": self.gap}
+                costs |= {"lower_bound": self.in_time.lower_bound, "gap": self.in_time.gap}
         values: dict[str, Any] = {name: x if x is None else float(x) for name, x in costs.items()}
         values["links"] = self.problem.S.nnz
         if self.problem.structure.dynamic:
