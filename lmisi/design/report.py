@@ -130,7 +130,7 @@ def _theory(record: Record, qi_estimate: float | None) -> Iterator[Line]:
         yield "optimality", "globally optimal to within that gap, as the lower bound proves"
     elif candidate.exact and candidate.convergence:
         yield "restriction", "it loses nothing (QI), but another basis may cost less"
-    elif qi_estimate is not None and not candidate.exact:
+    if qi_estimate is not None and not candidate.exact:
         yield "QI superset", f"{qi_estimate:.6g} (an estimate in a finite basis, not proven)"
     if len(candidate.convergence) > 1:
         costs = (f"{terms}: {cost:.8g}" for terms, cost in candidate.convergence[-5:])
