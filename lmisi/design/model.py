@@ -17,7 +17,11 @@ from lmisi.systems.plant import Plant
 
 
 class StaticModel:
-    """The restriction K = YX⁻¹, to which constraints on `X` and `Y` can be added."""
+    """The restriction K = YX⁻¹ as a PICOS problem, with constraints and an objective to choose.
+
+    X, Y: PICOS expressions in the plant's own coordinates, with Y = KX.
+    cost: a PICOS expression for the square of the H2 bound, or for the H∞ bound.
+    """
 
     def __init__(self, problem: Problem, options: Options) -> None:
         from lmisi.convex.static.model import Model
@@ -26,17 +30,28 @@ class StaticModel:
         with guarded(problem.plant.n):
             restriction = self._options.restriction or restrict(problem.S)
             self._model = Model(convex_part(problem), restriction)
-        # PICOS expressions in the plant's own coordinates, with Y = KX.
-        self.X, self.Y = self._model.X, self._model.Y
+        self.X, self.Y, self.cost = self._model.X, self._model.Y, self._model.cost
+
+    @property
+    def problem(self) -> Any:
+        """The complete picos.Problem: its variables, named inequalities and objective."""
+        return self._model.problem
 
     def add(self, constraint: Any) -> None:
-        """Add a PICOS constraint."""
+        """Add a convex PICOS constraint, or a list of them."""
         self._model.add(constraint)
+
+    def minimize(self, objective: Any) -> None:
+        """Minimise a convex PICOS expression in place of `cost`."""
+        self._model.minimize(objective)
 
     def solve(
         self, *, solver: str = "auto", time_limit: float | None = None, progress: bool | None = None
     ) -> Design:
-        """Return the verified Design. It is not refined, which would break the constraints."""
+        """Return the verified Design, and set the values and the duals of the PICOS problem.
+
+        The gain is not refined, since descent would break the constraints.
+        """
         problem, solver = self._problem, as_solver(solver)
         with timed(time_limit, progress) as budget, guarded(problem.plant.n):
             refuse_if_impossible(problem, budget.share(0.5))

@@ -1,9 +1,10 @@
-"""The sufficient inequality C2·X = X̂·C2."""
+"""The sufficient inequality for output feedback, with X block diagonal over y and the rest."""
 
 import numpy as np
 import pytest
 
 import lmisi
+from lmisi.convex.static.coordinates import coordinates
 from lmisi.patterns import least_sparse_r
 from tests import oracle
 from tests.convex.textbook import Textbook, plant_with_everything, si
@@ -25,13 +26,35 @@ def measured(C2, dt=0, **changes):
     return plant.replace(**{"C2": C2, "D21": 0, "D22": 0} | changes)
 
 
+def in_states(plant, forward, backward):
+    A, B1, B2 = forward @ plant.A @ backward, forward @ plant.B1, forward @ plant.B2
+    return plant.replace(A=A, B1=B1, B2=B2, C1=plant.C1 @ backward, C2=plant.C2 @ backward)
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+@pytest.mark.parametrize("sensors", SENSORS)
+def test_the_gain_does_not_depend_on_the_units_of_the_states(sensors, dt):
+    plant, S, units = (
+        measured(SENSORS[sensors], dt),
+        pattern("110 001"),
+        np.array([1e4, 1, 1e-3, 30]),
+    )
+    design, other = si(plant, S), si(in_states(plant, np.diag(units), np.diag(1 / units)), S)
+    assert other.bound == pytest.approx(design.bound, rel=1e-5)
+    assert other.K @ plant.C2 == pytest.approx(design.K @ plant.C2, abs=1e-3)
+
+
 @pytest.mark.parametrize("dt", [0, 1])
 @pytest.mark.parametrize("rows", ["111 111", "110 001"])
 @pytest.mark.parametrize("sensors", SENSORS)
 def test_agrees_with_the_textbook(sensors, rows, dt):
     plant, S = measured(SENSORS[sensors], dt), pattern(rows)
     design = si(plant, S)
-    expected = Textbook(plant, S, least_sparse_r(S)).bound(plant, "h2")
+    # In the states that the convex step chose, its condition is the textbook's C2·X = X̂·C2.
+    forward, backward = coordinates((plant,), np.arange(plant.p)).change
+    same = in_states(plant, forward, backward)
+    same = same.replace(C2=same.C2.round(12))
+    expected = Textbook(same, S, least_sparse_r(S)).bound(same, "h2")
     assert design.bound == pytest.approx(expected, rel=1e-5)
     assert oracle.cost(plant, design.K, "h2") <= design.bound
     assert not design.K[S == 0].any()

@@ -16,7 +16,7 @@ import lmisi
 from lmisi.budget import Budget
 from lmisi.convex.lmi import backends, chordal, clarabel_backend, cvxopt_backend, schur
 from lmisi.convex.lmi.conic import Accuracy, Conic, Layout
-from lmisi.convex.lmi.program import null_basis
+from lmisi.convex.lmi.subspace import null_basis
 from lmisi.convex.static.generator import Generator
 from lmisi.convex.static.solve import estimated_seconds, solve_restriction
 from lmisi.convex.static.task import prepare
@@ -88,11 +88,12 @@ def test_cvxopt_calls_back_in_the_order_from_which_iterates_are_read(monkeypatch
     for steps in (3, 4):
         monkeypatch.setitem(cvxopt_backend._OPTIONS, "maxiters", steps)
         cvxopt_backend.solve(conic, Accuracy(), Budget())
-    (x, image), at = seen[-1], conic.coordinates
+    (x, dual, image), at = seen[-1], conic.coordinates
     assert x[1:] == pytest.approx(np.ravel(results[0]["x"]), rel=1e-9)
     corners = (np.cumsum(conic.sizes**2) - conic.sizes**2)[at.unknown]
     z = np.ravel(results[0]["z"])[corners + at.column * conic.sizes[at.unknown] + at.row]
-    expected = cvxopt_backend._DUAL_START * conic.G.T @ (at.weight * z)
+    assert dual == pytest.approx(cvxopt_backend._DUAL_START * at.weight * z, rel=1e-9)
+    expected = conic.G.T @ dual
     assert image == pytest.approx(expected, abs=1e-12 * np.abs(expected).max())
 
 
@@ -111,7 +112,7 @@ def test_auto_falls_back_when_a_solver_is_wrong(monkeypatch):
 
     def wrong(*arguments):
         outcome = honest(*arguments)
-        return replace(outcome, value=0.9 * outcome.value)
+        return replace(outcome, x=np.append(1, 0.9 * outcome.x[1:]))
 
     monkeypatch.setattr(clarabel_backend, "solve", wrong)
     design = si(*chain(10))

@@ -51,16 +51,28 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """A sum of terms. Products stay unexpanded, since the Schur complement is built from them."""
+    """A sum of terms. Products stay unexpanded, since the Schur complement is built from them.
+
+    `text` is the formula that a PICOS model shows for it.
+    """
 
     shape: tuple[int, int]
     terms: tuple[Term, ...]
+    text: str = ""
 
     __array_ufunc__ = None
 
     @classmethod
-    def of(cls, shape: tuple[int, int], entries: Entries) -> "Affine":
-        return cls(shape, (Term(1.0, None, entries),))
+    def of(cls, shape: tuple[int, int], entries: Entries, text: str = "") -> "Affine":
+        return cls(shape, (Term(1.0, None, entries),), text)
+
+    def named(self, text: str) -> "Affine":
+        return replace(self, text=text)
+
+    @property
+    def factor_text(self) -> str:
+        """The text as it stands in a product."""
+        return f"({self.text})" if " " in self.text or self.text[:1] == "-" else self.text
 
     @cached_property
     def entries(self) -> Entries:
@@ -72,7 +84,8 @@ class Affine:
         return Entries.joined(parts)
 
     def __add__(self, other: "Affine") -> "Affine":
-        return Affine(self.shape, self.terms + other.terms)
+        text = " + ".join((self.text, other.text))
+        return Affine(self.shape, self.terms + other.terms, text.replace("+ -", "- "))
 
     def __sub__(self, other: "Affine") -> "Affine":
         return self + -other
@@ -81,22 +94,30 @@ class Affine:
         return -1.0 * self
 
     def __rmul__(self, number: float) -> "Affine":
-        return Affine(self.shape, tuple(t._replace(factor=number * t.factor) for t in self.terms))
+        terms = tuple(term._replace(factor=number * term.factor) for term in self.terms)
+        sign, size = "-" * bool(number < 0), f"{abs(number):.4g}·" * bool(abs(number) != 1)
+        return Affine(
+            self.shape, terms, sign + size + self.factor_text if sign or size else self.text
+        )
 
     def __rmatmul__(self, matrix: Any) -> "Affine":
         terms = (t._replace(left=matrix if t.left is None else matrix @ t.left) for t in self.terms)
         return Affine((matrix.shape[0], self.shape[1]), tuple(terms))
 
-    def times(self, matrix: Any) -> "Affine":
-        """For a 1×1 expression: its product with a constant matrix."""
-        return matrix @ self.eye(matrix.shape[1])
+    def times(self, matrix: Any, text: str) -> "Affine":
+        """For a 1×1 expression: its product with a constant matrix, which `text` names."""
+        return (matrix @ self.eye(matrix.shape[1])).named(self._times_text(text))
 
     def eye(self, size: int) -> "Affine":
         """For a 1×1 expression: its product with the identity."""
         count = len(self.entries.row)
         copies, diagonal = self.entries[np.tile(np.arange(count), size)], np.arange(size)
         diagonal = np.repeat(diagonal, count)
-        return Affine.of((size, size), replace(copies, row=diagonal, column=diagonal))
+        entries = replace(copies, row=diagonal, column=diagonal)
+        return Affine.of((size, size), entries, self._times_text("I"))
+
+    def _times_text(self, text: str) -> str:
+        return text if self is ONE else f"{self.factor_text}·{text}"
 
     def scaled(self, rows: Array, columns: Array) -> "Affine":
         """Return diag(rows) · self · diag(columns)."""
@@ -108,7 +129,7 @@ class Affine:
         e = self.entries
         row, column = places(rows, self.shape[0])[e.row], places(columns, self.shape[1])[e.column]
         inside = replace(e, row=row, column=column)[(row >= 0) & (column >= 0)]
-        return Affine.of((len(rows), len(columns)), inside)
+        return Affine.of((len(rows), len(columns)), inside, self.text)
 
     def weighted_sum(self, weights: Array) -> "Affine":
         """Return the 1×1 sum of `entries`, each multiplied by its weight."""
@@ -127,19 +148,23 @@ class Affine:
         products = left.tocsc()[:, e.row].multiply(right.tocsc()[:, e.column])
         return self.weighted_sum(np.ravel(products.sum(axis=0)))
 
+    def coefficients(self, size: int) -> Array:
+        """For a 1×1 expression: the vector c, of this size, for which it is cᵀx."""
+        return np.bincount(self.entries.unknown, self.entries.weight, size).astype(float)
+
     def at(self, x: Array) -> Sparse:
         """Return the value at x."""
         e = self.entries
         return sp.csr_array((e.weight * x[e.unknown], (e.row, e.column)), shape=self.shape)
 
 
-def scalar(unknown: int) -> Affine:
+def scalar(unknown: int, text: str) -> Affine:
     """Return x[unknown] as a 1×1 expression."""
     origin = np.zeros(1, dtype=np.intp)
-    return Affine.of((1, 1), Entries(origin, origin, origin + unknown, np.ones(1)))
+    return Affine.of((1, 1), Entries(origin, origin, origin + unknown, np.ones(1)), text)
 
 
-ONE = scalar(0)
+ONE = scalar(0, "1")
 
 
 def runs(starts: Array, counts: Array) -> tuple[Array, Array]:

@@ -52,8 +52,10 @@ def routes(layout: Layout, solver: str) -> list[SolverChoice]:
         found.append(_by_clarabel(layout))
     if not found:
         found.append(replace(_by_qr(layout), solver=solver, qr=False))
-    check_memory(min(route.memory for route in found))
-    found = sorted((route for route in found if route.memory <= allowance()), key=_expected_seconds)
+    least = min(route.memory for route in found)
+    check_memory(least)
+    room = max(allowance(), least)
+    found = sorted((route for route in found if route.memory <= room), key=_expected_seconds)
     longest = max(_FALLBACK_FACTOR * found[0].seconds, _FALLBACK_SECONDS)
     first, *others = (route for route in found if route.seconds <= longest)
     # A second run, in better units, mends most failures. It goes to CVXOPT if that is quick.
@@ -83,7 +85,10 @@ def run(layout: Layout, route: SolverChoice, accuracy: Accuracy, budget: Budget)
         from lmisi.convex.lmi import picos_backend
 
         outcome = picos_backend.solve(conic, accuracy, budget, route.solver)
-    return outcome.mapped(lambda x: x[: len(layout.scale)] * layout.scale)
+    if outcome.x is None:
+        return outcome
+    path = tuple(map(layout.unscaled, outcome.path))
+    return replace(outcome, x=layout.unscaled(outcome.x), path=path, conic=conic)
 
 
 # The constants below are seconds per iteration, fitted on one core that does 30 GFLOPS.

@@ -1,6 +1,6 @@
 """A program as solvers take it: minimise cᵀx while every block of G·x is semidefinite."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property, lru_cache
@@ -18,10 +18,13 @@ from lmisi.convex.lmi.program import SDP
 TOLERANCE = 1e-8
 # A strict one must hold by more than rounding could explain.
 _ROUNDING = 4e-15
+# A certificate of infeasibility must be exact for data this near the given, entry by entry.
+_RAY_TOLERANCE = 1e-13
+_RAY_LEVELS = 10.0 ** -np.arange(2, 20, 2)
 
 
 class SolverStatus(Enum):
-    """Why a run ended. Only the values are shown to people."""
+    """Why a run ended. INFEASIBLE is said only on a certificate that has been checked."""
 
     OPTIMAL = "optimal"
     STALLED = "stalled"
@@ -34,20 +37,31 @@ class SolverStatus(Enum):
 class Layout:
     """A program's coefficients, normalised, with the two ways of cutting its matrix up.
 
-    The solver's unknown k is x[k] / scale[k], and row i of the matrix is multiplied by weight[i].
+    Row and column i of the matrix are multiplied by weight[i], so that the largest term on the
+    diagonal is 1 when the unknowns have their expected magnitudes. The solver's unknown k is
+    x[k] / scale[k], and its objective, `cost`, is in multiples of `cost_unit`.
+
+    `entries` are the program's coefficients, where they have been multiplied out elsewhere.
     """
 
-    def __init__(self, program: SDP) -> None:
-        self.program = program
-        e = program.lower_triangle()
-        strict, order = program.strict[e.row], len(program.strict)
-        self.scale = 1 / _largest(e.unknown[strict], e.weight[strict], program.size)
+    def __init__(self, program: SDP, entries: Entries | None = None) -> None:
+        e, order = entries or program.lower_triangle(), len(program.strict)
+        terms = e.weight * program.units[e.unknown] * (e.row == e.column)
+        self.weight = _largest(e.row, terms, order) ** -0.5
+        self.program, self._basis = program.without_equations()
+        e = e if self.program is program else e.mapped("unknown", self._basis.T)
+        values = e.weight * self.weight[e.row] * self.weight[e.column]
+        self.scale = 1 / _largest(e.unknown, values, self.program.size)
         self.scale[0] = 1
-        values = e.weight * self.scale[e.unknown]
-        loose = ~strict & (e.row == e.column)
-        self.weight = _largest(e.row[loose], values[loose], order) ** -0.5
-        self.entries = replace(e, weight=values * self.weight[e.row] * self.weight[e.column])
+        self.entries = replace(e, weight=values * self.scale[e.unknown])
+        cost = self.program.objective.coefficients(self.program.size) * self.scale
+        self.cost_unit = float(np.abs(cost[1:]).max(initial=0)) or 1.0
+        self.cost = cost / self.cost_unit
         self.graph = sp.csr_array((np.ones(len(values)), (e.row, e.column)), shape=(order, order))
+
+    def unscaled(self, x: Array) -> Array:
+        """Return the unknowns of the program as it was stated, at a solver's point."""
+        return np.asarray(self._basis @ (x[: len(self.scale)] * self.scale))
 
     @property
     def has_empty_diagonal(self) -> bool:
@@ -90,10 +104,7 @@ class Conic:
             (values, (np.concatenate(rows), np.concatenate([e.unknown, shared, shared]))),
             shape=(self.starts[-1], size + len(child)),
         )
-        cost = layout.program.objective.entries
-        self.c = np.bincount(
-            cost.unknown, cost.weight * layout.scale[cost.unknown], self.G.shape[1]
-        )
+        self.c = np.pad(layout.cost, (0, len(child)))
         self.strict = layout.program.strict[cover.vertex[cover.starts]]
 
     def _position(self, clique: Array, row: Array, column: Array) -> Array:
@@ -107,6 +118,13 @@ class Conic:
         row = ((np.sqrt(8 * position + 1) - 1) / 2).astype(np.intp)
         column = position - packed(row)
         return Entries(row, column, cone, np.where(row == column, 1.0, 2.0))
+
+    @cached_property
+    def positions(self) -> tuple[Array, Array]:
+        """For each row of G: its row and column in the program's matrix."""
+        at, vertex = self.coordinates, self.cover.vertex
+        first = self.cover.starts[at.unknown]
+        return vertex[first + at.row], vertex[first + at.column]
 
     def constant(self, margin: float) -> Array:
         """Return column 0 of G, less a margin on the diagonal of every strict cone."""
@@ -140,7 +158,31 @@ class Conic:
         room = np.where(
             self.strict[self.coordinates.unknown], -_ROUNDING * terms, TOLERANCE * (1 + terms)
         )
-        for stack in self.matrices(values + room * (self.coordinates.weight == 1)):
+        return self._is_definite(values + room * (self.coordinates.weight == 1))
+
+    def is_refuted_by(self, z: Array) -> bool:
+        """Whether a dual point shows, in any units, that the inequalities cannot hold.
+
+        A semidefinite Z does so if ⟨G_k, Z⟩ is zero for every unknown and negative for the
+        constant (Farkas's lemma). Each of those sums must cancel down to the rounding of its own
+        terms, so that no merely small coefficient passes for zero. A solver only brings the
+        rows that play no part near zero, so they are cut off, at each of several levels.
+        """
+        at, first = self.coordinates, self.starts[self.coordinates.unknown]
+        row, column = (z[first + packed(k) + k] for k in (at.row, at.column))
+        if not self._is_definite(z / at.weight + _RAY_TOLERANCE * z * (at.weight == 1)):
+            return False
+        for level in _RAY_LEVELS:
+            kept = np.minimum(row, column) > level * row.max()
+            image = self.G.T @ (z * kept)
+            terms = self._magnitudes.T @ (np.sqrt(row * column) * at.weight * kept)
+            cancels = np.abs(image) <= _RAY_TOLERANCE * terms
+            if image[0] < 0 and not cancels[0] and cancels[1:].all():
+                return True
+        return False
+
+    def _is_definite(self, values: Array) -> bool:
+        for stack in self.matrices(values):
             try:
                 np.linalg.cholesky(stack)
             except np.linalg.LinAlgError:
@@ -159,7 +201,7 @@ class Conic:
         value = float(self.c @ x)
         gap = abs(value - self.lower_estimate(x, self.G.T @ z))
         status = SolverStatus.OPTIMAL if gap <= accuracy.allowed(value) else SolverStatus.STALLED
-        return Run(status, x, self.holds_at(x), value, gap)
+        return Run(status, x, self.holds_at(x), value, gap, z=z)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +211,8 @@ class Run:
     x:          the best point, with x[0] = 1; None if there is none.
     feasible:   whether every inequality was checked to hold there.
     value, gap: the objective there, and how far above the optimum it may be.
-    path:       the (value, point) of earlier feasible iterates, where the solver shows them.
+    path:       earlier feasible iterates, where the solver shows them.
+    z, conic:   the dual point that gave the gap, packed like the rows of this conic form's G.
     message:    the solver's own words on a breakdown.
     """
 
@@ -178,18 +221,15 @@ class Run:
     feasible: bool = False
     value: float = np.inf
     gap: float = np.inf
-    path: tuple[tuple[float, Any], ...] = ()
+    path: tuple[Any, ...] = ()
+    z: Any = None
+    conic: Any = None
     message: str = ""
 
     @property
     def infeasible(self) -> bool:
-        """Whether the solver found a certificate, clear or rough, that no point exists."""
+        """Whether the solver found signs that no point exists."""
         return self.status in (SolverStatus.INFEASIBLE, SolverStatus.LIKELY_INFEASIBLE)
-
-    def mapped(self, change: Callable[[Array], Array]) -> "Run":
-        """Return the outcome with its points in other unknowns."""
-        path = tuple((value, change(x)) for value, x in self.path)
-        return self if self.x is None else replace(self, x=change(self.x), path=path)
 
 
 @dataclass(frozen=True)

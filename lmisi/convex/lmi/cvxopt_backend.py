@@ -21,8 +21,9 @@ _TOLERANCES = dict.fromkeys(("abstol", "reltol", "feastol"), 1e-300)
 _OPTIONS = {"show_progress": False, "maxiters": 120, **_TOLERANCES}
 # A dual start far above the optimal one makes the iterates strictly feasible early on.
 _DUAL_START = 1e11
-# A dual ray with this relative residual leaves no solution of a norm below its inverse.
-_CERTAIN, _LIKELY = 1e-10, 1e-6
+# A dual ray with this relative residual leaves no solution of a norm below its inverse, in the
+# solver's units. That is a sign of infeasibility, and no proof.
+_LIKELY = 1e-6
 # A run stalls after this many iterations without progress, or after two if its gap is within
 # the second figure of its target.
 _PATIENCE, _NEARLY = 10, 100
@@ -47,25 +48,27 @@ class Monitor:
         self._iteration = self._idle = 0
         self._clock = time.monotonic()
 
-    def observe(self, x: Array, dual_image: Array) -> None:
-        """Take an iterate, with x[0] = 1 and Gᵀz for its dual z. Raise Stop if it is the last."""
+    def observe(self, x: Array, z: Array, dual_image: Array) -> None:
+        """Take an iterate, with x[0] = 1, its dual z and Gᵀz. Raise Stop if it is the last."""
         c, best = self._conic.c, self._best
         if not (np.isfinite(x).all() and np.isfinite(dual_image).all()):
             raise ArithmeticError("overflow")
         value, lower = float(c @ x), self._conic.lower_estimate(x, dual_image)
         if (value < best.value or not best.feasible) and self._conic.holds_at(x):
-            path = (*best.path, (best.value, best.x)) if best.feasible else ()
+            path = (*best.path, best.x) if best.feasible else ()
             best = replace(best, x=x, feasible=True, value=value, path=path)
         elif not best.feasible:
             best = replace(best, x=x, value=value)
-        if best.feasible:
-            best = replace(best, gap=min(best.gap, abs(best.value - lower)))
+        if best.feasible and abs(best.value - lower) < best.gap:
+            best = replace(best, gap=abs(best.value - lower), z=z)
         self._best = best
         ray = np.linalg.norm(dual_image[1:]) / -dual_image[0] if dual_image[0] < 0 else math.inf
         self._count_progress(np.array([best.gap, abs(value - lower), ray]))
         self._iteration += 1
         state = f"gap {best.gap / (abs(best.value) or 1):.0e}" if best.feasible else "no point yet"
         self._budget.report(f"convex step, iteration {self._iteration}: {state}")
+        if not best.feasible and ray <= _LIKELY and self._conic.is_refuted_by(z):
+            raise Stop(SolverStatus.INFEASIBLE)
         self._decide()
 
     def _count_progress(self, measures: Array) -> None:
@@ -79,8 +82,6 @@ class Monitor:
         seconds, self._clock = now - self._clock, now
         if best.gap <= allowed:
             raise Stop(SolverStatus.OPTIMAL)
-        if not best.feasible and self._records[2] <= _CERTAIN:
-            raise Stop(SolverStatus.INFEASIBLE)
         if self._idle >= (2 if best.gap <= _NEARLY * allowed else _PATIENCE):
             raise Stop(SolverStatus.STALLED)
         if self._budget.remaining <= seconds:
@@ -88,10 +89,9 @@ class Monitor:
 
     def outcome(self, status: SolverStatus, message: str = "") -> Run:
         """Return the best point of a run that ended for this reason."""
-        ray = math.inf if self._best.feasible else self._records[2]
-        if ray <= _LIKELY and status is not SolverStatus.OUT_OF_TIME:
-            certain = ray <= _CERTAIN
-            return Run(SolverStatus.INFEASIBLE if certain else SolverStatus.LIKELY_INFEASIBLE)
+        is_open = status in (SolverStatus.STALLED, SolverStatus.BROKE_DOWN)
+        if is_open and not self._best.feasible and self._records[2] <= _LIKELY:
+            status, message = SolverStatus.LIKELY_INFEASIBLE, ""
         return replace(self._best, status=status, message=message)
 
 
@@ -119,13 +119,13 @@ class _Conelp:
         rows = (np.cumsum(sizes**2) - sizes**2)[at.unknown] + at.column * sizes[at.unknown] + at.row
         shape = (int(np.sum(sizes**2)), len(rows))
         spread = sp.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=shape)
-        doubled = sp.csr_array((at.weight, (rows, np.arange(len(rows)))), shape=shape)
         self._G = -(spread @ conic.G[:, 1:])
-        self._adjoint = sp.csr_array(-(doubled @ conic.G).T)
+        self._adjoint, self._rows, self._weight = sp.csr_array(-conic.G.T), rows, at.weight
         self._h = cvxopt.matrix(spread @ conic.constant(0))
         self._identity = cvxopt.matrix(spread @ (at.weight == 1))
         self._c = cvxopt.matrix(conic.c[1:] / _DUAL_START)
-        self._x, self._image, self._tau = np.zeros(0), np.zeros(0), 1.0
+        self._x = self._z = self._image = np.zeros(0)
+        self._tau = 1.0
         self._factor: Callable[[Any], Any] = self._cholesky
         if qr:
             no_equations = cvxopt.matrix(0.0, (0, len(self._c)))
@@ -152,7 +152,8 @@ class _Conelp:
             self._x = _view(x)
             product = self._G @ self._x
         else:
-            self._image = self._adjoint @ _view(x)
+            self._z = self._weight * _view(x)[self._rows]
+            self._image = self._adjoint @ self._z
             product = self._image[1:]
         target = _view(y)
         target[:] = alpha * product + beta * target
@@ -164,7 +165,8 @@ class _Conelp:
 
     def _kktsolver(self, scaling: Any) -> Any:
         x = np.concatenate([[1.0], self._x / self._tau])
-        self.monitor.observe(x, -_DUAL_START / self._tau * self._image)
+        dual = _DUAL_START / self._tau
+        self.monitor.observe(x, dual * self._z, -dual * self._image)
         return self._factor(scaling)
 
     def _cholesky(self, scaling: Any) -> Callable[[Any, Any, Any], None]:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,12 +13,17 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget, Step
 from lmisi.convex.lmi import backends
 from lmisi.convex.lmi.conic import Accuracy, Layout, Run, SolverStatus
-from lmisi.convex.lmi.program import SDP, Extras
+from lmisi.convex.lmi.program import SDP
 from lmisi.convex.static.gain import FeasiblePoint
 from lmisi.convex.static.generator import Generator
-from lmisi.convex.static.scaling import Scaling, balanced
+from lmisi.convex.static.scaling import Scaling
 from lmisi.convex.static.task import StaticTask
 
+if TYPE_CHECKING:
+    from lmisi.convex.lmi.extension import Extension
+
+# Up to this many states a solver gets its data from the PICOS problem, which then costs little.
+PICOS_STATES = 20
 # What each program aims at. Without a norm to minimise, any point near the optimum will do.
 _ACCURACY = {"h2": Accuracy(absolute=1e-12), "hinf": Accuracy(absolute=1e-9), None: Accuracy(1e-5)}
 _ROUGH = Accuracy(relative=1e-2, margin=1e-7)
@@ -25,10 +31,9 @@ _COARSE = Accuracy(relative=0.1)
 _INTERIOR = Accuracy(relative=1e-3, margin=1e-4)
 # A run that stalls within this factor of its target is good enough.
 _NEAR = 200
-_LARGEST_RESCALING = 1e4  # of a unit from one run to the next, since the point may be far off
+_FAR = 0.1  # A run that ends with a larger relative gap has lost its way.
+_RESCALING = 1e8  # the most that a run may change a variance, since it may be far off
 _QUICK_SECONDS = 2.0  # A longer run is not repeated only to lower the gain.
-
-_Builder = Callable[[Generator], SDP]
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,9 @@ class Incumbent:
 
     doubt: how far above the optimum its objective may be, relatively; 0 if it is accurate.
     path:  feasible points of rising cost, ever deeper inside.
-    infeasible, suspect: whether it is sure, or there are signs, that no point exists.
+    infeasible: whether a checked certificate shows that no point exists.
+    suspect: whether the runs are so far off that the feasibility program should be asked.
+    run:   the run that found the optimum, and holds its dual point.
     """
 
     point: FeasiblePoint | None = None
@@ -45,11 +52,13 @@ class Incumbent:
     path: tuple[FeasiblePoint, ...] = ()
     infeasible: bool = False
     suspect: bool = False
+    run: Run | None = None
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(eq=False)
 class Attempts:
-    """`extras` are the user's own constraints, and `steps` is the record of every run.
+    """`extension` holds the user's constraints and objective. `steps` records every run.
 
     `time_constant` belongs to the continuous-time slack form, in scaled time.
     """
@@ -57,123 +66,153 @@ class Attempts:
     task: StaticTask
     solver: str
     budget: Budget
-    extras: Extras | None = None
+    extension: "Extension | None" = None
     time_constant: float = 0.0
     steps: list[Step] = field(default_factory=list)
     statuses: set[SolverStatus] = field(default_factory=set)
     _nominal_seconds: float = 0.0
+    _anchor: Scaling | None = None  # units for the next run, from the feasibility program
+    _objectives: Array = field(init=False)  # the coefficients of a point's cost and value
 
     @property
     def out_of_time(self) -> bool:
-        return SolverStatus.OUT_OF_TIME in self.statuses or bool(
-            self.statuses and self.budget.expired
-        )
+        late = bool(self.statuses) and self.budget.expired
+        return late or SolverStatus.OUT_OF_TIME in self.statuses
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the user has added constraints."""
+        return self.extension is not None and bool(self.extension.constraints)
 
     def least_cost(self) -> Iterator[Incumbent]:
         """Yield the best result so far after each run."""
         accuracy, best = _ACCURACY[self.task.problem.norm], Incumbent()
-        runs = self._runs("least cost", self._least_cost, accuracy)
-        for count, (outcome, scaling) in enumerate(runs):
-            if outcome.feasible and outcome.x is not None:
-                accurate = outcome.gap <= _NEAR * accuracy.allowed(outcome.value)
-                point = self._point(outcome.value, outcome.x, scaling)
-                if best.point is None or accurate or point.bound < best.point.bound:
+        for count, run in enumerate(self._runs("least cost", self._least_cost, accuracy)):
+            if point := self._point(run):
+                # A value that looks like zero may only be in the wrong units, so it is run again.
+                allowed = accuracy.allowed(run.value) - accuracy.absolute * (count == 0)
+                accurate = run.gap <= _NEAR * allowed
+                if best.point is None or accurate or point.value < best.point.value:
                     # The first path is kept: it is the longest, and in the most neutral units.
-                    path = best.path or [self._point(*each, scaling) for each in outcome.path[::-1]]
-                    above = tuple(each for each in path if each.bound > point.bound)
-                    best = Incumbent(point, 0.0 if accurate else _relative_gap(outcome), above)
-            sure = outcome.status == SolverStatus.INFEASIBLE and best.point is None
-            yield replace(best, infeasible=sure, suspect=outcome.infeasible or count > 0)
+                    path = best.path or [self._at(x) for x in run.path[::-1]]
+                    above = tuple(each for each in path if each.value > point.value)
+                    best = Incumbent(point, 0.0 if accurate else _relative_gap(run), above, run=run)
+            sure = run.status is SolverStatus.INFEASIBLE and best.point is None
+            lost = best.doubt > _FAR if best.point else count > 0 or _relative_gap(run) > _FAR
+            yield replace(best, infeasible=sure, suspect=lost)
 
     def feasibility(self) -> Incumbent:
-        """Decide whether the restriction, without the extras, holds any controller at all."""
-        frame, units = self.task.frame, self.task.scaling
-        if not (self.task.problem.requirements or self.task.slack):
-            units = balanced(frame.plants, frame.states, weights=False)
-        for outcome, _ in self._runs("feasibility", Generator.feasibility, _ROUGH, units):
-            if outcome.infeasible:
+        """Decide whether the restriction, without the extension, holds any controller at all.
+
+        A solver's word that it does not counts only if a second run agrees.
+        """
+        signs = 0
+        for run in self._runs("feasibility", Generator.feasibility, _ROUGH):
+            signs += run.infeasible
+            if run.status is SolverStatus.INFEASIBLE or signs == 2:
                 return Incumbent(infeasible=True)
-            if outcome.feasible and outcome.x is not None:
-                return Incumbent(FeasiblePoint(self.task, outcome.x, math.inf))
+            if run.feasible and run.x is not None:
+                point = FeasiblePoint(self.task, run.x)
+                self._anchor = _anchored(point)
+                return Incumbent(point)
         return Incumbent()
 
     def interior(self) -> tuple[FeasiblePoint, ...]:
         """Return a path of one well-centred point, for a solver that shows no iterates."""
-        for outcome, scaling in self._runs("back-off", self._least_cost, _INTERIOR):
-            if outcome.feasible and outcome.x is not None:
-                return (self._point(outcome.value, outcome.x, scaling),)
-        return ()
+        points = map(self._point, self._runs("back-off", self._least_cost, _INTERIOR))
+        return tuple(islice(filter(None, points), 1))
 
-    def least_effort(self, bound: float) -> FeasiblePoint | None:
-        """Return a point with a small gain that proves `bound`, if one quick run finds it."""
-        if self._nominal_seconds > _QUICK_SECONDS:
-            return None
-        scaled = bound / self.task.scaling.norm_unit(self.task.norm)
-        ceiling = scaled**2 if self.task.norm == "h2" else scaled
-        runs = self._runs("back-off", lambda g: g.least_effort(ceiling), _COARSE)
-        for outcome, _ in islice(runs, 1):
-            if outcome.feasible and outcome.x is not None:
-                return FeasiblePoint(self.task, outcome.x, bound)
-        return None
+    def least_effort(self, ceiling: float) -> FeasiblePoint | None:
+        """Return a point with a small gain and at most this value, if one quick run finds it."""
+
+        def build(generator: Generator) -> SDP:
+            self._least_cost(generator)
+            return generator.least_effort(ceiling)
+
+        runs = self._runs("back-off", build, _COARSE)
+        is_quick = self._nominal_seconds <= _QUICK_SECONDS
+        return next(map(self._point, runs), None) if is_quick else None
 
     def _least_cost(self, generator: Generator) -> SDP:
-        return generator.least_cost(free_scale=bool(self.extras) and not self.task.problem.norm)
+        program = generator.least_cost(free_scale=self.extension is not None)
+        cost = program.objective
+        if self.extension:
+            self.extension.add_to(program)
+        self._objectives = np.array(
+            [c.coefficients(program.size) for c in (cost, program.objective)]
+        )
+        return program
 
-    def _point(self, value: float, x: Array, scaling: Scaling) -> FeasiblePoint:
-        scaled = math.sqrt(max(value, 0)) if self.task.norm == "h2" else value
-        return FeasiblePoint(self.task, x, scaled * scaling.norm_unit(self.task.norm))
+    def _at(self, x: Array) -> FeasiblePoint:
+        x = x[: self._objectives.shape[1]]
+        return FeasiblePoint(self.task, x, *(self._objectives @ x).tolist())
+
+    def _point(self, run: Run) -> FeasiblePoint | None:
+        return self._at(run.x) if run.feasible and run.x is not None else None
 
     def _runs(
-        self, name: str, build: _Builder, accuracy: Accuracy, units: Scaling | None = None
-    ) -> Iterator[tuple[Run, Scaling]]:
-        """Yield each run. With `units` given, the user's constraints are left out."""
-        scaling = first = units or self.task.scaling
-        extras = None if units else self.extras
+        self, name: str, build: Callable[[Generator], SDP], accuracy: Accuracy
+    ) -> Iterator[Run]:
+        scaling = first = self.task.scaling
         routes: list[backends.SolverChoice] | None = None
         while routes != [] and not self.out_of_time:
             started = time.monotonic()
-            program = build(Generator(self.task, scaling, self.time_constant))
-            layout = Layout(extras.added_to(program) if extras else program)
+            layout = self._layout(build(Generator(self.task, scaling, self.time_constant)))
             if layout.has_empty_diagonal:
-                yield Run(SolverStatus.INFEASIBLE), scaling
+                yield Run(SolverStatus.INFEASIBLE)
                 return
             routes = routes or backends.routes(layout, self.solver)
             route = routes.pop(0)
             self._nominal_seconds = route.seconds
-            outcome = backends.run(layout, route, accuracy, self.budget)
-            outcome = outcome.mapped(extras.restored) if extras else outcome
-            self.statuses.add(outcome.status)
+            run = backends.run(layout, route, accuracy, self.budget)
+            self.statuses.add(run.status)
             seconds = time.monotonic() - started
-            self.steps.append(Step(f"{name} by {route}", _describe(outcome), seconds))
-            yield outcome, scaling
-            if not outcome.feasible:
+            self.steps.append(Step(f"{name} by {route}", _describe(run), seconds))
+            yield run
+            if not run.feasible:
                 accuracy = replace(accuracy, margin=10 * accuracy.margin)
-            if routes and routes[0].solver != route.solver:
+            if self._anchor is not None:
+                scaling, self._anchor = self._anchor, None
+            elif routes and routes[0].solver != route.solver:
                 scaling = first
-            elif outcome.x is not None:
-                scaling = self._fitted(scaling, outcome.x, outcome.value)
+            elif run.x is not None:
+                scaling = _fitted(self.task, scaling, run.x)
 
-    def _fitted(self, scaling: Scaling, x: Array, value: float) -> Scaling:
-        """Return the units in which this point's states, inputs and cost are near one."""
-        unknowns = self.task.unknowns.scaled(scaling, self.task.norm)
-        limits = _LARGEST_RESCALING**-2, _LARGEST_RESCALING**2
-        variances = np.abs(unknowns.X.at(x).diagonal()).clip(*limits)
-        efforts = (unknowns.Y.at(x).power(2) @ (1 / variances)).clip(*limits)
-        output = float(np.clip(value, *limits))
-        if self.task.norm == "h2":
-            output = math.sqrt(output / len(variances))
-        else:
-            variances, efforts = variances * output, efforts * output
-        states, inputs = scaling.states * np.sqrt(variances), scaling.inputs * np.sqrt(efforts)
-        return replace(scaling, states=states, inputs=inputs, output=scaling.output * output)
+    def _layout(self, program: SDP) -> Layout:
+        if self.task.frame.size > PICOS_STATES:
+            return Layout(program)
+        from lmisi.convex.lmi.picos_model import through_picos
+
+        return Layout(program, through_picos(program))
 
 
-def _relative_gap(outcome: Run) -> float:
-    return outcome.gap / (abs(outcome.value) or 1)
+def _fitted(task: StaticTask, scaling: Scaling, x: Array, limit: float = _RESCALING) -> Scaling:
+    """Return the units in which this point's X and K·X·Kᵀ have diagonals near one."""
+    unknowns = task.unknowns.scaled(scaling, task.norm)
+    variances = np.abs(unknowns.X.at(x).diagonal()).clip(1 / _RESCALING, limit)
+    efforts = (unknowns.Y.at(x).power(2) @ (1 / variances)).clip(1 / _RESCALING, limit)
+    states, inputs = scaling.states * np.sqrt(variances), scaling.inputs * np.sqrt(efforts)
+    return replace(scaling, states=states, inputs=inputs)
 
 
-def _describe(outcome: Run) -> str:
-    words = outcome.status.value + f" ({outcome.message})" * bool(outcome.message)
-    if outcome.feasible:
-        return f"{words}, gap {_relative_gap(outcome):.0e}"
-    return words if outcome.infeasible else f"{words}, no strictly feasible point"
+def _anchored(point: FeasiblePoint) -> Scaling:
+    """Return the units that a point of the feasibility program suggests for the least cost.
+
+    Its X lies above a Gramian, as that of the H2 program does. The X of the bounded real lemma
+    is smaller by the factor γ, for which the largest variance stands in.
+    """
+    task = point.task
+    scaling = _fitted(task, task.scaling, point.x, limit=math.inf)
+    growth = float(np.max(scaling.states / task.scaling.states))
+    return replace(scaling, output=scaling.output * growth ** (1 if task.norm == "h2" else 2))
+
+
+def _relative_gap(run: Run) -> float:
+    return run.gap / (abs(run.value) or 1) if math.isfinite(run.gap) else math.inf
+
+
+def _describe(run: Run) -> str:
+    words = run.status.value + f" ({run.message})" * bool(run.message)
+    if run.feasible:
+        return f"{words}, gap {_relative_gap(run):.0e}"
+    return words if run.infeasible else f"{words}, no strictly feasible point"

@@ -1,7 +1,8 @@
 """States in which output feedback is state feedback on the first few of them.
 
-The condition C2·X = X̂·C2 says that X does not couple the row space of C2 with its null space.
-In the state [independent rows of C2; a basis of the null space]·x it makes X block diagonal.
+In the state [independent rows of C2; a basis of their null space]·x, a block-diagonal X and a Y
+that is zero on the hidden states give a gain on y alone (Crusius and Trofino, 1999). Where C2
+mixes states, the null space is taken in balanced units, so that it does not depend on the user's.
 """
 
 from dataclasses import dataclass
@@ -12,8 +13,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from lmisi.arguments import Array, check_dense_size, dense, is_zero
-from lmisi.convex.lmi.program import RANK_TOLERANCE
-from lmisi.convex.static.scaling import nonzero_entries
+from lmisi.convex.lmi.subspace import RANK_TOLERANCE
+from lmisi.convex.static.scaling import balanced, nonzero_entries, rescale
 from lmisi.errors import Infeasible
 from lmisi.systems.plant import Plant, derive
 
@@ -28,11 +29,10 @@ class Coordinates:
     """The plants in the new states, of which the first `measured` are common to all.
 
     plants, unit:  each plant with its own w and z, and with unit weights in the user's states.
-                   They are in delta form: x⁺ = x + dt·(A·x + B1·w + B2·u) unless dt is 0.
+                   In discrete time they are in delta form, with dt = 1 and A − I for A.
     states:        each plant's rows of the common X.
     size:          the order of the common X. Plants with different C2 have hidden states apart.
     readout:       E in y = E·(measured states); None for the identity.
-    spans:         (C2·C2ᵀ)[:, independent rows], from Y·C2 and X̂·C2; None where it is diagonal.
     change:        the matrix that gives the new state, and its inverse; None if C2 differs.
     """
 
@@ -42,7 +42,6 @@ class Coordinates:
     size: int
     measured: int
     readout: Array | None
-    spans: Array | None
     change: tuple[Any, Any] | None
 
 
@@ -52,7 +51,6 @@ class _Sensors:
     forward: Any
     backward: Any
     readout: Array | None = None
-    spans: Array | None = None
 
     @property
     def rank(self) -> int:
@@ -65,28 +63,34 @@ def coordinates(plants: tuple[Plant, ...], read: Array, *, keep_dense: bool = Fa
     store = sp.csr_array if sparse else dense
     groups: list[tuple[_Sensors, Array]] = []
     own, unit, states, size = [], [], [], 0
-    for plant in plants:
-        C2 = store(plant.C2)[read]
-        group = next((each for each in groups if _same(each[0].C2, C2)), None)
+    deltas = [_in_delta_form(plant, read, sparse) for plant in plants]
+    for plant in deltas:
+        group = next((each for each in groups if _same(each[0].C2, plant.C2)), None)
         if group is None:
-            sensors = _selection(C2) or _combination(C2)
+            alike = tuple(other for other in deltas if _same(other.C2, plant.C2))
+            sensors = _selection(plant.C2) or _combination(alike)
             _check_alike(sensors, groups[0][0] if groups else sensors)
             size = max(size, sensors.rank)
             hidden = size + np.arange(plant.n - sensors.rank)
             size += len(hidden)
             group = sensors, np.concatenate([np.arange(sensors.rank), hidden])
             groups.append(group)
-        matrices = {name: store(getattr(plant, name)) for name in _MATRICES}
-        delta = derive(plant, **matrices, sparse=sparse, dt=float(plant.discrete))
-        delta = derive(delta, A=delta.A - _identity(delta, plant.n)) if plant.discrete else delta
         change = store(group[0].forward), store(group[0].backward)
-        own.append(_transformed(delta, *change))
-        unit.append(_transformed(_with_unit_weights(delta), *change))
+        own.append(_transformed(plant, *change))
+        unit.append(_transformed(_with_unit_weights(plant), *change))
         states.append(group[1])
     first, common = groups[0][0], change if len(groups) == 1 else None
     return Coordinates(
-        tuple(own), tuple(unit), tuple(states), size, first.rank, first.readout, first.spans, common
+        tuple(own), tuple(unit), tuple(states), size, first.rank, first.readout, common
     )
+
+
+def _in_delta_form(plant: Plant, read: Array, sparse: bool) -> Plant:
+    store = sp.csr_array if sparse else dense
+    matrices = {name: store(getattr(plant, name)) for name in _MATRICES}
+    C2, dt = store(plant.C2)[read], float(plant.discrete)
+    stored = derive(plant, **matrices, C2=C2, sparse=sparse, dt=dt)
+    return derive(stored, A=stored.A - _identity(stored, plant.n)) if dt else stored
 
 
 def _is_sparse(plant: Plant) -> bool:
@@ -111,10 +115,14 @@ def _selection(C2: Any) -> _Sensors | None:
     return _Sensors(C2, forward, sp.csr_array((1 / value, (column, row))))
 
 
-def _combination(stored: Any) -> _Sensors:
-    n = stored.shape[1]
+def _combination(plants: tuple[Plant, ...]) -> _Sensors:
+    """Handle plants that share a C2 of any other kind."""
+    n = plants[0].n
     check_dense_size("the change of state for a C2 that mixes states", (n, n))
-    C2 = dense(stored)
+    units = balanced(plants, (np.arange(n),) * len(plants)).states
+    C2 = dense(plants[0].C2) * units
+    lengths = np.linalg.norm(C2, axis=1, keepdims=True)
+    C2 /= np.where(lengths > 0, lengths, 1)
     touched = C2.any(axis=0)
     rows = _independent_rows(C2[:, touched])
     rank = len(rows)
@@ -125,26 +133,28 @@ def _combination(stored: Any) -> _Sensors:
     forward[touched.sum() :, ~touched] = np.eye(n - touched.sum())
     backward = np.linalg.inv(forward)
     backward[np.abs(backward) < _ROUNDING / 10 * np.abs(backward).max(axis=0)] = 0
+    # The measured states are the measurements themselves, in the user's units.
+    sizes = np.append(lengths[rows], np.ones(n - rank))
     readout = None
     if rank < len(C2):
-        readout = product(C2, backward[:, :rank])
+        readout = rescale(product(C2, backward[:, :rank]), lengths[:, 0], 1 / sizes[:rank])
         readout[rows] = np.eye(rank)
-    return _Sensors(stored, forward, backward, readout, C2 @ C2[rows].T)
+    forward, backward = rescale(forward, sizes, 1 / units), rescale(backward, units, 1 / sizes)
+    return _Sensors(plants[0].C2, forward, backward, readout)
 
 
 def _independent_rows(matrix: Array) -> Array:
+    """Choose among rows of unit length. Of those that serve equally, the first is taken."""
     if not matrix.size:
         return np.zeros(0, dtype=np.intp)
-    matrix = matrix / np.abs(matrix).max(axis=0)
-    lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
-    R, order = la.qr((matrix / np.where(lengths > 0, lengths, 1)).T, mode="r", pivoting=True)
+    R, order = la.qr(matrix.T * np.linspace(1, 0.9, len(matrix)), mode="r", pivoting=True)
     return np.sort(order[: np.sum(np.abs(R.diagonal()) > RANK_TOLERANCE)])
 
 
 def _check_alike(sensors: _Sensors, first: _Sensors) -> None:
     alike = sensors.rank == first.rank
     if alike and sensors.readout is not None and first.readout is not None:
-        alike = np.allclose(sensors.readout, first.readout, rtol=1e-12, atol=0)
+        alike = np.allclose(sensors.readout, first.readout, rtol=RANK_TOLERANCE, atol=0)
     if not alike:
         raise Infeasible(
             "the convex step cannot serve plants whose measurements depend on each other in "

@@ -1,5 +1,6 @@
 """From a point of the convex program back to a gain, in the user's coordinates."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,28 +11,60 @@ import scipy.sparse as sp
 from lmisi.arguments import Array, dense, is_zero
 from lmisi.convex.static.scaling import largest, rescale
 from lmisi.convex.static.task import NO_PROOF, StaticTask
-from lmisi.errors import Infeasible
+from lmisi.errors import Infeasible, SolverFailure
 from lmisi.linalg.sparse import block_inverse
 from lmisi.linalg.system import System
+from lmisi.loops.closing import closed_loop
 from lmisi.patterns.pattern import links
 from lmisi.problems.problem import Candidate
+from lmisi.verify.certificate import certify
+from lmisi.verify.judge import judge
 
 _ROUNDING = 1e-12  # An entry of K this small, relative to the largest, is zero.
+# Above this many states the Lyapunov certificate is a far quicker check than the true cost.
+_JUDGED_STATES = 100
 
 
 @dataclass(frozen=True, eq=False)
 class FeasiblePoint:
-    """Unknowns at which every inequality holds, and the norm that they prove."""
+    """Unknowns at which every inequality holds.
+
+    cost:  what they prove there: a bound on the H∞ norm, or on the square of the H2 norm.
+    value: the objective, which is the cost unless the user has set another.
+    """
 
     task: StaticTask
     x: Array
-    bound: float
+    cost: float = math.inf
+    value: float = math.inf
 
-    def towards(self, other: "FeasiblePoint", bound: float) -> "FeasiblePoint":
-        """Return the point on the way to `other` that proves `bound`. It is feasible too."""
-        power = 2 if self.task.norm == "h2" else 1
-        share = (bound**power - self.bound**power) / (other.bound**power - self.bound**power)
-        return FeasiblePoint(self.task, self.x + share * (other.x - self.x), bound)
+    @property
+    def bound(self) -> float:
+        return math.sqrt(max(self.cost, 0)) if self.task.norm == "h2" else self.cost
+
+    def towards(self, other: "FeasiblePoint", value: float) -> "FeasiblePoint":
+        """Return the point on the way to `other` that has this value. It is feasible too."""
+        share = (value - self.value) / (other.value - self.value)
+        x, cost = self.x + share * (other.x - self.x), self.cost + share * (other.cost - self.cost)
+        return FeasiblePoint(self.task, x, cost, value)
+
+    @cached_property
+    def is_verified(self) -> bool:
+        """Whether the judge, which knows no solver, accepts the gain and every claim for it."""
+        problem = self.task.problem
+        try:
+            candidate = self.candidate
+            if candidate.lyapunov is not None and problem.plant.n > _JUDGED_STATES:
+                certify(problem, candidate)
+                return True
+            verdict = judge(problem, candidate)
+            for plant in problem.plants if candidate.lyapunov is not None else ():
+                A, P = closed_loop(plant, candidate.K).A, dense(candidate.lyapunov)
+                np.linalg.cholesky(P - A.T @ P @ A if plant.discrete else -(A.T @ P + P @ A))
+        except (SolverFailure, np.linalg.LinAlgError):
+            return False
+        holds = (verdict.bound is None) == (candidate.bound is None)
+        return holds and (verdict.met or not self.task.is_exact)
 
     @cached_property
     def _scaled(self) -> tuple[Any, Any]:
@@ -64,8 +97,9 @@ class FeasiblePoint:
                 margin = min(margin, np.min(-poles.real - plant.dt * np.abs(poles) ** 2 / 2))
         return float(margin)
 
-    def candidate(self, origin: str) -> Candidate:
-        """Return the gain, with the claims that hold for it."""
+    @cached_property
+    def candidate(self) -> Candidate:
+        """The gain, with the claims that hold for it."""
         task, problem = self.task, self.task.problem
         store = sp.csr_array if problem.plant.sparse else dense
         K = self._on_measurements()
@@ -74,7 +108,7 @@ class FeasiblePoint:
         K = store(_around_feedthrough(task, dense(K)) if fed_through else K)
         return Candidate(
             K=System.gain(K, problem.plant.dt),
-            origin=origin,
+            origin="slack restriction" if task.slack else "convex restriction",
             bound=self.bound if bounded else None,
             restriction=task.restriction,
             lyapunov=task.frame.change and store(self._lyapunov(task.frame.change[0])),

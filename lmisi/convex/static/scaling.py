@@ -11,7 +11,10 @@ from scipy.sparse.linalg import splu
 from lmisi.arguments import Array
 from lmisi.systems.plant import Plant, derive
 
-_NEWTON_STEPS = 12  # Units need only be right to a few per cent.
+_NEWTON_STEPS = 100  # A few suffice, unless the entries span hundreds of decades.
+_REFITS = 6  # Each takes the pull from more of the negligible entries.
+_SETTLED = 0.05  # Units need only be right to a few per cent.
+_STEEPEST = 8.0  # No term of the cost is let grow much past e to this power.
 _DENSE_UNKNOWNS = 300  # Up to this many, a dense solve is quicker than a sparse one.
 _RIDGE = 1e-9  # It leaves at 1 the units that no entry decides.
 
@@ -43,77 +46,127 @@ class Scaling:
         """Return the true norm of a loop whose scaled norm is 1."""
         return self.output * (math.sqrt(self.rate) if norm == "h2" else 1.0)
 
+    def cost_unit(self, norm: str) -> float:
+        """Return the unit of what the program minimises: γ, or the square of the H2 norm."""
+        return self.norm_unit(norm) ** (2 if norm == "h2" else 1)
+
     def x_unit(self, norm: str) -> float:
         """Return κ in X = κ·diag(states)·X̃·diag(states), for X as the textbook LMI has it."""
         return self.rate / (1.0 if norm == "h2" else self.output)
 
 
-def balanced(plants: tuple[Plant, ...], states: tuple[Array, ...], weights: bool = True) -> Scaling:
+def balanced(plants: tuple[Plant, ...], states: tuple[Array, ...]) -> Scaling:
     """Return the units that bring the entries near one, whatever units the plants came in.
 
-    Each entry, with t the logarithm of its scaled size, costs e²ᵗ/2 − t. So a large entry is
-    pushed down hard, while a tiny one pulls up with a bounded force. Without `weights`, only A
-    and B2 count.
+    Each entry, with t the logarithm of its scaled size, costs e²ᵗ/2 − pull·t. So a large entry is
+    pushed down hard, while a tiny one pulls up with a bounded force. A sampled network has so many
+    tiny entries that even this would mislead. So a crowded row gets little pull at first, and the
+    fit is then repeated with none for the entries that it shows to be negligible.
     """
     size = 1 + max(each.max() for each in states)
-    for timed in (-1, 0):
-        each_plant = zip(plants, states, strict=True)
-        parts = [part for each in each_plant for part in _logarithms(*each, size, weights, timed)]
-        logs, index, sign = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-        units = np.exp(_minimise(logs, index, sign, size + plants[0].m + 2))
-        # No discrete-time loop is faster than one step, so such a fit is repeated at rate 1.
-        if not plants[0].dt or units[-1] <= 1:
+    parts = [p for each in zip(plants, states, strict=True) for p in _logarithms(*each, size)]
+    logs, index, sign = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    count, lines, index = size + plants[0].m + 2, index[3:], index[:3]
+    for _ in range(2):
+        fit = _Fit(logs, index, sign, count)
+        pull = np.where(lines[0] == lines[1], 1, _shared(np.ones(len(logs)), lines) ** 3)
+        units = fit.minimum(pull, fit.step(pull * logs, pull))
+        for _ in range(_REFITS):
+            old, pull = pull, _shared(_importance(fit.scaled(units), *lines), lines)
+            if np.abs(pull - old).max(initial=0) < _SETTLED:
+                break
+            units = fit.minimum(pull, units)
+        if not plants[0].dt or units[-1] <= 0:
             break
+        # No discrete-time loop is faster than one step, so the fit is repeated at rate 1.
+        sign[2] = 0
+    units = np.exp(units)
     return Scaling(units[:size], units[size:-2], float(units[-2]), float(units[-1]))
 
 
-def _logarithms(
-    plant: Plant, states: Array, size: int, weights: bool, timed: int
-) -> list[tuple[Array, Array, Array]]:
-    """For each matrix: its entries' logarithms, and the three units that enter each, with signs."""
-    m, inputs = plant.m, size + np.arange(plant.m)
-    z, w = np.full(plant.C1.shape[0], size + m), np.zeros(plant.B1.shape[1], dtype=np.intp)
-    matrices = [(plant.A, states, states, 1, timed), (plant.B2, states, inputs, 1, timed)]
-    if weights:
-        matrices += [(plant.B1, states, w, 0, timed), (plant.C1, z, states, 1, 0)]
-        matrices += [(plant.D12, z, inputs, 1, 0), (plant.D11, z, w, 0, 0)]
+def _logarithms(plant: Plant, states: Array, size: int) -> list[tuple[Array, Array, Array]]:
+    """For each matrix: its entries' logarithms, their indices, and the signs of their units.
+
+    The indices are the units of row, column and time, and then the row and the column in the
+    matrix [A, B2, B1; C1, D12, D11].
+    """
+    m = plant.m
+    x, u = (states, states), (size + np.arange(m),) * 2
+    z, w = ((np.full(k, size + m), size + m + np.arange(k)) for k in (plant.nz, plant.nw))
+    # Each with its rows, its columns, and the powers of the columns' units and of the rate.
+    matrices = [
+        (plant.A, x, x, 1, -1),
+        (plant.B2, x, u, 1, -1),
+        (plant.B1, x, w, 0, -1),
+        (plant.C1, z, x, 1, 0),
+        (plant.D12, z, u, 1, 0),
+        (plant.D11, z, w, 0, 0),
+    ]
     parts = []
     for matrix, rows, columns, column_sign, time_sign in matrices:
         i, j, values = nonzero_entries(matrix)
-        index = np.array([rows[i], columns[j], np.full(len(i), size + m + 1)])
+        time = np.full(len(i), size + m + 1)
+        index = np.array([rows[0][i], columns[0][j], time, rows[1][i], columns[1][j]])
         sign = np.repeat([[-1.0], [column_sign], [time_sign]], len(i), axis=1)
         parts.append((np.log(np.abs(values)), index, sign))
     return parts
 
 
-def _minimise(logs: Array, index: Array, sign: Array, count: int) -> Array:
-    """Newton's method from the least-squares fit: every step is covariant with the units."""
-    pairs = (index[:, None] * count + index).ravel()
-    signs = sign[:, None] * sign
+def _shared(importance: Array, lines: Array) -> Array:
+    """Return each entry's share of its row, or of its column if that is more."""
+    return np.asarray(importance / np.minimum(*(np.bincount(k, importance)[k] for k in lines)))
 
-    def step(force: Array, stiffness: Array) -> Array:
-        gradient = np.bincount(index.ravel(), (sign * force).ravel(), count)
-        return -_solve(pairs, (signs * stiffness).ravel(), gradient)
 
-    def scaled(units: Array) -> Array:
-        return np.asarray(logs + np.sum(sign * units[index], axis=0))
+def _importance(t: Array, row: Array, column: Array) -> Array:
+    """Return each entry's square, relative to the largest in its row or else in its column."""
+    nearest = np.full(len(t), np.inf)
+    for line in (row, column):
+        peaks = np.full(line.max(initial=0) + 1, -np.inf)
+        # The diagonal of A says nothing of the states' units.
+        np.maximum.at(peaks, line, np.where(row == column, -np.inf, t))
+        nearest = np.minimum(nearest, peaks[line])
+    return np.asarray(np.exp(np.clip(2 * (t - nearest), -100, 0)))
 
-    def cost(t: Array) -> float:
-        return float(np.sum(np.exp(2 * np.minimum(t, 150)) / 2 - t))
 
-    units = step(logs, np.ones(len(logs)))
-    for _ in range(_NEWTON_STEPS):
-        t = scaled(units)
-        squares = np.exp(2 * np.minimum(t, 150))
-        # The secant to the minimum of each term, which takes long steps where Newton's crawls.
-        stiffness = np.where(np.abs(t) > 1e-6, (squares - 1) / np.where(t, t, 1), 2)
-        move = step(squares - 1, stiffness)
-        while cost(scaled(units + move)) > cost(t) and np.abs(move).max() > 1e-3:
-            move /= 2
-        units += move
-        if np.abs(move).max() < 0.05:
-            break
-    return units
+class _Fit:
+    """Finds the logarithms of the units. Every step is covariant with the plant's own units."""
+
+    def __init__(self, logs: Array, index: Array, sign: Array, count: int) -> None:
+        self._logs, self._index, self._sign, self._count = logs, index, sign, count
+        self._pairs, self._signs = (index[:, None] * count + index).ravel(), sign[:, None] * sign
+
+    def scaled(self, units: Array) -> Array:
+        return np.asarray(self._logs + np.sum(self._sign * units[self._index], axis=0))
+
+    def step(self, force: Array, stiffness: Array) -> Array:
+        gradient = np.bincount(self._index.ravel(), (self._sign * force).ravel(), self._count)
+        return -_solve(self._pairs, (self._signs * stiffness).ravel(), gradient)
+
+    def minimum(self, pull: Array, units: Array) -> Array:
+        """Minimise Σ eᵃᵗ/a − pull·t by a damped Newton method, and end with a = 2.
+
+        Far from the minimum a is less, since huge terms would drown the others in rounding.
+        """
+        for _ in range(_NEWTON_STEPS):
+            t = self.scaled(units)
+            a = _STEEPEST / max(t.max(initial=0), _STEEPEST / 2)
+            force, distance = np.exp(a * t) - pull, t - np.log(pull) / a
+            # The secant to the minimum of each term takes long steps where Newton's crawls.
+            is_near = np.abs(distance) < _SETTLED
+            move = self.step(
+                force, np.where(is_near, a * pull, force / np.where(is_near, 1, distance))
+            )
+            change = self.scaled(units + move) - t
+            while np.abs(move).max() > _SETTLED / 50 and _rise(a, t, change) > pull @ change:
+                move, change = move / 2, change / 2
+            units = units + move
+            if np.abs(move).max() < _SETTLED:
+                break
+        return units
+
+
+def _rise(a: float, t: Array, change: Array) -> float:
+    return float(np.sum(np.exp(np.minimum(a * (t + change), 100)) - np.exp(a * t)) / a)
 
 
 def _solve(pairs: Array, values: Array, right: Array) -> Array:

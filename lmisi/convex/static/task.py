@@ -1,6 +1,7 @@
 """A problem and a restriction made ready for the generator: coordinates, units and unknowns."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -9,7 +10,8 @@ import scipy.sparse as sp
 from lmisi.arguments import Array, Sparse, dense, is_zero
 from lmisi.convex.lmi.affine import Affine, Entries, runs
 from lmisi.convex.lmi.memory import SCHUR_BYTES, check_memory
-from lmisi.convex.lmi.program import RANK_TOLERANCE, SDP, null_basis
+from lmisi.convex.lmi.program import SDP
+from lmisi.convex.lmi.subspace import RANK_TOLERANCE, null_basis
 from lmisi.convex.static.coordinates import Coordinates, coordinates
 from lmisi.convex.static.scaling import Scaling, balanced, nonzero_entries
 from lmisi.errors import Infeasible, InputError
@@ -23,14 +25,13 @@ from lmisi.systems.plant import Plant
 NO_PROOF = "this does not prove that no controller exists"
 
 
-@dataclass(frozen=True, eq=False)
-class Unknowns:
+class Unknowns(NamedTuple):
     """K = YF⁻¹ with the Lyapunov matrix X⁻¹. F is X itself, except in the slack form.
 
-    They are not scaled, so a vector of `size` unknowns means the same in every program.
+    They are in the user's units, so a vector of unknowns means the same in every program.
     """
 
-    size: int
+    variables: dict[str, Array]
     X: Affine
     F: Affine
     Y: Affine
@@ -39,7 +40,15 @@ class Unknowns:
         right = 1 / (scaling.states * scaling.x_unit(norm))
         X = self.X.scaled(1 / scaling.states, right)
         F = X if self.F is self.X else self.F.scaled(1 / scaling.states, right)
-        return Unknowns(self.size, X, F, self.Y.scaled(1 / scaling.inputs, right))
+        return Unknowns(self.variables, X, F, self.Y.scaled(1 / scaling.inputs, right))
+
+    def units(self, scaling: Scaling, norm: str) -> Array:
+        """Return for each unknown the value at which it makes a scaled entry of about one."""
+        scaled = self.scaled(scaling, norm)
+        largest = np.zeros(1 + sum(map(len, self.variables.values())))
+        for matrix in {scaled.X, scaled.F, scaled.Y}:
+            np.maximum.at(largest, matrix.entries.unknown, np.abs(matrix.entries.weight))
+        return 1 / np.where(largest > 0, largest, 1)
 
     def of_states(self, states: Array) -> "Unknowns":
         """Return the part that one plant sees."""
@@ -47,7 +56,7 @@ class Unknowns:
             return self
         X = self.X.part(states, states)
         F = X if self.F is self.X else self.F.part(states, states)
-        return Unknowns(self.size, X, F, self.Y.part(np.arange(self.Y.shape[0]), states))
+        return Unknowns(self.variables, X, F, self.Y.part(np.arange(self.Y.shape[0]), states))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,26 +139,31 @@ def _lay_out(
     """Make the unknowns for YΓ on T and FΓ on R."""
     program, size, measured = SDP(), frame.size, frame.measured
     groups = list({tuple(states): states for states in frame.states}.values())
-    spans = _spans(frame, Gamma)
+    spans, name, no_units = _spans(frame, Gamma), "F" if slack else "X", np.zeros(size)
     if spans is not None:
         units = scaling.states[:measured]
-        F = _measured_in_spans(program, R, spans / units, frame.readout, units, not slack)
-        Y = _from_basis(program, _rows_in_spans(T, spans / units), T.shape[0], measured)
-        F, Y = F.scaled(units, units), Y.scaled(scaling.inputs, units)
+        basis = _measured_in_spans(R, spans / units, frame.readout, units, not slack)
+        F = _from_basis(program, name, basis, measured, measured).scaled(units, units)
+        Y = _from_basis(program, "Y", _rows_in_spans(T, spans / units), T.shape[0], measured)
+        Y = Y.scaled(scaling.inputs, units)
+    elif slack:
+        F, Y = (
+            program.patterned("F", R.shape, *links(R)),
+            program.patterned("Y", T.shape, *links(T)),
+        )
     else:
-        blocks = None if slack else _squares(classes(R))
-        F = program.symmetric(size, *blocks) if blocks else program.patterned(R.shape, *links(R))
-        Y = program.patterned(T.shape, *links(T))
-    hidden = [states[measured:] for states in groups]
-    F, Y = replace(F, shape=(size, size)), replace(Y, shape=(T.shape[0], size))
+        F = program.symmetric("X", no_units, *_squares(classes(R)))
+        Y = program.patterned("Y", T.shape, *links(T))
+    F, Y = replace(F, shape=(size, size)), replace(Y, shape=(T.shape[0], size), text="Y")
     if not slack:
-        X = Affine.of(F.shape, (F + program.symmetric(size, *_squares(hidden))).entries)
-        return Unknowns(program.size, X, X, Y)
+        F += program.symmetric("X", no_units, *_squares([states[measured:] for states in groups]))
+        X = Affine.of(F.shape, F.entries, "X")
+        return Unknowns(program.variables, X, X, Y)
     # The hidden rows of F are free, since C2·F = F̂·C2 constrains only the measured ones.
     row, column = np.unique(_squares(groups), axis=1)
-    F += program.patterned(F.shape, row[row >= measured], column[row >= measured])
-    X = program.symmetric(size, row, column)
-    return Unknowns(program.size, X, Affine.of(F.shape, F.entries), Y)
+    F += program.patterned("F", F.shape, row[row >= measured], column[row >= measured])
+    X = program.symmetric("X", no_units, row, column)
+    return Unknowns(program.variables, X, Affine.of(F.shape, F.entries, "F"), Y)
 
 
 def _check_block(size: int) -> None:
@@ -171,11 +185,8 @@ def _squares(blocks: list[Array]) -> tuple[Array, Array]:
 
 def _spans(frame: Coordinates, Gamma: Array | None) -> Array | None:
     """Return H, where row i of Y may combine the rows T[i] of H; None if H is diagonal."""
-    spans = frame.spans
+    spans = frame.readout
     if Gamma is not None:
-        if spans is None and frame.change is not None:
-            gains = abs(frame.change[0][: frame.measured]).sum(axis=1)
-            spans = np.diag(gains**2)
         try:
             spans = np.linalg.solve(Gamma, np.eye(len(Gamma)) if spans is None else spans)
         except np.linalg.LinAlgError as error:
@@ -205,9 +216,9 @@ def _orthonormal(vectors: Array) -> Sparse:
 
 
 def _measured_in_spans(
-    program: SDP, R: Pattern, spans: Array, readout: Array | None, units: Array, symmetric: bool
-) -> Affine:
-    """Return the scaled W for which each row of readout·W lies in its span."""
+    R: Pattern, spans: Array, readout: Array | None, units: Array, symmetric: bool
+) -> Sparse:
+    """Return a basis of the scaled W for which each row of readout·W lies in its span."""
     r = len(units)
     basis = _rows_in_spans(R, spans)
     if readout is not None:
@@ -221,11 +232,11 @@ def _measured_in_spans(
         mirrored = basis[np.arange(r * r).reshape(r, r).T.ravel()]
         lower = np.flatnonzero(np.tri(r, k=-1))
         basis = (basis + mirrored) @ null_basis((basis - mirrored)[lower]) / 2
-    return _from_basis(program, basis, r, r)
+    return basis
 
 
-def _from_basis(program: SDP, basis: Sparse, height: int, width: int) -> Affine:
+def _from_basis(program: SDP, name: str, basis: Sparse, height: int, width: int) -> Affine:
     position, which, weight = nonzero_entries(basis)
-    unknown = program.new_unknowns(basis.shape[1])[which]
+    unknown = program.new_unknowns(f"entries of {name}", np.zeros(basis.shape[1]))[which]
     row, column = np.divmod(position, max(width, 1))
     return Affine.of((height, width), Entries(row, column, unknown, weight)[np.abs(weight) > 1e-14])
