@@ -8,25 +8,36 @@ from lmisi.design.explanation import explain
 from lmisi.design.model import static_model
 from lmisi.design.result import Design, load_design
 from lmisi.design.tradeoff import rank_links, tradeoff
+from lmisi.design.tuning import tune
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.files.loading import load
 from lmisi.goals import Damping, DecayRate, GainBound, LoopBound, NormBound, PoleRadius, Tracking
 from lmisi.patterns import Pattern
+from lmisi.structures.blocks.element import Block
+from lmisi.structures.blocks.library import PI, PID, Gain, LeadLag, Lowpass, Washout
+from lmisi.structures.blocks.parameters import Parameter
 from lmisi.studies.study import Study
 from lmisi.studies.sweep import sweep
 from lmisi.systems.plant import Plant
 from lmisi.verify.evaluation import evaluate, norm
 
 __all__ = [
+    "PI",
+    "PID",
+    "Block",
     "Damping",
     "DecayRate",
     "Design",
     "Error",
+    "Gain",
     "GainBound",
     "Infeasible",
     "InputError",
+    "LeadLag",
     "LoopBound",
+    "Lowpass",
     "NormBound",
+    "Parameter",
     "Pattern",
     "Plant",
     "PoleRadius",
@@ -34,6 +45,7 @@ __all__ = [
     "Study",
     "TimeLimit",
     "Tracking",
+    "Washout",
     "design_dynamic",
     "design_static",
     "evaluate",
@@ -46,6 +58,7 @@ __all__ = [
     "static_model",
     "sweep",
     "tradeoff",
+    "tune",
 ]
 
 logging.getLogger("lmisi").addHandler(logging.NullHandler())

@@ -34,6 +34,7 @@ def best_design(search: Search, note: str | None = None) -> Design | None:
     if best is None:
         return None
     candidate, verdict = best
+    problem = replace(problem, structure=problem.structure.fixed_at(candidate.values))
     if convex is not None and convex is not best:
         # A better controller keeps the convex step's bound, but not its Lyapunov matrix.
         notes = tuple(f"Of the convex step: {each}" for each in convex.candidate.notes)

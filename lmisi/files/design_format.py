@@ -24,6 +24,9 @@ from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros, split_full_row
 from lmisi.patterns.restriction import Restriction
 from lmisi.problems.posing import as_problem
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.structures.blocks.element import Element
+from lmisi.structures.blocks.link import Link
+from lmisi.structures.blocks.parameters import Unknown
 from lmisi.structures.structure import Structure
 from lmisi.systems.limit import Limit
 from lmisi.systems.plant import MATRICES, Plant
@@ -31,7 +34,7 @@ from lmisi.verify.record import Record
 
 FORMAT, VERSION = "lmisi design", 2
 # These classes and their subclasses are stored by their names and fields.
-STORED_BY_FIELDS = (Goal, Structure, System, Limit)
+STORED_BY_FIELDS = (Goal, Structure, System, Limit, Link, Element, Unknown)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -101,6 +101,7 @@ class Candidate:
     convergence:  the cost against the number of basis terms.
     notes:        sentences for the report, such as a back-off from the optimum.
     steps:        the attempts that led to it, such as each solver tried.
+    values:       the named parameters that give K, where the structure has any.
     """
 
     K: System
@@ -113,6 +114,7 @@ class Candidate:
     convergence: tuple[tuple[int, float], ...] = ()
     notes: tuple[str, ...] = ()
     steps: tuple[Step, ...] = ()
+    values: tuple[float, ...] = ()
 
     @property
     def settled(self) -> bool:

@@ -1,12 +1,13 @@
 """The search for a controller: short lists of stages, and the one loop that runs them."""
 
-from lmisi.search import dynamic, static
+from lmisi.search import blocks, dynamic, static
 from lmisi.search.stages import JUDGE_START, POLISH, REFINE_START, RESTARTS, Search, Stage
+from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
 
 # A structure that has no entry here is tuned from the given start and from random ones.
-_STAGES = {StaticGain: static.stages, Dynamic: dynamic.stages}
+_STAGES = {StaticGain: static.stages, Dynamic: dynamic.stages, Blocks: blocks.stages}
 
 
 def stages_of(search: Search) -> tuple[Stage, ...]:

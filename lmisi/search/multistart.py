@@ -54,10 +54,10 @@ class MultiStart:
     ) -> None:
         self._history, self._label, self._worth = history, label, worth
         problem = history.problem
-        self._descent = Descent(replace(problem, structure=structure or problem.structure), seed)
-        self._merit, self._evaluations = self._descent.merit(), 0
+        self.descent = Descent(replace(problem, structure=structure or problem.structure), seed)
+        self._merit, self._evaluations = self.descent.merit(), 0
         self.best: Judged | None = None
-        self._x = np.zeros(self._descent.parameters.size)
+        self._x = np.zeros(self.descent.parameters.size)
 
     def _allowed(self, evaluations: float, seconds: float) -> float:
         """Limit a number of evaluations to a nominal time, but leave enough to gain something."""
@@ -105,6 +105,13 @@ class MultiStart:
         if self.best is not None and not self._history.problem.only_stability:
             self.refine(self.best.candidate.origin, self._x)
 
+    def stabilised(self, x: Array, homotopy: Homotopy) -> Array | None:
+        """Return a stabilising point near x, or None."""
+        effort = Effort(self._history.budget, self._allowed(1500, seconds=200))
+        stable = self.descent.stabilise(x, homotopy, effort)
+        self._evaluations += effort.spent
+        return stable
+
     def _run(
         self,
         name: str,
@@ -114,23 +121,20 @@ class MultiStart:
         tolerance: float,
         allowed: float,
     ) -> Judged | None:
-        history, descent, reached = self._history, self._descent, []
+        history, descent, reached = self._history, self.descent, []
         effort = Effort(history.budget, allowed)
-        stabilising = Effort(history.budget, self._allowed(1500, seconds=200))
 
         def make() -> Candidate:
             first = descent.nearest(start) if isinstance(start, System) else start
             x = descent.improve(first, tolerance, effort) if homotopy is None else None
             if x is None:
-                if (
-                    stable := descent.stabilise(first, homotopy or Homotopy(), stabilising)
-                ) is None:
+                if (stable := self.stabilised(first, homotopy or Homotopy())) is None:
                     history.budget.check()
                     raise Infeasible("descent found no stabilising controller from here")
                 x = descent.improve(stable, tolerance, effort)
                 x = stable if x is None else x
             reached.append(x)
-            return Candidate(descent.controller(x), origin)
+            return descent.candidate(x, origin)
 
         if history.budget.expired:
             return None
@@ -138,9 +142,9 @@ class MultiStart:
             found = history.attempt(name + self._label, make, worth=self._worth)
         except KeyboardInterrupt:  # What this run has gained so far must not be lost.
             if (latest := effort.latest) is not None:
-                history.attempt(name, lambda: Candidate(descent.controller(latest), origin))
+                history.attempt(name, lambda: descent.candidate(latest, origin))
             raise
-        self._evaluations += effort.spent + stabilising.spent + 2
+        self._evaluations += effort.spent + 2
         if found is not None and found.beats(self.best):
             if history.best is self.best:
                 history.offer(found)
@@ -171,9 +175,9 @@ class MultiStart:
 
     def _draw(self, count: int) -> tuple[Array, Homotopy | None]:
         """Return a start and its homotopy: afresh, or every fifth time near the best."""
-        random = self._descent.random
+        random = self.descent.random
         if self.best is not None and count % 5 == 4:
-            return self._x * (1 + 0.5 * random.normal(size=self._x.size)), None
+            return self.descent.inside(self._x * (1 + 0.5 * random.normal(size=self._x.size))), None
         homotopy = _HOMOTOPIES[(count - count // 5) % len(_HOMOTOPIES)]
         low, high = (-1.5, 1) if homotopy.short or count > 10 else (-2.5, 0)
-        return self._descent.parameters.random(10 ** random.uniform(low, high), random), homotopy
+        return self.descent.parameters.random(10 ** random.uniform(low, high), random), homotopy

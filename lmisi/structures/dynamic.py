@@ -60,7 +60,7 @@ class Dynamic(Structure):
             raise InputError(
                 "delays and order cannot be combined, since the delays take states too"
             )
-        return replace(checked, delays=_as_steps(self.delays, np.asarray(checked.S, dtype=bool)))
+        return replace(checked, delays=as_delays(self.delays, np.asarray(checked.S, dtype=bool)))
 
     def parametrised(self, plant: Plant, scales: Scales, direct: DirectGains) -> Parametrisation:
         return LocalControllers(self, plant.dt, scales, direct)
@@ -84,8 +84,8 @@ class Dynamic(Structure):
         return None
 
 
-def _as_steps(value: Any, S: Array) -> Array | None:
-    """Return the delays as whole steps that are zero off S, or None if all are zero."""
+def as_delays(value: Any, S: Array, steps: bool = True) -> Array | None:
+    """Return the delays, as whole `steps` or as times, and zero off S; or None if all are zero."""
     if isinstance(value, np.ndarray | list):
         with suppress(TypeError, ValueError):
             # "Never" is a natural way to write the delay of a link that S lacks.
@@ -94,12 +94,13 @@ def _as_steps(value: Any, S: Array) -> Array | None:
     delays = as_matrix("delays", value, column=S.shape[1] == 1)
     if delays.shape != S.shape:
         raise InputError(f"delays must be {shape_text(S.shape)}, not {shape_text(delays.shape)}")
-    if np.any(delays != np.round(delays)) or delays.min() < 0:
-        raise InputError("delays must be whole numbers of steps, none of them negative")
+    if (steps and np.any(delays != np.round(delays))) or delays.min() < 0:
+        kind = "whole numbers of steps" if steps else "times"
+        raise InputError(f"delays must be {kind}, none of them negative")
     delays = np.where(S, delays, 0)
-    if delays.max() > MAX_DELAY:
+    if steps and delays.max() > MAX_DELAY:
         raise InputError(f"delays has {delays.max():g} steps, past the limit of {MAX_DELAY}")
-    return delays.astype(int) if delays.any() else None
+    return delays.astype(int if steps else float) if delays.any() else None
 
 
 class LocalControllers(FreeEntries):

@@ -1,7 +1,7 @@
 """The interface that every kind of controller has, and the check of its pattern."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -38,10 +38,14 @@ class DirectGains(NamedTuple):
 
 
 class Parametrisation(ABC):
-    """A smooth map from `size` numbers of order one to controllers of `scales.order` states."""
+    """A smooth map from `size` numbers of order one to controllers of `scales.order` states.
+
+    `bounds` are the least and the greatest x, if there are any.
+    """
 
     size: int
     scales: Scales
+    bounds: Any = None
 
     @abstractmethod
     def gain(self, x: Array) -> Array:
@@ -50,6 +54,10 @@ class Parametrisation(ABC):
     @abstractmethod
     def nearest(self, K: System, random: np.random.Generator) -> Array:
         """Return an x whose controller is K, or resembles it."""
+
+    def values(self, x: Array) -> tuple[float, ...]:
+        """Return the named parameters at x, for a structure that has any."""
+        return ()
 
     def random(self, spread: float, random: np.random.Generator) -> Array:
         """Return a random x that moves the poles by about `spread` times their size."""
@@ -88,6 +96,10 @@ class Structure(ABC):
     def parametrised(self, plant: Plant, scales: Scales, direct: DirectGains) -> Parametrisation:
         """Return the parameters that tuning may change."""
 
+    def fixed_at(self, values: tuple[float, ...]) -> Self:
+        """Return the structure with these values for its named parameters, as a result keeps it."""
+        return self
+
     def violation(self, K: System) -> str | None:
         """Say how a controller is not of this kind, or return None. The judge relies on this."""
         return self.forbidden_link(K)
@@ -105,6 +117,14 @@ class Structure(ABC):
     def describe(self, K: System) -> str:
         """Say in a few words how large a controller is."""
         return counted(K.order, "state")
+
+    def details(self, plant: Plant) -> Iterator[str]:
+        """Yield the report's lines on the named parameters."""
+        return iter(())
+
+    def tuned(self, plant: Plant) -> Any:
+        """Return the named parameters of a result, by link, or None if there are none."""
+        return None
 
 
 def counted(number: int, noun: str) -> str:

@@ -7,16 +7,19 @@ from lmisi.linalg.system import System
 from lmisi.loops.closing import augmented, unstacked
 from lmisi.loops.scales import balanced_states, scales_of
 from lmisi.problems.feedthrough import direct_gains
-from lmisi.problems.problem import Problem
+from lmisi.problems.problem import Candidate, Problem
 from lmisi.tuning.homotopy import Homotopy
 from lmisi.tuning.merit import Merit, Point, barrier, quadratic_penalty
 from lmisi.tuning.quasi_newton import Effort, minimise
+from lmisi.tuning.sqp import Minimax
 
 # The weight of each penalty that leads into the requirements, and the slack that it aims for.
 _PENALTIES = ((3, 0.1), (1e2, 0.03), (1e4, 3e-3), (1e6, 3e-4), (1e8, 1e-5))
 # The weights of the barriers that follow. Each constraint that binds costs about the last one.
 _BARRIERS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _MOST_ITERATIONS = 5000
+# Within bounds, poles are kept from the boundary once they are this share of the plant's rate away.
+_LEAST_MARGIN = 1e-4
 
 
 class Descent:
@@ -38,6 +41,13 @@ class Descent:
         parameters = self.parameters
         return unstacked(parameters.gain(x), parameters.scales.order, self._problem.plant.dt)
 
+    def candidate(self, x: Array, origin: str) -> Candidate:
+        return Candidate(self.controller(x), origin, values=self.parameters.values(x))
+
+    def inside(self, x: Array) -> Array:
+        """Return the nearest point within the parameters' bounds."""
+        return x if self.parameters.bounds is None else np.clip(x, *self.parameters.bounds)
+
     def nearest(self, K: System) -> Array:
         return self.parameters.nearest(K, self.random)
 
@@ -57,6 +67,11 @@ class Descent:
         if (point := merit(x)) is None:
             return None
         merit.floor, merit.room = max(1e-9 * point.cost.ratio, merit.floor), 0.1 * point.margin
+        if self.parameters.bounds is not None:
+            merit.room = min(point.margin, _LEAST_MARGIN * self.parameters.scales.rate)
+            minimax = Minimax(merit, effort)
+            sample = minimax.sample(x)
+            return sample and minimax.minimise(sample, tolerance)
         if point.slack <= 0:
             point = _enter(merit, point, effort)
         if point.slack > 0:

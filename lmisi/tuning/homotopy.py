@@ -13,6 +13,7 @@ from lmisi.structures.structure import Parametrisation
 from lmisi.systems.plant import Plant, derive
 from lmisi.tuning.merit import Merit
 from lmisi.tuning.quasi_newton import Effort, minimise
+from lmisi.tuning.sqp import Minimax
 
 # The homotopy ends after so many shifts in all, or so many in a row that gain under 2%.
 _MOST_SHIFTS, _PATIENCE = 60, 6
@@ -47,9 +48,9 @@ class Homotopy(NamedTuple):
         best, stalled, stable = math.inf, 0, x if excess < 0 else None
         for _ in range(_MOST_SHIFTS):
             merit = Merit(parameters, [_shifted(plant, shift) for plant in plants], NAMED["h2"])
-            if effort.over or (point := merit(x)) is None:
+            if effort.over or (moved := _descended(merit, x, effort, steps)) is None:
                 break
-            x = minimise(merit, point, effort, tolerance=1e-2, most=steps).x
+            x = moved
             excess = _excess(unshifted, x)
             effort.budget.report(f"stabilising: worst pole {excess:+.3g} past the boundary")
             if excess < -1e-2 * shift:
@@ -61,6 +62,15 @@ class Homotopy(NamedTuple):
             best = min(best, excess)
             shift = max(excess + (0.5 if self.short else 0.25) * (shift - excess), 0)
         return stable
+
+
+def _descended(merit: Merit, x: Array, effort: Effort, steps: int) -> Array | None:
+    if merit.parameters.bounds is None:
+        point = merit(x)
+        return point and minimise(merit, point, effort, 1e-2, steps).x
+    minimax = Minimax(merit, effort)
+    sample = minimax.sample(x)
+    return sample and minimax.minimise(sample, 1e-2, steps)
 
 
 def _regular(plant: Plant) -> Plant:

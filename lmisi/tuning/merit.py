@@ -108,6 +108,10 @@ class Merit:
         pairs = zip(self.plants, self._peaks, strict=True)
         return [DifferentiableLoop(plant, gain, scales, peaks) for plant, peaks in pairs]
 
+    def stable_loops(self, x: Array) -> list[DifferentiableLoop] | None:
+        loops = self.loops(x)
+        return loops if all(loop.margin > 1e-14 * np.abs(loop.A).max() for loop in loops) else None
+
     def __call__(self, x: Array, ceiling: float = math.inf) -> Point | None:
         """Return None where the merit is infinite. A value above `ceiling` may be understated."""
         try:
@@ -118,14 +122,13 @@ class Merit:
         return point if finite else None
 
     def _evaluate(self, x: Array, ceiling: float) -> Point | None:
-        loops = self.loops(x)
-        if not all(loop.margin > 1e-14 * np.abs(loop.A).max() for loop in loops):
+        if (loops := self.stable_loops(x)) is None:
             return None
         value, gradient, slack, felt = 0.0, np.zeros_like(loops[0].gain), math.inf, False
         for loop in loops:
             terms = [(self.penalty, *_slacks(goal, loop)) for goal in self.requirements]
             if loop.margin < self.room:
-                terms.append((self.wall, *_stability_slacks(loop, self.room / _ZONE)))
+                terms.append((self.wall, *stability_slacks(loop, self.room / _ZONE)))
             for penalty, slacks, slope in terms:
                 amount, weights = penalty(slacks)
                 if not amount < math.inf:
@@ -134,7 +137,7 @@ class Merit:
                 if weights.any():
                     value, gradient, felt = value + amount, gradient + slope(weights), True
         cost = self.cost(loops, enough=np.exp(ceiling - value))
-        amount, push = self._gain_term(x)
+        amount, push = self.gain_term(x)
         gradient = self.parameters.pull_back(x, gradient + cost.gradient) + push
         margin = min(loop.margin for loop in loops)
         return Point(
@@ -147,7 +150,9 @@ class Merit:
         for loop in loops:
             loop.enough = enough
             parts += [(goal, goal.pieces(loop), loop) for goal in self.objective]
-        ratios, slopes = zip(*(_ratios(goal, each.values) for goal, each, _ in parts), strict=True)
+        ratios, slopes = zip(
+            *(ratios_of(goal, each.values) for goal, each, _ in parts), strict=True
+        )
         levels = [np.hypot(each, self.floor) for each in ratios]
         top = max(each.max() for each in levels)
         shares = [(each / top) ** (1 / self.smoothing) for each in levels]
@@ -161,14 +166,15 @@ class Merit:
         value = float(np.log(top) + self.smoothing * np.log(total))
         return Cost(float(ratios[k].max()), value, gradient, loop, total > 1 + 1e-6)
 
-    def _gain_term(self, x: Array) -> tuple[float, Array]:
+    def gain_term(self, x: Array) -> tuple[float, Array]:
+        """Return the term that keeps gains moderate, and its gradient."""
         square, high = float(x @ x), (_HIGH_GAIN * self._fast_gain) ** 2
         weight, highest = _GAIN_WEIGHT / math.log(100), self.highest_gain**2
         amount = weight * math.log1p(square / high) + square / highest
         return amount, 2 * (weight / (high + square) + 1 / highest) * x
 
 
-def _ratios(goal: Goal, values: Array) -> tuple[Array, Array]:
+def ratios_of(goal: Goal, values: Array) -> tuple[Array, Array]:
     """Return the ratio of each piece, and the derivative of its logarithm."""
     values = np.maximum(values, 1e-150 * goal.level)
     if goal.at_least:
@@ -179,12 +185,13 @@ def _ratios(goal: Goal, values: Array) -> tuple[Array, Array]:
 def _slacks(goal: Goal, loop: DifferentiableLoop) -> _Slacks:
     """Return numbers that are positive where a goal holds, and their weighted gradient."""
     pieces = goal.pieces(loop)
-    ratios, slopes = _ratios(goal, pieces.values)
+    ratios, slopes = ratios_of(goal, pieces.values)
     span = pieces.span
     return -np.log(ratios) / span, lambda weights: pieces.gradient(-weights * slopes / span)
 
 
-def _stability_slacks(loop: DifferentiableLoop, unit: float) -> _Slacks:
+def stability_slacks(loop: DifferentiableLoop, unit: float) -> _Slacks:
+    """Return each pole's distance from instability, in a unit, and their weighted gradient."""
     poles, discrete = loop.poles, loop.plant.discrete
     margins = 1 - np.abs(poles) if discrete else -poles.real
     outward = np.exp(-1j * np.angle(poles)) if discrete else 1

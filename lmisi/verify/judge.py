@@ -63,7 +63,7 @@ def judge(problem: Problem, candidate: Candidate) -> Verdict:
     parts = K.A, K.B, K.C, K.D.data if sp.issparse(K.D) else K.D
     if not all(np.isfinite(part).all() for part in parts):
         raise Rejected("the controller has NaN or infinite entries")
-    if fault := problem.structure.violation(K):
+    if fault := problem.structure.fixed_at(candidate.values).violation(K):
         raise Rejected(fault)
     if problem.plant.sparse:
         return Verdict(None, certify(problem, candidate))

@@ -1,0 +1,119 @@
+"""The entry point for controllers with named parameters."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, cast
+
+from lmisi.budget import Budget
+from lmisi.design.entry import solve
+from lmisi.design.progress import timed
+from lmisi.design.result import Design, record_of
+from lmisi.errors import Infeasible, InputError, SolverFailure
+from lmisi.numerics import guarded
+from lmisi.problems.posing import as_problem
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.search.options import Options, as_options
+from lmisi.structures.blocks.structure import Blocks
+from lmisi.structures.blocks.table import start_values
+from lmisi.systems.plant import Plant
+from lmisi.verify.judge import judge
+from lmisi.verify.record import Record
+
+# The orders of the Padé approximations of the links' delays, after the first has proved too low.
+_PADE_ORDERS = (8, 16)
+# A design is checked with approximations of this order, and its cost must agree to this share.
+_CHECKED_ORDER, _AGREEMENT = 32, 1e-4
+
+
+def tune(
+    plant: Plant | list[Plant],
+    S: Any,
+    controller: Any,
+    objective: Any = "h2",
+    *,
+    require: Any = None,
+    start: Any = None,
+    delays: Any = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Design:
+    """Tune the parameters of blocks, such as PI or LeadLag, for u = K y, and verify the result.
+
+    S:           m×p; the links that may have a block. None allows all.
+    controller:  one block for every link of S, or a dict {(input, measurement): block}, whose
+                 keys are indices or names.
+    start:       a dict like `design.tuned`, a Design, or a gain or system to imitate.
+    delays:      m×p; how late each link is: times, or steps in discrete time.
+
+    The other arguments and the errors are those of design_static. `design.tuned` holds the blocks
+    with their numbers, and `design.K` the whole controller as a control.StateSpace.
+
+    >>> from lmisi import Gain
+    >>> plant = Plant.from_lqr(1, 1, Q=3, R=1)
+    >>> round(tune(plant, None, Gain((-10, 0))).tuned[0, 0].k, 3)
+    -3.0
+    """
+    with timed(time_limit, progress) as budget:
+        with guarded(0):
+            problem = as_problem(plant, Blocks(S, controller, delays=delays), objective, require)
+        problem, start = _with_start(problem, start)
+        options = as_options(problem, seed=seed, start=start)
+        design = solve(problem, options, budget)
+        if cast(Blocks, problem.structure).times is None:
+            return design
+        return _under_link_delays(design, problem, options, budget)
+
+
+def _with_start(problem: Problem, start: Any) -> tuple[Problem, Any]:
+    """Put a start's values into the structure. Any other start is returned, as one to imitate."""
+    if isinstance(start, Design):
+        record = record_of(start)
+        with suppress(InputError):  # Other blocks can still be imitated.
+            if tuned := record.problem.structure.tuned(problem.plant):
+                return _with_start(problem, tuned)
+        return problem, record.candidate.K
+    if not isinstance(start, Mapping):
+        return problem, start
+    blocks = cast(Blocks, problem.structure)
+    values = start_values(start, blocks.links, len(blocks.ranges), problem.plant.names)
+    return problem.restructured(values=values), None
+
+
+def _under_link_delays(
+    design: Design, problem: Problem, options: Options, budget: Budget
+) -> Design:
+    """Tune again with finer approximations of the delays, until a far finer one agrees."""
+    for order in (*_PADE_ORDERS, None):
+        record = record_of(design)
+        blocks = cast(Blocks, record.problem.structure)
+        if _holds_at_high_order(record):
+            note = (
+                f"K holds Padé approximations of order {blocks.pade} for the links' delays. "
+                f"Stability and every goal were checked with order {_CHECKED_ORDER}."
+            )
+            notes = (*record.candidate.notes, note)
+            return Design(replace(record, candidate=replace(record.candidate, notes=notes)))
+        if order is not None:
+            finer = problem.restructured(pade=order, values=blocks.values)
+            design = solve(finer, replace(options, start=None, persistence=0.2), budget)
+    raise Infeasible(
+        "the tuned loop is too fast for its delays to be approximated: add a goal that limits its "
+        "bandwidth, or multiply the blocks by Lowpass()"
+    )
+
+
+def _holds_at_high_order(record: Record) -> bool:
+    problem = record.problem.restructured(pade=_CHECKED_ORDER)
+    K = cast(Blocks, problem.structure).controller(0)
+    try:
+        with guarded(problem.plant.n + K.order):
+            verdict = judge(problem, Candidate(K, "a check of the delays"))
+    except SolverFailure:
+        return False
+    agrees = problem.only_stability or math.isclose(
+        verdict.cost or 0, record.cost, rel_tol=_AGREEMENT
+    )
+    return verdict.met and agrees

@@ -1,0 +1,161 @@
+"""A state-space realisation of blocks on links, which is linear in their coefficients.
+
+The links of one input share the states of the poles that they have in common. That matters most
+for integrators: a spare one would be a pole at 0 that no loop can move.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from lmisi.arguments import Array
+from lmisi.linalg.system import System
+from lmisi.structures.blocks.fractions import Polynomial
+from lmisi.structures.blocks.link import Expansion, Link
+
+# The place of the constant 1 among the coefficients.
+_ONE = 0
+
+
+class Realisation:
+    """The map from tuned values to the stacked controller [D, C; B, A].
+
+    Each input has a tree of sections, in observer form, whose root gives u. A link feeds every
+    section on one path from the root. Where there are more inputs than measurements to integrate,
+    the tree belongs to the measurement instead, and is transposed.
+
+    `typical` are values at which no two poles meet by chance. `delays` holds, for each delayed
+    link, the system that stands for its delay.
+    """
+
+    def __init__(
+        self,
+        links: Sequence[Link],
+        shape: tuple[int, int],
+        typical: Sequence[float],
+        dt: float,
+        delays: dict[tuple[int, int], System],
+    ) -> None:
+        self._shape, self._dt, self.order = shape, dt, 0
+        self._entries: list[tuple[int, int, int, float]] = []
+        self._starts: dict[Any, int] = {}  # The first state of each section and of each delay.
+        self._places: dict[tuple[Expansion, tuple[int, ...]], tuple[int, list[int]]] = {}
+        self._count = 1
+        known: dict[Any, Expansion] = {}
+        for link in links:
+            if link.block not in known:
+                name = f"controller: the block on link ({link.i}, {link.j})"
+                known[link.block] = Expansion(name, link, typical, dt)
+        live = [(link, known[link.block]) for link in links if not known[link.block].is_zero]
+        unstable = [link for link, each in live if not all(map(self._is_stable, each.sections))]
+        by_measurement = _by_measurement(unstable, shape)
+        trees = [(1, e.j) if (e.i, e.j) in by_measurement else (0, e.i) for e, _ in live]
+        uses = Counter(
+            (tree, _key(section))
+            for tree, (_, each) in zip(trees, live, strict=True)
+            for section in each.sections
+        )
+        for tree, (link, each) in zip(trees, live, strict=True):
+            ranks = [(self._is_stable(d), -uses[tree, _key(d)], _key(d)) for d in each.sections]
+            order = tuple(sorted(range(len(ranks)), key=ranks.__getitem__))
+            self._add(link, each, order, bool(tree[0]), delays.get((link.i, link.j)))
+        self.shape = shape[0] + self.order, shape[1] + self.order
+        rows, columns, places, weights = np.array(self._entries).reshape(-1, 4).T
+        where = (rows * self.shape[1] + columns).astype(int), places.astype(int)
+        self._matrix = sp.csr_array((weights, where), (np.prod(self.shape), self._count))
+        self._transpose = self._matrix.T.tocsr()
+
+    def _is_stable(self, section: Polynomial) -> bool:
+        roots = np.roots(section)
+        margins = 1 - np.abs(1 + roots) if self._dt else -roots.real
+        return bool(np.all(margins > 1e-9 * np.abs(roots)))
+
+    def _put(self, flip: bool, to: int, source: int, place: int, weight: float = 1.0) -> None:
+        """Add a path between two nodes: a state k, or the input or measurement k as ~k."""
+        to, source = (source, to) if flip else (to, source)
+        row, column = (
+            k + n if k >= 0 else ~k for k, n in zip((to, source), self._shape, strict=True)
+        )
+        self._entries.append((row, column, place, weight))
+
+    def _add(
+        self, link: Link, block: Expansion, order: tuple[int, ...], flip: bool, delay: System | None
+    ) -> None:
+        degree = sum(len(section) - 1 for section in block.sections)
+        if (block, order) not in self._places:
+            self._places[block, order] = self._count, link.unknowns
+            self._count += 1 + 2 * degree
+        first = self._places[block, order][0]
+        root, port = (link.j, link.i) if flip else (link.i, link.j)
+        nodes, path = [~root], (flip, root)
+        for section in (block.sections[k] for k in order):
+            path, size = (*path, _key(section)), len(section) - 1  # type: ignore[assignment]
+            start = self._starts.setdefault(path, self.order)
+            for state in range(start, start + size):
+                if state == self.order:
+                    self.order += 1
+                    self._put(flip, nodes[-1], state, _ONE)
+                    self._put(flip, state, start, first + degree + len(nodes), -1.0)
+                    self._put(flip, state, state, _ONE, float(bool(self._dt)))
+                nodes.append(state)
+        for source, weight in self._sources(flip, port, delay):
+            for place, node in enumerate(nodes, first):
+                self._put(flip, node, source, place, weight)
+
+    def _sources(self, flip: bool, port: int, delay: System | None) -> list[tuple[int, float]]:
+        """Return the nodes and weights whose sum is a signal after its delay."""
+        if delay is None:
+            return [(~port, 1.0)]
+        start = self._starts.setdefault((delay, flip, port), self.order)
+        nodes = [~port, *range(start, start + delay.order)]
+        if start == self.order:
+            self.order += delay.order
+            for (k, source), weight in np.ndenumerate(np.hstack([delay.B, delay.A])):
+                self._put(flip, start + k, nodes[source], _ONE, weight)
+        return list(zip(nodes, np.append(delay.D, delay.C).tolist(), strict=True))
+
+    def gain(self, values: Sequence[float]) -> Array:
+        coefficients = [1.0]
+        for block, order in self._places:
+            coefficients += block.coefficients(values, order)
+        return np.asarray(self._matrix @ np.array(coefficients)).reshape(self.shape)
+
+    def pull_back(self, gradient: Array) -> Array:
+        """Turn a gradient with respect to the gain into one with respect to the coefficients."""
+        return np.asarray(self._transpose @ gradient.ravel())
+
+    def changes(self, values: Sequence[float], steps: Array) -> Array:
+        """Return the change of the coefficients for a small step of each value.
+
+        It is found by a complex step (Squire and Trapp, 1998), which loses nothing to rounding.
+        """
+        changes, moved = np.zeros((self._count, len(values))), list[Any](values)
+        for (block, order), (first, unknowns) in self._places.items():
+            for k in unknowns:
+                moved[k] = complex(values[k], steps[k])
+                change = np.imag(block.coefficients(moved, order))
+                changes[first : first + len(change), k], moved[k] = change, values[k]
+        return changes
+
+
+def _key(section: Polynomial) -> tuple[float, ...]:
+    return tuple(float(f"{coefficient:.11e}") for coefficient in section)
+
+
+def _by_measurement(links: Sequence[Link], shape: tuple[int, int]) -> set[tuple[int, int]]:
+    """Return the links whose tree belongs to their measurement, so that the trees are fewest.
+
+    The trees are a least vertex cover, which is as large as the generic rank (König's theorem).
+    """
+    graph = np.zeros(shape, bool)
+    for link in links:
+        graph[link.i, link.j] = True
+    partners = maximum_bipartite_matching(sp.csr_array(graph), perm_type="column")
+    spare = partners < 0
+    while (grown := ~spare & graph[spare].any(axis=0)[partners]).any():
+        spare |= grown
+    return {(link.i, link.j) for link in links if spare[link.i]}
