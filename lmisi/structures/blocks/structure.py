@@ -23,6 +23,7 @@ from lmisi.structures.blocks.table import Tuned, as_links, described
 from lmisi.structures.dynamic import as_delays
 from lmisi.structures.gain import MAX_STATES
 from lmisi.structures.structure import DirectGains, Parametrisation, Structure, counted
+from lmisi.systems.dead_time import FIRST_ORDER, pade
 from lmisi.systems.plant import Plant
 
 # A controller has the form of its blocks if it misses their response by less than this share.
@@ -45,7 +46,7 @@ class Blocks(Structure):
     values: tuple[Any, ...] = ()
     delays: Any = None
     times: Any = None
-    pade: int = 4
+    pade: int = FIRST_ORDER
 
     def resolved(self, plants: Sequence[Plant]) -> Self:
         plant = plants[0]
@@ -135,18 +136,6 @@ class Blocks(Structure):
         return Tuned(
             {(link.i, link.j): link.tuned(self.values) for link in self.links}, plant.names
         )
-
-
-def pade(time: float, order: int) -> System:
-    """Return the Padé approximation of exp(−s·time), as a balanced all-pass system.
-
-    The inverse of its A is the tridiagonal matrix of Lambert's continued fraction for tanh.
-    """
-    links = 0.5 / np.sqrt(4 * np.arange(1, order) ** 2 - 1)
-    inverse = np.diag(links, 1) - np.diag(links, -1)
-    inverse[0, 0] = -0.5
-    A, root = np.linalg.inv(inverse), math.sqrt(time)
-    return System(A / time, A[:, :1] / root, A[:1] / root, np.full((1, 1), (-1.0) ** order))
 
 
 def _steps(count: int, dt: float) -> System:
