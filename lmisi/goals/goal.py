@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
+from lmisi.arguments import Array
 from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.systems.plant import Plant
@@ -27,6 +30,11 @@ class Goal(ABC):
     def level(self) -> float:
         """The number that the figure is held to: by default the field `limit`."""
         return float(vars(self)["limit"])
+
+    @property
+    def has_ratio(self) -> bool:
+        """Whether the goal can be an objective."""
+        return bool(self.level)
 
     @property
     def smooth(self) -> bool:
@@ -61,6 +69,13 @@ class Goal(ABC):
             return value / self.level
         return self.level / value if value > 0 else math.inf
 
+    def ratios(self, values: Array) -> tuple[Array, Array]:
+        """Return the ratio of each piece, and the derivative of its logarithm."""
+        values = np.maximum(values, 1e-150 * self.level)
+        if self.at_least:
+            return np.maximum(self.level / values, 1e-150), -1 / values
+        return values / self.level, 1 / values
+
     def margin(self, loops: Sequence[VerifiedLoop]) -> "Margin":
         """Measure the goal on the worst of the loops."""
         values = [self.value(loop) for loop in loops]
@@ -73,10 +88,14 @@ class Goal(ABC):
 
 @dataclass(frozen=True)
 class Margin:
-    """A goal, and the value that the controller reaches on the worst plant."""
+    """A goal, and the value that the controller reaches on the worst plant.
+
+    `detail` says where that value is reached, if the goal covers several cases.
+    """
 
     requirement: Goal
     value: float
+    detail: str = ""
 
     @property
     def slack(self) -> float:
@@ -92,4 +111,5 @@ class Margin:
 
     def __str__(self) -> str:
         room = f", margin {max(self.slack, 0):.2%}" if self.met and self.slack < math.inf else ""
-        return f"{self.requirement}: reached {self.value:.6g}{room}"
+        detail = f" ({self.detail})" if self.detail else ""
+        return f"{self.requirement}: reached {self.value:.6g}{room}{detail}"

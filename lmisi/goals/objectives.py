@@ -55,8 +55,8 @@ def as_objective(value: Any, plants: Sequence[Plant], dynamic: bool) -> tuple[Go
         raise InputError(f"objective must be one of {words}, or one or more goals, not {value!r}")
     goals = as_goals("objective", value, plants, dynamic)
     for goal in goals:
-        if not goal.level:
-            raise InputError(f"objective: {goal} has a limit of 0, and so no ratio to minimise")
+        if not goal.has_ratio:
+            raise InputError(f"objective: {goal} has no limit above 0, and so no ratio to minimise")
     return goals
 
 

@@ -1,0 +1,170 @@
+"""The goal that the loop survives the loss of any one link, input or measurement."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.errors import InputError
+from lmisi.goals.goal import Goal, Margin
+from lmisi.goals.norms import as_signals, signal_indices
+from lmisi.goals.objectives import as_goals
+from lmisi.linalg.system import System
+from lmisi.loops.closing import VerifiedLoop, unstacked, verified_loop
+from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.failures import FailedLoop, Failure, negative_relative_gain
+from lmisi.loops.peaks import s_plane
+from lmisi.patterns.pattern import as_pattern
+from lmisi.systems.plant import Plant
+
+# Tuning keeps this share of the intact loop's stability margin after every failure.
+_MARGIN_KEPT = 0.01
+# Pieces of an unstable loop stand this high, above any ratio that a stable one can have.
+_UNSTABLE = 1e30
+
+
+@dataclass(frozen=True)
+class Survives(Goal):
+    """The loop stays stable, and meets `require`, when any one link, input or measurement is lost.
+
+    Each of the three is True for all, or a selection: a pattern for `links`, and indices or names
+    for signals. Controller states that a failure disconnects are left out. The value is the largest
+    ratio of `require`; or without those, one minus the least damping ratio.
+    """
+
+    links: Any = None
+    inputs: Any = None
+    measurements: Any = None
+    require: Any = ()
+
+    def __post_init__(self) -> None:
+        for name in ("links", "inputs", "measurements"):
+            value = getattr(self, name)
+            if isinstance(value, bool | np.bool_):
+                value = bool(value) or None
+            elif value is not None and name == "links":
+                rows = np.asarray(as_pattern("Survives's links", value), dtype=int).tolist()
+                value = tuple(map(tuple, rows))
+            else:
+                value = as_signals(f"Survives's {name}", value)
+            self._set(**{name: value})
+        if self.links is None and self.inputs is None and self.measurements is None:
+            raise InputError("Survives needs links, inputs or measurements to lose, as inputs=True")
+        goals = self.require if isinstance(self.require, list | tuple) else [self.require]
+        self._set(require=() if self.require is None else tuple(goals))
+
+    def __repr__(self) -> str:
+        links = f"<{np.sum(self.links)} links>" if isinstance(self.links, tuple) else self.links
+        given = vars(self) | {"links": links, "require": list(self.require)}
+        return f"Survives({', '.join(f'{name}={x}' for name, x in given.items() if x)})"
+
+    @property
+    def level(self) -> float:
+        return 1.0
+
+    @property
+    def has_ratio(self) -> bool:
+        return bool(self.require)
+
+    @property
+    def work(self) -> float:
+        failures = np.sum(self.links) if isinstance(self.links, tuple) else 4
+        return float(failures * (1 + sum(goal.work for goal in self.require)))
+
+    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
+        if isinstance(self.links, tuple):
+            as_pattern("Survives's links", self.links, (plants[0].m, plants[0].p))
+        require = as_goals("Survives's require", self.require, plants, dynamic)
+        if any(isinstance(goal, Survives) for goal in require):
+            raise InputError("Survives's require cannot hold another Survives")
+        chosen = {
+            name: signal_indices(f"Survives's {name}", getattr(self, name), plants, side)
+            for name, side in (("inputs", "u"), ("measurements", "y"))
+            if getattr(self, name) is not True
+        }
+        return replace(self, require=tuple(goal for goal in require if goal.level), **chosen)
+
+    def _failures(self, K: System) -> Iterator[Failure]:
+        """Yield the failures that change K, or else the one that changes nothing."""
+        (m, p), used = K.D.shape, Failure.links_of(K)
+        links = np.argwhere(used & np.asarray(self.links or False, dtype=bool)).tolist()
+        inputs = range(m) if self.inputs is True else self.inputs or ()
+        measurements = range(p) if self.measurements is True else self.measurements or ()
+        found = [Failure(i, j) for i, j in links]
+        found += [Failure(i, None) for i in inputs] + [Failure(None, j) for j in measurements]
+        yield from found or [Failure(None, None)]
+
+    def details(self, loops: Sequence[VerifiedLoop]) -> list[Margin]:
+        """Return the margin under each failure, on the plant where it is least."""
+        K, names, margins = loops[0].K, loops[0].plant.names, []
+        for failure in self._failures(K):
+            left, lost = failure.applied(K), failure.text(names)
+            failed = [each for loop in loops if (each := verified_loop(loop.plant, left))]
+            if len(failed) < len(loops):
+                why = negative_relative_gain(loops[0].plant, K)
+                margins.append(Margin(self, math.inf, f"the loop is unstable without {lost}{why}"))
+            elif self.require:
+                worst = max((goal.margin(failed) for goal in self.require), key=_ratio)
+                margins.append(Margin(self, _ratio(worst), f"without {lost}, {worst}"))
+            else:
+                poles = np.concatenate([s_plane(each.poles, each.plant.dt)[0] for each in failed])
+                damping, decay = (-poles.real / np.abs(poles)).min(), -poles.real.max()
+                text = f"without {lost}, damping {damping:.3g} and decay rate {decay:.3g} are left"
+                margins.append(Margin(self, float(1 - damping), text))
+        return margins
+
+    def margin(self, loops: Sequence[VerifiedLoop]) -> Margin:
+        return max(self.details(loops), key=lambda each: each.value)
+
+    def value(self, loop: VerifiedLoop) -> float:
+        return self.margin([loop]).value
+
+    def pieces(self, loop: DifferentiableLoop) -> Pieces:
+        K, parts = unstacked(loop.gain, loop.scales.order, loop.plant.dt), []
+        for failure in self._failures(K):
+            failed = FailedLoop(loop, failure)
+            if not self.require or failed.margin <= 0:
+                parts.append(_stability(loop, failed, _UNSTABLE if self.require else 1))
+            else:
+                parts += [_ratios(goal, goal.pieces(failed)) for goal in self.require]
+        ends = np.cumsum([len(part.values) for part in parts])[:-1]
+
+        def gradient(weights: Array) -> Array:
+            shares = zip(parts, np.split(weights, ends), strict=True)
+            return sum(
+                (part.gradient(w) for part, w in shares if w.any()), np.zeros_like(loop.gain)
+            )
+
+        return Pieces(np.concatenate([part.values for part in parts]), gradient)
+
+
+def _ratio(margin: Margin) -> float:
+    return margin.requirement.ratio(margin.value)
+
+
+def _ratios(goal: Goal, pieces: Pieces) -> Pieces:
+    ratios, slopes = goal.ratios(pieces.values)
+    return Pieces(ratios, lambda weights: pieces.gradient(weights * ratios * slopes))
+
+
+def _stability(intact: DifferentiableLoop, failed: FailedLoop, height: float) -> Pieces:
+    """Return a figure for each pole of the failed loop that is below `height` if it is stable."""
+    unit, dt = 0.1 * intact.scales.rate, float(bool(intact.plant.dt))
+    (s, slopes), (own, own_slopes) = s_plane(failed.poles, dt), s_plane(intact.poles, dt)
+    slowest = np.arange(len(own)) == np.argmax(own.real)
+    excess = (s.real - _MARGIN_KEPT * own.real.max()) / unit
+    # This function of the excess is 1 at 0, and grows and falls more slowly than exp.
+    values = height * np.exp(np.arcsinh(excess))
+    if height > 1:
+        values = np.where(s.real >= 0, values, 1e-3)
+
+    def gradient(weights: Array) -> Array:
+        weights = np.where((s.real >= 0) | (height == 1), weights, 0) * values
+        weights = weights / np.hypot(excess, 1) / unit
+        kept = intact.pole_gradient(slowest * own_slopes * _MARGIN_KEPT * weights.sum())
+        return failed.pole_gradient(weights * slopes) - kept
+
+    return Pieces(values, gradient)

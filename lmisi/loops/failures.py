@@ -1,0 +1,141 @@
+"""The controller and the loop after the loss of one link, input or measurement."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmisi.arguments import Array, dense
+from lmisi.linalg.realisation import minimal
+from lmisi.linalg.system import System
+from lmisi.loops.closing import unstacked
+from lmisi.loops.differentiable import DifferentiableLoop
+from lmisi.systems.plant import Plant, channel
+
+# In tuning, every pole of a failed controller moves left by this share of the plant's typical
+# frequency. So an integrator that the failure has hidden still leaves the Gramians finite.
+_LEAK = 1e-7
+
+
+class Failure(NamedTuple):
+    """The loss of the link (input, measurement), or of a whole signal if the other is None."""
+
+    input: int | None
+    measurement: int | None
+
+    @staticmethod
+    def links_of(K: System) -> Array:
+        """Return the entries of K through which a path leads."""
+        return np.asarray((dense(K.D) != 0) | ((K.C != 0) @ _paths(K.A) @ (K.B != 0)))
+
+    def text(self, names: Any) -> str:
+        i, j = self
+        if i is None:
+            return "any link" if j is None else f"the measurement {names.y[j]}"
+        return f"the input {names.u[i]}" if j is None else f"the link {names.y[j]} → {names.u[i]}"
+
+    def applied(self, K: System) -> System:
+        """Return a minimal realisation of K with the lost entries at zero."""
+        (i, j), (m, p) = self, K.D.shape
+        rows, columns = np.arange(m) != i, np.arange(p) != j
+        if i is None or j is None:
+            return minimal(_kept(K, rows, columns))
+        return minimal(_kept(K, rows, np.ones(p, bool)) + _kept(K, ~rows, columns))
+
+    def mask(self, K: System) -> Array:
+        """Return which entries of the stacked K remain. Where a lost link shares its states with
+        other inputs and other measurements, this is only a guide for tuning."""
+        (i, j), (m, p) = self, K.D.shape
+        mask = np.ones((m + K.order, p + K.order), bool)
+        if i is None or j is None:
+            mask &= np.outer(np.arange(len(mask)) != i, np.arange(mask.shape[1]) != j)
+        else:
+            paths = _paths(K.A)
+            feeds = (K.C != 0) @ paths
+            path, shared = paths @ (K.B[:, j] != 0) & feeds[i], np.delete(feeds, i, 0).any(axis=0)
+            mask[i, j], mask[m:, j], mask[i, p:] = False, ~(path & ~shared), ~(path & shared)
+        live = _connected(replace(K, B=K.B * mask[m:, :p], C=K.C * mask[:m, p:]))
+        return mask & np.outer(np.append(np.ones(m, bool), live), np.append(np.ones(p, bool), live))
+
+
+def _paths(A: Array) -> Array:
+    """Return whether a path leads from state j to state i, for each entry (i, j)."""
+    paths = (A != 0) | np.eye(len(A), dtype=bool)
+    while not np.array_equal(longer := paths @ paths.astype(float) > 0, paths):
+        paths = longer
+    return np.asarray(paths)
+
+
+def _connected(K: System) -> Array:
+    paths = _paths(K.A)
+    return np.asarray(paths @ K.B.any(axis=1) & K.C.any(axis=0) @ paths)
+
+
+def _kept(K: System, rows: Array, columns: Array) -> System:
+    """Return K with only some rows and columns, and the states on the paths between them."""
+    K = replace(K, B=K.B * columns, C=K.C * rows[:, None], D=K.D * np.outer(rows, columns))
+    live = _connected(K)
+    return replace(K, A=K.A[np.ix_(live, live)], B=K.B[live], C=K.C[:, live])
+
+
+class FailedLoop(DifferentiableLoop):
+    """A loop after a failure, with its gradients in the intact controller.
+
+    Its `poles` leave out the controller's modes that the loop no longer moves.
+    """
+
+    def __init__(self, intact: DifferentiableLoop, failure: Failure) -> None:
+        order, rate, dt = intact.scales.order, intact.scales.rate, intact.plant.dt
+        self._mask = failure.mask(unstacked(intact.gain, order, dt))
+        gain = intact.gain * self._mask
+        A = unstacked(gain, order, dt).A
+        stranded = ~np.diag(unstacked(self._mask, order, dt).A)
+        A -= _LEAK * rate * np.eye(order) + np.diag(stranded * (0 if dt else rate))
+        self._own = np.linalg.eigvals(A)
+        super().__init__(intact.plant, gain, intact.scales)
+
+    def chain(self, gradient: Array) -> Array:
+        return super().chain(gradient) * self._mask
+
+    @cached_property
+    def _visible(self) -> Array:
+        poles = super().poles
+        hidden: list[int] = []
+        for own in self._own:
+            distances = np.abs(poles - own)
+            distances[hidden] = np.inf
+            if distances.min() <= 1e-3 * _LEAK * self.scales.rate:
+                hidden.append(int(np.argmin(distances)))
+        return np.setdiff1d(np.arange(len(poles)), hidden)
+
+    @property
+    def poles(self) -> Array:
+        return super().poles[self._visible]
+
+    def pole_gradient(self, weights: Array) -> Array:
+        spread = np.zeros(len(self.A), complex)
+        spread[self._visible] = weights
+        return super().pole_gradient(spread)
+
+
+def negative_relative_gain(plant: Plant, K: System) -> str:
+    """Return a clause that blames the pairing, if K pairs integrators on a negative relative gain.
+
+    See Grosdidier, Morari and Holt, "Closed-loop properties from steady-state gain information".
+    """
+    links, dc = Failure.links_of(K), float(K.discrete)
+    paired = np.all(links.sum(axis=0) == 1) and np.all(links.sum(axis=1) == 1)
+    if paired and np.sum(np.abs(np.linalg.eigvals(K.A) - dc) < 1e-12) >= len(links):
+        with suppress(np.linalg.LinAlgError):
+            G = channel(plant).at(dc).real
+            gains = np.where(links, (G * np.linalg.inv(G).T).T, np.inf)
+            i, j = np.unravel_index(np.argmin(gains), gains.shape)
+            if gains[i, j] < 0:
+                return (
+                    f", since {plant.names.u[i]} is paired with {plant.names.y[j]} on the negative "
+                    f"relative gain {gains[i, j]:.3g}, which changes the sign of that loop when "
+                    "the others open"
+                )
+    return ""

@@ -1,0 +1,99 @@
+"""Survives, against loops that are rebuilt by hand without the lost signal."""
+
+import control
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import lmisi
+from lmisi.goals.survival import Survives
+from lmisi.loops.closing import as_controller, verified_loop
+from lmisi.problems.posing import pose
+from lmisi.tuning.descent import Descent
+from lmisi.tuning.merit import quadratic_penalty
+from tests import oracle
+from tests.tuning.test_gradients import stable_plant
+
+s = control.tf("s")
+# Either input can hold the unstable mode, but the second is dear.
+SHARED = lmisi.Plant.from_lqr([[1, 1], [0, -1]], [[1, 1], [0, 1]], Q=1, R=[1, 50])
+
+
+def without(K, rows, columns):
+    K = np.array(K)
+    K[rows, columns] = 0
+    return K
+
+
+def test_a_gain_survives_the_loss_of_either_input(tmp_path):
+    free = lmisi.design_static(SHARED)
+    assert oracle.cost(SHARED, without(free.K, 0, slice(None)), "h2") == np.inf
+    design = lmisi.design_static(SHARED, require=[Survives(inputs=True)], method="si")
+    for i in range(2):
+        assert oracle.cost(SHARED, without(design.K, i, slice(None)), "h2") < np.inf
+    design.save(tmp_path / "design.npz")
+    assert "without the input u[0]" in " ".join(
+        str(lmisi.load_design(tmp_path / "design.npz")).split()
+    )
+
+
+def test_a_decay_rate_holds_without_any_one_link_and_binds():
+    goal = Survives(links=np.ones((2, 2)), require=[lmisi.DecayRate(0.5)])
+    design = lmisi.design_static(SHARED, require=[goal], method="si")
+    rates = [-oracle.cost(SHARED, without(design.K, *at), "stabilize") for at in np.ndindex(2, 2)]
+    assert min(rates) == pytest.approx(0.5, rel=1e-3)
+    assert design.margins[0].value == pytest.approx(0.5 / min(rates))
+
+
+def process(gains):
+    return lmisi.Plant(-np.eye(2), np.eye(2), gains, np.eye(2), names={"u": ["reflux", "steam"]})
+
+
+@pytest.mark.parametrize("lost", [{"inputs": True}, {"measurements": True}, {"links": True}])
+def test_integrators_that_a_failure_strands_are_left_out(lost):
+    plant = process([[2, 1], [1, 2]])
+    for gains in (np.eye(2), np.array([[1, -0.2], [0.2, 1]])):
+        K = control.ss(np.zeros((2, 2)), -0.1 * gains, np.eye(2), -0.1 * np.eye(2))
+        loop = verified_loop(plant, as_controller("K", K, plant))
+        assert Survives(**lost).resolved([plant], True).margin([loop]).met
+
+
+def test_a_negative_relative_gain_is_named_as_the_cause():
+    plant = process([[1, 2], [2, 1]])
+    K = control.ss(np.zeros((2, 2)), np.diag([-0.1, 0.01]), np.eye(2), np.zeros((2, 2)))
+    margin = Survives(inputs=True).margin([verified_loop(plant, as_controller("K", K, plant))])
+    assert not margin.met
+    assert "unstable without the input reflux" in str(margin)
+    assert "negative relative gain -0.333" in str(margin)
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([0, 0.5]),
+    st.sampled_from([(), [lmisi.Damping(0.999), lmisi.NormBound("h2", 0.1, z=[0])]]),
+)
+def test_the_gradient_is_that_of_finite_differences(seed, dt, require):
+    plant = stable_plant(seed, dt, noisy=bool(dt))
+    goal = Survives([[1, 0, 0], [0, 0, 0]], [1], [2], require)
+    descent = Descent(pose(plant, [[1, 1, 0], [0, 1, 1]], "h2", [goal], dynamic=True, order=1), 0)
+    merit, parameters, rng = descent.merit(), descent.parameters, np.random.default_rng(seed)
+    merit.penalty = quadratic_penalty(1, 5)
+    x, direction = parameters.random(0.02, rng), rng.normal(size=parameters.size)
+    point, ahead, behind = (merit(x + step * direction) for step in (0, 1e-6, -1e-6))
+    slope = (ahead.value - behind.value) / 2e-6
+    assert point.gradient @ direction == pytest.approx(slope, rel=2e-3, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({}, "needs links"),
+        ({"links": np.ones((3, 3))}, "links"),
+        ({"inputs": "valve"}, "valve"),
+        ({"inputs": True, "require": ["stable"]}, "goals"),
+    ],
+)
+def test_a_malformed_goal_names_its_argument(fields, words):
+    with pytest.raises(lmisi.InputError, match=words):
+        lmisi.design_static(SHARED, require=[Survives(**fields)])
