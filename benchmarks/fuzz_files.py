@@ -127,10 +127,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=2000, help="for each format")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", help="one format, as the table names it")
     args = parser.parse_args()
     context = multiprocessing.get_context("fork")
     rows: list[list] = [["format", "read", "refused", "slowest, s", "peak, MB", "fault"]]
     for name, write in sound_files().items():
+        if args.only not in (None, name):
+            continue
         folder, figures = Path(tempfile.mkdtemp()), context.RawArray("d", 4)
         path = Path(write(folder))
         process = context.Process(target=fuzz, args=(path, args.cases, args.seed, figures))

@@ -57,6 +57,16 @@ def test_a_changed_number_in_a_compressed_variable_is_noticed(tmp_path):
         lmisi.load(path)
 
 
+def test_a_layout_of_numbers_that_would_overrun_memory_in_hdf5(tmp_path):
+    path = write_mat73(tmp_path, WHOLE | {"z": np.zeros(1, [("real", "f8"), ("imag", "f8")])})
+    assert lmisi.load(path).plant.n == 3
+    # A double has 64 bits from offset 0, with 11 bits of exponent from bit 52.
+    double, shifted = (struct.pack("<HHBB", offset, 64, 52, 11) for offset in (0, 160))
+    path.write_bytes(path.read_bytes().replace(double, shifted))
+    with pytest.raises(lmisi.InputError, match="is damaged"):
+        lmisi.load(path)
+
+
 class Trap:
     def __init__(self, path):
         self.path = path

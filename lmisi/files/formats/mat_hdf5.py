@@ -11,6 +11,7 @@ from lmisi.files.access import MAX_BINARY_BYTES, check_size, decoding
 from lmisi.files.contents import Contents, Unreadable, check_depth, compressed, undecoded
 
 NUMERIC_CLASSES = ("", "double", "single", "logical", "int", "uint")
+ATTRIBUTES = {"MATLAB_class", "MATLAB_sparse", "MATLAB_empty"}
 ELSEWHERE = Unreadable("is a link to data elsewhere, which is not followed")
 
 
@@ -48,6 +49,8 @@ def _member(group: Any, key: str) -> Any:
     if not isinstance(group.get(key, getlink=True), h5py.HardLink):
         return ELSEWHERE
     item = group[key]
+    for name in ATTRIBUTES & set(item.attrs):
+        _check_type(item.attrs.get_id(name))
     if isinstance(item, h5py.Dataset):
         kind = item.dtype
         if item.is_virtual or item.external:
@@ -55,6 +58,12 @@ def _member(group: Any, key: str) -> Any:
         if kind.hasobject or kind.char in "SU" or kind.itemsize > 16 or item.shape is None:
             return Unreadable("is a cell array or text, not a matrix")
     return item
+
+
+def _check_type(stored: Any) -> None:
+    """HDF5 converts numbers by the layout that a file declares, and overruns memory if it lies."""
+    if stored.dtype.kind in "iufcV" and stored.get_type() != h5py.h5t.py_create(stored.dtype):
+        raise ValueError("its numbers are of no standard type")
 
 
 def _sparse_parts(group: Any) -> dict[str, Any]:
@@ -85,5 +94,6 @@ def _matrix(item: Any) -> Any:
 
 
 def _values(dataset: Any) -> Array:
+    _check_type(dataset.id)
     values = np.asarray(dataset[()])
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
