@@ -27,7 +27,10 @@ def read_problem(args: Namespace) -> tuple[list[Plant], Pattern | None]:
                 warnings.warn(f"{path}: {note}", stacklevel=1)
             elif args.verbose:
                 complain(f"{path}: {note}")
-        plants.append(problem.plant)
+        plant = problem.plant.without_hidden_modes() if args.without_hidden_modes else problem.plant
+        for note in plant.notes[len(problem.plant.notes) :]:
+            complain(f"{path}: {note}")
+        plants.append(plant)
         patterns |= {problem.S} - {None}
     as_plants(plants)
     for path, plant in zip(args.plant, plants, strict=True):

@@ -26,6 +26,10 @@ OPTIONS = (
     ),
     (re.compile(r"(Plant\(\.\.\., )?sparse=True(?(1)\))"), lambda m: "--sparse"),
     (re.compile(r"\bgive dt=?"), lambda m: "give --dt" + " " * m[0].endswith("=")),
+    (
+        re.compile(r"(design for )?(plant\.)?without_hidden_modes\(\)"),
+        lambda m: "give " * bool(m[1]) + "--without-hidden-modes",
+    ),
     (re.compile(r"\braise time_limit\b"), lambda m: "raise --time-limit"),
 )
 

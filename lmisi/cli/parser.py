@@ -35,7 +35,7 @@ STUDY_EPILOG = """a study file:
   [grid]
   rho = [0.1, 1, 10]       # any option too
   method = ["si", "auto"]"""
-PLANT_HELP = "a .mat, .npz or .json file, or a folder of CSV files"
+PLANT_HELP = "a .mat, .npz, .json, .xlsx or Octave file, or a folder with a file for each matrix"
 
 
 class Parser(argparse.ArgumentParser):
@@ -109,7 +109,7 @@ def _add_explain(command: Parser) -> None:
 def _add_verify(command: Parser) -> None:
     add = command.add_argument
     add("plant", metavar="FILE", type=Path, nargs="+", help=PLANT_HELP)
-    stored = "a saved design, a gain K (CSV, .npy, .npz, .json, .mat), or a system's A, B, C, D"
+    stored = "a saved design, a gain K (such as .csv, .xlsx or .mat), or a system's A, B, C, D"
     add("controller", metavar="CONTROLLER", type=Path, help=stored)
     add("--negative", action="store_true", help="the controller is for u = -K y, as lqr's is")
     _add_plant(command)
@@ -135,6 +135,8 @@ def _add_plant(command: Parser) -> None:
     roles = "which variable is which, as in A=Af,B=Bf; S=None ignores one"
     add("--names", type=_names, action="extend", metavar="ROLE=NAME", help=roles)
     add("--rho", type=_positive, help="multiply the weight on the control effort by this")
+    hidden = "remove modes on the stability boundary that feedback cannot reach, as a free angle"
+    add("--without-hidden-modes", action="store_true", help=hidden)
     add("--sparse", action="store_true", help="keep matrices sparse, for thousands of states")
 
 

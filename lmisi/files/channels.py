@@ -41,7 +41,7 @@ def plant_matrices(roles: Roles, sparse: bool) -> dict[str, Any]:
     given |= _performance(roles, bare, identity[columns])
     given |= _disturbance(roles, bare, identity[rows].T)
     _point_out_unused(roles, n)
-    return given | {"D11": roles.take("D11")} | ({} if E is None else {"E": E})
+    return given | {"D11": roles.take("D11"), "E": E}
 
 
 def _packed(roles: Roles) -> dict[str, Any]:
@@ -69,8 +69,6 @@ def _descriptor(roles: Roles, n: int) -> Sparse | None:
         raise InputError(f"{name} must be {n}×{n}, as A is, not {shape_text(E.shape)}")
     if is_zero(E - sp.eye_array(n)):
         return None
-    if "E" not in Plant.__init__.__annotations__:
-        raise InputError(f"{name} may be the matrix of a descriptor system, which is not supported")
     if "E" not in roles.chosen and not roles.name("B1"):
         roles.remark(
             f"{name} is taken for the matrix of E ẋ = A x + B u; if it is the disturbance input, "
@@ -99,7 +97,7 @@ def _performance_role(roles: Roles) -> str | None:
 
 
 def _performance(roles: Roles, plant: Plant, states: Sparse) -> dict[str, Any]:
-    """Return C1 and D12: the file's, or those of its weights Q and R, or for `states` and u."""
+    """Return C1 and D12: the file's, or those of its weights Q and R, or of the defaults."""
     if role := _performance_role(roles):
         if role == "H" and "H" not in roles.chosen:
             roles.remark(f"{roles.name('H')} is taken for the performance output C1")
@@ -116,15 +114,19 @@ def _performance(roles: Roles, plant: Plant, states: Sparse) -> dict[str, Any]:
     for role, size in sizes.items():
         if weights[role] is None and roles.name(role):
             roles.remark(f"{roles.name(role)} is not used: it is not a {size}×{size} weight")
+    # A simulator's model has variables of all kinds, such as a free angle, so its outputs count.
+    outputs = states.shape[0] < plant.n and roles.name("C2")
+    default = {"Q": "CᵀC" if outputs else "I", "R": "I"}
     if missing := [role for role, weight in weights.items() if weight is None]:
-        defaults = ", ".join(f"{role} = I" for role in missing)
+        defaults = ", ".join(f"{role} = {default[role]}" for role in missing)
         roles.remark(f"no weight {' or '.join(missing)}: the LQR default {defaults} is used")
     if fits:
         name = roles.spelled("N")  # as in lqr(A, B, Q, R, N)
         N = name and roles.variables[name]
         if getattr(N, "shape", None) == (plant.n, plant.m) and not is_zero(N):
             roles.remark(f"{name} is not used; if it is a cross weight, save C1 and D12")
-    Q = states if "Q" in missing else square_root("Q", weights["Q"], plant.n)
+    unweighted = plant.C2 if outputs else states
+    Q = unweighted if "Q" in missing else square_root("Q", weights["Q"], plant.n)
     R = square_root("R", 1 if "R" in missing else weights["R"], plant.m)
     stacked = sp.block_diag([Q, R], "csc")
     return {"C1": stacked[:, : plant.n], "D12": stacked[:, plant.n :]}

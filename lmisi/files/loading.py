@@ -77,7 +77,7 @@ def load_quietly(
             raise InputError("; ".join([str(error), *remarks])) from error
         S = _pattern(roles, plant)
     remarks += roles.remarks + roles.doubts()
-    notes = [*remarks, roles.reading(), *roles.order.notes]
+    notes = [*remarks, roles.reading(), *roles.order.notes, *plant.notes]
     if not roles.used.keys() & {"B1", "W"}:
         notes.append("no disturbance input: noise acts on every state, as in LQR (B1 = I)")
     if unused := roles.unused + [name for name in contents.unread if name not in unread]:

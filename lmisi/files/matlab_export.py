@@ -50,4 +50,6 @@ def export(record: Record) -> bytes:
 
 
 def _matrices(plant: Plant) -> dict[str, Any]:
-    return {part: getattr(plant, part) for part in MATRICES}
+    parts = {part: getattr(plant, part) for part in (*MATRICES, "E")}
+    parts["notes"] = " ".join(plant.notes) or None
+    return {name: value for name, value in parts.items() if value is not None}

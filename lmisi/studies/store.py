@@ -24,7 +24,7 @@ from typing import IO, Any
 from lmisi.budget import logger
 from lmisi.errors import InputError
 from lmisi.files.access import check_format, read_text, reading, write_atomically
-from lmisi.files.jsonfile import parse_json
+from lmisi.files.formats.jsonfile import parse_json
 from lmisi.studies.identity import Fingerprint, fingerprint, point_keys
 from lmisi.studies.points import STATUSES, Outcome, Parameters
 from lmisi.studies.tables import cell

@@ -184,3 +184,16 @@ def test_plants_that_list_their_signals_in_two_orders_are_refused(run):
         np.savez(name, A=-np.eye(2), B=np.eye(2), u_names=inputs)
     status, _, err = run("static one.npz two.npz")
     assert status == 2 and "two.npz lists its signals in another order than one.npz" in err
+
+
+def test_a_hidden_mode_is_refused_until_the_flag_is_given(run):
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-1, 1, -0.1, 0], [1, -1, 0, -0.1]]
+    B, C1 = np.eye(4)[:, 2:], [[1, -1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0]]
+    np.savez("two.npz", A=A, B=B, B1=B, C=B.T, C1=C1, D12=np.eye(3)[:, 1:], S=np.eye(2), dt=0)
+    status, _, err = run("static two.npz")
+    assert status == 1 and "give --without-hidden-modes" in err
+    status, out, err = run("static two.npz --without-hidden-modes --json --out design.npz")
+    poles = np.sort(np.linalg.eigvals(A + B @ out["K"] @ B.T).real)
+    assert status == 0 and poles[-2] < -0.01 and abs(poles[-1]) < 1e-9
+    assert err.count("\n") == 1 and "mode" in err
+    assert run("verify two.npz design.npz --without-hidden-modes")[0] == 0

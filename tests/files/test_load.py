@@ -1,6 +1,7 @@
 """What lmisi.load makes of the variables in a file."""
 
 import csv
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lmisi
+from lmisi.files.formats import mat
 from tests.files.samples import (
     MAT_WRITERS,
     WHOLE,
@@ -222,3 +224,60 @@ def test_a_cross_weight_is_not_dropped_silently(tmp_path):
     np.savez(path, A=np.eye(2), B=[[0], [1]], Q=1, R=1, N=[[0.1], [0]], dt=0)
     with pytest.warns(UserWarning, match="N is not used; if it is a cross weight"):
         lmisi.load(path)
+
+
+# The second variable is algebraic: 0 = x0 - 2 x1 + u, so that 2 ẋ0 = -x0 + 4 x1 = x0 + 2 u.
+DESCRIPTOR = {"E": [[2, 0], [0, 0]], "A": [[-1, 4], [1, -2]], "B": [[0], [1]], "C": [[0, 1]]}
+
+
+@pytest.mark.parametrize("write", WRITERS)
+def test_a_descriptor_plant_in_every_format(tmp_path, write):
+    path = write(tmp_path, {name: np.array(M) for name, M in DESCRIPTOR.items()})
+    with pytest.warns(UserWarning) as caught:
+        plant = lmisi.load(path, dt=0).plant
+    assert any("E is taken for the matrix of E ẋ" in str(each.message) for each in caught)
+    response = plant.C2 @ plant.B2 / (1j - plant.A) + plant.D22
+    assert_allclose(response, [[0.5 / (1j - 0.5) + 0.5]])
+    assert plant.nw == 1 and not plant.D11.any()
+
+
+def test_an_e_may_be_the_disturbance_input(tmp_path):
+    plant = lmisi.load(write_npz(tmp_path, WHOLE | {"E": Q}), names={"B1": "E"}).plant
+    assert_array_equal(plant.A, A)
+    assert_array_equal(plant.B1, Q)
+
+
+def quietly(name):
+    with pytest.warns(UserWarning):
+        return lmisi.load(shared(name)).plant
+
+
+@pytest.mark.parametrize("point", range(3))
+def test_a_grid_without_weights_loses_exactly_its_angle(point):
+    plant = quietly(f"descriptor/kundur{point}.mat")
+    poles, kept = (np.linalg.eigvals(each.A) for each in (plant, plant.without_hidden_modes()))
+    assert (len(poles), len(kept)) == (52, 51)
+    assert_allclose(np.sort(abs(kept)), np.sort(abs(poles))[1:], rtol=1e-3)
+
+
+def test_a_descriptor_ss_object(monkeypatch):
+    def with_e(cells, original=mat._objects):
+        objects = original(cells)
+        objects[-1]["e"] = 2 * np.eye(12)
+        return objects
+
+    ordinary = quietly("matfiles/mbse_ss.mat")
+    monkeypatch.setattr(mat, "_objects", with_e)
+    assert_allclose(quietly("matfiles/mbse_ss.mat").A, ordinary.A / 2)
+
+
+def test_a_large_descriptor_plant_is_not_made_dense_before_its_elimination():
+    tracemalloc.start()
+    try:
+        plant = quietly("descriptor/bips98_606.mat")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert plant.n == 606 and peak < 7135**2 * 8 / 2
+    response = plant.C2 @ np.linalg.solve(1j * np.eye(606) - plant.A, plant.B2) + plant.D22
+    assert np.linalg.norm(response, 2) == pytest.approx(18.927749, rel=1e-6)

@@ -9,13 +9,15 @@ import scipy.io
 from lmisi.errors import InputError
 from lmisi.files.access import decoding, read_text
 from lmisi.files.contents import Contents, sparse_array_option
+from lmisi.files.formats.cells import MAX_CELLS, check_cells
 
 NUMBER = r"[-+]?(?:\d++\.?+\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
 FIELDS = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
 
 
 def read_matrix_market(path: Path) -> Contents:
-    banner, *lines = read_text(path).lstrip().split("\n")
+    banner, *lines = read_text(path).lstrip().split("\n", MAX_CELLS + 1)
+    check_cells(len(lines))
     words = banner.lower().split()
     if len(words) != 5 or words[:2] != ["%%matrixmarket", "matrix"] or words[3] not in FIELDS:
         raise InputError("lacks a first line like %%MatrixMarket matrix coordinate real general")

@@ -1,6 +1,7 @@
 """Choosing the reader of a file, and reading a folder that has one file for each matrix."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -8,13 +9,13 @@ from lmisi.errors import InputError
 from lmisi.files.access import MAX_TEXT_BYTES, check_size, read_text
 from lmisi.files.contents import Contents, Unreadable, check_count, listing, plain
 from lmisi.files.formats.cells import Sheet, parse_sheet
+from lmisi.files.formats.jsonfile import read_json
 from lmisi.files.formats.mat import read_mat
 from lmisi.files.formats.matrix_market import read_matrix_market
 from lmisi.files.formats.npz import read_npy, read_npz
 from lmisi.files.formats.octave import is_octave_text, read_octave
 from lmisi.files.formats.tables import add_sheets
 from lmisi.files.formats.workbook import read_workbook
-from lmisi.files.jsonfile import read_json
 from lmisi.files.naming import ROLE_OF
 
 READERS = {
@@ -86,10 +87,10 @@ def _read_folder(folder: Path, wanted: set[str]) -> Contents:
             "is a folder without a file for each matrix, such as A.csv and B.csv; "
             f"it holds {listing(contents.unread)}"
         )
-    stems, sheets = [path.stem for path in chosen], {}
+    stems, sheets = Counter(path.stem for path in chosen), {}
     for path in chosen:
         try:
-            if stems.count(path.stem) > 1:
+            if stems[path.stem] > 1:
                 raise InputError("another file has that name too; remove one")
             if sheet := read_sheet(path, [path.stem]):
                 sheets[path.stem] = sheet
