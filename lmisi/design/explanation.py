@@ -19,6 +19,7 @@ from lmisi.patterns.quadratic import is_qi_by_paths
 from lmisi.patterns.restriction import restrict
 from lmisi.patterns.transfer import MAX_STATES, delay_structure, path_matrices
 from lmisi.problems.posing import pose
+from lmisi.systems.family import refuse_family
 from lmisi.systems.plant import Plant, dense_plant, is_exact
 from lmisi.verify.fixed_modes.proofs import (
     PATTERN,
@@ -63,6 +64,7 @@ def explain(plant: Plant | list[Plant], S: Any = None, *, delays: Any = None) ->
     For a list of plants the answers hold for all of them together. `delays`, as in
     `design_dynamic`, bear only on QI.
     """
+    refuse_family(plant)
     problem = pose(plant, S, "stabilize", dynamic=delays is not None, delays=delays)
     plants = tuple(dense_plant(P) if P.n <= DENSE_STATES else P for P in problem.plants)
     S, names = problem.S, plants[0].names

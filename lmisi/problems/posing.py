@@ -9,6 +9,7 @@ from lmisi.problems.problem import Problem
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
 from lmisi.structures.structure import Structure
+from lmisi.systems.family import Family, first_members
 from lmisi.systems.plant import as_plants
 
 
@@ -21,6 +22,8 @@ def pose(
 
 def as_problem(plant: Any, structure: Structure, objective: Any, require: Any = None) -> Problem:
     """Check what is asked for, and return it as a Problem."""
+    family = plant if isinstance(plant, Family) else None
+    plant, box = (plant, None) if family is None else first_members(family)
     plants = as_plants(plant)
     goals = as_objective(objective, plants, structure.dynamic)
     structure = structure.resolved(plants)
@@ -30,6 +33,6 @@ def as_problem(plant: Any, structure: Structure, objective: Any, require: Any = 
         raise InputError(f"{name}: {goal} is not supported with sparse=True")
     if any(plant.E is not None for plant in plants):
         raise InputError("E is not supported with sparse=True; use plant.replace(sparse=False)")
-    problem = Problem(plants, structure, goals, requirements)
+    problem = Problem(plants, structure, goals, requirements, box, family)
     check_finite_h2(problem)
     return problem

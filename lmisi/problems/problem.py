@@ -15,18 +15,24 @@ from lmisi.linalg.system import System
 from lmisi.patterns import Pattern
 from lmisi.patterns.restriction import Restriction
 from lmisi.structures.structure import Structure
+from lmisi.systems.family import Box, Family
 from lmisi.systems.plant import Plant
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Find the controller of a structure that meets the requirements on all the plants, and has
-    the least worst ratio over the goals of the objective. `pose` has checked every field."""
+    the least worst ratio over the goals of the objective. `pose` has checked every field.
+
+    Plants that were drawn from a `family` have their parameters in `box`. A result keeps only that.
+    """
 
     plants: tuple[Plant, ...]
     structure: Structure
     objective: tuple[Goal, ...]
     requirements: tuple[Goal, ...] = ()
+    box: Box | None = None
+    family: Family | None = None
 
     @property
     def plant(self) -> Plant:

@@ -15,6 +15,7 @@ from lmisi.goals.objectives import NAMED
 from lmisi.loops.closing import closed_loop
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.systems.family import refuse_family
 from lmisi.tuning.merit import evaluation_seconds
 from lmisi.verify.bounds import LowerBound
 from lmisi.verify.judge import Verdict, judge
@@ -64,6 +65,7 @@ class History:
     """
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
+        refuse_family(problem.family)
         self.problem, self.budget = problem, budget
         self.best: Judged | None = None
         self.convex: Judged | None = None

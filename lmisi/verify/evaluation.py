@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from lmisi.arguments import as_choice
+from lmisi.budget import Budget
 from lmisi.errors import InputError
 from lmisi.goals.objectives import as_objective
 from lmisi.linalg.norms import system_norm
@@ -12,8 +13,10 @@ from lmisi.numerics import guarded
 from lmisi.problems.problem import Problem
 from lmisi.structures.dynamic import Dynamic
 from lmisi.systems.convert import as_system
-from lmisi.systems.plant import Plant, as_plants
+from lmisi.systems.family import Family, first_members
+from lmisi.systems.plant import as_plants
 from lmisi.verify.judge import measure, stable_loops
+from lmisi.verify.worst_case import with_worst_plants
 
 NORMS = ("h2", "hinf")
 MAX_STATES = 4000
@@ -36,18 +39,21 @@ def check_order(name: str, order: int) -> None:
         raise InputError(f"{name} has {order} states, past the limit of {MAX_STATES} for a norm")
 
 
-def evaluate(plant: Plant | list[Plant], K: Any, objective: Any = "h2") -> float:
+def evaluate(plant: Any, K: Any, objective: Any = "h2") -> float:
     """Return the cost of anyone's controller, a matrix or a system, closed as u = K y.
 
-    It is inf unless the loop is internally stable. For a list of plants it is the worst cost.
+    It is inf unless the loop is internally stable. For a list or a Family it is the worst cost.
     """
+    family = plant if isinstance(plant, Family) else None
+    plant, box = (plant, None) if family is None else first_members(family)
     plants = as_plants(plant)
     controller = as_controller("K", K, plants[0])
     goals = as_objective(objective, plants, dynamic=controller.order > 0)
     states = max(each.n for each in plants) + controller.order
     check_order("the loop of plant and K", states)
-    problem = Problem(plants, Dynamic(None), goals)
+    problem = Problem(plants, Dynamic(None), goals, (), box, family)
     with guarded(states):
+        problem = with_worst_plants(problem, controller, Budget())
         loops = stable_loops(problem, controller)
         cost = None if loops is None else measure(problem, loops).cost
     return math.inf if cost is None else cost

@@ -81,7 +81,7 @@ def test_the_format_knows_every_field():
     """A new field must be stored too, in a new version of the format."""
     known = {
         Record: "problem candidate verdict method convex_controller",
-        Problem: "plants structure objective requirements",
+        Problem: "plants structure objective requirements box family",
         Candidate: "K origin bound restriction lyapunov polytope exact convergence notes steps",
         Restriction: "T R Gamma T_delays R_delays",
         Step: "name outcome seconds cost",
