@@ -11,7 +11,17 @@ from lmisi.design.tradeoff import rank_links, tradeoff
 from lmisi.design.tuning import tune
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.files.loading import load
-from lmisi.goals import Damping, DecayRate, GainBound, LoopBound, NormBound, PoleRadius, Tracking
+from lmisi.goals import (
+    Damping,
+    DecayRate,
+    DiskMargin,
+    GainBound,
+    LoopBound,
+    MuBound,
+    NormBound,
+    PoleRadius,
+    Tracking,
+)
 from lmisi.patterns import Pattern
 from lmisi.structures.blocks.element import Block
 from lmisi.structures.blocks.library import PI, PID, Gain, LeadLag, Lowpass, Washout
@@ -28,6 +38,7 @@ __all__ = [
     "Damping",
     "DecayRate",
     "Design",
+    "DiskMargin",
     "Error",
     "Gain",
     "GainBound",
@@ -36,6 +47,7 @@ __all__ = [
     "LeadLag",
     "LoopBound",
     "Lowpass",
+    "MuBound",
     "NormBound",
     "Parameter",
     "Pattern",

@@ -1,6 +1,7 @@
 """What a user may ask of a closed loop, as an objective or as a requirement."""
 
 from lmisi.goals.goal import Goal, Margin
+from lmisi.goals.mu import DiskMargin, MuBound
 from lmisi.goals.norms import GainBound, NormBound
 from lmisi.goals.poles import Damping, DecayRate, PoleGoal, PoleRadius
 from lmisi.goals.sensitivity import LoopBound, Tracking
@@ -8,10 +9,12 @@ from lmisi.goals.sensitivity import LoopBound, Tracking
 __all__ = [
     "Damping",
     "DecayRate",
+    "DiskMargin",
     "GainBound",
     "Goal",
     "LoopBound",
     "Margin",
+    "MuBound",
     "NormBound",
     "PoleGoal",
     "PoleRadius",

@@ -72,15 +72,15 @@ class _Spectrum:
 class DifferentiableLoop:
     """The loop of an `augmented` plant and a stacked controller. LinAlgError if it is ill posed.
 
-    `peaks` carries each channel's recent peak frequencies from one iterate to the next.
+    `memory` carries starting guesses, such as peak frequencies, from one iterate to the next.
     `enough` is a ratio above which the iterate is rejected, so that a goal may stop measuring.
     """
 
     def __init__(
-        self, plant: Plant, gain: Array, scales: Scales, peaks: dict[Channel, list] | None = None
+        self, plant: Plant, gain: Array, scales: Scales, memory: dict[Any, Any] | None = None
     ) -> None:
         self.gain, self.scales, self.enough = gain, scales, math.inf
-        self._peaks, self._channel = {} if peaks is None else peaks, Channel()
+        self.memory, self._channel = {} if memory is None else memory, Channel()
         self._factors: tuple[Array, Array] | None = None
         if plant.D22.any():
             left = np.linalg.inv(np.eye(len(gain)) - gain @ plant.D22)
@@ -154,7 +154,7 @@ class DifferentiableLoop:
 
         Above `enough` the value is only a lower estimate, and the gradient is zero.
         """
-        plant, guesses = self.plant, self._peaks.setdefault(self._channel, [])
+        plant, guesses = self.plant, self.memory.setdefault(self._channel, [])
         system = System(self.A, self.B, self.C, self.D, plant.discrete)
         sharp = resonances(self._spectrum.lyapunov.eigenvalues, plant.discrete, 2)
         value, frequency = Response(system).climb(np.append(guesses, sharp), enough=enough)

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.linalg.scaling import balanced
+from lmisi.linalg.spectral_zeros import spectral_zeros
 from lmisi.linalg.system import System
 from lmisi.systems.limit import Band, Limit
 
@@ -141,7 +141,7 @@ class Sweep:
         """Return the frequencies at which a singular value may equal `level` times the limit.
 
         With the limit n/d and any q of their degree, these are the imaginary zeros of
-        |level·n/q|² − (M·d/q)ᴴ(M·d/q), and so eigenvalues of its system pencil.
+        |level·n/q|² − (M·d/q)ᴴ(M·d/q).
         """
         M = system.bilinear() if self.dt else system
         M = M if M.D.shape[1] <= M.D.shape[0] else M.transposed()
@@ -150,17 +150,7 @@ class Sweep:
         F = _fractions([bottom, level * top], inputs)
         B, C = np.pad(M.B, ((0, 0), (0, inputs))), np.pad(M.C, ((0, inputs), (0, 0)))
         both = System(M.A, B, C, la.block_diag(M.D, np.eye(inputs)))
-        G, signs = balanced(both @ F), np.append(np.ones(outputs), -np.ones(inputs))[:, None]
-        A, B, C, D, n = G.A, G.B, G.C, G.D, G.order
-        pencil = np.block(
-            [
-                [A, np.zeros((n, n)), B],
-                [-C.T @ (signs * C), -A.T, -C.T @ (signs * D)],
-                [D.T @ (signs * C), B.T, D.T @ (signs * D)],
-            ]
-        )
-        values = la.eigvals(pencil, la.block_diag(np.eye(2 * n), np.zeros((inputs, inputs))))
-        values = values[np.isfinite(values)]
+        values = spectral_zeros(both @ F, np.append(np.ones(outputs), -np.ones(inputs)))
         found = values.imag[np.abs(values.real) < 1e-2 * values.imag]
         return 2 * np.arctan(found) / self.dt if self.dt else found
 

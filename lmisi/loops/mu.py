@@ -1,0 +1,90 @@
+"""The upper bound on a channel's structured singular value μ, as a function of frequency."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.linalg.mu import EXACT, Blocks, best_scalings, smooth_maximum
+from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.peaks import Sweep, boundary
+from lmisi.systems.limit import Limit
+
+# The judge proves a level this share above the peak. Halving it takes up to 40% more tests.
+ALLOWANCE = 1e-4
+# Tuning rounds the corner where two singular values meet by this power, which adds 0.02% there.
+_TUNING_POWER = 2048
+# Tuning narrows so many peaks in so many rounds, and looks at none below this share of the highest.
+_MOST_PEAKS, _ROUNDS, _LOW = 6, 3, 0.7
+
+Response = Callable[[Array], Array]
+
+
+class Scalings:
+    """The best log D at the frequencies asked for so far, from which the next ones start."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks = blocks
+        self.frequencies, self.logs = np.zeros(0), np.zeros((0, blocks.number))
+
+    def __call__(self, frequencies: Array) -> Array:
+        """Return log D by interpolation in log frequency."""
+        if not len(self.frequencies):
+            return np.zeros((len(frequencies), self.blocks.number))
+        new, known = (np.log(np.maximum(each, 1e-300)) for each in (frequencies, self.frequencies))
+        return np.column_stack([np.interp(new, known, column) for column in self.logs.T])
+
+    def add(self, frequencies: Array, logs: Array) -> None:
+        self.frequencies, kept = np.unique(np.append(frequencies, self.frequencies), True)
+        self.logs = np.vstack([logs, self.logs])[kept]
+
+    def solve(
+        self,
+        response: Response,
+        frequencies: Array,
+        powers: tuple[float, float] = (4, EXACT),
+        share: float = 0.0,
+        enough: float = 0.0,
+    ) -> Array:
+        """Return the singular values under the best scalings, as `best_scalings` finds them."""
+        matrices, start = response(frequencies), self(frequencies)
+        logs, values = best_scalings(matrices, self.blocks, start, powers, share, enough)
+        self.add(frequencies, logs)
+        return values
+
+
+def mu_sweep(poles: Array, dt: float) -> Sweep:
+    """Return the sweep over all frequencies."""
+    return Sweep(poles, float(dt), Limit((1.0,)), None)
+
+
+def mu_peaks(loop: DifferentiableLoop, scalings: Scalings) -> Pieces:
+    """Return the bound at each high local peak, with room for the judge's allowance.
+
+    `scalings` are those of the last iterate, and are replaced. Since D is optimal, the gradient is
+    that of the scaled singular values with D held fixed (Danskin's theorem).
+    """
+    sweep, blocks = mu_sweep(loop.poles, loop.plant.dt), scalings.blocks
+    grid, own = sweep.grid(8), Scalings(scalings.blocks)
+    own.add(grid, scalings(grid))
+
+    def bounds(frequencies: Array) -> Array:
+        first = 32 if len(own.frequencies) == len(grid) == len(frequencies) else 256
+        values = own.solve(loop.response, frequencies, (first, _TUNING_POWER), _LOW)
+        return smooth_maximum(values, _TUNING_POWER)[0]
+
+    frequencies, heights = sweep.peaks(bounds, grid, _ROUNDS, _MOST_PEAKS)
+    frequencies = frequencies[heights >= _LOW * heights[0]]
+    scalings.frequencies, scalings.logs = own.frequencies, own.logs
+    logs, parts = own(frequencies), [loop.at(each) for each in boundary(frequencies, sweep.dt)]
+    matrices, left, right = map(np.array, zip(*parts, strict=True))
+    U, gains, Vh = np.linalg.svd(blocks.scaled(matrices, logs), full_matrices=False)
+    values, shares = smooth_maximum(gains, _TUNING_POWER)
+    values = values * (1 + 1.2 * ALLOWANCE)
+
+    def gradient(weights: Array) -> Array:
+        slopes = (weights * values)[:, None] * shares / np.maximum(gains, 1e-150)
+        direction = blocks.scaled(((U * slopes[:, None]) @ Vh).conj(), logs)
+        return loop.chain((left.swapaxes(1, 2) @ direction @ right.swapaxes(1, 2)).real.sum(axis=0))
+
+    return Pieces(values, gradient)
