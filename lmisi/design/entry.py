@@ -6,6 +6,7 @@ from typing import Any
 from lmisi.arguments import as_count
 from lmisi.budget import Budget
 from lmisi.design.conclusion import best_design, conclude
+from lmisi.design.dead_time import solve_with_dead_time
 from lmisi.design.progress import timed
 from lmisi.design.result import Design, record_of
 from lmisi.errors import Infeasible, InputError, TimeLimit
@@ -14,7 +15,7 @@ from lmisi.problems.posing import pose
 from lmisi.problems.problem import Problem
 from lmisi.search import stages_of
 from lmisi.search.options import Options, as_options
-from lmisi.search.stages import Search
+from lmisi.search.stages import GIVEN, POLISH, Search
 from lmisi.systems.plant import Plant, is_exact
 from lmisi.tuning.merit import evaluation_seconds
 from lmisi.verify.fixed_modes import hidden_mode_advice, obstruction
@@ -137,6 +138,8 @@ def _check_combination(problem: Problem, options: Options, order: int | None) ->
 def solve(problem: Problem, options: Options, budget: Budget) -> Design:
     """Run the stages that suit a checked problem, and return the verified result."""
     try:
+        if any(plant.dead_time for plant in problem.plants):
+            return solve_with_dead_time(_search, problem, options, budget)
         return _search(problem, options, budget)
     except (Infeasible, TimeLimit) as error:
         with guarded(problem.plant.n):
@@ -146,7 +149,7 @@ def solve(problem: Problem, options: Options, budget: Budget) -> Design:
         raise
 
 
-def _search(problem: Problem, options: Options, budget: Budget) -> Design:
+def _search(problem: Problem, options: Options, budget: Budget, near: bool = False) -> Design:
     states = max(plant.n for plant in problem.plants)
     quick = options.method != "auto" and states <= UNSCREENED_STATES and not problem.requirements
     search = Search(problem, options, _less_verification(problem, budget))
@@ -154,7 +157,8 @@ def _search(problem: Problem, options: Options, budget: Budget) -> Design:
         try:
             if not quick:
                 refuse_if_impossible(problem, budget.share(0.5))
-            search.run(stages_of(search))
+            stages = stages_of(search)
+            search.run([*(s for s in stages if s.name is GIVEN), POLISH] if near else stages)
             if quick and not search.found:
                 refuse_if_impossible(problem, Budget())
             return conclude(search)

@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 
 from lmisi.errors import SolverFailure
 from lmisi.goals.objectives import name_of
@@ -29,7 +30,7 @@ Line = tuple[str, str]
 
 def report(record: Record, qi_estimate: float | None) -> str:
     """Write the report of a design."""
-    candidate, verdict = record.candidate, record.verdict
+    problem, candidate, verdict = record.problem, record.candidate, record.verdict
     goals = () if name_of(record.problem.objective) else verdict.reached
     lines = [
         *_controller(record),
@@ -39,6 +40,7 @@ def report(record: Record, qi_estimate: float | None) -> str:
         *(("objective", str(margin)) for margin in goals),
         *(("requirement", str(margin)) for margin in verdict.margins),
         *_checks(record),
+        *(("plant", note) for note in dict.fromkeys(chain(*(P.notes for P in problem.plants)))),
         *(("note", note) for note in candidate.notes),
         *(("warning", warning) for warning in _warnings(record)),
     ]
@@ -149,6 +151,8 @@ def _checks(record: Record) -> Iterator[Line]:
     structure = "obeys S" if problem.delays is None else "obeys S and the delays"
     if problem.plant.sparse:
         how = "stability and the bound are proven by a sparse Cholesky factorisation"
+    elif any(plant.dead_time for plant in problem.plants):
+        how = "stability and every goal are measured with the exact dead time"
     else:
         how = f"the closed loop's poles are stable{_words(record)[2]}"
     yield "verified", f"without the solver: K {structure}; {how}"

@@ -22,7 +22,7 @@ from lmisi.problems.problem import Candidate
 from lmisi.search.dynamic import youla_on_request
 from lmisi.systems.convert import to_control
 from lmisi.systems.names import control_labels
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, rational
 from lmisi.verify.evaluation import evaluate
 from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
@@ -127,7 +127,7 @@ class Design:
             return None
         from lmisi.convex.youla.youla import Youla
 
-        return Youla(self._record.problem.plant, K)
+        return Youla(rational(self._record.problem.plant), K)
 
     @property
     def T(self) -> Pattern | None:

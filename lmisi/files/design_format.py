@@ -28,13 +28,14 @@ from lmisi.structures.blocks.element import Element
 from lmisi.structures.blocks.link import Link
 from lmisi.structures.blocks.parameters import Unknown
 from lmisi.structures.structure import Structure
+from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.limit import Limit
-from lmisi.systems.plant import MATRICES, Plant
+from lmisi.systems.plant import MATRICES, Plant, restored
 from lmisi.verify.record import Record
 
 FORMAT, VERSION = "lmisi design", 2
 # These classes and their subclasses are stored by their names and fields.
-STORED_BY_FIELDS = (Goal, Structure, System, Limit, Link, Element, Unknown)
+STORED_BY_FIELDS = (Goal, Structure, System, DeadTime, Limit, Link, Element, Unknown)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +59,7 @@ def encode(record: Record) -> bytes:
         "convention": "u = K y",
         "objective": name_of(problem.objective) or _plain(problem.objective, "objective", arrays),
         "structure": _plain(problem.structure, "", arrays),
-        "plants": [{"sparse": p.sparse, "names": p.names._asdict()} for p in problem.plants],
+        "plants": [_plant(P, f"plant{k}", arrays) for k, P in enumerate(problem.plants)],
         "requirements": _plain(problem.requirements, "requirements", arrays),
         "met": record.verdict.met,
         "method": record.method,
@@ -79,12 +80,18 @@ def encode(record: Record) -> bytes:
     return pack(arrays)
 
 
+def _plant(plant: Plant, name: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    options = {"sparse": plant.sparse, "names": plant.names._asdict()}
+    exact = _plain(plant.dead_time, f"{name}.dead_time", arrays)
+    return options | {"notes": plant.notes, "dead_time": exact, "approximate": plant.approximate}
+
+
 def _arrays(record: Record) -> dict[str, Any]:
     problem, candidate = record.problem, record.candidate
     K = candidate.K if problem.structure.dynamic else candidate.K.D
     items = {"K": K, "lyapunov": candidate.lyapunov, "convex": record.convex_controller}
     for number, plant in enumerate(problem.plants):
-        items |= {f"plant{number}.{part}": getattr(plant, part) for part in (*MATRICES, "dt")}
+        items |= {f"plant{number}.{part}": getattr(plant, part) for part in (*MATRICES, "E", "dt")}
     if candidate.restriction is not None:
         for part in ("T", "R", "Gamma", "T_delays", "R_delays"):
             items[f"restriction.{part}"] = getattr(candidate.restriction, part)
@@ -174,7 +181,10 @@ def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
     plants = []
     for number, options in enumerate(header["plants"]):
         matrices = {part: arrays[f"plant{number}.{part}"] for part in MATRICES}
-        plants.append(Plant(**matrices, dt=arrays[f"plant{number}.dt"].item(), **options))
+        E, dt = arrays.get(f"plant{number}.E"), arrays[f"plant{number}.dt"].item()
+        plant = Plant(**matrices, E=E, dt=dt, sparse=options["sparse"], names=options["names"])
+        exact = _restored(options.get("dead_time"), arrays)
+        plants.append(restored(plant, options.get("notes", ()), exact, options.get("approximate")))
     parts = (_restored(header[key], arrays) for key in ("structure", "objective", "requirements"))
     return as_problem(plants, *parts)
 

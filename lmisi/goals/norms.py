@@ -14,6 +14,7 @@ from lmisi.loops.channel import Channel
 from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.systems.limit import as_band, as_limit
+from lmisi.systems.names import group_members
 from lmisi.systems.plant import Plant
 
 
@@ -127,6 +128,7 @@ def _indices(name: str, chosen: Any, side: str, labels: tuple[str, ...]) -> tupl
             chosen = range(len(labels))[chosen]
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} is not a slice of indices") from error
+    chosen = [member for item in chosen for member in group_members(item, labels)]
     for item in chosen:
         if item not in (labels if isinstance(item, str) else range(len(labels))):
             raise InputError(

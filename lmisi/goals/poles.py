@@ -2,17 +2,20 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lmisi.arguments import Array, as_number
+from lmisi.errors import InputError
 from lmisi.goals.goal import Goal
 from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.peaks import s_plane
 from lmisi.systems.limit import as_band
+from lmisi.systems.plant import Plant
 
 
 class PoleGoal(Goal):
@@ -84,6 +87,14 @@ class Damping(PoleGoal):
     def level(self) -> float:
         return self.zeta
 
+    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
+        """A dead time has endless poles of ever less damping, so it limits the band."""
+        low, high = self.band or (0, math.inf)
+        valid = min((P.dead_time.band() for P in plants if P.dead_time), default=math.inf)
+        if valid <= low:
+            raise InputError(f"{self}: with this dead time, poles are known only up to {valid:.3g}")
+        return self if high <= valid else replace(self, band=(low, float(f"{valid:.3g}")))
+
     def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
         s, slopes = s_plane(poles, dt)
         size, (low, high) = np.abs(s), self.band or (0, math.inf)
@@ -112,6 +123,11 @@ class PoleRadius(PoleGoal):
     @property
     def level(self) -> float:
         return self.r
+
+    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
+        if any(plant.dead_time for plant in plants):
+            raise InputError(f"{self} cannot hold with dead time, whose poles lie at every radius")
+        return self
 
     def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
         return np.abs(poles), np.exp(-1j * np.angle(poles))

@@ -1,7 +1,10 @@
 """Closing the loop u = K y, and the stable loop as the judge measures it."""
 
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +19,18 @@ from lmisi.linalg.scaling import balanced
 from lmisi.linalg.stability import is_stable, poles
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
+from lmisi.loops.delayed import Delayed
 from lmisi.loops.peaks import Sweep, boundary
 from lmisi.systems.convert import as_system, is_system
+from lmisi.systems.dead_time import FIRST_ORDER, MAX_ORDER
 from lmisi.systems.limit import Band, Limit
-from lmisi.systems.plant import Plant, dense_plant, derive
+from lmisi.systems.matrices import split
+from lmisi.systems.plant import Plant, at_order, dense_plant, derive, whole
 
 # A feedthrough this small against the terms that cancel in it is zero but for rounding.
 _CANCELLATION = 1e-11
+# An approximation with more states than this is not doubled again, to keep the judge quick.
+_APPROXIMATION_STATES = 300
 
 
 class IllPosedLoop(SolverFailure):
@@ -72,10 +80,83 @@ class VerifiedLoop:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class DelayedLoop(VerifiedLoop):
+    """A stable loop with exact dead times. Its `system` is a close rational approximation."""
+
+    @cached_property
+    def poles(self) -> Array:
+        """The approximation's poles. They are the true ones in its band, and at the far right."""
+        for plant in _approximations(self.plant):
+            values = poles(closed_loop(plant, self.K).A)
+            if _delayed(plant, self.K).has_same_unstable_poles(0.9999 * values.real.max()):
+                break
+        return values
+
+    def norm(self, kind: str, channel: Channel) -> float:
+        if kind == "hinf":
+            return self.peak(channel, Limit((1.0,)), None)
+        system, exact = self.select(channel), _delayed(self.plant, self.K, channel)
+        value = stable_h2(system)
+        return value if value == math.inf else math.sqrt(value**2 + exact.h2_correction(system))
+
+    def response(self, channel: Channel, frequencies: Array) -> Array:
+        values, exact = super().response(channel, frequencies), self._exact(channel)
+        if (high := frequencies > exact.low).any():
+            values[high] = exact.response(frequencies[high])
+        return values
+
+    @cached_property
+    def _exact(self) -> Callable[[Channel], Delayed]:
+        return cache(partial(_delayed, self.plant, self.K))
+
+    def peak(self, channel: Channel, limit: Limit, band: Band | None) -> float:
+        sweep, smooth = Sweep(poles(self.system.A), 0, limit, band), super().response
+        # Growth without bound is read off the last frequencies, where ripple would mislead.
+        last = sweep.ends[1] / 4 if band is None or band[1] == math.inf else math.inf
+
+        def gains(frequencies: Array) -> Array:
+            values = (smooth if frequencies.min() > last else self.response)(channel, frequencies)
+            return np.linalg.norm(values, 2, axis=(1, 2))
+
+        grid = self._exact(channel).ripple(sweep.grid(per_decade=24))
+        return sweep.supremum(gains, self.select(channel), grid)
+
+
 def verified_loop(plant: Plant, K: System) -> VerifiedLoop | None:
     """Return the loop for the judge, or None unless it is well posed and internally stable."""
-    system = stable_loop(plant, K)
-    return None if system is None else VerifiedLoop(plant, K, system)
+    if not plant.dead_time:
+        system = stable_loop(plant, K)
+        return None if system is None else VerifiedLoop(plant, K, system)
+    with suppress(IllPosedLoop):
+        for closer in _approximations(plant):
+            if (system := stable_loop(closer, K)) is not None:
+                stable = _delayed(closer, K).has_same_unstable_poles()
+                return DelayedLoop(closer, K, system) if stable else None
+    return None
+
+
+def _approximations(plant: Plant) -> Iterator[Plant]:
+    """Yield ever closer approximations of a plant with dead time, as far as they stay small."""
+    order = max(2 * FIRST_ORDER, plant.dead_time.order if plant.dead_time else 0)
+    yield (plant := at_order(plant, order))
+    while order < MAX_ORDER and plant.n < _APPROXIMATION_STATES:
+        yield (plant := at_order(plant, order := 2 * order))
+
+
+def _delayed(plant: Plant, K: System, channel: Channel | None = None) -> Delayed:
+    """Close the controller around a channel of the exact model, and leave the delays open."""
+    assert plant.dead_time
+    m, p, ports = plant.m, plant.p, len(plant.dead_time.times)
+    exact = derive(plant, **split(plant.dead_time.system, plant.nz, plant.nw))
+    exact = exact if channel is None else channel.of(exact, ports)
+    nz, nw = exact.D11.shape
+    ports_first = whole(exact).select(
+        np.r_[:nz, nz + p : nz + p + ports, nz : nz + p],
+        np.r_[:nw, nw + m : nw + m + ports, nw : nw + m],
+    )
+    opened = derive(exact, **split(ports_first, nz + ports, nw + ports))
+    return Delayed(balanced(closed_loop(opened, K)), plant.dead_time)
 
 
 def closed_loop(plant: Plant, K: Any) -> System:

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from lmisi.arguments import Array, as_matrix, shape_text
+from lmisi.arguments import Array, as_count, as_matrix, as_number, shape_text
 from lmisi.errors import InputError
 from lmisi.linalg.realisation import minimal
 from lmisi.linalg.response import response
 from lmisi.linalg.system import System, block_diagonal
+from lmisi.systems import convert
 
 # The order of the first Padé approximation. It holds well beyond the crossover of a usual loop.
 FIRST_ORDER = 4
+# Orders are doubled up to this one, which follows a delay through seven turns of phase.
+MAX_ORDER = 32
 # An approximation "holds" where it misses the delay's response by less than this.
 BAND_ERROR = 1e-3
 # Each step of a discrete dead time is a state, and no design takes more states than this.
@@ -33,6 +36,13 @@ class DeadTime:
     times: tuple[float, ...]
     order: int = FIRST_ORDER
     copied: bool = False
+
+    def fits(self, outputs: int, inputs: int) -> bool:
+        """Whether this is a sound model of a plant with so many outputs and inputs."""
+        system, k = convert.as_system("the dead time's system", self.system, 0), len(self.times)
+        times = [as_number("a dead time", time, above=0) for time in self.times]
+        as_count("the Padé order", self.order, least=1, most=MAX_ORDER)
+        return bool(times) and system.D.shape == (outputs + k, inputs + k)
 
     def band(self, error: float = BAND_ERROR) -> float:
         """Return the frequency up to which every approximation is within `error`.

@@ -36,6 +36,12 @@ def _labels(key: str, given: Any, size: int) -> tuple[str, ...]:
     return tuple(map(str, labels))
 
 
+def group_members(name: Any, labels: Sequence[str]) -> list[Any]:
+    """Return the signals e[0], e[1], ... for the name "e". Anything else stands for itself."""
+    group = isinstance(name, str) and name not in labels
+    return [label for label in labels if group and label.startswith(f"{name}[")] or [name]
+
+
 def signal_labels(value: Any, side: str, defaults: bool = False) -> list[str] | None:
     """Return a python-control system's "input" or "output" labels, one for each signal.
 

@@ -338,6 +338,16 @@ def derive(plant: Plant, **changes: Any) -> Plant:
     return derived
 
 
+def restored(plant: Plant, notes: Any, dead_time: Any, approximate: Any) -> Plant:
+    """Give a plant that was read from a file what else it carried, after checking that it fits."""
+    if dead_time is not None:
+        inputs, outputs = plant.nw + plant.m, plant.nz + plant.p
+        if not (isinstance(dead_time, DeadTime) and dead_time.fits(outputs, inputs)):
+            raise InputError("the dead time does not fit the plant")
+    notes, approximate = tuple(map(str, notes)), bool(approximate) or None
+    return derive(plant, notes=notes, dead_time=dead_time, approximate=approximate)
+
+
 def is_exact(plant: Plant) -> bool:
     """Whether the matrices are the user's plant, so that what they prove holds for it."""
     return not (plant.approximate or plant.dead_time)

@@ -13,6 +13,7 @@ from lmisi.linalg.system import System
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.systems.plant import is_exact
 from lmisi.verify import bounds
 from lmisi.verify.evaluation import check_order, evaluate
 from lmisi.verify.judge import Verdict
@@ -75,7 +76,7 @@ class Record:
         return copy
 
     def _floor_within(self, budget: Budget) -> bounds.LowerBound | None:
-        if self.problem.only_stability:
+        if self.problem.only_stability or not all(map(is_exact, self.problem.plants)):
             return None
         check_order("the plant", self.problem.plant.n)
         with guarded(self.problem.plant.n):

@@ -91,7 +91,7 @@ def test_planted_modes_go_and_the_transfer_matrix_stays(seed):
     np.testing.assert_allclose(response(reduced, 0.3j), response(plant, 0.3j), rtol=1e-6)
 
 
-def test_a_mode_that_stays_in_the_cost_is_moved_with_a_warning_and_proves_nothing():
+def test_a_mode_that_stays_in_the_cost_is_moved_with_a_warning():
     plant = lmisi.Plant.from_lqg(two_machines().A, np.eye(4)[:, 2:], np.eye(4)[2:], 1, 1, 1, 1)
     with pytest.warns(UserWarning, match="out of the cost"):
         moved = plant.without_hidden_modes()
@@ -103,7 +103,7 @@ def test_an_integrating_weight_is_moved_and_gives_the_reference_cost():
     plant = lmisi.Plant(-1, 0, 1, [-1, 0], C2=-1, D11=[1, 0], D12=[0, 1], D21=1)
     weighted = plant.weighted(z=[control.tf([0.5, 1], [1, 0]), 0.1])
     assert "Moved a mode at 0" in weighted.notes[0]
-    cost = lmisi.design_dynamic(weighted, None, "hinf").cost
-    assert cost == pytest.approx(0.53498, rel=2e-3)
+    design = lmisi.design_dynamic(weighted, None, "hinf")
+    assert design.cost == pytest.approx(0.53498, rel=2e-3) and design.lower_bound is None
     with pytest.warns(UserWarning, match="out of the cost"):
         plant.replace(B2=0).weighted(z=[control.tf(1, [1, 0]), 1])

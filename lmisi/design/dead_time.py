@@ -1,0 +1,111 @@
+"""Design for plants with dead time: search on an approximation, and verify exactly."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from lmisi.budget import Budget, Step
+from lmisi.design.result import Design, record_of
+from lmisi.errors import Infeasible, SolverFailure, TimeLimit
+from lmisi.numerics import guarded
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.search.options import Options
+from lmisi.search.stages import GIVEN
+from lmisi.systems.dead_time import MAX_ORDER
+from lmisi.systems.plant import at_order, rational
+from lmisi.verify.judge import judge
+from lmisi.verify.record import Record
+
+# The exact check agrees if it finds a cost within this share of the approximate one.
+AGREEMENT = 1e-3
+# A design that misses the exact check by less than this share is only refined, not sought anew.
+_NEAR = 0.05
+
+# It searches a problem, and with the flag set only refines the start.
+Solve = Callable[[Problem, Options, Budget, bool], Design]
+
+
+def solve_with_dead_time(
+    solve: Solve, problem: Problem, options: Options, budget: Budget
+) -> Design:
+    """Double the order of the Padé approximations until the exact check agrees with the search."""
+    best, near = _given(problem, options), False
+    order = max(plant.dead_time.order for plant in problem.plants if plant.dead_time)
+    steps: tuple[Step, ...] = ()
+    while True:
+        design: Design | None
+        failure: Any = None
+        try:
+            design = solve(_approximate(problem), options, budget, near)
+        except (Infeasible, TimeLimit, KeyboardInterrupt) as error:
+            design, failure = getattr(error, "best", None), error
+        if design is None:
+            break
+        found = record_of(design)
+        steps += found.candidate.steps
+        origin = best.candidate.origin if best and near else found.candidate.origin
+        exact = _exactly(problem, found, replace(found.candidate, steps=steps, origin=origin))
+        best = min(filter(None, (exact, best)), key=_rank, default=None)
+        agrees = (
+            exact and exact.verdict.met >= found.verdict.met and _error(exact, found) < AGREEMENT
+        )
+        if agrees or budget.expired or order >= MAX_ORDER or isinstance(failure, KeyboardInterrupt):
+            break
+        order, near = 2 * order, False
+        problem = replace(problem, plants=tuple(at_order(P, order) for P in problem.plants))
+        if exact and options.refine:
+            # Blocks start from their tuned values, which the structure now holds.
+            problem = replace(problem, structure=exact.problem.structure)
+            options = replace(options, start=None if exact.candidate.values else exact.candidate.K)
+            near = max(exact.verdict.shortfall, _error(exact, found)) < _NEAR
+    if best and best.verdict.met and not isinstance(failure, KeyboardInterrupt):
+        return Design(best)
+    failure = failure or _disagreement(best, order, budget)
+    failure.best = best and Design(best)
+    raise failure
+
+
+def _approximate(problem: Problem) -> Problem:
+    return replace(problem, plants=tuple(map(rational, problem.plants)))
+
+
+def _given(problem: Problem, options: Options) -> Record | None:
+    """Judge the user's start exactly, so that no result can be worse."""
+    with suppress(SolverFailure), guarded(problem.plant.n):
+        if options.start is not None:
+            candidate = Candidate(options.start, GIVEN)
+            return Record(problem, candidate, judge(problem, candidate), options.method)
+    return None
+
+
+def _exactly(problem: Problem, found: Record, candidate: Candidate) -> Record | None:
+    """Judge a controller with the exact delays. What the approximation proved of it is dropped."""
+    problem = replace(found.problem, plants=problem.plants)
+    candidate = replace(candidate, bound=None, lyapunov=None, polytope=False, exact=False)
+    with suppress(SolverFailure), guarded(problem.plant.n):
+        return replace(
+            found, problem=problem, candidate=candidate, verdict=judge(problem, candidate)
+        )
+    return None
+
+
+def _rank(record: Record) -> tuple[float, float]:
+    return record.verdict.shortfall, record.cost
+
+
+def _error(exact: Record, found: Record) -> float:
+    return abs(exact.cost - found.cost) / (abs(exact.cost) or 1.0)
+
+
+def _disagreement(best: Record | None, order: int, budget: Budget) -> Infeasible | TimeLimit:
+    fault = "is not stable" if best is None else f"misses {best.verdict.missed[0]}"
+    text = (
+        f"with the exact dead time, the design for the Padé approximation of order {order} {fault}"
+    )
+    if budget.expired:
+        return TimeLimit(f"time ran out while, {text}; raise time_limit")
+    return Infeasible(
+        f"{text}. That does not prove that no controller exists: make the loop roll off, with a "
+        "weight or a LoopBound on the control effort at high frequencies"
+    )
