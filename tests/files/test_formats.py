@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lmisi
 from lmisi.files.access import write_atomically
+from lmisi.files.contents import sparse_array_option
 from lmisi.files.formats.readers import read_contents
 from lmisi.files.matrices import read_pattern
 from tests.files.samples import (
@@ -158,7 +159,7 @@ def test_scipy_is_asked_for_sparse_arrays(tmp_path, monkeypatch):
     def loadmat(file, *, spmatrix=None, original=scipy.io.loadmat, **options):
         if spmatrix is None:
             warnings.warn("the default of spmatrix is changing", DeprecationWarning, stacklevel=2)
-        return original(file, **options)
+        return original(file, **options | sparse_array_option(original))
 
     monkeypatch.setattr("scipy.io.matlab.loadmat", loadmat)
     check_whole(lmisi.load(write_mat(tmp_path, WHOLE | {"A": sp.csc_array(A)})))

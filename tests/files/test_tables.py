@@ -137,3 +137,9 @@ def test_only_the_files_that_are_used_need_be_matrices(tmp_path):
 def test_titles_above_any_number_of_columns(tmp_path, title, text):
     plant = lmisi.load(folder_of(tmp_path, A=f"{title}\n0,1\n0,0", B=f"{title}\n{text}")).plant
     assert_array_equal(plant.B2, np.loadtxt(text.split(), delimiter=",", ndmin=2))
+
+
+def test_a_first_order_plant_with_decimal_commas(tmp_path):
+    with pytest.warns(UserWarning, match="one column with decimal commas"):
+        plant = lmisi.load(folder_of(tmp_path, A="-0,4178", B="0,25")).plant
+    assert (plant.A.item(), plant.B2.item()) == (-0.4178, 0.25)

@@ -100,6 +100,9 @@ def add_sheets(sheets: dict[str, Sheet], contents: Contents) -> None:
     usual_mark = next(iter(marks)) if len(marks) == 1 else None
     semicolons = [sheet for sheet in sheets.values() if sheet.delimiter == ";"]
     commas = "," in marks or (bool(semicolons) and all(sheet.mark != "." for sheet in semicolons))
+    # A single row in A must be a single number.
+    scalars = (sheet for name, sheet in sheets.items() if name.lower() == "a" and "." not in marks)
+    commas |= any(len(sheet.body) == 1 and sheet.as_one_column() for sheet in scalars)
     columns = {name: sheet.as_one_column() if commas else None for name, sheet in sheets.items()}
     mixed = any(sheet.delimiter == "," and not columns[name] for name, sheet in sheets.items())
     tables = {}
@@ -111,10 +114,7 @@ def add_sheets(sheets: dict[str, Sheet], contents: Contents) -> None:
             contents.add(name, Unreadable(f"cannot be read from {sheet.source}: {error}"))
             continue
         if column and (mixed or "," not in marks):
-            doubt = (
-                f"{sheet.source} is read as one column with decimal commas, "
-                "since other files separate their cells by semicolons"
-            )
+            doubt = f"{sheet.source} is read as one column with decimal commas"
             tables[name] = replace(table, doubts=(*table.doubts, doubt))
     A = next((table for name, table in tables.items() if name.lower() == "a"), None)
     for name, table in tables.items():
@@ -162,7 +162,7 @@ def _is_numbered_header(body: Lines) -> bool:
         return False
     if corner:
         named = INDEX_WORDS.fullmatch(plain(corner)) or plain(corner) in SIGNAL_WORDS
-        return is_label(corner) and len(header) > 1 and bool(named or set(margin) == set(header))
+        return is_label(corner) and bool(named or (len(header) > 1 and set(margin) == set(header)))
     return all(map(is_label, margin)) or _are_numbers(margin)
 
 
