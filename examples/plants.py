@@ -71,3 +71,9 @@ def five_channel(discrete: bool = False) -> Example:
         dt=1 if discrete else 0,
     )
     return plant, pattern("10000 11000 01100 01110 01111")
+
+
+def lattice(side: int, sparse: bool = False) -> Example:
+    """The chain in two dimensions: a square grid of undamped masses."""
+    graph = sp.kronsum(_path(side), _path(side))
+    return _network(graph, np.array([[0, 1], [-4, 0]]), np.array([[0, 0], [1, 0]]), sparse)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from lmisi.design.result import Design
 from lmisi.errors import Error, Infeasible, SolverFailure, TimeLimit
 from lmisi.linalg.h2 import IllConditioned
+from lmisi.problems.sparse import sparse_hint, why_not_probed
 from lmisi.search.stages import Search
 from lmisi.verify.certificate import lyapunov_matrix
 from lmisi.verify.judge import BOUND_TOLERANCE
@@ -41,16 +42,16 @@ def best_design(search: Search, note: str | None = None) -> Design | None:
         candidate = replace(convex.candidate, K=candidate.K, lyapunov=None, polytope=False)
         candidate = replace(candidate, notes=(*notes, *best.candidate.notes))
         bound = convex.verdict.bound
-        holds = bound is not None and best.cost <= bound * (1 + BOUND_TOLERANCE)
+        holds = bound is not None and best.cost <= max(convex.cost, bound * (1 + BOUND_TOLERANCE))
         verdict = replace(verdict, bound=bound if holds else None)
     if not (problem.structure.dynamic or problem.plant.sparse) and candidate.lyapunov is None:
         guess = None if convex is None else convex.candidate.lyapunov
         candidate = replace(
             candidate, lyapunov=lyapunov_matrix(problem.plants, candidate.K.D, guess)
         )
-    notes = (*candidate.notes, *([note] if note else []))
-    if options.refine and not search.refines and not problem.only_stability:
-        notes += ("The gain is not refined, since descent needs dense matrices.",)
+    notes = (*candidate.notes, *filter(None, [note, sparse_hint(problem)]))
+    if problem.plant.sparse and options.refine and (obstacle := why_not_probed(problem)):
+        notes += (f"The gain is not refined, since {obstacle}.",) * (not problem.only_stability)
     steps = tuple(search.steps)
     candidate = replace(
         candidate, origin=search.winner, bound=verdict.bound, steps=steps, notes=notes
@@ -100,7 +101,7 @@ def _ideas(search: Search) -> list[str]:
     problem, options, dense = search.problem, search.options, not search.problem.plant.sparse
     ideas = {
         'method="auto"': options.method != "auto",
-        "refine=True": dense and not options.refine,
+        "refine=True": not options.refine,
         "another seed": search.restarts and search.idle < _FUTILE_UNSTABLE_RESTARTS,
         "a start of your own": search.refines and search.best is None and options.start is None,
         "design_dynamic": dense and not problem.structure.dynamic,

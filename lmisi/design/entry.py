@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from lmisi.arguments import as_count
-from lmisi.budget import Budget
+from lmisi.budget import Budget, logger
 from lmisi.design.conclusion import best_design, conclude
 from lmisi.design.dead_time import solve_with_dead_time
 from lmisi.design.progress import timed
@@ -13,6 +13,7 @@ from lmisi.errors import Infeasible, InputError, TimeLimit
 from lmisi.numerics import guarded
 from lmisi.problems.posing import pose
 from lmisi.problems.problem import Problem
+from lmisi.problems.sparse import sparse_hint
 from lmisi.search import stages_of
 from lmisi.search.options import Options, as_options
 from lmisi.search.stages import GIVEN, POLISH, Search
@@ -152,6 +153,8 @@ def solve(problem: Problem, options: Options, budget: Budget) -> Design:
 def _search(problem: Problem, options: Options, budget: Budget, near: bool = False) -> Design:
     states = max(plant.n for plant in problem.plants)
     quick = options.method != "auto" and states <= UNSCREENED_STATES and not problem.requirements
+    if hint := sparse_hint(problem):
+        logger.warning("%s", hint)
     search = Search(problem, options, _less_verification(problem, budget))
     with guarded(states):
         try:

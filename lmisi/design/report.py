@@ -13,6 +13,7 @@ from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.structure import counted
 from lmisi.verify.extremes import warnings
 from lmisi.verify.record import Record
+from lmisi.verify.sparse.stability import CHANCE_OF_ERROR
 
 # For each named objective: its word in the title, its cost, and how the judge finds that.
 _NAMED = {
@@ -21,6 +22,7 @@ _NAMED = {
     "stabilize": ("stabilising ", "spectral {extent}", ""),
     None: ("", "ratio to a limit, where 1 means just met", "; each goal is measured on the loop"),
 }
+_ESTIMATED = "estimated from probes, with its standard error"
 _MOST_NAMES = 6
 # A design is called optimal up to the first gap. Past the second, a bound for other controllers
 # says more about them than about the design.
@@ -89,6 +91,11 @@ def _figures(record: Record) -> Iterator[Line]:
         # A radius just under 1 must not be rounded to 1.
         digits = 6 if not 0.9999 < cost < 1 else min(17, 4 - int(math.log10(1 - cost)))
         yield "cost", f"{cost:.{digits}g} (the closed loop's {worst}{meaning})"
+    if (found := record.estimate) is not None:
+        yield "cost", f"{found.cost:.6g} ± {found.cost_error:.1g} (H2 norm, {_ESTIMATED})"
+        if found.gap is not None:
+            excess = f"{found.gap:.3%} ± {100 * (found.gap_error or 0):.1g}%"
+            yield "gap", f"{excess} above the centralised optimum ({_ESTIMATED})"
     if bound is not None:
         yield "bound", f"{bound:.6g} (verified upper bound, from the convex step)"
     if problem.only_stability or cost is None:
@@ -149,7 +156,14 @@ def _warnings(record: Record) -> Iterator[str]:
 def _checks(record: Record) -> Iterator[Line]:
     problem, candidate = record.problem, record.candidate
     structure = "obeys S" if problem.delays is None else "obeys S and the delays"
-    if problem.plant.sparse:
+    if problem.plant.sparse and candidate.lyapunov is None:
+        how = (
+            "random probes of every state die out, which shows stability with a chance of error "
+            f"below {CHANCE_OF_ERROR:.0e}"
+        )
+        if record.verdict.bound is not None:
+            how += "; the bound was proven for the convex step's gain, which costs more in probes"
+    elif problem.plant.sparse:
         how = "stability and the bound are proven by a sparse Cholesky factorisation"
     elif any(plant.dead_time for plant in problem.plants):
         how = "stability and every goal are measured with the exact dead time"

@@ -26,6 +26,7 @@ from lmisi.systems.plant import Plant, rational
 from lmisi.verify.evaluation import evaluate
 from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
+from lmisi.verify.sparse.estimate import Estimate
 
 # A report waits so many seconds for the estimate of the QI superset, which proves nothing.
 _PATIENCE = 2.0
@@ -87,6 +88,11 @@ class Design:
     def gap(self) -> float | None:
         """cost / lower_bound − 1: the most that any other controller could gain."""
         return self._record.gap
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """Sparse H2 designs: `cost` and `gap` from probes, with `cost_error` and `gap_error`."""
+        return self._record.estimate
 
     @cached_property
     def qi_estimate(self) -> float | None:
@@ -162,7 +168,7 @@ class Design:
     @property
     def lyapunov(self) -> Any:
         """Static: a matrix P for which xᵀPx decreases under K, on every plant."""
-        return self._record.candidate.lyapunov
+        return self._record.lyapunov
 
     def closed_loop(self, index: int | None = None) -> Any:
         """Return the control.StateSpace from w to z: of plant `index`, or of the costliest."""

@@ -15,6 +15,7 @@ from lmisi.numerics import guarded
 from lmisi.problems.posing import as_problem
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.search.options import Options, as_options
+from lmisi.structures.blocks.sparse import SparseBlocks
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.blocks.table import start_values
 from lmisi.systems.plant import Plant
@@ -58,7 +59,9 @@ def tune(
     """
     with timed(time_limit, progress) as budget:
         with guarded(0):
-            problem = as_problem(plant, Blocks(S, controller, delays=delays), objective, require)
+            first = plant[0] if isinstance(plant, list | tuple) and plant else plant
+            kind = SparseBlocks if getattr(first, "sparse", False) else Blocks
+            problem = as_problem(plant, kind(S, controller, delays=delays), objective, require)
         problem, start = _with_start(problem, start)
         options = as_options(problem, seed=seed, start=start)
         design = solve(problem, options, budget)

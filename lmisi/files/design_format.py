@@ -66,6 +66,7 @@ def encode(record: Record) -> bytes:
         "origin": candidate.origin,
         "cost": record.verdict.cost,
         "bound": record.verdict.bound,
+        "estimate": record.estimate and vars(record.estimate),
         "polytope": bool(candidate.polytope),
         "exact": bool(candidate.exact),
         "convergence": candidate.convergence,

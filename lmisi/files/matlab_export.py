@@ -30,7 +30,9 @@ def export(record: Record) -> bytes:
     }
     variables |= {"Ts": float(UNSPECIFIED if plant.dt is True else plant.dt)}
     variables |= {name: float(x) for name, x in record.figures().items() if x is not None}
-    variables |= {"lyapunov": record.candidate.lyapunov, "delays": problem.delays}
+    # Without a convex step, a sparse design's Lyapunov matrix could take minutes to find.
+    lyapunov = record.lyapunov if record.candidate.restriction else record.candidate.lyapunov
+    variables |= {"lyapunov": lyapunov, "delays": problem.delays}
     for name, pattern in zip(("S", "T_pattern", "R_pattern"), record.patterns, strict=True):
         # R may have rows of ones, which a large sparse design never spells out.
         if pattern is not None and not (plant.sparse and name == "R_pattern"):

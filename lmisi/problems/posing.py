@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from lmisi.errors import InputError
-from lmisi.goals.objectives import as_goals, as_objective, name_of
+from lmisi.goals.objectives import as_goals, as_objective
 from lmisi.problems.feedthrough import check_finite_h2
 from lmisi.problems.problem import Problem
+from lmisi.problems.sparse import check_sparse
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
 from lmisi.structures.structure import Structure
@@ -28,11 +28,8 @@ def as_problem(plant: Any, structure: Structure, objective: Any, require: Any = 
     goals = as_objective(objective, plants, structure.dynamic)
     structure = structure.resolved(plants)
     requirements = as_goals("require", require, plants, structure.dynamic)
-    for goal in (*(() if name_of(goals) else goals), *requirements) if plants[0].sparse else ():
-        name = "require" if goal in requirements else "objective"
-        raise InputError(f"{name}: {goal} is not supported with sparse=True")
-    if any(plant.E is not None for plant in plants):
-        raise InputError("E is not supported with sparse=True; use plant.replace(sparse=False)")
     problem = Problem(plants, structure, goals, requirements, box, family)
+    if problem.plant.sparse:
+        check_sparse(problem)
     check_finite_h2(problem)
     return problem

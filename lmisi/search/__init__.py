@@ -1,6 +1,6 @@
 """The search for a controller: short lists of stages, and the one loop that runs them."""
 
-from lmisi.search import blocks, dynamic, static
+from lmisi.search import blocks, dynamic, sparse, static
 from lmisi.search.stages import JUDGE_START, POLISH, REFINE_START, RESTARTS, Search, Stage
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.dynamic import Dynamic
@@ -12,5 +12,6 @@ _STAGES = {StaticGain: static.stages, Dynamic: dynamic.stages, Blocks: blocks.st
 
 def stages_of(search: Search) -> tuple[Stage, ...]:
     """Return the stages that suit a problem's structure and the user's options."""
-    choose = _STAGES.get(type(search.problem.structure))
+    problem = search.problem
+    choose = sparse.stages if problem.plant.sparse else _STAGES.get(type(problem.structure))
     return (JUDGE_START, *(choose(search) if choose else (REFINE_START, RESTARTS, POLISH)))

@@ -41,8 +41,9 @@ class Judged(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """The cost, or its bound where only that is known."""
-        return (self.verdict.bound if self.verdict.cost is None else self.verdict.cost) or 0.0
+        """The cost, or else what is known of it."""
+        known = self.verdict.cost, self.verdict.rough_cost, self.verdict.bound, 0.0
+        return next(each for each in known if each is not None)
 
     def beats(self, other: "Judged | None", by: float = 0.0) -> bool:
         """Whether this is better by a share `by`: in its miss of a requirement, or else in cost."""
@@ -171,6 +172,6 @@ class History:
 
 
 def _success(verdict: Verdict) -> str:
-    figures = {"cost": verdict.cost, "bound": verdict.bound}
+    figures = {"cost": verdict.cost, "cost about": verdict.rough_cost, "bound": verdict.bound}
     parts = [f"{name} {value:.7g}" for name, value in figures.items() if value is not None]
     return ", ".join([*parts, *(f"misses {margin}" for margin in verdict.missed)]) or "stable"

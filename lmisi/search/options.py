@@ -12,6 +12,7 @@ from lmisi.loops.closing import as_controller
 from lmisi.numerics import guarded
 from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.problems.problem import Problem
+from lmisi.problems.sparse import require_probes
 from lmisi.systems.convert import as_system, is_system
 
 _STATIC_METHODS = ("auto", "si", "diagonal", "slack")
@@ -65,7 +66,7 @@ def as_options(
 
 def _as_start(start: Any, problem: Problem) -> System:
     if problem.plant.sparse:
-        raise InputError("start is not supported with sparse=True")
+        require_probes("start", problem)
     K = as_controller("start", start, problem.plant)
     if K.order and not problem.structure.dynamic:
         raise InputError(f"start has {K.order} states, but the gain is static; use design_dynamic")

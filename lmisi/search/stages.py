@@ -56,7 +56,7 @@ class Search(History):
 
     @property
     def refines(self) -> bool:
-        return self.options.refine and not self.problem.plant.sparse
+        return self.options.refine
 
     @cached_property
     def tuner(self) -> MultiStart:

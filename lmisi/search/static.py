@@ -42,8 +42,6 @@ def stages(search: Search) -> tuple[Stage, ...]:
     problem, method = search.problem, search.options.method
     if method != "auto":
         return REFINE_START, Stage(NAMES[method], partial(_convex, method=method))
-    if problem.plant.sparse:
-        return _SPARSE
     if len(cuts(problem)) > 1 and search.options.restriction is None:
         return (Stage("each cut", _each_cut),)
     # Under sensor noise an H2 norm often leaves only one gain, which any descent projects on.
@@ -83,7 +81,7 @@ def _si_is_pointless(search: Search) -> bool:
 
 def _lqr(search: Search) -> Array | None:
     plant = search.problem.plant
-    return lqr_on_measurements(plant) if not plant.sparse and search.affords(20) else None
+    return lqr_on_measurements(plant) if search.affords(20) else None
 
 
 def _truncated_lqr(search: Search, origin: str = "truncated LQR") -> None:
@@ -111,14 +109,13 @@ def _other_restrictions(search: Search) -> None:
         if spent + seconds <= min(allowed, spent + search.budget.remaining / 2):
             spent += max(seconds, 0.05)
             solved = _convex(search, method, share=0.6, restriction=restriction, name=name)
-            if (solved and (search.refines or search.problem.plant.sparse)) or search.finished:
+            if (solved and search.refines) or search.finished:
                 return
 
 
 def _alternatives(search: Search) -> Iterator[tuple[str, Restriction, str]]:
     S = search.problem.S
-    if not search.problem.plant.sparse:
-        yield "slack", restrict(S), NAMES["slack"]
+    yield "slack", restrict(S), NAMES["slack"]
     lqr = _lqr(search)
     for T in islice(coarser_patterns(S, None if lqr is None else np.abs(lqr)), 8):
         if search.budget.expired:
@@ -155,8 +152,4 @@ _AUTO = (
     RESTARTS,
     POLISH,
     CUT_GAIN,
-)
-_SPARSE = (
-    Stage(NAMES["si"], _convex),
-    Stage("other restrictions", _other_restrictions, (_NO_CHOICE, Skip(lambda s: s.found))),
 )

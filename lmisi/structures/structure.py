@@ -15,6 +15,7 @@ from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
 from lmisi.loops.scales import Scales
 from lmisi.patterns.pattern import Pattern, as_pattern
+from lmisi.structures.sparse import SparseGains
 from lmisi.systems.plant import Plant
 
 # A dynamic controller's forbidden entries may be this large, against its largest entry.
@@ -99,6 +100,10 @@ class Structure(ABC):
     def fixed_at(self, values: tuple[float, ...]) -> Self:
         """Return the structure with these values for its named parameters, as a result keeps it."""
         return self
+
+    def sparse_gains(self) -> SparseGains:
+        """Return the parameters that tuning may change on a sparse plant."""
+        return SparseGains.free(self.S.tocsr())
 
     def violation(self, K: System) -> str | None:
         """Say how a controller is not of this kind, or return None. The judge relies on this."""

@@ -15,7 +15,7 @@ from lmisi.goals import Margin
 from lmisi.linalg.system import System
 from lmisi.loops.closing import VerifiedLoop, verified_loop
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.verify.certificate import certify
+from lmisi.verify.sparse.verdict import measure_sparse
 
 # A claimed bound is kept if the true cost exceeds it by no more than this share.
 BOUND_TOLERANCE = 1e-4
@@ -30,13 +30,15 @@ class Verdict:
     """What was verified of a controller that has the structure and stabilises every plant.
 
     `margins` belong to the requirements, and `reached` to the goals of the objective. `cost` is
-    None only for a sparse plant, and `bound` is None where no claim held.
+    None only for a sparse plant, whose `rough_cost` comes from a few probes and serves to compare
+    candidates. `bound` is None where no claim held.
     """
 
     cost: float | None
     bound: float | None
     margins: tuple[Margin, ...] = ()
     reached: tuple[Margin, ...] = ()
+    rough_cost: float | None = None
 
     @property
     def missed(self) -> list[Margin]:
@@ -66,7 +68,8 @@ def judge(problem: Problem, candidate: Candidate) -> Verdict:
     if fault := problem.structure.fixed_at(candidate.values).violation(K):
         raise Rejected(fault)
     if problem.plant.sparse:
-        return Verdict(None, certify(problem, candidate))
+        bound, margins, rough_cost = measure_sparse(problem, candidate)
+        return Verdict(None, bound, margins, rough_cost=rough_cost)
     known = _MEASURED.setdefault(K, {})
     question = problem.plants, problem.objective, problem.requirements
     if question not in known:

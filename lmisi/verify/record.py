@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from lmisi.arguments import frozen
 from lmisi.budget import Budget, logger
 from lmisi.errors import Error
 from lmisi.goals.objectives import name_of
@@ -17,6 +18,8 @@ from lmisi.systems.plant import is_exact
 from lmisi.verify import bounds
 from lmisi.verify.evaluation import check_order, evaluate
 from lmisi.verify.judge import Verdict
+from lmisi.verify.sparse.estimate import Estimate, estimate
+from lmisi.verify.sparse.lyapunov import sparse_lyapunov
 
 
 def proven_bound(problem: Problem, budget: Budget, tight: bool = True) -> bounds.LowerBound | None:
@@ -96,6 +99,24 @@ class Record:
     def gap(self) -> float | None:
         return self.cost / self.lower_bound - 1 if self.lower_bound else None
 
+    @cached_property
+    def estimate(self) -> Estimate | None:
+        """The H2 cost and the gap of a sparse design, from probes."""
+        if self.verdict.rough_cost is None:
+            return None
+        with guarded(self.problem.plant.n):
+            return estimate(self.problem.plants, self.candidate.K.D)
+
+    @cached_property
+    def lyapunov(self) -> Any:
+        """A P for which xᵀPx decreases. That of a refined sparse gain is found only now."""
+        problem, known = self.problem, self.candidate.lyapunov
+        if known is not None or not problem.plant.sparse:
+            return known
+        with guarded(problem.plant.n):
+            found = sparse_lyapunov(problem.plants, self.candidate.K.D)
+        return None if found is None else frozen(found)
+
     def figures(self) -> dict[str, Any]:
         """Return the costs and the size, as a study's rows and the command line give them."""
         costs = {"cost": self.verdict.cost, "bound": self.verdict.bound}
@@ -103,6 +124,8 @@ class Record:
         if self.verdict.cost is not None:  # Otherwise they would take dense work.
             with suppress(Error):  # A verified design stands without its lower bound.
                 costs |= {"lower_bound": self.in_time.lower_bound, "gap": self.in_time.gap}
+        if self.estimate is not None:
+            costs |= {f"estimate_{name}": x for name, x in vars(self.estimate).items()}
         values: dict[str, Any] = {name: x if x is None else float(x) for name, x in costs.items()}
         values["links"] = self.problem.S.nnz
         if self.problem.structure.dynamic:

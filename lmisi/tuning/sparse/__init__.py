@@ -1,0 +1,1 @@
+"""Descent on the H2 cost of sparse plants, from responses to random probes."""

@@ -1,0 +1,1 @@
+"""Verification of sparse loops, by probes that are the judge's own."""
