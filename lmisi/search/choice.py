@@ -17,8 +17,8 @@ from lmisi.verify.extremes import EXTREME, extremes
 _DEAR = 10
 # A smooth cost gives up no more than this share for a lower order, since it can be met closely.
 _TIE = 1e-6
-# A gain is cut by `_DEAR` so many times at most.
-_MOST_CUTS = 6
+# A gain above this multiple of the plant's own is cut by `_DEAR`, so many times at most.
+_HIGH, _MOST_CUTS = 100, 6
 
 
 def _ceiling(search: Search, best: Judged) -> float:
@@ -62,7 +62,7 @@ def _cut_gain(search: Search) -> None:
     chosen, ceiling = best, None
     for _ in range(_MOST_CUTS):
         K = chosen.candidate.K
-        if search.budget.expired or extremes(problem.plant, K).size <= EXTREME / _DEAR:
+        if search.budget.expired or extremes(problem.plant, K).size <= _HIGH:
             break
         ceiling = ceiling or _ceiling(search, best)
         bound = GainBound(np.linalg.norm(K.D, 2) / _DEAR)

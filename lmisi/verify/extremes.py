@@ -16,11 +16,11 @@ from lmisi.loops.scales import balanced_states, scales_of
 from lmisi.systems.plant import Plant
 
 # A gain or a speed is extreme at this multiple of the plant's own.
-EXTREME = 1e3
+EXTREME = 300
 # A closed-loop mode is extremely slow at this share of the plant's slowest.
 _SLOW = 1e-4
-# A pole this much slower than the fastest stands for an integrator.
-_INTEGRATOR = 1e-9
+# A pole this much slower than the fastest is an integrator but for rounding.
+_INTEGRATOR = 1e-13
 
 
 class Extremes(NamedTuple):
