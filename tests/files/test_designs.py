@@ -80,7 +80,8 @@ def test_everything_survives(tmp_path, kind):
 def test_the_format_knows_every_field():
     """A new field must be stored too, in a new version of the format."""
     known = {
-        Record: "problem candidate verdict method convex_controller",
+        # The last two belong to one call's time limit, and so are not stored.
+        Record: "problem candidate verdict method convex_controller known_floor allowance",
         Problem: "plants structure objective requirements box family",
         Candidate: "K origin bound restriction lyapunov polytope exact convergence notes steps",
         Restriction: "T R Gamma T_delays R_delays",
