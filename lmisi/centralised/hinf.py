@@ -126,7 +126,7 @@ def _bisect(
     # A floor is usually a tight bound, so the steps away from it start small.
     step = 1 + 0.9 * TOLERANCE if floor else 10.0
     for _ in range(_MOST_LEVELS):
-        if high <= low * (1 + TOLERANCE) or not time_to_solve(states, budget):
+        if high <= low * (1 + TOLERANCE) or not time_to_solve(states, budget, solves=3):
             break
         if low and best:
             level = math.sqrt(low * high)

@@ -54,7 +54,7 @@ def optima(
     direct = cancelling_gain(P) * (norm == "h2" and not P.discrete)
     P = with_feedback(P, direct)
     for weight in _WEIGHTS:
-        if not time_to_solve(P.n, budget):
+        if not time_to_solve(P.n, budget, solves=4):
             return
         found, level = [], 0.0
         with suppress(np.linalg.LinAlgError):

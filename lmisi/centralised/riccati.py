@@ -19,6 +19,8 @@ EPS = np.finfo(float).eps
 NEWTON_STEPS = 8
 # Above so many states a Riccati solve takes seconds, and fewer variants of a problem are tried.
 LARGE = 200
+# One solve takes about this long for each cube of the number of states, on one core.
+_SECONDS_PER_CUBE = 2e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +35,9 @@ class Storage:
     slack: Array
 
 
-def time_to_solve(states: int, budget: Budget) -> bool:
-    """Whether a Riccati solve, which cannot be interrupted, is likely to end within the budget."""
-    return budget.remaining > 1.2e-8 * states**3
+def time_to_solve(states: int, budget: Budget, solves: int = 1) -> bool:
+    """Whether so many Riccati solves, which cannot be interrupted, are likely to end in time."""
+    return budget.remaining > solves * _SECONDS_PER_CUBE * states**3
 
 
 def storage(plant: Plant) -> Storage | None:

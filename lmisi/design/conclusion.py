@@ -15,6 +15,8 @@ from lmisi.verify.record import Record
 _FUTILE_RESTARTS = 3
 # Without any stabilising controller there is no gain to go by, so it takes more.
 _FUTILE_UNSTABLE_RESTARTS = 12
+# The seconds that a report may spend on its lower bound when the time limit has been used up.
+_REPORTING = 0.5
 
 
 def conclude(search: Search) -> Design:
@@ -57,7 +59,8 @@ def best_design(search: Search, note: str | None = None) -> Design | None:
         candidate, origin=search.winner, bound=verdict.bound, steps=steps, notes=notes
     )
     youla = convex.candidate.K if convex is not None and problem.structure.dynamic else None
-    return Design(Record(problem, candidate, verdict, options.method, youla))
+    floor, allowance = vars(search).get("lower_bound"), max(search.budget.remaining, _REPORTING)
+    return Design(Record(problem, candidate, verdict, options.method, youla, floor, allowance))
 
 
 def _failure(search: Search) -> Error:

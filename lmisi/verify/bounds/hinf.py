@@ -81,7 +81,7 @@ def _climb(plant: Plant, forms: list[Regular], budget: Budget) -> tuple[float, b
     bound = max(bound, *(_at_frequency(form, 0.0) for form in forms))
     level, settled = math.inf, False
     for _ in range(40 if plant.n <= LARGE else 8):
-        if not time_to_solve(plant.n, budget):
+        if not time_to_solve(plant.n, budget, solves=3):
             break
         future, past = (_witnesses(form, level) for form in forms)
         bound = max(bound, _joint_gain(future, past))
