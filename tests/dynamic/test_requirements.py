@@ -74,7 +74,7 @@ def test_no_tap_comes_early(refine, objective):
 
 
 class Countdown(Budget):
-    """A budget that runs out at a given report, whatever the clock says."""
+    """A budget that runs out at a given round of the basis, whatever the clock says."""
 
     def __init__(self, reports):
         super().__init__()
@@ -86,7 +86,7 @@ class Countdown(Budget):
         return self
 
     def report(self, text):
-        self.reports -= 1
+        self.reports -= text.startswith("convex step with")
 
 
 def test_the_best_controller_so_far_survives_the_deadline():

@@ -2,20 +2,23 @@
 
 A pole λ of the optimal Y is left over, by a basis with the all-pass function B, in proportion to
 |B(λ)|. So each new pole is the likely one that the basis so far serves worst. The poles of the
-centralised closed loop are likely, and so are those that recur in the solutions found.
+centralised LQG and H∞ loops are likely, and so are those that recur in the solutions found.
 """
 
 import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
+from lmisi.budget import Budget
+from lmisi.centralised.optimal import optima
 from lmisi.centralised.transforms import shifted
-from lmisi.convex.youla.program.basis import Basis, native, s_plane
+from lmisi.convex.youla.program.basis import Basis, native, s_plane, s_poles
 from lmisi.convex.youla.setting import Setting
 from lmisi.convex.youla.units import EXTRA_WEIGHT, lqg_sides
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
+from lmisi.loops.closing import stable_loop
 
 # Likely poles are known only roughly, so once all are served they come round again.
 _SERVED, _TRIED, _DOUBT = 0.1, 0.7, 0.01
@@ -36,7 +39,7 @@ _BUSY = 0.01
 class PoleChoice:
     """Extends a basis, with the user's pole or with poles of its own choosing."""
 
-    def __init__(self, setting: Setting, pole: complex | None) -> None:
+    def __init__(self, setting: Setting, pole: complex | None, budget: Budget) -> None:
         self._setting, self._discrete = setting, setting.plant.discrete
         self._chosen = pole is not None
         self._may_speed_up = self._speeding_up = False
@@ -48,7 +51,8 @@ class PoleChoice:
         sides = lqg_sides(shifted(setting.plant, setting.rate))
         poles = np.concatenate([side.poles for side in sides])
         poles = _faster(poles, setting.rate, self._discrete)
-        likely = self._admissible(s_plane(poles, self._discrete))
+        poles = np.append(_hinf_poles(setting, budget), s_plane(poles, self._discrete))
+        likely = self._admissible(poles)
         self._likely = likely if likely.size else np.array([-setting.units.bandwidth + 0j])
         # A continuous H2 norm forbids the feedthrough that an H∞ norm wants.
         mixed = len({goal.norm for goal in setting.goals}) > 1
@@ -135,6 +139,17 @@ class PoleChoice:
             lack = np.maximum(rate - decay_rates(points, self._discrete), 0)
             poles = s_plane(_faster(points, 2 * lack, self._discrete), self._discrete)
         return np.where(poles.imag < -_NEARLY_REAL * poles.real, -np.abs(poles), poles)
+
+
+def _hinf_poles(setting: Setting, budget: Budget) -> Array:
+    """Return the poles of the centralised H∞ loop, if that norm is the objective."""
+    plant = setting.plant
+    if setting.goals[0].norm == "hinf":
+        for optimum in optima(plant, "hinf", setting.rate, 0.0, budget):
+            for K in optimum.controllers:
+                if (loop := stable_loop(plant, K)) is not None:
+                    return s_poles(loop)
+    return np.zeros(0, complex)
 
 
 def _local_poles(setting: Setting) -> Array:

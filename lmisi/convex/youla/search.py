@@ -12,7 +12,7 @@ from lmisi.convex.youla.program.basis import Basis
 from lmisi.convex.youla.program.feasible import EmptySet, FeasibleSet
 from lmisi.convex.youla.program.program import MOST_BACK_OFF, BasisProgram, BasisSolution
 from lmisi.convex.youla.setting import Setting, most_terms
-from lmisi.errors import InputError, TimeLimit
+from lmisi.errors import Error, InputError, TimeLimit
 
 # Each basis is this many times as large as the one before.
 _GROWTH = 1.45
@@ -25,6 +25,16 @@ _CHEAP = {True: 1200, False: 170}
 _CHEAP_STATES = 120
 # A solution this large is verified at once: growing past what rounding allows is futile.
 _DOUBTFUL_TERMS, _DOUBTFUL_GAIN = 24, 300
+# Verifying a controller with more states than this takes seconds: for H2 alone, and otherwise.
+_MOST_STATES = {True: 700, False: 320}
+# An H∞ cost this many times its lower bound may rest on a plateau, and fall again later.
+_FAR_ABOVE = 1.002
+# A cost this many times the one to beat is found only to the second share, and is not verified.
+_BEHIND, _ROUGH = 1.15, 0.02
+
+
+class Outdone(Error):
+    """The restriction was left, since it clearly cannot beat a controller that is already known."""
 
 
 class BasisSearch:
@@ -43,6 +53,7 @@ class BasisSearch:
         request: BasisRequest,
         tolerance: float,
         is_accurate: Callable[[BasisSolution], bool],
+        budget: Budget,
     ) -> None:
         self._setting, self._terms, self._tolerance = setting, request.terms, tolerance
         self._most = most_terms(setting)
@@ -50,7 +61,7 @@ class BasisSearch:
             raise InputError(
                 f"terms must be at most {self._most} at this problem size, not {request.terms}"
             )
-        self._choice = PoleChoice(setting, request.pole)
+        self._choice = PoleChoice(setting, request.pole, budget)
         self.solutions: list[BasisSolution] = []
         self._is_accurate, self._back_off, self._failures = is_accurate, 0, 0
         self._empty: tuple[int, EmptySet] | None = None
@@ -93,7 +104,12 @@ class BasisSearch:
         if isinstance(feasible, EmptySet):
             self._failures += bool(self.solutions)
             self.exhausted = not self.solutions and self._stays_empty(basis.terms, feasible)
-            return
+            return None
+        limit = _BEHIND * self._setting.to_beat
+        if limit < np.inf and (not self.solutions or self.solutions[-1].cost > limit):
+            rough = program.solve(feasible, _ROUGH)
+            if rough.cost > limit:
+                return self._fall_behind(rough)
         self.solutions.append(program.solve(feasible, self._tolerance, self._back_off))
         while (
             not (trusted := self._is_trusted(self.solutions[-1], budget)) and self._may_back_off()
@@ -106,6 +122,27 @@ class BasisSearch:
         self._failures = self._failures + 1 if failed else 0
         self.settled = trusted and not failed and gain <= self._tolerance and self._is_complete()
         self._choice.learn(basis, self.solutions[-1].coefficients)
+        if not self.settled:
+            self._check_prospect()
+        return None
+
+    def _fall_behind(self, rough: BasisSolution) -> None:
+        self.solutions.append(rough)
+        self._choice.learn(rough.basis, rough.coefficients)
+        self._check_prospect()
+
+    def _check_prospect(self) -> None:
+        """Leave if the cost would lose even after falling twice more as in the last two rounds.
+
+        Early rounds say little, so they count only if the likely poles are in, or they are slow.
+        """
+        costs, basis = (
+            [each.cost for each in self.solutions[-3:] if not each.excess],
+            self.solutions[-1].basis,
+        )
+        telling = self._choice.serves(basis) or self._size(basis.terms) > 1 / 2
+        if telling and len(costs) == 3 and costs[2] ** 3 > costs[0] ** 2 * self._setting.to_beat:
+            raise Outdone(f"left at {basis.terms} terms, since it cannot beat the best so far")
 
     def _stays_empty(self, terms: int, empty: EmptySet) -> bool:
         """Whether more terms cannot solve the equations either."""
@@ -142,18 +179,28 @@ class BasisSearch:
                 )
         self.largest, self.exhausted = basis.terms, basis.terms >= enough
 
+    def _size(self, terms: int) -> float:
+        """Return the size of a round, against that of one which takes about a second."""
+        setting = self._setting
+        unknowns = len(setting.entries[0]) / _CHEAP[setting.is_least_squares]
+        return terms * max(unknowns, min(setting.plant.m, setting.plant.p) / _CHEAP_STATES)
+
     def _is_enough(self, terms: int) -> bool:
         """Whether to stop. A round of a large problem is slow, and must promise more."""
-        setting = self._setting
-        if self._terms is not None:
+        setting, size = self._setting, self._size(terms)
+        if self._terms is not None or not self.solutions:
             return False
-        size = terms * max(
-            len(setting.entries[0]) / _CHEAP[setting.is_least_squares],
-            min(setting.plant.m, setting.plant.p) / _CHEAP_STATES,
-        )
+        states = _GROWTH * terms * min(setting.plant.m, setting.plant.p)
+        if states > _MOST_STATES[setting.is_least_squares]:
+            return True
         if size < 1:
             return self.settled
         return self._gain() <= min(self._tolerance * size**4, max(self._tolerance, 0.02))
+
+    def _is_optimal(self) -> bool:
+        """Whether the last cost is zero, or meets the lower bound."""
+        last, least = self.solutions[-1], (1 + self._tolerance) * self._setting.lower_bound
+        return not last.excess and last.cost <= max(least, _ZERO_COST)
 
     def _is_complete(self) -> bool:
         """Whether no pole is missing that one mode's peak could be waiting for."""
@@ -161,17 +208,17 @@ class BasisSearch:
         covers = (
             self._choice.serves if self._setting.is_least_squares else self._choice.has_tried_all
         )
-        return last.cost <= _ZERO_COST or covers(last.basis)
+        return self._is_optimal() or covers(last.basis)
 
     def _gain(self) -> float:
         """Estimate the share of the cost that is still to gain, or inf if it is too soon."""
-        if not self.solutions:
-            return np.inf
-        last = self.solutions[-1]
-        if last.cost <= _ZERO_COST and not last.excess:
+        last, setting = self.solutions[-1], self._setting
+        if self._is_optimal():
             return 0.0
-        # One small gain may be luck: where poles are missing, and before giving up on a limit.
-        rounds = 1 if self._choice.serves(last.basis) and not last.excess else 2
+        # One small gain may be luck: where poles are missing, before giving up on a limit, and on a
+        # plateau of the H∞ norm.
+        plateau = setting.goals[0].norm == "hinf" and last.cost > _FAR_ABOVE * setting.lower_bound
+        rounds = 1 if self._choice.serves(last.basis) and not last.excess and not plateau else 2
         if len(self.solutions) <= rounds:
             return np.inf
         before = self.solutions[-1 - rounds]
@@ -181,7 +228,7 @@ class BasisSearch:
         gain = (before.cost / last.cost - 1) / rounds
         # Where the gains fall very fast, little of the last one is still to come.
         earlier = self.solutions[-3].cost / before.cost - 1 if len(self.solutions) > 2 else 0
-        return gain / 5 if 0 < gain < earlier / 100 else gain
+        return gain / 5 if 0 < gain < earlier / 100 and not plateau else gain
 
 
 def _enough_terms(setting: Setting) -> int:

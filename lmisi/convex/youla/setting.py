@@ -41,7 +41,10 @@ class ChannelNorm:
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """The scaled problem. goals[0] is the objective; `rate` is the least decay rate."""
+    """The scaled problem. goals[0] is the objective; `rate` is the least decay rate.
+
+    No controller costs less than `lower_bound`, and one that costs more than `to_beat` is useless.
+    """
 
     plant: Plant
     units: Units
@@ -50,6 +53,8 @@ class Setting:
     goals: tuple[ChannelNorm, ...]
     rate: float = 0.0
     marginal: bool = True  # whether a stable mode that is all but undamped must move
+    lower_bound: float = 0.0
+    to_beat: float = np.inf
 
     @property
     def is_least_squares(self) -> bool:

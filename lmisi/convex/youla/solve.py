@@ -10,6 +10,7 @@ import numpy as np
 from lmisi.budget import Budget
 from lmisi.convex.youla.controller.reduction import Reducer
 from lmisi.convex.youla.posing import CONSTRAINTS, basis_request, check_supported, scaled_setting
+from lmisi.convex.youla.search import Outdone
 from lmisi.convex.youla.setting import Setting, is_invertible
 from lmisi.convex.youla.step import convex_step
 from lmisi.errors import Error
@@ -20,13 +21,17 @@ from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.patterns.transfer import delay_structure
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.systems.plant import channel
+from lmisi.verify.bounds import lower
+from lmisi.verify.judge import judge
 
-__all__ = ["CONSTRAINTS", "gamma_choices", "qi_estimate", "solve_youla"]
+__all__ = ["CONSTRAINTS", "Outdone", "gamma_choices", "qi_estimate", "reduced", "solve_youla"]
 
 # The share of the cost, or with no norm of the stability margin, that order reduction may lose.
-_LOSS = {"h2": 1e-7, "hinf": 5e-5, None: 0.2}
+_LOSS = {"h2": 1e-7, "hinf": 9e-4, None: 0.2}
 # A Γ with states ties all the entries of Y together, so it is tried only on small plants.
 _MOST_GAMMA_ENTRIES = 64
+# Up to so many states, the lower bound that uses the pattern takes less time than a round.
+_QUICK_BOUND = 12
 
 
 def solve_youla(
@@ -37,30 +42,78 @@ def solve_youla(
     pole: Any = None,
     reduce: bool = True,
     solver: str = "auto",
+    lower_bound: float | None = None,
+    to_beat: float | None = None,
     budget: Budget,
 ) -> Candidate:
     """Return the best controller of the restriction, with its true cost as the bound.
 
     Where a requirement cannot be met, the nearest controller comes back, with no bound.
+    The basis grows no further once it meets the proven `lower_bound`, and `Outdone` is raised as
+    soon as it clearly cannot bring the cost below `to_beat`.
     """
     check_supported(problem)
     request = basis_request(problem, terms, pole)
     budget.check()
     with guarded(problem.plant.n):
         setting = scaled_setting(problem, restriction)
+        if problem.norm is not None:
+            unit, least = (
+                setting.units.norm(problem.norm),
+                lower_bound or _lower_bound(problem, budget),
+            )
+            setting = replace(setting, lower_bound=least / unit, to_beat=(to_beat or np.inf) / unit)
         reducer = Reducer(problem, setting, budget)
         candidate, verdict = convex_step(problem, setting, request, reducer, budget)
-        full, notes, loss = candidate.K, candidate.notes, _LOSS[problem.norm]
-        K = reducer.smallest(full, verdict, loss) if reduce else reducer.minimal(full, verdict)
+        full, notes, cost = candidate.K, candidate.notes, verdict.cost or 0.0
+        K = (
+            reducer.smallest(full, verdict, _LOSS[problem.norm])
+            if reduce
+            else reducer.minimal(full, verdict)
+        )
         exact = candidate.exact and _loses_nothing(problem, setting)
-    if reduce and K.order < full.order:
-        what = "cost" if problem.norm else "stability margin"
-        change = f"The order was reduced from {full.order} to {K.order}"
-        notes += (f"{change}, for at most {loss:.0e} of the {what}.",)
+        if reduce and K.order < full.order:
+            notes += (_reduction_note(problem, full, K, _LOSS[problem.norm]),)
+            cost = max(cost, judge(problem, Candidate(K, candidate.origin)).cost or 0.0)
     if solver != "auto":
         notes += (f"The convex dynamic step needs no SDP solver, so it did not use {solver}.",)
-    bound = verdict.cost if verdict.met and problem.norm else None
+    bound = cost if verdict.met and problem.norm else None
     return replace(candidate, K=K, bound=bound, restriction=restriction, exact=exact, notes=notes)
+
+
+def reduced(
+    problem: Problem, K: System, budget: Budget, ceiling: float | None = None
+) -> tuple[System, tuple[str, ...]]:
+    """Return a controller of lower order that is nearly as good as K, and a note; or else K.
+
+    Its cost does not exceed `ceiling`, which serves where K has used some of the back-off already.
+    """
+    with suppress(Error), guarded(problem.plant.n + K.order):
+        # Any objective but the two norms is kept as closely as an H2 cost.
+        loss = _LOSS[problem.norm or (None if problem.only_stability else "h2")]
+        verdict = judge(problem, Candidate(K, "order reduction"))
+        if ceiling is not None and problem.norm and verdict.cost:
+            loss = min(loss, max(ceiling / verdict.cost - 1, 0.0))
+        known = tuple(goal for goal in problem.requirements if type(goal) in CONSTRAINTS)
+        setting = scaled_setting(replace(problem, requirements=known), restrict(problem.S))
+        smaller = Reducer(problem, setting, budget).smallest(K, verdict, loss)
+        if smaller.order < K.order:
+            return smaller, (_reduction_note(problem, K, smaller, loss),)
+    return K, ()
+
+
+def _reduction_note(problem: Problem, full: System, K: System, loss: float) -> str:
+    what = "stability margin" if problem.only_stability else "cost"
+    change = f"The order was reduced from {full.order} to {K.order}"
+    return f"{change}, for a back-off of at most {100 * loss:.2g}% of the {what}."
+
+
+def _lower_bound(problem: Problem, budget: Budget) -> float:
+    """Return a bound that tells an H∞ optimum from a plateau, or 0. H2 costs have no plateaus."""
+    if problem.norm != "hinf":
+        return 0.0
+    found = lower.lower_bound(problem, budget.share(0.1), tight=problem.plant.n <= _QUICK_BOUND)
+    return found.value if found else 0.0
 
 
 def gamma_choices(problem: Problem) -> Iterator[tuple[str, Restriction]]:

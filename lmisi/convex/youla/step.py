@@ -9,7 +9,7 @@ from lmisi.centralised.starts import lqg_controller
 from lmisi.convex.youla.controller.realisation import Verifier
 from lmisi.convex.youla.controller.reduction import Reducer
 from lmisi.convex.youla.posing import BasisRequest, variants
-from lmisi.convex.youla.search import BasisSearch
+from lmisi.convex.youla.search import BasisSearch, Outdone
 from lmisi.convex.youla.setting import Setting
 from lmisi.convex.youla.units import lqg_sides
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
@@ -31,24 +31,10 @@ _EMPTY = (
 def convex_step(
     problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
 ) -> tuple[Candidate, Verdict]:
-    """Solve the first variant that has a controller. It is `exact` if it solves the restriction."""
-    failures: list[Exception] = []
-    for variant in variants(problem, setting):
-        try:
-            return _solve(problem, variant, request, reducer, budget)
-        except (Infeasible, SolverFailure, np.linalg.LinAlgError) as error:
-            failures.append(error)
-        except (InputError, TimeLimit):
-            # A stability margin that nobody required is no reason to refuse a problem.
-            if variant.rate <= setting.rate:
-                raise
-    raise failures[-1]
+    """Return the best controller found. It is `exact` if it solves the restriction.
 
-
-def _solve(
-    problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
-) -> tuple[Candidate, Verdict]:
-    """Take the short way where the restriction allows nothing, or everything."""
+    With no pattern LQG is either optimal, or the controller that the basis has to beat.
+    """
     if setting.is_contradictory():
         raise Infeasible(_EMPTY)
     if not len(setting.entries[0]):
@@ -58,15 +44,32 @@ def _solve(
         notes = ("The restriction leaves only K = 0.",)
         return Candidate(K, _ORIGIN, exact=True, notes=notes), verdict
     free = not setting.delays.any() and request == BasisRequest(None, None)
-    lqg = _lqg(problem, setting, reducer) if free else None
-    if lqg is None:
-        return _in_a_basis(problem, setting, request, reducer, budget)
+    tries = (_lqg(problem, each, reducer) for each in variants(problem, setting) if free)
+    if (lqg := next(filter(None, tries), None)) is None:
+        return _first_variant(problem, setting, request, reducer, budget)
     if not lqg[0].exact:
         with suppress(Error, np.linalg.LinAlgError):
-            candidate, verdict = _in_a_basis(problem, setting, request, reducer, budget)
+            candidate, verdict = _first_variant(problem, setting, request, reducer, budget)
             if verdict.met and (verdict.cost or 0) <= 1.0001 * (lqg[1].cost or 0):
                 return candidate, verdict
     return lqg
+
+
+def _first_variant(
+    problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
+) -> tuple[Candidate, Verdict]:
+    """Solve the variants of the setting in turn, until one has a controller."""
+    failures: list[Exception] = []
+    for variant in variants(problem, setting):
+        try:
+            return _in_a_basis(problem, variant, request, reducer, budget)
+        except (Infeasible, SolverFailure, np.linalg.LinAlgError) as error:
+            failures.append(error)
+        except (InputError, TimeLimit):
+            # A stability margin that nobody required is no reason to refuse a problem.
+            if variant.rate <= setting.rate:
+                raise
+    raise failures[-1]
 
 
 def _in_a_basis(
@@ -75,8 +78,11 @@ def _in_a_basis(
     """Grow the basis, and return the best of its solutions that survives verification."""
     verifier = Verifier(setting, reducer, problem.norm)
     tolerance = max(_SETTLED[kind] for kind in (problem.norm, *(g.norm for g in setting.goals)))
-    search = BasisSearch(setting, request, tolerance, verifier.is_accurate)
+    search = BasisSearch(setting, request, tolerance, verifier.is_accurate, budget)
     search.run(budget)
+    costs = [each.cost for each in search.solutions]
+    if costs and min(costs) > setting.to_beat:
+        raise Outdone(f"ended at {search.largest} terms, above the best so far")
     best = verifier.best(search.solutions, budget)
     if best is None:
         raise _failure(search)

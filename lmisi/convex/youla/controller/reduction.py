@@ -75,6 +75,7 @@ class Reducer:
 
     def verdict(self, K: System) -> Verdict | None:
         """Judge all but the structure, or return None for a controller that fails."""
+        self._budget.report(f"verifying a controller with {K.order} states")
         started = time.monotonic()
         try:
             return judge(self._unpatterned, Candidate(K, "convex step"))
@@ -151,7 +152,7 @@ class Reducer:
         after, problem = self.verdict(K), self._unpatterned
         if after is None or after.cost is None or before.cost is None:
             return False
-        allowed = loss * (before.cost if problem.norm else problem.plant.discrete - before.cost)
+        allowed = loss * abs(before.cost - problem.only_stability * problem.plant.discrete)
         pairs = zip(after.margins, before.margins, strict=True)
         kept = all(new.slack >= min(old.slack, 0) for new, old in pairs)
         return kept and after.cost <= before.cost + allowed and has_pattern(K, self._delays)

@@ -37,6 +37,7 @@ class RowRealisation:
         kinds, kind_of_row = np.unique(delays, axis=0, return_inverse=True)
         for k, kind in enumerate(kinds):
             budget.check()
+            budget.report(f"realising local controller {k + 1} of {len(kinds)}")
             mine = kind_of_row.ravel() == k
             part, free = self.copy(mine, kind)
             parts.append(System.gain(np.eye(len(mine))[:, mine], part.dt) @ part)

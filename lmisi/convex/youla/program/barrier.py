@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.convex.youla.program.samples import LoopSamples
-from lmisi.linalg.response import adjoint, compressed, real_rows
+from lmisi.linalg.response import adjoint, real_rows
 
 # μ falls by this factor once the Newton decrement is below the second number.
 _SHRINK, _CENTRED = 0.15, 0.3
@@ -24,7 +24,7 @@ _SHRINK, _CENTRED = 0.15, 0.3
 _NEWTON_STEPS, _STAGES, _LARGEST_PENALTY = 25, 50, 1e5
 # The Hessian comes from an explicit Jacobian if that is this cheap, or if it fits and ‖P12‖·‖P21‖
 # spreads so far that the Kronecker form would lose too many digits.
-_EXPLICIT_WORK, _EXPLICIT_ENTRIES, _KRONECKER_SPREAD = 4e7, 2e7, 1e3
+_EXPLICIT_WORK, _EXPLICIT_ENTRIES, _KRONECKER_SPREAD = 4e7, 2e6, 1e3
 
 
 @dataclass
@@ -110,9 +110,10 @@ def _centre(
     """Minimise by Newton's method. Also return the tangent that leads on to μ = 0."""
     value, ceilings = _value(terms, step, mu, ridge)
     length, tangent = 1.0, np.zeros_like(step)
-    for _ in range(_NEWTON_STEPS):
+    for count in range(1, _NEWTON_STEPS + 1):
         if budget.expired:
             break
+        budget.report(f"convex step: Newton step {count} at the barrier weight {mu:.0e}")
         gradient, direction, tangent = _newton(terms, step, ceilings, mu, ridge)
         decrement = -float(gradient @ direction)
         length = min(1.0, 3 * length)
@@ -162,14 +163,16 @@ class BarrierSlopes(NamedTuple):
 class H2Levels:
     """The squared H2 norm: a single level, quadratic in the step."""
 
-    def __init__(self, samples: LoopSamples, start: Array, directions: Array, unit: float) -> None:
-        (U, V), loop = samples.frames, samples.closed_loop(start) / unit
-        core = adjoint(U) @ loop @ V
-        jacobian = samples.jacobian(directions).reshape(core.size, directions.shape[2]) / unit
-        triangle = compressed(real_rows(np.column_stack([jacobian, core.ravel()])))
+    def __init__(
+        self, samples: LoopSamples, start: Array, directions: Array, unit: float, budget: Budget
+    ) -> None:
+        (U, V), loop = samples.frames, samples.closed_loop(start)
+        triangle = samples.triangle(directions, loop, budget) / unit
         self._jacobian, self._residual = triangle[:, :-1], triangle[:, -1]
         self._gram = 2 * self._jacobian.T @ self._jacobian
-        self._fixed = float(np.sum(np.abs(loop - U @ core @ adjoint(V)) ** 2))
+        self._fixed = (
+            float(np.linalg.norm(loop - U @ (adjoint(U) @ loop @ V) @ adjoint(V)) / unit) ** 2
+        )
 
     def levels(self, step: Array) -> Array:
         return np.array([self._fixed + np.sum((self._jacobian @ step + self._residual) ** 2)])
@@ -234,36 +237,33 @@ class HinfLevels:
         delicate = sizes.max() > _KRONECKER_SPREAD * sizes.min() and entries < _EXPLICIT_ENTRIES
         self._sides, self._jacobian = (samples.left, samples.right), None
         if delicate or entries * self._flat.shape[1] < _EXPLICIT_WORK:
-            jacobian = samples.jacobian(self._directions)
             self._sides = samples.frames[0], adjoint(samples.frames[1])
-            self._jacobian = np.concatenate([jacobian.real, jacobian.imag], axis=1)
+            self._jacobian = samples.jacobian(self._directions)
 
     def _by_jacobian(self, outer: Array, inner: Array, cross: Array) -> Array:
-        J = np.asarray(self._jacobian)
-        rows, columns = np.divmod(np.arange(J.shape[1] // 2), inner.shape[1])
-        hermitian, symmetric = _pairs(outer, inner, cross, rows, columns)
-        plus, minus = hermitian + symmetric, hermitian - symmetric
-        form = np.block([[plus.real, -plus.imag], [minus.imag, minus.real]])
-        return J.reshape(-1, J.shape[2]).T @ (form @ J).reshape(-1, J.shape[2])
+        (F, a, _), b = outer.shape, inner.shape[1]
+        M = np.asarray(self._jacobian).reshape(F, a, b, -1)
+
+        def between(left: Array, right: Array) -> Array:
+            """Return left·M·right for every direction."""
+            half = (left @ M.reshape(F, a, -1)).reshape(F, left.shape[1], b, -1)
+            return np.asarray(right.swapaxes(1, 2)[:, None] @ half)
+
+        images = between(outer, inner) + between(cross, cross).conj().swapaxes(1, 2)
+        return real_rows(M.reshape(F * a * b, -1)).T @ real_rows(images.reshape(F * a * b, -1))
 
     def _by_kronecker(self, outer: Array, inner: Array, cross: Array) -> Array:
         functions = self._samples.functions
         (F, N), E = functions.shape, len(self._start)
-        pairs = np.concatenate(_pairs(outer, inner, cross, *self._samples.entries))
+        rows, columns = self._samples.entries
+        hermitian = outer[:, rows[:, None], rows] * inner[:, columns, columns[:, None]]
+        half = cross[:, columns[:, None], rows]
+        pairs = np.concatenate([hermitian, half * half.swapaxes(1, 2)])
         products = np.concatenate([functions, functions.conj()])[:, :, None]
         products = products * np.concatenate([functions.conj()] * 2)[:, None]
         hessian = real_rows(pairs).reshape(4 * F, -1).T @ real_rows(products).reshape(4 * F, -1)
         hessian = hessian.reshape(E, E, N, N).swapaxes(1, 2).reshape(E * N, -1)
         return self._flat.T @ hessian @ self._flat
-
-
-def _pairs(
-    outer: Array, inner: Array, cross: Array, rows: Array, columns: Array
-) -> tuple[Array, Array]:
-    """Return the Hermitian and the symmetric form, over pairs of entries of M."""
-    hermitian = outer[:, rows[:, None], rows] * inner[:, columns, columns[:, None]]
-    half = cross[:, columns[:, None], rows]
-    return hermitian, half * half.swapaxes(1, 2)
 
 
 def _squares(T: Array) -> Array:

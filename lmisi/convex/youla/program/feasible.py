@@ -12,6 +12,7 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.convex.youla.program.basis import Basis
 from lmisi.convex.youla.program.equations import Cancellation, Sparsity
+from lmisi.convex.youla.program.samples import proceed
 from lmisi.convex.youla.setting import NEGLIGIBLE, Setting
 from lmisi.linalg.response import compressed
 
@@ -80,11 +81,11 @@ def feasible_set(
     cancellation = Cancellation(slow, basis) if slow.order else None
     blocks = []
     for k in np.unique(setting.entries[1]):
-        budget.check()
+        proceed(budget, f"equations of column {k + 1} with {basis.terms} terms")
         blocks.append(_block(setting, basis, int(k), sparsity, cancellation))
     parts = zip(*_shared_equations(setting, basis, sparsity, cancellation), strict=True)
     equations, side = (np.concatenate(part) for part in parts)
-    budget.check()
+    proceed(budget, f"{len(side)} equations between the columns")
     U, sizes, normals = _thin_svd(onto(blocks, equations))
     rank = int(np.sum(sizes > NEGLIGIBLE * max(1, sizes.max(initial=0))))
     reached = U[:, :rank].T @ side

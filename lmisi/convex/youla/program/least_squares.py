@@ -7,8 +7,8 @@ from scipy.linalg import lapack
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.convex.youla.program.feasible import ColumnSpace, FeasibleSet, onto, slices
-from lmisi.convex.youla.program.samples import LoopSamples
-from lmisi.linalg.response import adjoint, compressed, real_rows
+from lmisi.convex.youla.program.samples import LoopSamples, proceed
+from lmisi.linalg.response import adjoint, real_rows
 
 # Operation counts below which the orthogonal method is as quick, and still affordable.
 _QUICK, _AFFORDABLE = 1e7, 6e9
@@ -33,15 +33,13 @@ def least_squares(
         found = _by_normal_equations(samples, feasible, budget, insist=work > _AFFORDABLE)
         if found is not None:
             return found
-    budget.check()
-    return _by_svd(samples, start, feasible.directions(), back_off)
+    return _by_svd(samples, start, feasible.directions(), back_off, budget)
 
 
-def _by_svd(samples: LoopSamples, start: Array, directions: Array, back_off: float) -> Array:
-    (U, V), loop = samples.frames, samples.closed_loop(start)
-    jacobian = real_rows(samples.jacobian(directions).reshape(samples.core_size, -1))
-    residual = real_rows((adjoint(U) @ loop @ V).ravel())
-    triangle = compressed(np.column_stack([jacobian, residual]))
+def _by_svd(
+    samples: LoopSamples, start: Array, directions: Array, back_off: float, budget: Budget
+) -> Array:
+    triangle = samples.triangle(directions, samples.closed_loop(start), budget)
     left, sizes, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
     slope = left.T @ triangle[:, -1]
     # A direction that needs an immense step gains only from the rounding in the equations.
@@ -80,7 +78,7 @@ def _by_normal_equations(
     def forward(right: Array, transposed: int = 0) -> Array:
         return np.asarray(lapack.dtrtrs(factor, right, lower=1, trans=transposed)[0])
 
-    budget.check()
+    proceed(budget, f"solving for {feasible.size} unknowns")
     normals = np.zeros((feasible.size, 0))
     if len(feasible.normals):
         normals = la.qr(forward((feasible.normals * scale).T), mode="economic")[0]
@@ -102,7 +100,7 @@ def _gram(samples: LoopSamples, blocks: list[ColumnSpace], budget: Budget) -> Ar
     places = slices(blocks)
     hessian = np.zeros((places[-1].stop,) * 2)
     for k, (block, place) in enumerate(zip(blocks, places, strict=True)):
-        budget.check()
+        proceed(budget, f"normal equations, column {k + 1} of {len(blocks)}")
         mine, first = block.entries, block.entries.start
         pairs = (
             left[:, rows[mine]][:, :, rows[first:]]

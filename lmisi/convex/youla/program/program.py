@@ -16,9 +16,9 @@ from lmisi.convex.youla.program.samples import (
     LoopSamples,
     interpolated,
     is_noisy,
+    proceed,
 )
 from lmisi.convex.youla.setting import ChannelNorm, Setting
-from lmisi.linalg.response import compressed, real_rows
 
 # Grid points for each half turn of the phase: for the objective, for a limit, and watched at first.
 _DENSITY, _LIMIT_DENSITY, _WATCHED = 12, 48, 1.5
@@ -29,6 +29,9 @@ _INSIDE = {"h2": 1e-6, "hinf": 1e-4}
 _BACK_OFF = {"h2": (1e-9, 1e-5, 1e-3, 0.05), "hinf": (0.05, 0.2, 0.5, 1.0)}
 _RIDGE = (1, 30, 1000, 30_000)
 MOST_BACK_OFF = len(_RIDGE) - 1
+# A slow weight can make some directions 1e13 times as strong as others that are still needed, so
+# only those at the level of rounding are dropped.
+_WEAKEST = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +78,12 @@ class BasisProgram:
         size = float(np.linalg.norm(samples.closed_loop(start)))
         if self._setting.is_least_squares:
             return BasisSolution(self._basis, start, size)
-        budget.check()
         directions, ridge = self._whitened(feasible.directions(), start, max(size, 1e-9))
         units = [max(size, 1e-9)] + [(g.limit or 0) * (1 - _INSIDE[g.norm]) for g in goals[1:]]
         terms = [self._term(g, start, directions, u) for g, u in zip(goals, units, strict=True)]
         step = np.zeros(len(ridge))
         for term in terms:
-            budget.check()
+            proceed(budget, "finding the peaks")
             term.survey(step, 0)
         unconstrained = goals[0].norm == "h2" and all(term.top <= 1 for term in terms[1:])
         if step.size and not unconstrained:
@@ -101,23 +103,30 @@ class BasisProgram:
         if not directions.size:
             return directions, np.zeros(0)
         samples = self._samples.weighted(np.full(len(self._weights), 1 / len(self._weights)))
-        jacobian = real_rows(samples.jacobian(directions).reshape(samples.core_size, -1))
-        _, sizes, turn = np.linalg.svd(compressed(jacobian), full_matrices=False)
-        useful = sizes > 1e-12 * sizes[0]
+        triangle = samples.triangle(directions, samples.open_loop, self._budget)
+        _, sizes, turn = np.linalg.svd(triangle[:, :-1], full_matrices=False)
+        useful = sizes > _WEAKEST * sizes[0]
         lengths = size / sizes[useful]
         return directions @ (turn[useful].T * lengths), lengths / (30 * np.linalg.norm(start) + 30)
 
     def _term(self, goal: ChannelNorm, start: Array, directions: Array, unit: float) -> NormTerm:
         limited = goal.limit is not None
         if goal.norm == "h2":
-            return NormTerm([H2Levels(self._at_nodes(goal), start, directions, unit)], limited)
+            return NormTerm(
+                [H2Levels(self._at_nodes(goal), start, directions, unit, self._budget)], limited
+            )
+        proceed(self._budget, "sampling the loop")
         density = _LIMIT_DENSITY if limited else _DENSITY
         frequencies = fine_grid(self._poles, density)
         watched = np.arange(len(frequencies)) % round(density / _WATCHED) == 0
         watched[-1] = True
         grid = LoopSamples.of(self._setting, self._basis, frequencies, self._budget).channels(goal)
         noisy, nodes = is_noisy(grid, start, unit), self._samples.channels(goal)
-        peaks = [HinfLevels(grid.only(~noisy), watched[~noisy], start, directions, unit)]
+        peaks = [
+            HinfLevels(
+                grid.only(~noisy) if noisy.any() else grid, watched[~noisy], start, directions, unit
+            )
+        ]
         if noisy.any() and directions.size and nodes.open_loop[0].size <= MOST_INTERPOLATED:
             rest, origin, moves = interpolated(
                 nodes, self._frequencies, self._poles, frequencies[noisy], start, directions

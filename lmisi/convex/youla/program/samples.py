@@ -12,12 +12,20 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.convex.youla.program.basis import Basis, native
 from lmisi.convex.youla.setting import ChannelNorm, Setting
-from lmisi.linalg.response import adjoint, real_rows, response
+from lmisi.linalg.response import adjoint, compressed, real_rows, response
 from lmisi.systems.plant import whole
 
 _ROUNDING = 1e-14
+# A batch of this many entries is factored in well under a second.
+_BATCH_ENTRIES = 2_000_000
 # Interpolation makes every entry of the closed loop an unknown, so it is kept to small loops.
 MOST_INTERPOLATED = 700
+
+
+def proceed(budget: Budget, task: str) -> None:
+    """Check the deadline, and say what the step does next."""
+    budget.check()
+    budget.report(f"convex step: {task}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +95,19 @@ class LoopSamples:
         values = self.functions.real @ directions + 1j * (self.functions.imag @ directions)
         outer = outer.reshape(len(self), -1, len(rows))
         return outer @ np.ascontiguousarray(values.swapaxes(0, 1))
+
+    def triangle(self, directions: Array, loop: Array, budget: Budget) -> Array:
+        """Return the triangular factor of [Jacobian, U*·loop·V], a few frequencies at a time."""
+        columns = directions.shape[2] + 1
+        count = 1 + self.core_size * max(columns, len(directions)) // _BATCH_ENTRIES
+        triangle = np.zeros((0, columns))
+        for batch in np.array_split(np.arange(len(self)), min(count, len(self))):
+            proceed(budget, f"factoring for {columns - 1} unknowns")
+            part = self if count == 1 else self.only(batch)
+            core = adjoint(part.frames[0]) @ loop[batch] @ part.frames[1]
+            rows = np.column_stack([part.jacobian(directions).reshape(core.size, -1), core.ravel()])
+            triangle = compressed(np.vstack([triangle, rows.real, rows.imag]))
+        return triangle
 
     @property
     def sensitivity(self) -> Array:
