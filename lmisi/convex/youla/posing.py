@@ -60,7 +60,7 @@ def check_supported(problem: Problem) -> None:
     if len(problem.plants) > 1:
         raise InputError("the convex dynamic design takes one plant, not a list; use order=")
     for requirement in problem.requirements:
-        if type(requirement) not in CONSTRAINTS:
+        if type(requirement) not in CONSTRAINTS or not requirement.plain:
             raise InputError(
                 f"the convex dynamic design cannot require {requirement}, only NormBound and "
                 'DecayRate; use method="auto" or order='

@@ -23,6 +23,8 @@ _ZERO_COST = 1e-9
 # The unknowns of a round that takes about a second: of least squares, and of the barrier method.
 _CHEAP = {True: 1200, False: 170}
 _CHEAP_STATES = 120
+# A round below this share of those sizes takes no time worth saving.
+_QUICK = 0.4
 # A solution this large is verified at once: growing past what rounding allows is futile.
 _DOUBTFUL_TERMS, _DOUBTFUL_GAIN = 24, 300
 # Verifying a controller with more states than this takes seconds: for H2 alone, and otherwise.
@@ -140,7 +142,7 @@ class BasisSearch:
             [each.cost for each in self.solutions[-3:] if not each.excess],
             self.solutions[-1].basis,
         )
-        telling = self._choice.serves(basis) or self._size(basis.terms) > 1 / 2
+        telling = self._choice.serves(basis) or self._size(basis.terms) > _QUICK
         if telling and len(costs) == 3 and costs[2] ** 3 > costs[0] ** 2 * self._setting.to_beat:
             raise Outdone(f"left at {basis.terms} terms, since it cannot beat the best so far")
 
@@ -202,6 +204,16 @@ class BasisSearch:
         last, least = self.solutions[-1], (1 + self._tolerance) * self._setting.lower_bound
         return not last.excess and last.cost <= max(least, _ZERO_COST)
 
+    def _may_be_plateau(self, last: BasisSolution) -> bool:
+        """Whether an H∞ cost lies far above its lower bound, and one more round is worth it.
+
+        A lossy restriction or a requirement also explains the gap, so only quick rounds are added.
+        """
+        setting = self._setting
+        far = setting.goals[0].norm == "hinf" and last.cost > _FAR_ABOVE * setting.lower_bound
+        unexplained = setting.lossless and len(setting.goals) == 1 and not setting.rate
+        return far and (unexplained or self._size(last.basis.terms) < _QUICK)
+
     def _is_complete(self) -> bool:
         """Whether no pole is missing that one mode's peak could be waiting for."""
         last = self.solutions[-1]
@@ -212,12 +224,12 @@ class BasisSearch:
 
     def _gain(self) -> float:
         """Estimate the share of the cost that is still to gain, or inf if it is too soon."""
-        last, setting = self.solutions[-1], self._setting
+        last = self.solutions[-1]
         if self._is_optimal():
             return 0.0
         # One small gain may be luck: where poles are missing, before giving up on a limit, and on a
         # plateau of the H∞ norm.
-        plateau = setting.goals[0].norm == "hinf" and last.cost > _FAR_ABOVE * setting.lower_bound
+        plateau = self._may_be_plateau(last)
         rounds = 1 if self._choice.serves(last.basis) and not last.excess and not plateau else 2
         if len(self.solutions) <= rounds:
             return np.inf

@@ -55,6 +55,7 @@ class Setting:
     marginal: bool = True  # whether a stable mode that is all but undamped must move
     lower_bound: float = 0.0
     to_beat: float = np.inf
+    lossless: bool = False  # whether the restriction holds every stabilising controller on S
 
     @property
     def is_least_squares(self) -> bool:

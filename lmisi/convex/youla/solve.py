@@ -57,11 +57,10 @@ def solve_youla(
     budget.check()
     with guarded(problem.plant.n):
         setting = scaled_setting(problem, restriction)
+        setting = replace(setting, lossless=_loses_nothing(problem, setting))
         if problem.norm is not None:
-            unit, least = (
-                setting.units.norm(problem.norm),
-                lower_bound or _lower_bound(problem, budget),
-            )
+            unit = setting.units.norm(problem.norm)
+            least = lower_bound or _lower_bound(problem, budget)
             setting = replace(setting, lower_bound=least / unit, to_beat=(to_beat or np.inf) / unit)
         reducer = Reducer(problem, setting, budget)
         candidate, verdict = convex_step(problem, setting, request, reducer, budget)
@@ -71,7 +70,7 @@ def solve_youla(
             if reduce
             else reducer.minimal(full, verdict)
         )
-        exact = candidate.exact and _loses_nothing(problem, setting)
+        exact = candidate.exact and setting.lossless
         if reduce and K.order < full.order:
             notes += (_reduction_note(problem, full, K, _LOSS[problem.norm]),)
             cost = max(cost, judge(problem, Candidate(K, candidate.origin)).cost or 0.0)
@@ -94,7 +93,9 @@ def reduced(
         verdict = judge(problem, Candidate(K, "order reduction"))
         if ceiling is not None and problem.norm and verdict.cost:
             loss = min(loss, max(ceiling / verdict.cost - 1, 0.0))
-        known = tuple(goal for goal in problem.requirements if type(goal) in CONSTRAINTS)
+        known = tuple(
+            goal for goal in problem.requirements if type(goal) in CONSTRAINTS and goal.plain
+        )
         setting = scaled_setting(replace(problem, requirements=known), restrict(problem.S))
         smaller = Reducer(problem, setting, budget).smallest(K, verdict, loss)
         if smaller.order < K.order:
