@@ -20,6 +20,7 @@ from lmisi.goals import (
     MuBound,
     NormBound,
     PoleRadius,
+    Survives,
     Tracking,
 )
 from lmisi.patterns import Pattern
@@ -28,6 +29,7 @@ from lmisi.structures.blocks.library import PI, PID, Gain, LeadLag, Lowpass, Was
 from lmisi.structures.blocks.parameters import Parameter
 from lmisi.studies.study import Study
 from lmisi.studies.sweep import sweep
+from lmisi.systems.family import Family
 from lmisi.systems.plant import Plant
 from lmisi.verify.evaluation import evaluate, norm
 
@@ -40,6 +42,7 @@ __all__ = [
     "Design",
     "DiskMargin",
     "Error",
+    "Family",
     "Gain",
     "GainBound",
     "Infeasible",
@@ -55,6 +58,7 @@ __all__ = [
     "PoleRadius",
     "SolverFailure",
     "Study",
+    "Survives",
     "TimeLimit",
     "Tracking",
     "Washout",

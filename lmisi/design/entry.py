@@ -7,6 +7,7 @@ from lmisi.arguments import as_count
 from lmisi.budget import Budget, logger
 from lmisi.design.conclusion import best_design, conclude
 from lmisi.design.dead_time import solve_with_dead_time
+from lmisi.design.families import design_for_family
 from lmisi.design.progress import timed
 from lmisi.design.result import Design, record_of
 from lmisi.errors import Infeasible, InputError, TimeLimit
@@ -17,6 +18,7 @@ from lmisi.problems.sparse import sparse_hint
 from lmisi.search import stages_of
 from lmisi.search.options import Options, as_options
 from lmisi.search.stages import GIVEN, POLISH, Search
+from lmisi.systems.family import Family
 from lmisi.systems.plant import Plant, is_exact
 from lmisi.tuning.merit import evaluation_seconds
 from lmisi.verify.fixed_modes import hidden_mode_advice, obstruction
@@ -29,7 +31,7 @@ UNTIMED_STATES = 200
 
 
 def design_static(
-    plant: Plant | list[Plant],
+    plant: Plant | list[Plant] | Family,
     S: Any = None,
     objective: Any = "h2",
     *,
@@ -48,7 +50,7 @@ def design_static(
 ) -> Design:
     """Design a static gain u = K y that is zero off S, and verify it.
 
-    plant:       a Plant, or a list of them for one gain at the least worst-case cost.
+    plant:       a Plant; or a list or a Family, for one gain at the least worst-case cost.
     S:           m×p; S[i, j] = 0 forbids input i to read measurement j. None allows all.
     objective:   "h2", "hinf", "stabilize", or one or more goals, whose largest ratio is the cost.
     method:      "auto" for the best that can be found, or one convex restriction: "si",
@@ -81,7 +83,7 @@ def design_static(
 
 
 def design_dynamic(
-    plant: Plant | list[Plant],
+    plant: Plant | list[Plant] | Family,
     S: Any = None,
     objective: Any = "h2",
     *,
@@ -131,13 +133,15 @@ def _check_combination(problem: Problem, options: Options, order: int | None) ->
     convex = options.method != "auto" or not options.refine or options.shapes_convex_step
     if len(problem.plants) > 1 and convex:
         raise InputError(
-            "plant is a list, for which dynamic design has no convex step: leave method, refine, "
-            "T, R, Gamma, terms and pole at their defaults"
+            "plant is a list or a Family, for which dynamic design has no convex step: leave "
+            "method, refine, T, R, Gamma, terms and pole at their defaults"
         )
 
 
 def solve(problem: Problem, options: Options, budget: Budget) -> Design:
     """Run the stages that suit a checked problem, and return the verified result."""
+    if problem.family is not None:
+        return design_for_family(problem, options, budget, solve)
     try:
         if any(plant.dead_time for plant in problem.plants):
             return solve_with_dead_time(_search, problem, options, budget)

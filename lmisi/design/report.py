@@ -170,8 +170,11 @@ def _checks(record: Record) -> Iterator[Line]:
     else:
         how = f"the closed loop's poles are stable{_words(record)[2]}"
     yield "verified", f"without the solver: K {structure}; {how}"
-    if len(problem.plants) > 1:
-        count = len(problem.plants)
+    count = len(problem.plants)
+    if box := problem.box:
+        yield "worst case", f"{box.text(box.points[box.worst])} (searched for, not proven)"
+        yield "plants", f"{count} of the family, and a search of its ranges found none worse"
+    elif count > 1:
         if not candidate.polytope:
             yield "plants", f"only checked at the {count} listed plants, not between them"
         else:

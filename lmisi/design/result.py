@@ -161,6 +161,12 @@ class Design:
         return self._record.candidate.steps
 
     @property
+    def worst_case(self) -> dict[str, float] | None:
+        """For a Family: the parameters at which a search found the controller to do worst."""
+        box = self._record.problem.box
+        return dict(zip(box.names, box.points[box.worst], strict=True)) if box else None
+
+    @property
     def margins(self) -> tuple[Margin, ...]:
         """For each `requirement`, the `value` reached and the relative `slack` that is left."""
         return self._record.verdict.margins

@@ -29,13 +29,14 @@ from lmisi.structures.blocks.link import Link
 from lmisi.structures.blocks.parameters import Unknown
 from lmisi.structures.structure import Structure
 from lmisi.systems.dead_time import DeadTime
+from lmisi.systems.family import Box
 from lmisi.systems.limit import Limit
 from lmisi.systems.plant import MATRICES, Plant, restored
 from lmisi.verify.record import Record
 
 FORMAT, VERSION = "lmisi design", 2
 # These classes and their subclasses are stored by their names and fields.
-STORED_BY_FIELDS = (Goal, Structure, System, DeadTime, Limit, Link, Element, Unknown)
+STORED_BY_FIELDS = (Goal, Structure, System, DeadTime, Limit, Link, Element, Unknown, Box)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +62,7 @@ def encode(record: Record) -> bytes:
         "structure": _plain(problem.structure, "", arrays),
         "plants": [_plant(P, f"plant{k}", arrays) for k, P in enumerate(problem.plants)],
         "requirements": _plain(problem.requirements, "requirements", arrays),
+        "box": _plain(problem.box, "box", arrays),
         "met": record.verdict.met,
         "method": record.method,
         "origin": candidate.origin,
@@ -187,7 +189,10 @@ def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
         exact = _restored(options.get("dead_time"), arrays)
         plants.append(restored(plant, options.get("notes", ()), exact, options.get("approximate")))
     parts = (_restored(header[key], arrays) for key in ("structure", "objective", "requirements"))
-    return as_problem(plants, *parts)
+    box = _restored(header.get("box"), arrays)
+    if box is not None and not (len(box.points) == len(plants) and box.worst in range(len(plants))):
+        raise InputError("the parameters of its family do not fit its plants")
+    return dataclasses.replace(as_problem(plants, *parts), box=box)
 
 
 def _restriction(arrays: dict[str, Any], problem: Problem) -> Restriction:

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmisi
-from lmisi.goals.survival import Survives
 from lmisi.loops.closing import as_controller, verified_loop
 from lmisi.problems.posing import pose
 from lmisi.tuning.descent import Descent
@@ -29,7 +28,7 @@ def without(K, rows, columns):
 def test_a_gain_survives_the_loss_of_either_input(tmp_path):
     free = lmisi.design_static(SHARED)
     assert oracle.cost(SHARED, without(free.K, 0, slice(None)), "h2") == np.inf
-    design = lmisi.design_static(SHARED, require=[Survives(inputs=True)], method="si")
+    design = lmisi.design_static(SHARED, require=[lmisi.Survives(inputs=True)], method="si")
     for i in range(2):
         assert oracle.cost(SHARED, without(design.K, i, slice(None)), "h2") < np.inf
     design.save(tmp_path / "design.npz")
@@ -39,7 +38,7 @@ def test_a_gain_survives_the_loss_of_either_input(tmp_path):
 
 
 def test_a_decay_rate_holds_without_any_one_link_and_binds():
-    goal = Survives(links=np.ones((2, 2)), require=[lmisi.DecayRate(0.5)])
+    goal = lmisi.Survives(links=np.ones((2, 2)), require=[lmisi.DecayRate(0.5)])
     design = lmisi.design_static(SHARED, require=[goal], method="si")
     rates = [-oracle.cost(SHARED, without(design.K, *at), "stabilize") for at in np.ndindex(2, 2)]
     assert min(rates) == pytest.approx(0.5, rel=1e-3)
@@ -56,13 +55,15 @@ def test_integrators_that_a_failure_strands_are_left_out(lost):
     for gains in (np.eye(2), np.array([[1, -0.2], [0.2, 1]])):
         K = control.ss(np.zeros((2, 2)), -0.1 * gains, np.eye(2), -0.1 * np.eye(2))
         loop = verified_loop(plant, as_controller("K", K, plant))
-        assert Survives(**lost).resolved([plant], True).margin([loop]).met
+        assert lmisi.Survives(**lost).resolved([plant], True).margin([loop]).met
 
 
 def test_a_negative_relative_gain_is_named_as_the_cause():
     plant = process([[1, 2], [2, 1]])
     K = control.ss(np.zeros((2, 2)), np.diag([-0.1, 0.01]), np.eye(2), np.zeros((2, 2)))
-    margin = Survives(inputs=True).margin([verified_loop(plant, as_controller("K", K, plant))])
+    margin = lmisi.Survives(inputs=True).margin(
+        [verified_loop(plant, as_controller("K", K, plant))]
+    )
     assert not margin.met
     assert "unstable without the input reflux" in str(margin)
     assert "negative relative gain -0.333" in str(margin)
@@ -75,7 +76,7 @@ def test_a_negative_relative_gain_is_named_as_the_cause():
 )
 def test_the_gradient_is_that_of_finite_differences(seed, dt, require):
     plant = stable_plant(seed, dt, noisy=bool(dt))
-    goal = Survives([[1, 0, 0], [0, 0, 0]], [1], [2], require)
+    goal = lmisi.Survives([[1, 0, 0], [0, 0, 0]], [1], [2], require)
     descent = Descent(pose(plant, [[1, 1, 0], [0, 1, 1]], "h2", [goal], dynamic=True, order=1), 0)
     merit, parameters, rng = descent.merit(), descent.parameters, np.random.default_rng(seed)
     merit.penalty = quadratic_penalty(1, 5)
@@ -96,4 +97,4 @@ def test_the_gradient_is_that_of_finite_differences(seed, dt, require):
 )
 def test_a_malformed_goal_names_its_argument(fields, words):
     with pytest.raises(lmisi.InputError, match=words):
-        lmisi.design_static(SHARED, require=[Survives(**fields)])
+        lmisi.design_static(SHARED, require=[lmisi.Survives(**fields)])
