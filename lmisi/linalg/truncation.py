@@ -32,17 +32,22 @@ def projected(system: System, into: Array, out_of: Array) -> System:
     return replace(system, A=into @ system.A @ out_of, B=into @ system.B, C=system.C @ out_of)
 
 
-def truncated(system: System, order: int) -> System:
-    """Keep at most `order` states. An unstable system uses the Gramians of a shifted copy."""
-    if not system.order:
-        return system
+def gramian_solver(system: System) -> LyapunovSolver:
+    """Return the solver for a system's Gramians: those of a shifted copy if it is unstable."""
     A, extent = system.A, spectral_extent(system.A, system.discrete)
     size = np.linalg.norm(A, 1)
     if system.discrete:
         A = A / max(1, 1.05 * extent)
     elif extent >= -1e-6 * size:
         A = A - (1.5 * max(extent, 0) + 1e-3 * (size or 1)) * np.eye(len(A))
-    solver = LyapunovSolver(A, system.discrete)
+    return LyapunovSolver(A, system.discrete)
+
+
+def truncated(system: System, order: int, solver: LyapunovSolver | None = None) -> System:
+    """Keep at most `order` states. Systems with the same A may share their `gramian_solver`."""
+    if not system.order:
+        return system
+    solver = solver or gramian_solver(system)
     gramians = solver.solve(system.B @ system.B.T), solver.solve_adjoint(system.C.T @ system.C)
     values, into, out_of = balance(*gramians)
     kept = min(order, int(np.sum(values > _NEGLIGIBLE * values.max(initial=0))))

@@ -66,10 +66,12 @@ def convex_step(
     share: float = 1.0,
     restriction: Restriction | None = None,
     name: str | None = None,
+    to_beat: float | None = None,
 ) -> Judged | None:
     """Solve a method's restriction, or the one given, within a `share` of the time left.
 
     Where a named method fails under the requirements it is solved without them, as a start.
+    A Youla step is left once it clearly cannot get below the cost `to_beat`.
     """
     options, part, title = search.options, convex_part(search.problem), name or NAMES[method]
 
@@ -81,7 +83,7 @@ def convex_step(
         if problem.structure.dynamic:
             basis = {"terms": options.terms, "pole": options.pole, "reduce": options.refine}
             made = solver.solve_youla(
-                problem, chosen, **basis, solver=options.solver, budget=budget
+                problem, chosen, **basis, solver=options.solver, to_beat=to_beat, budget=budget
             )
         else:
             run = solver.solve_slack if method == "slack" else solver.solve_restriction

@@ -1,6 +1,11 @@
 """The stages of the search for a dynamic controller. The cheap ones go first."""
 
+from typing import Any
+
+import numpy as np
+
 from lmisi.budget import Budget
+from lmisi.linalg.system import System
 from lmisi.patterns import is_quadratically_invariant, structure
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.search import groups, local
@@ -17,6 +22,8 @@ from lmisi.systems.plant import channel
 _SMALL = 30
 # Up to so many states times links, a Youla step is quick enough to run for its bound alone.
 _TINY = 100
+# With time for so many Schur forms of the plant, the first controller is sure to come in time.
+_AMPLE = 1000
 
 
 def stages(search: Search) -> tuple[Stage, ...]:
@@ -58,8 +65,8 @@ def _little_is_left(search: Search) -> bool:
     return search.is_within(LITTLE) and not _is_tiny(search)
 
 
-def _youla(search: Search, method: str | None = None, share: float = 1.0) -> Judged | None:
-    found = convex_step(search, method or search.options.method, share)
+def _youla(search: Search, method: str | None = None, **step: Any) -> Judged | None:
+    found = convex_step(search, method or search.options.method, **step)
     if found is not None and not found.candidate.exact:
         local.extend(search, found)
     return found
@@ -67,13 +74,21 @@ def _youla(search: Search, method: str | None = None, share: float = 1.0) -> Jud
 
 def _restrictions(search: Search) -> None:
     """Solve SI, and where that is not exact the QI subset and other choices of Γ."""
-    found, problem = _youla(search, "si", share=0.9), search.problem
+    for_bound = _is_tiny(search) or search.options.shapes_convex_step
+    found = _youla(search, "si", share=0.9, to_beat=None if for_bound else _to_beat(search))
     if (found and found.candidate.exact) or search.options.restriction or local.is_done(search):
         return
-    _youla(search, "qi-subset", share=0.7)
-    for name, restriction in back_end(problem).gamma_choices(problem):
+    _youla(search, "qi-subset", share=0.7, to_beat=_to_beat(search))
+    for name, restriction in back_end(search.problem).gamma_choices(search.problem):
         if not local.is_done(search):
-            convex_step(search, "si", 0.5, restriction, name)
+            convex_step(search, "si", 0.5, restriction, name, _to_beat(search))
+
+
+def _to_beat(search: Search) -> float | None:
+    """Return the cost above which a Youla step is useless, even as a start for descent."""
+    if search.best is None or not search.found or search.problem.norm is None:
+        return None
+    return search.best.cost * (1 + local.CLOSE * search.refines)
 
 
 def _youla_as_guide(search: Search) -> None:
@@ -82,6 +97,12 @@ def _youla_as_guide(search: Search) -> None:
     with search.branch(search.problem.restructured(order=None), search.options) as branch:
         convex_step(branch, method, share=0.5)
     search.guides += branch.guides
+
+
+def _no_control(search: Search, origin: str = "no control") -> None:
+    K = System.gain(np.zeros(search.problem.S.shape), search.problem.plant.dt)
+    if not search.budget.expired and not search.problem.only_stability:
+        search.attempt(origin, lambda: Candidate(K, origin))
 
 
 def _static_goes_first(search: Search) -> bool:
@@ -101,6 +122,8 @@ _GROUPS = Stage(groups.NAME, lambda search: groups.design_apart(search, stages),
 _STATIC = Stage("a static gain", local.static_gain, (UNREFINED, _DONE), share=0.3)
 _LOCAL = Stage("local controllers", local.from_centralised, (UNREFINED, _DONE), share=0.5)
 _GUIDED = Stage("local controllers", local.from_guides, (UNREFINED, _DONE))
+# Under a short time limit the open loop may be all that can be verified.
+_NO_CONTROL = Stage("no control", _no_control, (Skip(lambda search: search.affords(_AMPLE)),))
 _YOULA = Stage(NAMES["si"], _restrictions, (_SOLVED,))
 
 
@@ -113,6 +136,7 @@ _STATIC_LATER = _also_unless(_STATIC, Skip(_static_goes_first), Skip(_little_is_
 _STABLE = Skip(lambda search: search.problem.only_stability and search.refines)
 _NOT_STABLE = Skip(lambda search: not _STABLE.test(search))
 _AUTO = (
+    _NO_CONTROL,
     _also_unless(RICCATI, _STABLE),
     _also_unless(_GROUPS, _SOLVED),
     _also_unless(_START, _SOLVED),
@@ -128,6 +152,7 @@ _AUTO = (
         Skip(_little_is_left, "too little is left to gain"),
     ),
     _GUIDED,
+    Stage("a lower order", local.imitate_best, (UNREFINED, _SOLVED)),
     CHOOSE,
 )
 _SEVERAL_PLANTS = (_START, _STATIC_FIRST, _LOCAL, _STATIC_LATER, _GUIDED, CHOOSE)

@@ -17,13 +17,14 @@ from lmisi.search.options import Options
 from lmisi.search.stages import GIVEN, Search
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
+from lmisi.verify.record import proven_bound
 
 # The orders for each input that are tried, up to a closed loop of so many states.
 _ORDERS, _MOST_TUNED_STATES = (1, 2, 4), 250
 # More states must lower the cost by this share.
 _WORTH = 1e-4
 # A controller within this share of the best may still overtake it.
-_CLOSE = 0.1
+CLOSE = 0.1
 # The share of the usual restarts for a static gain, where it is unlikely to be the answer.
 _BRIEF = 0.1
 
@@ -36,7 +37,13 @@ def _is_optimal(search: Search) -> bool:
     """Whether a convex step has settled on the optimum over all of S, in a basis of its choice."""
     found, options = search.convex, search.options
     free = options.terms is None and options.pole is None
-    return bool(found and found.candidate.exact and found.candidate.settled and free)
+    if found is None or not found.candidate.exact or not free:
+        return False
+    if found.candidate.settled:
+        return True
+    # The basis also stops growing when it meets the lower bound.
+    floor = proven_bound(search.problem, search.budget.share(0.2))
+    return floor is not None and found.cost <= floor.value * (1 + 2 * NEAR)
 
 
 def is_done(search: Search) -> bool:
@@ -65,7 +72,7 @@ def static_gain(search: Search) -> None:
     start = options.start if options.start is None or not options.start.order else None
     # Stability needs no restarts, since local controllers follow. Nor does a problem on which
     # dynamic controllers have done well.
-    brief = problem.only_stability or _is_optimal(search) or search.is_within(_CLOSE)
+    brief = problem.only_stability or _is_optimal(search) or search.is_within(CLOSE)
     persistence = _BRIEF if brief and wanted(search).order != 0 else 1.0
     options = Options(
         solver=options.solver, seed=options.seed, start=start, persistence=persistence
@@ -98,6 +105,27 @@ def from_guides(search: Search) -> None:
     ]
     if guides:
         _grow(search, [(each.origin, each.K) for each in guides], restarts=False)
+
+
+def imitate_best(search: Search) -> None:
+    """Look for local controllers of a lower order than a best one that is larger than the plant.
+
+    That can pay only under a cost of which a little may be given up.
+    """
+    problem, best = search.problem, search.best
+    if best is None or best.candidate.restriction is None or problem.norm != "hinf":
+        return
+    K, delayed = best.candidate.K, problem.delays is not None
+    for order in _ORDERS if search.found and K.order > problem.plant.n and not delayed else ():
+        if order * problem.plant.m >= K.order:
+            return
+        local = replace(wanted(search), order=order)
+        tuner = MultiStart(search, search.options.seed, local, f", order {order}", _WORTH)
+        found = tuner.descend(best.candidate.origin, K)
+        if found and not best.beats(found, LITTLE):
+            tuner.polish()
+        if tuner.best and not best.beats(tuner.best, NEAR):
+            return
 
 
 def _grow(search: Search, models: Iterable[tuple[str, System]], restarts: bool) -> None:
@@ -136,4 +164,4 @@ def _orders(search: Search) -> list[int]:
 
 
 def _is_close(found: Judged, search: Search) -> bool:
-    return search.best is None or not search.found or not search.best.beats(found, _CLOSE)
+    return search.best is None or not search.found or not search.best.beats(found, CLOSE)

@@ -7,12 +7,13 @@ import numpy as np
 
 from lmisi.centralised.hinf import BACK_OFF
 from lmisi.centralised.optimal import Optimum, optima
+from lmisi.centralised.starts import lqg_controller
 from lmisi.centralised.transforms import select
 from lmisi.goals import DecayRate
 from lmisi.linalg.system import System
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.search.convex import claimed, convex_part
+from lmisi.search.convex import back_end, claimed, convex_part
 from lmisi.search.history import LITTLE, NEAR, Judged
 from lmisi.search.stages import Search, Skip, Stage
 from lmisi.verify.extremes import EXTREME, extremes
@@ -23,6 +24,8 @@ NAME = "the Riccati equations"
 _SPARE = 1e-3
 # After so many regularisations in a row that fail, rounding has ended the approach.
 _MOST_FAILURES = 2
+# The work of an LQG design and of an H∞ design, with verification, in Schur forms of the plant.
+_LQG_SCHUR_FORMS, _HINF_SCHUR_FORMS = 20, 400
 
 
 def _is_unpatterned(problem: Problem) -> bool:
@@ -40,9 +43,18 @@ def _solve(search: Search) -> None:
     """Design for the norm alone, and if that misses a decay rate, for the shifted plant."""
     problem = search.problem
     rates = [goal.alpha for goal in problem.requirements if isinstance(goal, DecayRate)]
+    if problem.norm == "hinf" and not search.affords(_HINF_SCHUR_FORMS):
+        _lqg(search)
     _approach(search, 0.0)
     if any(rates) and not search.found:
         _approach(search, max(rates) * (1 + _SPARE) * (problem.plant.dt or 1))
+
+
+def _lqg(search: Search, origin: str = "LQG") -> None:
+    """Get a controller quickly, in case the time does not last for the bisection."""
+    plant = search.problem.plant
+    if search.affords(_LQG_SCHUR_FORMS) and (K := lqg_controller(plant)):
+        search.attempt(origin, lambda: Candidate(K, origin))
 
 
 def _approach(search: Search, rate: float) -> None:
@@ -68,6 +80,22 @@ def _approach(search: Search, rate: float) -> None:
         if not found.verdict.met or (near and (optimum.weight or _is_moderate(problem, found))):
             break
     search.guides += [best] if best else []
+    if optimal and best and best.verdict.met and search.refines:
+        _reduce(search, best, max(floor * (1 + NEAR), best.cost))
+
+
+def _reduce(search: Search, full: Judged, ceiling: float) -> None:
+    """Truncate a controller as far as the cost allows, which drops the states that do nothing."""
+    problem = search.problem
+    K, notes = back_end(problem).reduced(problem, full.candidate.K, search.budget, ceiling)
+    if K.order < full.candidate.K.order:
+        candidate = replace(full.candidate, K=K, notes=(*full.candidate.notes, *notes))
+        search.attempt("order reduction", lambda: _with_bound(problem, candidate))
+
+
+def _with_bound(problem: Problem, candidate: Candidate) -> Candidate:
+    bound = judge(problem, candidate).cost if _is_one_norm(problem) else None
+    return claimed(problem, replace(candidate, bound=bound))
 
 
 def _is_moderate(problem: Problem, found: Judged) -> bool:
@@ -98,8 +126,7 @@ def _candidate(problem: Problem, optimum: Optimum, K: System, rate: float) -> Ca
     if optimum.level and not rate and K is optimum.controllers[-1]:
         notes.append(f"For a moderate gain the design backs off by {BACK_OFF:.2%} of the H∞ level.")
     candidate = Candidate(placed, NAME, restriction=restrict(S), exact=not rate, notes=tuple(notes))
-    bound = judge(problem, candidate).cost if _is_one_norm(problem) else None
-    return claimed(problem, replace(candidate, bound=bound))
+    return _with_bound(problem, candidate)
 
 
 _UNSUITED = Skip(lambda s: s.options.shapes_convex_step or not _is_unpatterned(s.problem))

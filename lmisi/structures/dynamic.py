@@ -11,7 +11,7 @@ from lmisi.arguments import Array, as_count, as_matrix, shape_text
 from lmisi.errors import InputError
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
-from lmisi.linalg.truncation import truncated
+from lmisi.linalg.truncation import gramian_solver, truncated
 from lmisi.loops.closing import stacked
 from lmisi.loops.scales import Scales
 from lmisi.structures.gain import FreeEntries
@@ -152,6 +152,8 @@ class LocalControllers(FreeEntries):
         gain = self._with_stable_poles(self._noise(0.3, random), random)
         inputs, outputs = self.scales.inputs, self.scales.outputs
         gain[: len(self._S)] = 0
+        K = balanced(K)
+        solver = gramian_solver(K) if K.order else None
         for i in np.flatnonzero(self._S.any(axis=1)).tolist():
             (rows, columns), read = self._block(i), np.flatnonzero(self._S[i])
             row = K.select(np.array([i]), read)
@@ -161,7 +163,7 @@ class LocalControllers(FreeEntries):
                 B, D = np.where(late, row.A @ row.B, row.B), np.where(late, row.C @ row.B, row.D)
                 row = replace(row, B=B, D=D)
             row = replace(row, B=row.B / outputs[read], C=row.C / inputs[i])
-            row = truncated(balanced(row), len(rows) - 1) if row.order else row
+            row = truncated(row, len(rows) - 1, solver)
             row = replace(row, B=row.B * outputs[read], C=row.C * inputs[i])
             rows, columns = rows[: 1 + row.order], columns[: len(read) + row.order]
             gain[np.ix_(rows, columns)] = stacked(row)
