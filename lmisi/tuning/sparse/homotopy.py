@@ -45,10 +45,10 @@ def stabilise(
 
     if holds(0, _START_BLOCKS):
         return x
-    shift = slow_rate(plants[0], gains.gain(x))
+    shift = slow = slow_rate(plants[0], gains.gain(x))
     while math.isfinite(shift) and not holds(shift, _START_BLOCKS):
         shift *= 2
-    stride = bandwidth = shift
+    stride, bandwidth = shift, max(shift, 4 * slow)
     for _ in range(_MOST_ROUNDS):
         budget.report(f"stabilising: the poles are still shifted by {shift:.3g}")
         eased = [shifted(plant, -shift) for plant in plants]
