@@ -67,6 +67,11 @@ def as_options(
 def _as_start(start: Any, problem: Problem) -> System:
     if problem.plant.sparse:
         require_probes("start", problem)
+        if is_system(start):
+            system = (
+                start if isinstance(start, System) else as_system("start", start, problem.plant.dt)
+            )
+            start = system if system.order else system.D  # As a matrix it is stored sparsely.
     K = as_controller("start", start, problem.plant)
     if K.order and not problem.structure.dynamic:
         raise InputError(f"start has {K.order} states, but the gain is static; use design_dynamic")

@@ -161,7 +161,7 @@ class _Descent:
         if weight == _BARRIER_WEIGHTS[0]:
             self._x = self._stabilised(faster)
             K = self._gains.gain(self._x)
-            self._barrier = barrier(faster, K, slow_rate(faster[0], K) + self._rate, self._rng)
+            self._barrier = barrier(faster, K, slow_rate(faster[0], K) / 4 + self._rate, self._rng)
         if not self._search.problem.only_stability:
             cost = Term(self._plants, power=_POWERS[1])
             self._descend([cost, replace(self._barrier, weight=weight)])

@@ -43,12 +43,12 @@ def stabilise(
         loops = (SparseLoop(shifted(plant, -shift), gains.gain(x)) for plant in plants)
         return all(dies_out(s.pencil, rng.standard_normal((s.plant.n, 2)), most) for s in loops)
 
-    if holds(0, _START_BLOCKS):
+    if holds(0, _START_BLOCKS // 3):
         return x
-    shift = slow = slow_rate(plants[0], gains.gain(x))
+    shift = slow_rate(plants[0], gains.gain(x))
     while math.isfinite(shift) and not holds(shift, _START_BLOCKS):
         shift *= 2
-    stride, bandwidth = shift, max(shift, 4 * slow)
+    stride = bandwidth = shift
     for _ in range(_MOST_ROUNDS):
         budget.report(f"stabilising: the poles are still shifted by {shift:.3g}")
         eased = [shifted(plant, -shift) for plant in plants]
@@ -69,9 +69,9 @@ def stabilise(
 
 
 def slow_rate(plant: Plant, K: Sparse) -> float:
-    """Return a rate that is well below the typical one of the loop."""
+    """Return a rate that is somewhat below the typical one of the loop."""
     typical = SparseLoop(plant, K).pencil.rate
-    return min(typical, 1) / 4 / plant.dt if plant.discrete else typical / 16
+    return min(typical, 1) / 4 / plant.dt if plant.discrete else typical / 4
 
 
 def barrier(plants: Sequence[Plant], K: Sparse, bandwidth: float, rng: np.random.Generator) -> Term:

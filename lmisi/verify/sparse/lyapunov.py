@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array, Sparse
 from lmisi.linalg.adi import Pencil
+from lmisi.linalg.shifts import Diverged
 from lmisi.linalg.sparse import is_positive_definite
 from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, mass
 from lmisi.systems.plant import Plant
@@ -40,7 +41,10 @@ def sparse_lyapunov(plants: Sequence[Plant], K: Sparse) -> Sparse | None:
         if np.diff(near.indptr).max() > _MOST_IN_A_ROW:
             break
         wider = near @ near
-        P = _probed(pencils, near, _colours(wider))
+        try:
+            P = _probed(pencils, near, _colours(wider))
+        except Diverged:
+            break
         falls = (-(pencil.A.T @ P @ pencil.E) for pencil in pencils)
         if is_positive_definite(P) and all(map(is_positive_definite, falls)):
             return sp.csr_array(masses[0].T @ P @ masses[0])
