@@ -16,18 +16,19 @@ import scipy.linalg as la
 from lmisi.arguments import Array
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.peak import Response, boundary_points, resonances
-from lmisi.linalg.response import response
+from lmisi.linalg.response import adjoint, response
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.peaks import Sweep, boundary
 from lmisi.loops.scales import Scales
+from lmisi.loops.tracking import largest_gains, local_peaks
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.plant import Plant
 
 # The two Gramians give the same H2 norm. A loop on which they differ by more is not trusted.
 _AGREEMENT = 1e-6
-# So many local peaks are narrowed, in so many rounds, which leaves an error of about 1e-7.
-_MOST_PEAKS, _ROUNDS = 6, 5
+# At each peak so many singular values are pieces of their own.
+_MOST_SINGULAR_VALUES = 3
 # Eigenvectors whose inverse has larger entries than this would spoil the frequency response.
 _MOST_CONDITION = 1e4
 
@@ -54,6 +55,7 @@ class _Spectrum:
         if not np.isfinite(A).all():
             raise np.linalg.LinAlgError("the gain overflowed")
         self.A, self.lyapunov = A, LyapunovSolver(A, discrete, balance=False)
+        self.grids: dict[tuple[Limit, Band | None], Array] = {}
 
     @cached_property
     def eigen(self) -> tuple[Array, Array, Array]:
@@ -99,7 +101,8 @@ class DifferentiableLoop:
     def viewed(self, plant: Plant) -> "DifferentiableLoop":
         """Return this loop between other signals: `plant` differs only in its w and z."""
         view = copy.copy(self)
-        vars(view).pop("gramians", None)
+        for name in ("gramians", "_modes"):
+            vars(view).pop(name, None)
         view._connect(plant)
         return view
 
@@ -177,39 +180,46 @@ class DifferentiableLoop:
     def at(self, point: Any) -> tuple[Array, Array, Array]:
         """Return the response M at a point, or at ∞ for None, and L and R with dM = L·dK·R.
 
-        A gradient that is made from these must go through `chain`.
+        Points of shape (k, 1, 1) give stacks. A gradient made from these must go through `chain`.
         """
         plant = self.plant
         if point is None:
             return self.D, plant.D12, plant.D21
-        solved = np.linalg.solve(point * np.eye(plant.n) - self.A, np.hstack([self.B, plant.B2]))
-        from_w, from_u = solved[:, : plant.nw], solved[:, plant.nw :]
+        pencil, inputs = point * np.eye(plant.n) - self.A, np.hstack([self.B, plant.B2])
+        solved = np.linalg.solve(pencil, inputs[None] if pencil.ndim > 2 else inputs)
+        from_w, from_u = solved[..., : plant.nw], solved[..., plant.nw :]
         return self.D + self.C @ from_w, plant.D12 + self.C @ from_u, plant.D21 + plant.C2 @ from_w
 
     def response(self, frequencies: Array) -> Array:
         """Return the transfer matrix at each frequency, by the modes if they are distinct."""
         points = boundary(frequencies, float(self.plant.dt))
-        if (inverse := self._spectrum.inverse) is None:
+        if self._modes is None:
             return response(System(self.A, self.B, self.C, self.D), points)
-        poles, _, right = self._spectrum.eigen
-        return (self.C @ right / (points[:, None, None] - poles)) @ (inverse @ self.B) + self.D
+        (left, right), weights = self._modes, 1 / (points[:, None] - self.poles)
+        weighted = (left * weights[:, None]).reshape(-1, len(right))
+        return np.asarray((weighted @ right).reshape(-1, *self.D.shape) + self.D)
+
+    @cached_property
+    def _modes(self) -> tuple[Array, Array] | None:
+        """C and B in the coordinates of the modes."""
+        inverse = self._spectrum.inverse
+        return None if inverse is None else (self.C @ self._spectrum.eigen[2], inverse @ self.B)
 
     def peaks(self, limit: Limit, band: Band | None) -> Pieces:
         """Return the leading singular values, over a limit, at each high local peak in a band."""
-        sweep = Sweep(self.poles, float(self.plant.dt), limit, band)
-        frequencies, _ = sweep.peaks(
-            lambda grid: _largest_gains(self.response(grid)), sweep.grid(8), _ROUNDS, _MOST_PEAKS
+        dt, grids = float(self.plant.dt), self._spectrum.grids
+        if (limit, band) not in grids:
+            grids[limit, band] = Sweep(self.poles, dt, limit, band).grid(per_decade=6)
+        frequencies = local_peaks(
+            lambda each: largest_gains(self.response(each)) / limit(each), grids[limit, band]
         )
-        values, lefts, rights = [], [], []
-        for point, scale in zip(boundary(frequencies, sweep.dt), limit(frequencies), strict=True):
-            matrix, left, right = self.at(point)
-            U, gains, Vh = np.linalg.svd(matrix, full_matrices=False)
-            near = np.flatnonzero(gains >= 0.5 * gains[0])[:3]
-            values.append(gains[near] / scale)
-            lefts.append(U[:, near].conj().T @ left / scale)
-            rights.append(Vh[near].conj() @ right.T)
-        left, right = np.vstack(lefts), np.vstack(rights)
-        return Pieces(np.concatenate(values), lambda w: self.chain((left.T * w @ right).real))
+        matrices, left, right = self.at(boundary(frequencies, dt)[:, None, None])
+        U, gains, Vh = np.linalg.svd(matrices, full_matrices=False)
+        near = (gains >= 0.5 * gains[:, :1]) & (np.arange(gains.shape[1]) < _MOST_SINGULAR_VALUES)
+        scales = limit(frequencies)[:, None]
+        left = (adjoint(U) @ left / scales[..., None])[near]
+        right = (Vh.conj() @ right.swapaxes(1, 2))[near]
+        return Pieces((gains / scales)[near], lambda w: self.chain((left.T * w @ right).real))
 
     @property
     def poles(self) -> Array:
@@ -250,9 +260,3 @@ def _damped(matrix: Array, damping: float) -> Array:
     diagonal = np.diag(matrix).clip(0)
     floor = 1e-3 * np.median(diagonal) * damping + 1e-14 * diagonal.max() or 1.0
     return np.asarray(matrix + np.diag(damping * diagonal + floor))
-
-
-def _largest_gains(matrices: Array) -> Array:
-    if min(matrices.shape[1:]) == 1:
-        return np.asarray(np.linalg.norm(matrices, axis=(1, 2)))
-    return np.linalg.svd(matrices, compute_uv=False)[:, 0]

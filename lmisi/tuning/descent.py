@@ -11,15 +11,15 @@ from lmisi.problems.problem import Candidate, Problem
 from lmisi.tuning.homotopy import Homotopy
 from lmisi.tuning.merit import Merit, Point, barrier, quadratic_penalty
 from lmisi.tuning.quasi_newton import Effort, minimise
-from lmisi.tuning.sqp import Minimax
+from lmisi.tuning.sqp import SQP
 
 # The weight of each penalty that leads into the requirements, and the slack that it aims for.
 _PENALTIES = ((3, 0.1), (1e2, 0.03), (1e4, 3e-3), (1e6, 3e-4), (1e8, 1e-5))
 # The weights of the barriers that follow. Each constraint that binds costs about the last one.
 _BARRIERS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _MOST_ITERATIONS = 5000
-# Within bounds, poles are kept from the boundary once they are this share of the plant's rate away.
-_LEAST_MARGIN = 1e-4
+# SQP keeps the poles this share of the plant's typical frequency away from instability.
+_LEAST_MARGIN = 1e-5
 
 
 class Descent:
@@ -68,10 +68,8 @@ class Descent:
             return None
         merit.floor, merit.room = max(1e-9 * point.cost.ratio, merit.floor), 0.1 * point.margin
         if self.parameters.bounds is not None:
-            merit.room = min(point.margin, _LEAST_MARGIN * self.parameters.scales.rate)
-            minimax = Minimax(merit, effort)
-            sample = minimax.sample(x)
-            return sample and minimax.minimise(sample, tolerance)
+            merit.room = min(point.margin / 2, _LEAST_MARGIN * self.parameters.scales.rate)
+            return SQP(merit, effort).minimise(x, tolerance)
         if point.slack <= 0:
             point = _enter(merit, point, effort)
         if point.slack > 0:

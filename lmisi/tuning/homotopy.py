@@ -13,7 +13,7 @@ from lmisi.structures.structure import Parametrisation
 from lmisi.systems.plant import Plant, derive
 from lmisi.tuning.merit import Merit
 from lmisi.tuning.quasi_newton import Effort, minimise
-from lmisi.tuning.sqp import Minimax
+from lmisi.tuning.sqp import SQP
 
 # The homotopy ends after so many shifts in all, or so many in a row that gain under 2%.
 _MOST_SHIFTS, _PATIENCE = 60, 6
@@ -65,12 +65,10 @@ class Homotopy(NamedTuple):
 
 
 def _descended(merit: Merit, x: Array, effort: Effort, steps: int) -> Array | None:
-    if merit.parameters.bounds is None:
-        point = merit(x)
-        return point and minimise(merit, point, effort, 1e-2, steps).x
-    minimax = Minimax(merit, effort)
-    sample = minimax.sample(x)
-    return sample and minimax.minimise(sample, 1e-2, steps)
+    if merit.parameters.bounds is not None:
+        return SQP(merit, effort).minimise(x, 1e-2, steps)
+    point = merit(x)
+    return point and minimise(merit, point, effort, 1e-2, steps).x
 
 
 def _regular(plant: Plant) -> Plant:

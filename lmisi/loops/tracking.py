@@ -1,0 +1,73 @@
+"""The local peaks of a gain over frequency, found quickly enough for every step of tuning."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lmisi.arguments import Array
+
+Curve = Callable[[Array], Array]
+
+# So many local peaks are followed, down to this share of the highest.
+_MOST_PEAKS, _LOW = 8, 0.4
+# The grid is made four times finer where the gain is within this share of its top.
+_PLATEAU, _QUARTERS = 0.9, np.array([[0.25], [0.5], [0.75]])
+# Neighbours that differ by less than this share are level but for rounding.
+_LEVEL = 1e-9
+_STENCIL = np.array([[-1], [0], [1]])
+
+
+def local_peaks(gains: Curve, grid: Array) -> Array:
+    """Return the frequencies of the highest local peaks. `grid` rises, and resolves every pole."""
+    x, values = np.log(grid), gains(grid)
+    near = values >= _PLATEAU * values.max()
+    near[_tops(values)] = True
+    k = np.flatnonzero(near[:-1] | near[1:])
+    between = (x[k] + _QUARTERS * (x[k + 1] - x[k])).ravel()
+    x, values = np.append(x, between), np.append(values, gains(np.exp(between)))
+    order = np.argsort(x)
+    x, values = x[order], values[order]
+    tops = _tops(values)
+    inner = (tops > 0) & (tops < len(x) - 1)
+    found, three = x[tops], tops[inner] + _STENCIL
+    if inner.any():
+        closer = _vertex(x[three], values[three]) + _STENCIL * (x[three[2]] - x[three[0]]) / 16
+        closer = _vertex(closer, gains(np.exp(closer).ravel()).reshape(closer.shape))
+        found[inner] = closer.clip(x[0], x[-1])
+    return np.exp(found)
+
+
+def _tops(values: Array) -> Array:
+    """Return the indices of the highest local maxima, the highest first."""
+    rises = np.append(True, values[1:] > values[:-1] * (1 + _LEVEL))
+    tops = np.flatnonzero(rises & np.append(~rises[1:], True) & (values >= _LOW * values.max()))
+    return tops[np.argsort(-values[tops])[:_MOST_PEAKS]]
+
+
+def _vertex(x: Array, gains: Array) -> Array:
+    """Return the top of the parabola through each column of three points, within their span.
+
+    It is fitted to 1/gain², which is a parabola near a resonance.
+    """
+    y = (gains[1] / gains) ** 2
+    left, right = (y[1] - y[0]) / (x[1] - x[0]), (y[2] - y[1]) / (x[2] - x[1])
+    vertex = (x[0] + x[1] - left * (x[2] - x[0]) / (right - left)) / 2
+    highest = np.where(gains[2] > gains[0], x[2], x[0])
+    return np.where(
+        right > left,
+        vertex.clip(2 * x[0] - x[1], 2 * x[2] - x[1]),
+        np.where(right < left, highest, x[1]),
+    )
+
+
+def largest_gains(matrices: Array) -> Array:
+    """Return the largest singular value of each matrix, by its smaller Gram matrix."""
+    matrices = matrices if matrices.shape[1] <= matrices.shape[2] else matrices.swapaxes(1, 2)
+    if matrices.shape[1] > 2:
+        return np.sqrt(np.linalg.eigvalsh(matrices @ matrices.conj().swapaxes(1, 2))[:, -1])
+    squares = (matrices.real**2 + matrices.imag**2).sum(axis=2)
+    if matrices.shape[1] == 1:
+        return np.sqrt(squares[:, 0])
+    cross = np.abs((matrices[:, 0] * matrices[:, 1].conj()).sum(axis=1))
+    first, second = squares.T / 2
+    return np.sqrt(first + second + np.hypot(first - second, cross))
