@@ -32,12 +32,14 @@ def design_for_family(problem: Problem, options: Options, budget: Budget, solve:
             best = judged
         return extended, settled
 
-    full, warm = options, False
+    full, warm, settled = options, False, False
     steps: tuple[Step, ...] = ()
     try:
         for _ in range(_MOST_ROUNDS):
             record = record_of(_solved(solve, active, options, budget))
             steps = (*steps, *record.candidate.steps)
+            if settled and best is not None and record.cost >= best.cost * (1 - _TOLERANCE):
+                break  # The full search found nothing better.
             active, settled = keep(
                 replace(record, candidate=replace(record.candidate, steps=steps))
             )

@@ -12,6 +12,8 @@ from lmisi.linalg.scaling import balancing
 
 _ROUNDING = 8 * np.finfo(float).eps
 _MOST_SUSPECTS = 6
+# Up to so many states, dense products find the blocks sooner than a sparse graph is built.
+_FEW_STATES = 48
 
 
 def poles(A: Array) -> Array:
@@ -50,10 +52,20 @@ def is_stable(A: Array, discrete: bool, terms: Array | None = None) -> bool:
     return True
 
 
+def paths(A: Array) -> Array:
+    """Return whether a path leads from state j to state i, for each entry (i, j)."""
+    found = (A != 0) | np.eye(len(A), dtype=bool)
+    while not np.array_equal(longer := found @ found.astype(float) > 0, found):
+        found = longer
+    return np.asarray(found)
+
+
 def _irreducible_blocks(A: Array) -> Iterator[Array]:
-    if len(A):
-        count, labels = connected_components(csr_array(A != 0), connection="strong")
-        yield from (np.flatnonzero(labels == label) for label in range(count))
+    if len(A) > _FEW_STATES:
+        labels = connected_components(csr_array(A != 0), connection="strong")[1]
+    else:
+        labels = np.argmax((linked := paths(A)) & linked.T, axis=0) if len(A) else np.zeros(0)
+    yield from (np.flatnonzero(labels == label) for label in np.unique(labels))
 
 
 def _is_robustly_stable(A: Array, discrete: bool, noise: float) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from lmisi.arguments import Array, dense
 from lmisi.linalg.realisation import minimal
+from lmisi.linalg.stability import paths
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
 from lmisi.loops.differentiable import DifferentiableLoop
@@ -28,7 +29,7 @@ class Failure(NamedTuple):
     @staticmethod
     def links_of(K: System) -> Array:
         """Return the entries of K through which a path leads."""
-        return np.asarray((dense(K.D) != 0) | ((K.C != 0) @ _paths(K.A) @ (K.B != 0)))
+        return np.asarray((dense(K.D) != 0) | ((K.C != 0) @ paths(K.A) @ (K.B != 0)))
 
     def text(self, names: Any) -> str:
         i, j = self
@@ -52,25 +53,17 @@ class Failure(NamedTuple):
         if i is None or j is None:
             mask &= np.outer(np.arange(len(mask)) != i, np.arange(mask.shape[1]) != j)
         else:
-            paths = _paths(K.A)
-            feeds = (K.C != 0) @ paths
-            path, shared = paths @ (K.B[:, j] != 0) & feeds[i], np.delete(feeds, i, 0).any(axis=0)
+            linked = paths(K.A)
+            feeds = (K.C != 0) @ linked
+            path, shared = linked @ (K.B[:, j] != 0) & feeds[i], np.delete(feeds, i, 0).any(axis=0)
             mask[i, j], mask[m:, j], mask[i, p:] = False, ~(path & ~shared), ~(path & shared)
         live = _connected(replace(K, B=K.B * mask[m:, :p], C=K.C * mask[:m, p:]))
         return mask & np.outer(np.append(np.ones(m, bool), live), np.append(np.ones(p, bool), live))
 
 
-def _paths(A: Array) -> Array:
-    """Return whether a path leads from state j to state i, for each entry (i, j)."""
-    paths = (A != 0) | np.eye(len(A), dtype=bool)
-    while not np.array_equal(longer := paths @ paths.astype(float) > 0, paths):
-        paths = longer
-    return np.asarray(paths)
-
-
 def _connected(K: System) -> Array:
-    paths = _paths(K.A)
-    return np.asarray(paths @ K.B.any(axis=1) & K.C.any(axis=0) @ paths)
+    linked = paths(K.A)
+    return np.asarray(linked @ K.B.any(axis=1) & K.C.any(axis=0) @ linked)
 
 
 def _kept(K: System, rows: Array, columns: Array) -> System:

@@ -109,4 +109,5 @@ def _feedthrough(name: str, value: Any, shape: tuple[int, int], sparse: bool) ->
                 f"{name} must be {shape_text(shape)}, to fit C{name[1]} and B{name[2]}, "
                 f"not {shape_text(D.shape)}"
             )
-    return as_matrix(name, sp.csr_array(shape), sparse=sparse)
+    zero = sp.csr_array(shape) if sparse else np.broadcast_to(0.0, shape)
+    return as_matrix(name, zero, sparse=sparse)

@@ -17,7 +17,7 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.errors import SolverFailure
 from lmisi.goals import Goal
-from lmisi.linalg.stability import spectral_extent
+from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop, verified_loop
 from lmisi.problems.problem import Problem
@@ -30,6 +30,7 @@ Values = tuple[float, ...]
 _QUICK, _THOROUGH = (64, 2), (1024, 6)
 # A loop of more states than this gets fewer samples, in proportion to the square of its size.
 _SMALL = 16
+_PER_PARAMETER = 256
 _MOST_CORNERS, _MOST_STEPS = 32, 25
 # A climb's first step, and the step of its finite differences, as shares of each range.
 _FIRST_STEP, _DIFFERENCE = 0.03, 1e-6
@@ -68,9 +69,14 @@ class WorstCaseSearch:
         """
         problem, box = self._problem, self._box
         count, climbs = _THOROUGH if thorough else _QUICK
+        count = min(count, _PER_PARAMETER ** len(box.names))
         count = max(_QUICK[0], int(count * min(1, _SMALL / (problem.plant.n + K.order)) ** 2))
-        samples = self._samples[: len(self._samples) - _THOROUGH[0] + count]
-        samples = np.unique(np.vstack([[box.unit(each) for each in known], samples]), axis=0)
+        corners, units = len(self._samples) - _THOROUGH[0], [box.unit(each) for each in known]
+        # Poles are cheap, so the search for instability takes twice as many samples as the others.
+        many, samples = (
+            np.unique(np.vstack([units, self._samples[: corners + k]]), axis=0)
+            for k in (count, count // 2)
+        )
         loop = cache(lambda at: verified_loop(self.plant(at), K))
 
         def extent(at: Values) -> float:
@@ -78,7 +84,7 @@ class WorstCaseSearch:
                 closed = closed_loop(self.plant(at), K)
             except SolverFailure:
                 return math.inf
-            return spectral_extent(closed.A, closed.discrete)
+            return -decay_rates(np.linalg.eigvals(closed.A), closed.discrete).min()
 
         def ratio(goal: Goal, at: Values) -> float:
             try:
@@ -87,7 +93,7 @@ class WorstCaseSearch:
                 return math.inf
 
         budget.report("searching the family for an unstable plant")
-        found = [self._maximise(extent, samples, climbs, budget)]
+        found = [self._maximise(extent, many, climbs, budget)]
         if loop(found[0]) is None:
             return found
         found = found if problem.only_stability else []
