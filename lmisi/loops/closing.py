@@ -70,6 +70,10 @@ class VerifiedLoop:
     def _balanced(self) -> dict[Channel, System]:
         return {}
 
+    def refined(self, channel: Channel, grid: Array) -> Array:
+        """Return a grid that resolves a channel's response, given one that resolves its poles."""
+        return grid
+
     def peak(self, channel: Channel, limit: Limit, band: Band | None) -> float:
         """Return the least upper bound, within a band, of a channel's gain over a limit."""
         if limit == Limit((1.0,)) and band is None:
@@ -110,6 +114,9 @@ class DelayedLoop(VerifiedLoop):
     def _exact(self) -> Callable[[Channel], Delayed]:
         return cache(partial(_delayed, self.plant, self.K))
 
+    def refined(self, channel: Channel, grid: Array) -> Array:
+        return self._exact(channel).ripple(grid)
+
     def peak(self, channel: Channel, limit: Limit, band: Band | None) -> float:
         sweep, smooth = Sweep(poles(self.system.A), 0, limit, band), super().response
         # Growth without bound is read off the last frequencies, where ripple would mislead.
@@ -119,7 +126,7 @@ class DelayedLoop(VerifiedLoop):
             values = (smooth if frequencies.min() > last else self.response)(channel, frequencies)
             return np.linalg.norm(values, 2, axis=(1, 2))
 
-        grid = self._exact(channel).ripple(sweep.grid(per_decade=24))
+        grid = self.refined(channel, sweep.grid(per_decade=24))
         return sweep.supremum(gains, self.select(channel), grid)
 
 

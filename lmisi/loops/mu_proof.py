@@ -6,6 +6,9 @@ eigenvalues of a Hamiltonian matrix show every frequency at which the scaled gai
 level. An interval in which the gain exceeds the level gets another node. Lawrence, Tits and
 Van Dooren (2000) cover the axis in this way, in "A fast algorithm for the computation of an upper
 bound on the μ-norm".
+
+Under dead time the gains are exact, but the crossings are those of a rational approximation. The
+result is then a thorough search and no proof.
 """
 
 import itertools
@@ -92,12 +95,14 @@ class _Interval(NamedTuple):
 def proven_mu(loop: VerifiedLoop, channel: Channel, blocks: Blocks) -> float:
     """Return a level that μ exceeds at no frequency, within ALLOWANCE of the least such bound."""
     sweep, response = mu_sweep(loop.poles, loop.plant.dt), partial(loop.response, channel)
-    grid, scalings = sweep.grid(12), Scalings(blocks)
+    if blocks.number == 1:
+        return loop.peak(channel, sweep.limit, None)
+    grid, scalings = loop.refined(channel, sweep.grid(12)), Scalings(blocks)
     top = math.pi / sweep.dt if sweep.dt else math.inf
     tops, heights = sweep.peaks(
         lambda each: scalings.solve(response, each, (32, EXACT), share=0.99)[:, 0], grid, 3, most=3
     )
-    if blocks.number == 1 or not heights[0]:
+    if not heights[0] > 1e-150:
         return loop.peak(channel, sweep.limit, None)
     system = loop.select(channel).bilinear() if sweep.dt else loop.select(channel)
     matrices, peak, allowance = response(grid), float(heights[0]), ALLOWANCE

@@ -8,7 +8,7 @@ from lmisi.budget import Budget
 from lmisi.linalg.system import System
 from lmisi.patterns import is_quadratically_invariant, structure
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.search import groups, local
+from lmisi.search import dk, groups, local
 from lmisi.search.choice import CHOOSE
 from lmisi.search.convex import NAMES, back_end, convex_step
 from lmisi.search.history import LITTLE, Judged
@@ -53,6 +53,10 @@ def _youla_goes_first(search: Search) -> bool:
     if plant.n > _SMALL or problem.only_stability:
         return False
     return is_quadratically_invariant(problem.S, structure(channel(plant)))
+
+
+def _d_k_goes_first(search: Search) -> bool:
+    return dk.uses_riccati(search) or _youla_goes_first(search)
 
 
 def _is_tiny(search: Search) -> bool:
@@ -124,7 +128,7 @@ _LOCAL = Stage("local controllers", local.from_centralised, (UNREFINED, _DONE), 
 _GUIDED = Stage("local controllers", local.from_guides, (UNREFINED, _DONE))
 # Under a short time limit the open loop may be all that can be verified.
 _NO_CONTROL = Stage("no control", _no_control, (Skip(lambda search: search.affords(_AMPLE)),))
-_YOULA = Stage(NAMES["si"], _restrictions, (_SOLVED,))
+_YOULA = Stage(NAMES["si"], _restrictions, (_SOLVED, dk.LEADS))
 
 
 def _also_unless(stage: Stage, *skips: Skip) -> Stage:
@@ -137,12 +141,14 @@ _STABLE = Skip(lambda search: search.problem.only_stability and search.refines)
 _NOT_STABLE = Skip(lambda search: not _STABLE.test(search))
 _AUTO = (
     _NO_CONTROL,
-    _also_unless(RICCATI, _STABLE),
+    _also_unless(RICCATI, _STABLE, dk.LEADS),
     _also_unless(_GROUPS, _SOLVED),
     _also_unless(_START, _SOLVED),
     _also_unless(_YOULA, Skip(lambda search: not _youla_goes_first(search))),
+    _also_unless(dk.D_K, Skip(lambda search: not _d_k_goes_first(search))),
     _STATIC_FIRST,
     _also_unless(RICCATI, _NOT_STABLE, _DONE),
+    _also_unless(dk.GUIDE, Skip(dk.uses_riccati), UNREFINED),
     _LOCAL,
     _STATIC_LATER,
     _GUIDED._replace(share=0.4),
@@ -151,6 +157,7 @@ _AUTO = (
         Skip(_youla_goes_first),
         Skip(_little_is_left, "too little is left to gain"),
     ),
+    _also_unless(dk.D_K, Skip(_d_k_goes_first), Skip(lambda s: s.found and not _is_tiny(s))),
     _GUIDED,
     Stage("a lower order", local.imitate_best, (UNREFINED, _SOLVED)),
     CHOOSE,
@@ -160,7 +167,8 @@ _SEVERAL_PLANTS = (_START, _STATIC_FIRST, _LOCAL, _STATIC_LATER, _GUIDED, CHOOSE
 # controllers that imitate it take its place.
 _NAMED_METHOD = (
     _START,
-    Stage("the Youla step", _youla),
+    Stage("the Youla step", _youla, (dk.LEADS,)),
+    dk.D_K,
     _also_unless(_GUIDED, Skip(lambda search: search.found)),
 )
 _GUIDE = Stage("the Youla step", _youla_as_guide)
@@ -169,6 +177,7 @@ _FIXED_ORDER = (
     _also_unless(_GUIDE, _UNSHAPED),
     _ORDER_ZERO,
     _also_unless(_STATIC, Skip(lambda search: not local.wanted(search).order)),
+    _also_unless(dk.GUIDE, Skip(lambda search: not local.wanted(search).order)),
     _LOCAL._replace(share=1.0),
     CHOOSE,
 )
