@@ -20,6 +20,7 @@ from lmisi.verify.record import Record
 # The exact check agrees if it finds a cost within this share of the approximate one.
 AGREEMENT = 1e-3
 # A design that misses the exact check by less than this share is only refined, not sought anew.
+# That descent sees the exact frequency response.
 _NEAR = 0.05
 
 # It searches a problem, and with the flag set only refines the start.
@@ -37,7 +38,7 @@ def solve_with_dead_time(
         design: Design | None
         failure: Any = None
         try:
-            design = solve(_approximate(problem), options, budget, near)
+            design = solve(problem if near else _approximate(problem), options, budget, near)
         except (Infeasible, TimeLimit, KeyboardInterrupt) as error:
             design, failure = getattr(error, "best", None), error
         if design is None:
@@ -55,9 +56,10 @@ def solve_with_dead_time(
         order, near = 2 * order, False
         problem = replace(problem, plants=tuple(at_order(P, order) for P in problem.plants))
         if exact and options.refine:
-            # Blocks start from their tuned values, which the structure now holds.
-            problem = replace(problem, structure=exact.problem.structure)
-            options = replace(options, start=None if exact.candidate.values else exact.candidate.K)
+            # Blocks start from their tuned values.
+            values = exact.candidate.values
+            problem = problem.restructured(values=values) if values else problem
+            options = replace(options, start=None if values else exact.candidate.K)
             near = max(exact.verdict.shortfall, _error(exact, found)) < _NEAR
     if best and best.verdict.met and not isinstance(failure, KeyboardInterrupt):
         return Design(best)

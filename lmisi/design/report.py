@@ -77,6 +77,8 @@ def _controller(record: Record) -> Iterator[Line]:
     )
     if plant.names.u[0] != "u[0]" or plant.names.y[0] != "y[0]":
         yield "signals", f"from {_listed(plant.names.y)} to {_listed(plant.names.u)}"
+    for k, line in enumerate(problem.structure.details(plant)):
+        yield "" if k else "tuned", line
 
 
 def _listed(names: tuple[str, ...]) -> str:

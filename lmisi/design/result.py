@@ -70,6 +70,12 @@ class Design:
         return to_control(K, names.y, names.u) if self._dynamic else K.D
 
     @property
+    def tuned(self) -> Any:
+        """From `tune`: each link's block with its numbers, by (input, measurement); else None."""
+        problem = self._record.problem
+        return problem.structure.tuned(problem.plant)
+
+    @property
     def cost(self) -> float:
         """The true norm or the largest ratio; for "stabilize", the spectral abscissa or radius."""
         return self._record.cost
@@ -101,7 +107,7 @@ class Design:
 
     def _qi_cost(self, budget: Budget) -> float | None:
         problem = self._record.problem
-        if not self._dynamic or problem.norm is None or len(problem.plants) > 1:
+        if not self._dynamic or problem.norm is None or len(problem.plants) > 1 or self.tuned:
             return None
         from lmisi.convex.youla.solve import qi_estimate
 

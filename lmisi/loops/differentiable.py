@@ -21,7 +21,7 @@ from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.peaks import Sweep, boundary
 from lmisi.loops.scales import Scales
-from lmisi.loops.tracking import largest_gains, local_peaks
+from lmisi.loops.tracking import largest_gains, leading_vectors, local_peaks, remember, tracked_peak
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.plant import Plant
 
@@ -54,8 +54,12 @@ class _Spectrum:
     def __init__(self, A: Array, discrete: bool) -> None:
         if not np.isfinite(A).all():
             raise np.linalg.LinAlgError("the gain overflowed")
-        self.A, self.lyapunov = A, LyapunovSolver(A, discrete, balance=False)
+        self.A, self._discrete = A, discrete
         self.grids: dict[tuple[Limit, Band | None], Array] = {}
+
+    @cached_property
+    def lyapunov(self) -> LyapunovSolver:
+        return LyapunovSolver(self.A, self._discrete, balance=False)
 
     @cached_property
     def eigen(self) -> tuple[Array, Array, Array]:
@@ -76,12 +80,14 @@ class DifferentiableLoop:
 
     `memory` carries starting guesses, such as peak frequencies, from one iterate to the next.
     `enough` is a ratio above which the iterate is rejected, so that a goal may stop measuring.
+    `tracking` lets an H∞ norm follow the remembered peaks, without a Hamiltonian test.
     """
 
     def __init__(
         self, plant: Plant, gain: Array, scales: Scales, memory: dict[Any, Any] | None = None
     ) -> None:
         self.gain, self.scales, self.enough = gain, scales, math.inf
+        self.tracking = False
         self.memory, self._channel = {} if memory is None else memory, Channel()
         self._factors: tuple[Array, Array] | None = None
         if plant.D22.any():
@@ -155,15 +161,18 @@ class DifferentiableLoop:
     def hinf(self, enough: float = math.inf) -> Pieces:
         """Return the H∞ norm, with the gradient of its peak (Apkarian and Noll, 2006).
 
-        Above `enough` the value is only a lower estimate, and the gradient is zero.
+        Above `enough` the value is only a lower estimate, and the gradient is zero. So it is
+        under `tracking`, should a peak have risen that the recent iterates did not have.
         """
         plant, guesses = self.plant, self.memory.setdefault(self._channel, [])
-        system = System(self.A, self.B, self.C, self.D, plant.discrete)
-        sharp = resonances(self._spectrum.lyapunov.eigenvalues, plant.discrete, 2)
-        value, frequency = Response(system).climb(np.append(guesses, sharp), enough=enough)
-        if 0 < frequency < math.inf:
-            others = [old for old in guesses if abs(old - frequency) > 0.02 * frequency]
-            guesses[:] = [frequency, *others[:3]]
+        gains = Response(System(self.A, self.B, self.C, self.D, plant.discrete))
+        poles = self._spectrum.lyapunov.eigenvalues
+        if self.tracking and guesses:
+            value, frequency = tracked_peak(gains, poles, guesses, enough)
+        else:
+            trials = np.append(guesses, resonances(poles, plant.discrete, 2))
+            value, frequency = gains.climb(trials, enough=enough)
+            remember(guesses, frequency)
 
         def gradient(weights: Array) -> Array:
             if value > enough:
@@ -171,8 +180,8 @@ class DifferentiableLoop:
             at_infinity = not plant.discrete and frequency == math.inf
             point = None if at_infinity else boundary_points(np.array(frequency), plant.discrete)
             matrix, left, right = self.at(point)
-            U, _, Vh = np.linalg.svd(matrix, full_matrices=False)
-            slope = np.outer(U[:, 0].conj() @ left, right @ Vh[0].conj()).real
+            u, v = leading_vectors(matrix)
+            slope = np.outer(u.conj() @ left, right @ v).real
             return self.chain(weights[0] * slope)
 
         return Pieces(np.array([value]), gradient, self)
@@ -185,7 +194,11 @@ class DifferentiableLoop:
         plant = self.plant
         if point is None:
             return self.D, plant.D12, plant.D21
-        pencil, inputs = point * np.eye(plant.n) - self.A, np.hstack([self.B, plant.B2])
+        return self.through(point * np.eye(plant.n) - self.A)
+
+    def through(self, pencil: Array) -> tuple[Array, Array, Array]:
+        """Return what `at` does, for this matrix or stack in the place of sI − A."""
+        plant, inputs = self.plant, np.hstack([self.B, self.plant.B2])
         solved = np.linalg.solve(pencil, inputs[None] if pencil.ndim > 2 else inputs)
         from_w, from_u = solved[..., : plant.nw], solved[..., plant.nw :]
         return self.D + self.C @ from_w, plant.D12 + self.C @ from_u, plant.D21 + plant.C2 @ from_w
@@ -205,13 +218,17 @@ class DifferentiableLoop:
         inverse = self._spectrum.inverse
         return None if inverse is None else (self.C @ self._spectrum.eigen[2], inverse @ self.B)
 
+    def grid(self, limit: Limit, band: Band | None) -> Array:
+        """Return frequencies that bracket the peaks. Channels under the same limit share them."""
+        if (limit, band) not in (grids := self._spectrum.grids):
+            grids[limit, band] = Sweep(self.poles, float(self.plant.dt), limit, band).grid(6)
+        return grids[limit, band]
+
     def peaks(self, limit: Limit, band: Band | None) -> Pieces:
         """Return the leading singular values, over a limit, at each high local peak in a band."""
-        dt, grids = float(self.plant.dt), self._spectrum.grids
-        if (limit, band) not in grids:
-            grids[limit, band] = Sweep(self.poles, dt, limit, band).grid(per_decade=6)
+        dt = float(self.plant.dt)
         frequencies = local_peaks(
-            lambda each: largest_gains(self.response(each)) / limit(each), grids[limit, band]
+            lambda each: largest_gains(self.response(each)) / limit(each), self.grid(limit, band)
         )
         matrices, left, right = self.at(boundary(frequencies, dt)[:, None, None])
         U, gains, Vh = np.linalg.svd(matrices, full_matrices=False)

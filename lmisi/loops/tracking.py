@@ -1,10 +1,13 @@
 """The local peaks of a gain over frequency, found quickly enough for every step of tuning."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg as la
 
 from lmisi.arguments import Array
+from lmisi.linalg.peak import Response
 
 Curve = Callable[[Array], Array]
 
@@ -15,6 +18,10 @@ _PLATEAU, _QUARTERS = 0.9, np.array([[0.25], [0.5], [0.75]])
 # Neighbours that differ by less than this share are level but for rounding.
 _LEVEL = 1e-9
 _STENCIL = np.array([[-1], [0], [1]])
+# So many peaks are remembered. Frequencies within this share of each other are one peak.
+_MOST_REMEMBERED, _SAME = 4, 0.02
+# A remembered peak is followed if it is within this share of the highest.
+_RIVAL = 0.98
 
 
 def local_peaks(gains: Curve, grid: Array) -> Array:
@@ -37,6 +44,49 @@ def local_peaks(gains: Curve, grid: Array) -> Array:
     return np.exp(found)
 
 
+def remember(guesses: list[float], frequency: float) -> None:
+    """Put a peak's frequency first among the remembered ones."""
+    if 0 < frequency < math.inf:
+        others = [old for old in guesses if abs(old - frequency) > _SAME * frequency]
+        guesses[:] = [frequency, *others][:_MOST_REMEMBERED]
+
+
+def tracked_peak(
+    response: Response, poles: Array, guesses: list[float], enough: float
+) -> tuple[float, float]:
+    """Return the highest peak near the remembered frequencies, or at 0 or ∞, and its frequency.
+
+    Each of the highest takes one step to the top of its parabola, and is remembered there.
+    """
+    frequencies = np.array([*guesses, 0.0])
+    values = response.gains(frequencies)
+    rivals = np.flatnonzero(values[:-1] >= _RIVAL * max(values.max(), response.limit))
+    if rivals.size and values.max() <= enough:
+        poles = (poles - 1) / (poles + 1) if response.system.discrete else poles
+        # The gain bends over about the distance to the nearest pole.
+        widths = np.abs(poles - 1j * frequencies[rivals, None]).min(axis=1) / frequencies[rivals]
+        x = np.log(frequencies[rivals]) + _STENCIL * 0.05 * np.minimum(widths, 1)
+        below, above = response.gains(np.exp(x[::2]).ravel()).reshape(2, -1)
+        moved = np.exp(_vertex(x, np.array([below, values[rivals], above]), reach=15))
+        higher = np.maximum(response.gains(moved), values[rivals])
+        frequencies[rivals] = np.where(higher > values[rivals], moved, frequencies[rivals])
+        values[rivals], guesses[:] = higher, []
+        for k in np.argsort(values[:-1]):
+            remember(guesses, float(frequencies[k]))
+    best = np.argmax(values)
+    return max((response.limit, math.inf), (float(values[best]), float(frequencies[best])))
+
+
+def leading_vectors(matrix: Array) -> tuple[Array, Array]:
+    """Return the left and right singular vectors of the largest singular value."""
+    if matrix.shape[0] < matrix.shape[1]:
+        return leading_vectors(matrix.conj().T)[::-1]
+    last = matrix.shape[1] - 1
+    v = la.eigh(matrix.conj().T @ matrix, subset_by_index=(last, last), check_finite=False)[1]
+    u = matrix @ v[:, 0]
+    return u / (np.linalg.norm(u) or 1), v[:, 0]
+
+
 def _tops(values: Array) -> Array:
     """Return the indices of the highest local maxima, the highest first."""
     rises = np.append(True, values[1:] > values[:-1] * (1 + _LEVEL))
@@ -44,8 +94,8 @@ def _tops(values: Array) -> Array:
     return tops[np.argsort(-values[tops])[:_MOST_PEAKS]]
 
 
-def _vertex(x: Array, gains: Array) -> Array:
-    """Return the top of the parabola through each column of three points, within their span.
+def _vertex(x: Array, gains: Array, reach: float = 2) -> Array:
+    """Return the top of the parabola through each column of three points, within `reach` spacings.
 
     It is fitted to 1/gain², which is a parabola near a resonance.
     """
@@ -55,7 +105,7 @@ def _vertex(x: Array, gains: Array) -> Array:
     highest = np.where(gains[2] > gains[0], x[2], x[0])
     return np.where(
         right > left,
-        vertex.clip(2 * x[0] - x[1], 2 * x[2] - x[1]),
+        vertex.clip(x[1] + reach * (x[0] - x[1]), x[1] + reach * (x[2] - x[1])),
         np.where(right < left, highest, x[1]),
     )
 

@@ -5,6 +5,7 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.linalg.system import System
 from lmisi.loops.closing import augmented, unstacked
+from lmisi.loops.exact_delays import ported
 from lmisi.loops.scales import balanced_states, scales_of
 from lmisi.problems.feedthrough import direct_gains
 from lmisi.problems.problem import Candidate, Problem
@@ -32,10 +33,13 @@ class Descent:
             problem.plant, scales_of(plants), direct_gains(problem)
         )
         self._plants = [augmented(plant, self.parameters.scales.order) for plant in plants]
+        self._exact = [ported(plant, self.parameters.scales.order) for plant in problem.plants]
 
     def merit(self) -> Merit:
         problem = self._problem
-        return Merit(self.parameters, self._plants, problem.objective, problem.requirements)
+        return Merit(
+            self.parameters, self._plants, problem.objective, problem.requirements, self._exact
+        )
 
     def controller(self, x: Array) -> System:
         parameters = self.parameters

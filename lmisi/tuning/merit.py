@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.goals import Goal
+from lmisi.goals import Goal, NormBound
 from lmisi.loops.differentiable import DifferentiableLoop
+from lmisi.loops.exact_delays import ExactDelayLoop, Ported
 from lmisi.structures.structure import Parametrisation
 from lmisi.systems.plant import Plant
 
@@ -23,6 +25,8 @@ _GAIN_WEIGHT = 1e-4
 # That holds from the first of these gains on, and the second is all but forbidden. Both are
 # multiples of the gain that moves the plant's fastest pole.
 _HIGH_GAIN, _HIGHEST_GAIN = 1e2, 1e6
+# Below so many states a Hamiltonian test costs no more than following the peaks.
+_TRACKED_STATES = 16
 
 
 def barrier(weight: float) -> Penalty:
@@ -78,11 +82,14 @@ class Point(NamedTuple):
 class Merit:
     """The merit of a parametrisation on `augmented` plants. Its attributes set the terms.
 
+    `exact` holds the exact model of each plant that has dead time.
+
     penalty:    the term of the requirements.
     wall:       the term of poles within `room` of instability. Without it descent would run to
                 the boundary wherever the cost does not see a mode.
     smoothing:  the temperature of the log-sum-exp that stands for the largest log ratio.
     floor:      ratios below this count as zero.
+    tracking:   whether H∞ norms only follow their known peaks, and so may be understated.
     """
 
     def __init__(
@@ -91,6 +98,7 @@ class Merit:
         plants: Sequence[Plant],
         objective: Sequence[Goal],
         requirements: Sequence[Goal] = (),
+        exact: Sequence[Ported | None] = (),
     ) -> None:
         self.parameters, self.plants, self.objective = parameters, plants, objective
         self.requirements = [goal for goal in requirements if goal.level]
@@ -98,15 +106,25 @@ class Merit:
         self.room, self.floor, self.smoothing = 0.0, 1e-150, 1e-12
         self._fast_gain = parameters.scales.bandwidth / parameters.scales.rate
         self.highest_gain = _HIGHEST_GAIN * self._fast_gain
-        self._peaks: list[dict] = [{} for _ in plants]
+        self._memories: list[dict] = [{} for _ in plants]
+        self._exact, self.tracking = exact, False
         goals = [*objective, *self.requirements]
         self.smooth = len(plants) == len(goals) == 1 and goals[0].smooth
+        hinf = any(isinstance(g, NormBound) and g.norm == "hinf" and g.plain for g in goals)
+        self.can_track = hinf and max(plant.n for plant in plants) >= _TRACKED_STATES
         self.seconds = evaluation_seconds(plants, goals)
 
     def loops(self, x: Array) -> list[DifferentiableLoop]:
         gain, scales = self.parameters.gain(x), self.parameters.scales
-        pairs = zip(self.plants, self._peaks, strict=True)
-        return [DifferentiableLoop(plant, gain, scales, peaks) for plant, peaks in pairs]
+        loops = [
+            ExactDelayLoop(plant, gain, scales, memory, exact)
+            if exact
+            else DifferentiableLoop(plant, gain, scales, memory)
+            for plant, memory, exact in zip_longest(self.plants, self._memories, self._exact)
+        ]
+        for loop in loops:
+            loop.tracking = self.tracking
+        return loops
 
     def stable_loops(self, x: Array) -> list[DifferentiableLoop] | None:
         loops = self.loops(x)

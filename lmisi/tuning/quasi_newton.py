@@ -17,6 +17,8 @@ from lmisi.tuning.merit import Merit, Point
 # Beyond so many parameters a full inverse Hessian costs more than it gains.
 _MOST_DENSE = 700
 _MOST_TRIALS = 25
+# Descent follows the known H∞ peaks for so many steps at most before it confirms them.
+_LONGEST_UNCONFIRMED = 8
 
 
 @dataclass
@@ -41,7 +43,7 @@ def minimise(merit: Merit, point: Point, effort: Effort, tolerance: float, most:
     kind = _LimitedMemory if merit.smooth or size > _MOST_DENSE else _FullMemory
     model = kind(merit, point)
     history = deque([point.value], maxlen=6 if merit.smooth else min(15 + size, 60))
-    restarted_at = math.inf
+    restarted_at, peaks = math.inf, _Confirmation(merit, point, effort)
     for _ in range(most):
         direction = model.direction(point)
         promise = -float(point.gradient @ direction)
@@ -49,17 +51,58 @@ def minimise(merit: Merit, point: Point, effort: Effort, tolerance: float, most:
             break
         found = _line_search(merit, point, direction, effort) if promise > 0 else None
         if found is None:
+            tracked, point = point, peaks.confirmed(point)
+            if point.value > tracked.value + 0.1 * tolerance:
+                continue
             if point.value > restarted_at - tolerance:
                 break
             model, restarted_at = kind(merit, point), point.value
             continue
         model.learn(found.x - point.x, found.gradient - point.gradient)
-        point, effort.latest = found, found.x
+        point = peaks.stepped(found)
         effort.budget.report(f"descent: cost {point.cost.ratio:.7g}")
-        history.append(point.value)
-        if len(history) == history.maxlen and history[0] - point.value < tolerance:
+        if point is peaks.last:
+            history.extend([peaks.last.value] * peaks.passed)
+        if len(history) == history.maxlen and history[0] - history[-1] < tolerance:
             break
+    point, merit.tracking = peaks.confirmed(point), False
     return point
+
+
+class _Confirmation:
+    """Lets descent follow the known H∞ peaks, and confirms them every few steps.
+
+    A point is given up if a new peak has undone its gain. The peak is known from then on.
+    """
+
+    def __init__(self, merit: Merit, point: Point, effort: Effort) -> None:
+        self._merit, self._effort, self.last = merit, effort, point
+        self._steps, self._period, self.passed = 0, 2, 1
+        merit.tracking = merit.can_track
+
+    def stepped(self, point: Point) -> Point:
+        """Return the point to go on from, after a step to this one."""
+        self._steps += 1
+        if self._merit.tracking and self._steps < self._period:
+            return point
+        return self.confirmed(point)
+
+    def confirmed(self, point: Point) -> Point:
+        """Return the point with its true merit, or else the last confirmed one if it is better."""
+        merit, checked = self._merit, point
+        if merit.tracking and point is not self.last:
+            merit.tracking = False
+            checked = merit(point.x) or self.last
+            self._effort.spent += 1
+            gained = checked.value < self.last.value
+            self._period = self._period + 1 if gained else self._period // 2
+        else:
+            self._period += 1
+        self.last = min(checked, self.last, key=lambda each: each.value)
+        self._effort.latest, self.passed, self._steps = self.last.x, max(self._steps, 1), 0
+        self._period = min(self._period, _LONGEST_UNCONFIRMED)
+        merit.tracking = merit.can_track and self._period > 1
+        return self.last
 
 
 def _line_search(merit: Merit, start: Point, direction: Array, effort: Effort) -> Point | None:
