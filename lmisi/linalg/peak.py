@@ -18,6 +18,8 @@ from lmisi.linalg.system import System
 _LEVEL_STEP = 1e-9
 # The iteration converges quadratically, so only rounding noise can use up this many levels.
 _MOST_LEVELS = 30
+# At a level this near the gain at infinity, an eigenvalue with this much damping may be a crossing.
+_NEAR_LIMIT, _LOOSE = 1e-4, 0.3
 # Screened gains are confirmed so many at a time, until none lies this share above a confirmed one.
 _CONFIRMED, _SCREENING = 3, 1e-6
 
@@ -92,7 +94,9 @@ class Response:
                 peak, where = float(gains[best]), float(trials[best])
             if peak == 0 or peak > enough or (level and not progress):
                 break
-            edges = self.crossings(peak * (1 + _LEVEL_STEP), tolerance)
+            # Next to the gain at infinity the Hamiltonian is nearly singular, and so inaccurate.
+            loose = _LOOSE if peak < self.limit * (1 + _NEAR_LIMIT) else tolerance
+            edges = self.crossings(peak * (1 + _LEVEL_STEP), loose)
             if edges.size == 0:
                 break
             # The ends cover a partner that was lost to rounding, near zero or infinity.

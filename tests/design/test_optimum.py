@@ -141,3 +141,11 @@ def test_the_status_line_moves_during_a_step_that_reports_nothing(capsys):
         budget.report("one long step")
         time.sleep(1.5)
     assert len(set(re.findall(r"([\d.]+) s  one long step", capsys.readouterr().err))) >= 2
+
+
+def test_local_hinf_controllers_of_a_chain_reach_the_centralised_optimum():
+    # On the way the peak lies just above the gain at infinity, where it is easily missed.
+    plant, S = chain(10)
+    design = lmisi.design_dynamic(plant, S, "hinf")
+    assert oracle.cost(plant, design.K, "hinf") <= 1.005 * design.lower_bound
+    assert design.K.nstates <= 10
