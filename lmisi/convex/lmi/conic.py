@@ -18,6 +18,8 @@ from lmisi.convex.lmi.program import SDP
 TOLERANCE = 1e-8
 # A strict one must hold by more than rounding could explain.
 _ROUNDING = 4e-15
+# A run that ends within this factor of its target gap is good enough.
+NEAR = 200
 # A certificate of infeasibility must be exact for data this near the given, entry by entry.
 _RAY_TOLERANCE = 1e-13
 _RAY_LEVELS = 10.0 ** -np.arange(2, 20, 2)
@@ -200,7 +202,7 @@ class Conic:
             return Run(SolverStatus.BROKE_DOWN)
         value = float(self.c @ x)
         gap = abs(value - self.lower_estimate(x, self.G.T @ z))
-        status = SolverStatus.OPTIMAL if gap <= accuracy.allowed(value) else SolverStatus.STALLED
+        status = SolverStatus.OPTIMAL if gap <= NEAR * accuracy.allowed(value) else SolverStatus.STALLED
         return Run(status, x, self.holds_at(x), value, gap, z=z)
 
 

@@ -21,6 +21,8 @@ _TOLERANCES = dict.fromkeys(("abstol", "reltol", "feastol"), 1e-300)
 _OPTIONS = {"show_progress": False, "maxiters": 120, **_TOLERANCES}
 # A dual start far above the optimal one makes the iterates strictly feasible early on.
 _DUAL_START = 1e11
+# The units tend to underrate X, and a start that is too small costs more than one too large.
+_PRIMAL_START = 100.0
 # A dual ray with this relative residual leaves no solution of a norm below its inverse, in the
 # solver's units. That is a sign of infeasibility, and no proof.
 _LIKELY = 1e-6
@@ -134,7 +136,7 @@ class _Conelp:
             self._schur = Schur(conic)
 
     def start(self) -> None:
-        primal, dual = {"x": 0 * self._c, "s": self._identity}, {"z": self._identity}
+        primal, dual = {"x": 0 * self._c, "s": _PRIMAL_START * self._identity}, {"z": self._identity}
         hooks = {"kktsolver": self._kktsolver, "xaxpy": self._axpy, "options": _OPTIONS}
         program = self._c, self._multiply, self._h, self._dims
         solvers.conelp(*program, primalstart=primal, dualstart=dual, **hooks)

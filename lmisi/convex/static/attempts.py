@@ -12,7 +12,7 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.budget import Budget, Step
 from lmisi.convex.lmi import backends
-from lmisi.convex.lmi.conic import Accuracy, Layout, Run, SolverStatus
+from lmisi.convex.lmi.conic import NEAR, Accuracy, Layout, Run, SolverStatus
 from lmisi.convex.lmi.program import SDP
 from lmisi.convex.static.gain import FeasiblePoint
 from lmisi.convex.static.generator import Generator
@@ -29,8 +29,6 @@ _ACCURACY = {"h2": Accuracy(absolute=1e-12), "hinf": Accuracy(absolute=1e-9), No
 _ROUGH = Accuracy(relative=1e-2, margin=1e-7)
 _COARSE = Accuracy(relative=0.1)
 _INTERIOR = Accuracy(relative=1e-3, margin=1e-4)
-# A run that stalls within this factor of its target is good enough.
-_NEAR = 200
 _FAR = 0.1  # A run that ends with a larger relative gap has lost its way.
 _RESCALING = 1e8  # the most that a run may change a variance, since it may be far off
 _QUICK_SECONDS = 2.0  # A longer run is not repeated only to lower the gain.
@@ -91,7 +89,7 @@ class Attempts:
             if point := self._point(run):
                 # A value that looks like zero may only be in the wrong units, so it is run again.
                 allowed = accuracy.allowed(run.value) - accuracy.absolute * (count == 0)
-                accurate = run.gap <= _NEAR * allowed
+                accurate = run.gap <= NEAR * allowed
                 if best.point is None or accurate or point.value < best.point.value:
                     # The first path is kept: it is the longest, and in the most neutral units.
                     path = best.path or [self._at(x) for x in run.path[::-1]]

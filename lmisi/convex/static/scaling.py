@@ -12,6 +12,7 @@ from lmisi.arguments import Array
 from lmisi.systems.plant import Plant, derive
 
 _NEWTON_STEPS = 100  # A few suffice, unless the entries span hundreds of decades.
+_CROWDED = 8  # With no more entries than this in a row, their pull does no harm.
 _REFITS = 6  # Each takes the pull from more of the negligible entries.
 _SETTLED = 0.05  # Units need only be right to a few per cent.
 _STEEPEST = 8.0  # No term of the cost is let grow much past e to this power.
@@ -69,9 +70,10 @@ def balanced(plants: tuple[Plant, ...], states: tuple[Array, ...]) -> Scaling:
     count, lines, index = size + plants[0].m + 2, index[3:], index[:3]
     for _ in range(2):
         fit = _Fit(logs, index, sign, count)
-        pull = np.where(lines[0] == lines[1], 1, _shared(np.ones(len(logs)), lines) ** 3)
+        pull = np.minimum(1, _CROWDED * _shared(np.ones(len(logs)), lines)) ** 3
+        pull[lines[0] == lines[1]] = 1
         units = fit.minimum(pull, fit.step(pull * logs, pull))
-        for _ in range(_REFITS):
+        for _ in range(_REFITS if np.any(pull < 1) else 0):
             old, pull = pull, _shared(_importance(fit.scaled(units), *lines), lines)
             if np.abs(pull - old).max(initial=0) < _SETTLED:
                 break
