@@ -10,7 +10,7 @@ from lmisi.budget import Budget
 from lmisi.convex.lmi import clarabel_backend, cvxopt_backend
 from lmisi.convex.lmi.chordal import Cover
 from lmisi.convex.lmi.conic import Accuracy, Conic, Layout, Run, SolverStatus, packed
-from lmisi.convex.lmi.memory import SCHUR_BYTES, allowance, check_memory
+from lmisi.convex.lmi.memory import CLIQUE_BYTES, SCHUR_BYTES, allowance, check_memory
 from lmisi.convex.lmi.schur import classify
 from lmisi.errors import InputError
 
@@ -122,4 +122,6 @@ def _by_clarabel(layout: Layout) -> SolverChoice:
     """Clarabel factors a dense block for each cone, of the order of its packed size."""
     orders = packed(layout.cliques.sizes).astype(float)
     seconds = 2e-4 + np.sum(2e-6 + 5e-8 * orders**2 + 7e-11 * orders**3)
-    return SolverChoice("clarabel", float(_ITERATIONS * seconds), float(100 * np.sum(orders**2)))
+    return SolverChoice(
+        "clarabel", float(_ITERATIONS * seconds), float(CLIQUE_BYTES * np.sum(orders**2))
+    )

@@ -82,6 +82,11 @@ def cliques(graph: Sparse) -> Cover:
     return _numbered(clique, vertex_of, np.array(parent), np.array(home)[rank], rank)
 
 
+def largest_clique(graph: Sparse) -> int:
+    """Return the size of the largest clique of a chordal extension, without building the cover."""
+    return int(np.diff(_eliminate(graph)[1].indptr).max())
+
+
 def _should_join(separator: int, parent: int) -> bool:
     """Whether growing the parent by a vertex is less work than a new clique would be."""
     return _work(parent + 1) <= _work(parent) + _work(separator + 1)

@@ -202,7 +202,9 @@ class Conic:
             return Run(SolverStatus.BROKE_DOWN)
         value = float(self.c @ x)
         gap = abs(value - self.lower_estimate(x, self.G.T @ z))
-        status = SolverStatus.OPTIMAL if gap <= NEAR * accuracy.allowed(value) else SolverStatus.STALLED
+        status = (
+            SolverStatus.OPTIMAL if gap <= NEAR * accuracy.allowed(value) else SolverStatus.STALLED
+        )
         return Run(status, x, self.holds_at(x), value, gap, z=z)
 
 

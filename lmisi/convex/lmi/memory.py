@@ -11,6 +11,8 @@ from lmisi.errors import InputError
 
 # For each pair of unknowns: the Schur complement, its factor, and room to work.
 SCHUR_BYTES = 24
+# For each pair of entries of a clique, which Clarabel holds as a dense block.
+CLIQUE_BYTES = 100
 
 _SHARE = 0.5  # The rest is for the plant, the checks and other programs.
 _ASSUMED_BYTES = 16e9  # where the system does not say

@@ -9,7 +9,9 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array, Sparse, dense, is_zero
 from lmisi.convex.lmi.affine import Affine, Entries, runs
-from lmisi.convex.lmi.memory import SCHUR_BYTES, check_memory
+from lmisi.convex.lmi.chordal import largest_clique
+from lmisi.convex.lmi.conic import packed
+from lmisi.convex.lmi.memory import CLIQUE_BYTES, SCHUR_BYTES, allowance, check_memory
 from lmisi.convex.lmi.program import SDP
 from lmisi.convex.lmi.subspace import RANK_TOLERANCE, null_basis
 from lmisi.convex.static.coordinates import Coordinates, coordinates
@@ -103,6 +105,7 @@ def prepare(problem: Problem, restriction: Restriction, slack: bool = False) -> 
         T, R = Pattern(T.tocsr()[:, read]), Pattern(R.tocsr()[read][:, read])
         Gamma = None if Gamma is None else Gamma[np.ix_(read, read)]
     frame = coordinates(problem.plants, read, keep_dense=slack)
+    _check_coupling(frame, T.nnz)
     scored, norm = frame.plants if problem.norm else frame.unit, problem.norm or "h2"
     scaling = balanced(scored, frame.states)
     unknowns = _lay_out(frame, T, R, Gamma, scaling, slack)
@@ -166,9 +169,16 @@ def _lay_out(
     return Unknowns(program.variables, X, Affine.of(F.shape, F.entries, "F"), Y)
 
 
+def _check_coupling(frame: Coordinates, unknowns: int) -> None:
+    """Refuse at once a network with too many unknowns for one solver, and too wide for the other."""
+    if (at_once := SCHUR_BYTES * float(unknowns) ** 2) > allowance():
+        size = largest_clique(sp.csr_array(frame.plants[0].A))
+        check_memory(min(at_once, CLIQUE_BYTES * float(packed(size)) ** 2))
+
+
 def _check_block(size: int) -> None:
     """Refuse, before anything is built, a symmetric block with too many unknowns to solve for."""
-    check_memory(SCHUR_BYTES * float(size * (size + 1) // 2) ** 2)
+    check_memory(SCHUR_BYTES * float(packed(size)) ** 2)
 
 
 def square_positions(sizes: Array) -> tuple[Array, Array]:
