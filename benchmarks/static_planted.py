@@ -39,7 +39,9 @@ class Planted(NamedTuple):
 def planted(seed: int, most: int = 80) -> Planted:
     """Return a network of 10 to `most` states, in nodes of one to three states with an input."""
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
-    n = round(10 * (most / 10) ** rng.random())
+    objective = "hinf" if seed % 5 == 4 else "h2"
+    # The inequality for H∞ is four times as large, so those plants have at most 30 states.
+    n = round(10 * ((most if objective == "h2" else min(most, 30)) / 10) ** rng.random())
     node = np.repeat(np.arange(n), rng.integers(1, 4, size=n))[:n]
     m = node[-1] + 1
     near = np.abs(np.arange(m)[:, None] - np.arange(m)) <= 1
@@ -69,7 +71,6 @@ def planted(seed: int, most: int = 80) -> Planted:
         held = la.expm(dt * np.block([[closed, B], [np.zeros((m, n + m))]]))
         closed, B = held[:n, :n], held[:n, n:]
 
-    objective = "hinf" if seed % 5 == 4 else "h2"
     B1, C1, D12 = np.sqrt(dt or 1) * np.eye(n), np.eye(n + m, n), np.eye(n + m, m, -n)
     bound = _proven_bound(closed, B1, C1 + D12 @ K, X, dt, objective)
     spread = 4 * ("scaled" in kind)
@@ -113,7 +114,8 @@ def main() -> None:
             words, runs = [repr(error)], 0
         totals[kind] += 1, np.isnan(ratio), ratio > 1, runs, time.process_time() - began
         if options.verbose or not ratio <= 1:
-            print(f"seed {seed}, {kind}, {objective}, n = {plant.n}: {ratio:.3g}", *words, sep="; ")
+            title = f"seed {seed}, {kind}, {objective}, n = {plant.n}"
+            print(f"{title}: {ratio:.7g} of the planted bound", *words, sep="; ", flush=True)
     header = "kind", "plants", "no design", "bound too high", "solver runs", "CPU seconds"
     print_table([header, *([kind, *(f"{x:.0f}" for x in row)] for kind, row in totals.items())])
 

@@ -170,7 +170,8 @@ class Attempts:
             if not run.feasible:
                 accuracy = replace(accuracy, margin=10 * accuracy.margin)
             if self._anchor is not None:
-                scaling, self._anchor = self._anchor, None
+                scaling = first = self._anchor
+                self._anchor = None
             elif routes and routes[0].solver != route.solver:
                 scaling = first
             elif run.x is not None:

@@ -71,7 +71,7 @@ def _backed_off(attempts: Attempts, path: tuple[FeasiblePoint, ...]) -> Feasible
 def _is_more_moderate(point: FeasiblePoint, other: FeasiblePoint) -> bool:
     if other.scaled_margin < _COMFORTABLE_MARGIN and point.scaled_margin > 2 * other.scaled_margin:
         return True
-    return 1.5 * point.scaled_gain < other.scaled_gain
+    return max(1.5 * point.scaled_gain, _MODERATE_GAIN) < other.scaled_gain
 
 
 def _along(path: tuple[FeasiblePoint, ...], value: float) -> FeasiblePoint:

@@ -170,7 +170,7 @@ def _lay_out(
 
 
 def _check_coupling(frame: Coordinates, unknowns: int) -> None:
-    """Refuse at once a network with too many unknowns for one solver, and too wide for the other."""
+    """Refuse at once a network with too many unknowns for CVXOPT, and too wide for Clarabel."""
     if (at_once := SCHUR_BYTES * float(unknowns) ** 2) > allowance():
         size = largest_clique(sp.csr_array(frame.plants[0].A))
         check_memory(min(at_once, CLIQUE_BYTES * float(packed(size)) ** 2))
