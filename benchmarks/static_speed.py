@@ -12,6 +12,7 @@ import math
 from collections.abc import Iterable
 from pathlib import Path
 
+from benchmarks.common import print_table
 from benchmarks.static_runs import Run, example, run
 
 FAMILIES = {
@@ -69,12 +70,6 @@ def time_cell(row: dict[str, Run], method: str) -> str:
     return f"{result.seconds:.3g}, wrong by {result.value / row['lmisi'].value - 1:+.1e}"
 
 
-def print_table(title: str, header: list[str], rows: Iterable[list[str]]) -> None:
-    print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(row)} |")
-
-
 def ratios(row: dict[str, Run]) -> list[str]:
     """Stock solvers verify nothing, so lmisi's verification is left out against them."""
     ours = row["lmisi"]
@@ -91,36 +86,21 @@ def ratios(row: dict[str, Run]) -> list[str]:
 
 def report(results: Results, sizes: dict[str, int], peers: list[str]) -> None:
     titles = [PEERS[peer][0] for peer in peers]
-    print_table(
-        "Seconds:",
-        ["plant", "n", "bound", "lmisi", "of which verification", *titles],
-        (
-            [name, str(sizes[name]), f"{row['lmisi'].value:.6f}", time_cell(row, "lmisi"),
-             f"{row['lmisi'].checking:.2g}", *(time_cell(row, peer) for peer in peers)]
-            for name, row in results.items()
-        ),
-    )  # fmt: skip
-    print_table(
-        "Ratios of times:",
-        [
-            "plant",
-            "hand-written CVXPY / lmisi",
-            "lmisi / best right stock solver",
-            "lmisi / Riccati",
-        ],
-        ([name, *ratios(row)] for name, row in results.items()),
-    )
-    print_table(
-        "Peak memory of the process, in MB:",
-        ["plant", "lmisi", *titles],
-        (
-            [name, *(f"{row.get(m, Run()).megabytes:.0f}".lstrip("0") for m in ("lmisi", *peers))]
-            for name, row in results.items()
-        ),
-    )
-    print_table(
-        "Growth of lmisi's time:", ["from", "to", "factor", "exponent"], growth(results, sizes)
-    )
+    seconds = [["plant", "n", "bound", "lmisi", "of which verification", *titles]]
+    times = ["hand-written CVXPY / lmisi", "lmisi / best right stock solver", "lmisi / Riccati"]
+    quotients, memory = [["plant", *times]], [["plant", "lmisi", *titles]]
+    for name, row in results.items():
+        ours, cells = row["lmisi"], [time_cell(row, peer) for peer in peers]
+        own = [f"{ours.value:.6f}", time_cell(row, "lmisi"), f"{ours.checking:.2g}"]
+        seconds.append([name, str(sizes[name]), *own, *cells])
+        quotients.append([name, *ratios(row)])
+        peaks = (row.get(method, Run()).megabytes for method in ("lmisi", *peers))
+        memory.append([name, *(f"{peak:.0f}".lstrip("0") for peak in peaks)])
+    print_table(seconds, "Seconds:")
+    print_table(quotients, "Ratios of times:")
+    print_table(memory, "Peak memory of the process, in MB:")
+    header = ["from", "to", "factor", "exponent"]
+    print_table([header, *growth(results, sizes)], "Growth of lmisi's time:")
 
 
 def growth(results: Results, sizes: dict[str, int]) -> Iterable[list[str]]:

@@ -191,17 +191,21 @@ class Conic:
                 return False
         return True
 
-    def lower_estimate(self, x: Array, image: Array) -> float:
-        """Return the value of a dual point z with Gᵀz = image, less what its residual may hide."""
+    def gap(self, value: float, x: Array, image: Array) -> float:
+        """Return how far above the optimum a value may be, by a dual point z with Gᵀz = image.
+
+        That is its distance from the dual value, plus what the dual residual may hide near x.
+        """
         residual = (self.c - image)[1:] * x[1:]
-        return float(self.c[0] - image[0] - max(abs(residual.sum()), np.linalg.norm(residual)))
+        hidden = max(abs(residual.sum()), np.linalg.norm(residual))
+        return float(abs(value - self.c[0] + image[0]) + hidden)
 
     def assess(self, accuracy: "Accuracy", x: Array, z: Array) -> "Run":
         """Check a solver's last point. The gap is that of the program without any margin."""
         if not (np.isfinite(x).all() and np.isfinite(z).all()):
             return Run(SolverStatus.BROKE_DOWN)
         value = float(self.c @ x)
-        gap = abs(value - self.lower_estimate(x, self.G.T @ z))
+        gap = self.gap(value, x, self.G.T @ z)
         status = (
             SolverStatus.OPTIMAL if gap <= NEAR * accuracy.allowed(value) else SolverStatus.STALLED
         )

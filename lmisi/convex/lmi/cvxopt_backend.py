@@ -55,17 +55,20 @@ class Monitor:
         c, best = self._conic.c, self._best
         if not (np.isfinite(x).all() and np.isfinite(dual_image).all()):
             raise ArithmeticError("overflow")
-        value, lower = float(c @ x), self._conic.lower_estimate(x, dual_image)
+        value = float(c @ x)
         if (value < best.value or not best.feasible) and self._conic.holds_at(x):
             path = (*best.path, best.x) if best.feasible else ()
-            best = replace(best, x=x, feasible=True, value=value, path=path)
+            # A point below the estimate of the optimum shows that the estimate was wrong.
+            gap = best.gap if value >= best.value - best.gap else math.inf
+            best = replace(best, x=x, feasible=True, value=value, gap=gap, path=path)
         elif not best.feasible:
             best = replace(best, x=x, value=value)
-        if best.feasible and abs(best.value - lower) < best.gap:
-            best = replace(best, gap=abs(best.value - lower), z=z)
+        gap = self._conic.gap(best.value, x, dual_image)
+        if best.feasible and gap < best.gap:
+            best = replace(best, gap=gap, z=z)
         self._best = best
         ray = np.linalg.norm(dual_image[1:]) / -dual_image[0] if dual_image[0] < 0 else math.inf
-        self._count_progress(np.array([best.gap, abs(value - lower), ray]))
+        self._count_progress(np.array([best.gap, gap or math.inf, ray]))
         self._iteration += 1
         state = f"gap {best.gap / (abs(best.value) or 1):.0e}" if best.feasible else "no point yet"
         self._budget.report(f"convex step, iteration {self._iteration}: {state}")

@@ -101,11 +101,12 @@ class Extension:
         native = (
             kinds.ConicConstraint | kinds.AbsoluteValueConstraint | kinds.ConicQuadraticConstraint
         )
-        sides = list(constraint.expressions)
-        if isinstance(constraint, native) or len(sides) != 2 or not _is_affine(sides[1]):
+        f, b = [*constraint.expressions, None][:2]
+        is_function = isinstance(f, picos.expressions.Expression) and not _is_affine(f)
+        if isinstance(constraint, native) or not (is_function and _is_affine(b)):
             return [constraint]
-        (f, b), t = sides, picos.RealVariable(f"__bound of {constraint.id}")
-        is_upper = getattr(constraint, "relation", constraint.LE) == constraint.LE
+        t = picos.RealVariable(f"__bound of {constraint.id}")
+        is_upper = getattr(constraint, "relation", "<" if f.convex else ">") == constraint.LE
         first, self._bounds[constraint] = (f <= t, t <= b) if is_upper else (f >= t, t >= b)
         return [first, self._bounds[constraint]]
 

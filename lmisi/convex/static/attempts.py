@@ -29,6 +29,8 @@ _ACCURACY = {"h2": Accuracy(absolute=1e-12), "hinf": Accuracy(absolute=1e-9), No
 _ROUGH = Accuracy(relative=1e-2, margin=1e-7)
 _COARSE = Accuracy(relative=0.1)
 _INTERIOR = Accuracy(relative=1e-3, margin=1e-4)
+# Once CVXOPT is within this relative gap, no slower route is tried unless it is brief.
+_SMALL_GAP, _BRIEF_SECONDS = 1e-2, 0.3
 _FAR = 0.1  # A run that ends with a larger relative gap has lost its way.
 _RESCALING = 1e8  # the most that a run may change a variance, since it may be far off
 _QUICK_SECONDS = 2.0  # A longer run is not repeated only to lower the gain.
@@ -167,6 +169,10 @@ class Attempts:
             seconds = time.monotonic() - started
             self.steps.append(Step(f"{name} by {route}", _describe(run), seconds))
             yield run
+            if route.solver == "cvxopt" and run.feasible and _relative_gap(run) <= _SMALL_GAP:
+                routes = [
+                    each for each in routes if each.seconds <= max(route.seconds, _BRIEF_SECONDS)
+                ]
             if not run.feasible:
                 accuracy = replace(accuracy, margin=10 * accuracy.margin)
             if self._anchor is not None:

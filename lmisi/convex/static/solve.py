@@ -19,7 +19,6 @@ __all__ = ["CONSTRAINTS", "best_point", "estimated_seconds", "solve_restriction"
 
 # The slack form of a half-plane is tried with each of these, in scaled time.
 _TIME_CONSTANTS = (0.1, 1.0, 0.01)
-_SMALL_GAP = 1e-4  # If a second run leaves no more than this, slower solvers are not worth trying.
 _SETUP_SECONDS = 0.01  # to build the least of programs
 
 
@@ -81,15 +80,15 @@ def _has_border(problem: Problem) -> bool:
 def best_point(attempts: Attempts) -> tuple[Candidate, Incumbent]:
     """Run the attempts to their end. Return a checked candidate, or raise the fitting error."""
     best, feasibility, found = Incumbent(), None, None
-    for count, best in enumerate(attempts.least_cost()):
+    for best in attempts.least_cost():
         if best.infeasible:
             raise _infeasible(attempts)
-        is_near = best.point is not None and best.doubt <= (_SMALL_GAP if count else 0)
-        if is_near and (found := verified(attempts, best)):
+        is_optimal = best.point is not None and not best.doubt
+        if is_optimal and (found := verified(attempts, best)):
             break
-        if feasibility is None and (is_near or best.suspect):
+        if feasibility is None and (is_optimal or best.suspect):
             feasibility = attempts.feasibility()
-            if feasibility.infeasible and (is_near or best.point is None):
+            if feasibility.infeasible and (is_optimal or best.point is None):
                 raise _infeasible(attempts)
     if found is None and best.doubt:
         found = verified(attempts, best)
