@@ -85,6 +85,8 @@ def _failure(search: Search) -> Error:
         )
     if late and search.restarts <= _FUTILE_UNSTABLE_RESTARTS:
         return TimeLimit("time ran out before any controller was verified; raise time_limit")
+    if search.refusals and not (errors or search.restarts):
+        return search.refusals[0]
     broke_down = all(isinstance(error, SolverFailure) for error in errors)
     if errors and (search.options.method != "auto" or broke_down):
         return errors[0]
@@ -96,6 +98,7 @@ def _failure(search: Search) -> Error:
         f"the search found no stabilising controller on S in {len(search.steps)} steps"
         f"{f', so none that meets {wanted}' if wanted else ''}. That does not prove that no "
         f"controller exists: try {', or '.join(_ideas(search)) or 'another T'}"
+        + "".join(f". One step was skipped, since {each}" for each in search.refusals[:1])
     )
 
 

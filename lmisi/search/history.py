@@ -61,6 +61,7 @@ class History:
     best:      the best controller. It was first reached from the start named `winner`.
     convex:    the convex step with the lowest bound.
     contenders: those that meet the requirements at nearly the cost of the best.
+    refusals:  why steps were skipped that could not take the problem, as for its size.
     solved:    whether a stage has found all that there is to find.
     restarts:  how many random starts have been tried, and `idle` how many since `best` improved.
     """
@@ -75,6 +76,7 @@ class History:
         self.solved = False
         self.steps: list[Step] = []
         self.errors: list[Error] = []
+        self.refusals: list[InputError] = []
 
     def attempt(
         self, name: str, make: Callable[[], Candidate], *, optional: bool = True, worth: float = 0.0
@@ -96,6 +98,7 @@ class History:
         except InputError as error:
             if not optional:
                 raise
+            self.refusals.append(error)
             outcome = f"skipped: {error}".split(";")[0]
         except Error as error:
             self.errors.append(error)

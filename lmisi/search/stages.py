@@ -75,6 +75,7 @@ class Search(History):
             prefix = f"{label} / " if label else ""
             self.steps += [replace(step, name=prefix + step.name) for step in branch.steps]
             self.errors += branch.errors
+            self.refusals += branch.refusals
             self.restarts, self.idle = self.restarts + branch.restarts, self.idle + branch.idle
             if branch.best is not None:
                 origin = f"{branch.winner} ({label})" if label else branch.winner

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from lmisi.arguments import Array
+from lmisi.arguments import Array, shape_text
+from lmisi.errors import InputError
 from lmisi.linalg.peak import boundary_points
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
@@ -21,6 +22,7 @@ from lmisi.systems.plant import Plant
 # A dynamic controller's forbidden entries may be this large, against its largest entry.
 LEAKAGE = 1e-8
 _FREQUENCIES = 16
+_MOST_LINKS = 2000**2  # of a full pattern: state feedback on the largest dense plant
 
 
 class DirectGains(NamedTuple):
@@ -90,6 +92,11 @@ class Structure(ABC):
     def resolved(self, plants: Sequence[Plant]) -> Self:
         """Return the structure with its fields checked against the plants, or raise InputError."""
         shape = plants[0].m, plants[0].p
+        if self.S is None and shape[0] * shape[1] > _MOST_LINKS:
+            raise InputError(
+                f"S is None, which asks for a full {shape_text(shape)} gain; that is too large, "
+                f"past the limit of {_MOST_LINKS:,} entries, so give a sparse pattern S"
+            )
         S = Pattern(np.ones(shape, bool)) if self.S is None else as_pattern("S", self.S, shape)
         return replace(self, S=S)
 
