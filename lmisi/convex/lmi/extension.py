@@ -101,7 +101,10 @@ class Extension:
         native = (
             kinds.ConicConstraint | kinds.AbsoluteValueConstraint | kinds.ConicQuadraticConstraint
         )
-        f, b = [*constraint.expressions, None][:2]
+        sides = list(constraint.expressions)
+        if len(sides) != 2:
+            return [constraint]
+        f, b = sides
         is_function = isinstance(f, picos.expressions.Expression) and not _is_affine(f)
         if isinstance(constraint, native) or not (is_function and _is_affine(b)):
             return [constraint]
