@@ -34,14 +34,25 @@ def factorise(matrix: Sparse, ordering: str = "NATURAL") -> "sp.linalg.SuperLU":
 
 def fill_reducing_order(pattern: Sparse) -> Array:
     """Return a minimum-degree order, with the few dense rows last since they would stall it."""
-    graph = sp.csr_array(((pattern != 0) + (pattern != 0).T).astype(float))
+    graph = _dominant(pattern)
     degrees = np.diff(graph.indptr)
     crowded = degrees > 10 * math.sqrt(len(degrees))  # the rule of Amestoy, Davis and Duff's AMD
     rest = np.flatnonzero(~crowded)
     if rest.size:
-        dominant = graph[rest][:, rest] + sp.diags_array(degrees[rest] + 1.0)
-        rest = rest[np.argsort(factorise(dominant, "MMD_AT_PLUS_A").perm_c)]
+        rest = rest[np.argsort(factorise(graph[rest][:, rest], "MMD_AT_PLUS_A").perm_c)]
     return np.concatenate([rest, np.flatnonzero(crowded)])
+
+
+def clique_sizes(pattern: Sparse) -> Array:
+    """Return how many rows each step of an elimination in a fill-reducing order couples."""
+    order = fill_reducing_order(pattern)
+    return np.diff(factorise(_dominant(pattern)[order][:, order]).L.indptr)
+
+
+def _dominant(pattern: Sparse) -> Sparse:
+    """Return a symmetric matrix on a pattern that needs no pivoting."""
+    graph = sp.csr_array(((pattern != 0) + (pattern != 0).T).astype(float))
+    return sp.csr_array(sp.diags_array(np.diff(graph.indptr) + 1e-3) - graph)
 
 
 class Pencil:

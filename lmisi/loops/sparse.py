@@ -25,10 +25,14 @@ def mass(plant: Plant) -> Sparse:
     return sp.eye_array(plant.n, format="csr") if plant.E is None else plant.E
 
 
+def coupling(plant: Plant, K: Sparse) -> Sparse:
+    """Return the sizes of the terms that make up each entry of the loop's A."""
+    return abs(plant.A) + abs(plant.B2) @ abs(K) @ abs(plant.C2)
+
+
 def reordered(plant: Plant, pattern: Sparse) -> Plant:
     """Return the plant with its states in an order that keeps the factors of its loops sparse."""
-    coupling = abs(plant.A) + abs(plant.B2) @ abs(pattern) @ abs(plant.C2)
-    order = fill_reducing_order(coupling + abs(mass(plant)))
+    order = fill_reducing_order(coupling(plant, pattern) + abs(mass(plant)))
     return derive(
         plant,
         A=plant.A[order][:, order],

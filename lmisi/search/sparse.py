@@ -12,9 +12,10 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array
 from lmisi.errors import Infeasible, InputError, TimeLimit
+from lmisi.linalg.adi import clique_sizes
 from lmisi.linalg.shifts import Diverged
 from lmisi.linalg.system import System
-from lmisi.loops.sparse import reordered, shifted
+from lmisi.loops.sparse import coupling, reordered, shifted
 from lmisi.patterns.coarsening import coarser_patterns
 from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.problems.problem import Candidate
@@ -31,6 +32,9 @@ from lmisi.tuning.sparse.merit import Term
 # Where descent can do without it, the convex step may take so many nominal seconds, or so many
 # for each state.
 _CONVEX_SECONDS, _SECONDS_PER_STATE = 10.0, 2e-3
+# Beyond so many states the back end's own forecast takes seconds, so the cliques come first.
+# A solver gets through at most this much of the sum of their sizes' fifth powers in a second.
+_SCREENED_STATES, _CLIQUE_SPEED = 1500, 2e9
 # Descent ends where the logarithm of the squared cost can gain less than this.
 _TOLERANCE = 2e-4
 # The largest of several costs is approached through norms of these powers.
@@ -75,9 +79,13 @@ def _convex_seconds(search: Search, restriction: Restriction) -> float:
 
 
 def _is_too_slow(search: Search) -> bool:
-    allowed = max(_CONVEX_SECONDS, _SECONDS_PER_STATE * search.problem.plant.n)
-    seconds = _convex_seconds(search, restrict(search.problem.S))
-    return seconds > min(allowed, search.budget.remaining / 2)
+    plant, S = search.problem.plant, search.problem.S
+    allowed = min(max(_CONVEX_SECONDS, _SECONDS_PER_STATE * plant.n), search.budget.remaining / 2)
+    if plant.n > _SCREENED_STATES:
+        sizes = clique_sizes(coupling(plant, S.tocsr())).astype(float)
+        if np.sum(sizes**5) > _CLIQUE_SPEED * allowed:
+            return True
+    return _convex_seconds(search, restrict(S)) > allowed
 
 
 def _coarser_patterns(search: Search) -> None:

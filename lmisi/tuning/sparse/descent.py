@@ -85,10 +85,12 @@ def descend(
         x, here = moved, there
         yield Iterate(x, there.cost, signal)
         noisy = signal < _LEAST_SIGNAL * promise
-        quiet = quiet + 1 if signal < aim or (noisy and 2 * probes > most_probes) else 0
+        if signal < aim or (2 * probes > most_probes and (noisy or signal < 3 * aim)):
+            quiet += 1
+        else:
+            quiet, probes = 0, 2 * probes if noisy else probes
         if quiet >= _QUIET_STEPS:
             return
-        probes *= 2 if noisy and not quiet else 1
 
 
 def _lower_sample(

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Sparse
 from lmisi.linalg.probed_stability import chance_of_error, dies_out
-from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, mass, shifted
+from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, coupling, mass, shifted
 from lmisi.systems.plant import Plant
 
 _PROBES = 8
@@ -28,7 +28,7 @@ def own_generator(K: Sparse) -> np.random.Generator:
 def is_shown_stable(loop: SparseLoop, K: Sparse, most: int = MOST_BLOCKS) -> bool:
     """Whether the response from every state dies out, beyond what rounding could do."""
     plant = loop.plant
-    terms = abs(plant.A) + abs(plant.B2) @ abs(K) @ abs(plant.C2)
+    terms = coupling(plant, K)
     terms = terms + abs(mass(plant)) if plant.discrete else terms
     return dies_out(loop.pencil, own_generator(K).standard_normal((plant.n, _PROBES)), most, terms)
 
