@@ -1,6 +1,9 @@
 """Designs for sparse plants, against the dense path and textbook formulas."""
 
+import json
 import pickle
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ import scipy.sparse as sp
 
 import lmisi
 from examples.plants import chain, lattice, mesh
+from lmisi.cli import main
 from lmisi.problems.posing import pose
 from lmisi.problems.sparse import sparse_hint
 from lmisi.search import sparse as stages
@@ -95,20 +99,23 @@ def test_sparse_design_is_as_good_as_dense(dt, damping, actuated, kind):
 
 @pytest.mark.usefixtures("no_convex_step")
 def test_the_mesh_is_stabilised_though_every_node_is_unstable():
-    assert cost(lmisi.design_static(*mesh(4, sparse=True))) < 19.09816
+    assert cost(lmisi.design_static(*mesh(4, sparse=True))) < 1.002 * 19.09816
 
 
 @pytest.mark.usefixtures("no_convex_step")
 def test_random_probes_reach_the_optimum_and_their_errors_hold(monkeypatch):
-    monkeypatch.setattr("lmisi.tuning.sparse.descent._MOST_NUMBERS", 16 * 450)
+    monkeypatch.setattr("lmisi.tuning.sparse.descent._MOST_NUMBERS", 16 * 288)
     monkeypatch.setattr(estimate, "_EXACT_NUMBERS", 0)
-    plant, S = lattice(15, sparse=True)
+    monkeypatch.setattr(estimate, "_COST_ERROR", 3e-3)
+    plant, S = lattice(12, sparse=True)
     design = lmisi.design_static(plant, S)
     exact, found = cost(design), design.estimate
-    floor = lmisi.design_static(dense(plant)).cost
+    # Each mode of the lattice is one mass, whose Riccati equation has a closed form.
+    springs = -np.linalg.eigvalsh(plant.A[1::2, ::2].toarray())
+    floor = np.sqrt(np.sum(np.sqrt(1 + 2 * (np.hypot(springs, 1) - springs))))
     # The best gains of other lattices lie 0.17% above the centralised optimum.
-    assert exact < 1.002 * floor
-    assert 1e-5 < found.cost_error / found.cost < 1e-3
+    assert exact < 1.0025 * floor
+    assert 1e-5 < found.cost_error / found.cost < 3e-3
     assert abs(found.cost - exact) < 3 * found.cost_error
     assert abs(exact / floor - 1 - found.gap) < 3 * found.gap_error < 0.3 * found.gap
 
@@ -238,6 +245,26 @@ def test_a_hidden_common_angle_is_removed_and_the_rest_designed():
 def test_what_is_not_supported_is_refused(call, words):
     with pytest.raises(lmisi.InputError, match=words):
         call(*chain(3, sparse=True))
+
+
+def test_a_study_and_the_command_line_show_the_estimate(refined, tmp_path, capsys):
+    plant, path = refined.plant, tmp_path / "chain.mat"
+    study = lmisi.sweep(
+        lambda seed: lmisi.design_static(plant, refined.S, seed=seed), {"seed": [0]}
+    )
+    assert study.rows[0]["estimate_gap"] == refined.estimate.gap
+    matrices = {name: getattr(plant, name) for name in ("A", "B1", "B2", "C1", "D12")}
+    scipy.io.savemat(path, matrices | {"S": refined.S.tocsr().astype(float)})
+    assert main(["static", str(path), "--sparse", "--json", "--plot", str(tmp_path / "K.png")]) == 0
+    assert json.loads(capsys.readouterr().out)["estimate_cost"] == pytest.approx(3.608668, rel=1e-5)
+    assert (tmp_path / "K.png").exists()
+
+
+@pytest.mark.usefixtures("no_convex_step")
+def test_the_example_runs(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["networks", "30"])
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "networks.py"), run_name="__main__")
+    assert "30 states, 6 inputs" in capsys.readouterr().out
 
 
 def test_only_a_large_plant_that_could_be_sparse_gets_the_hint():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.special import chdtr
 
 import lmisi
 from lmisi.linalg import adi
@@ -70,8 +71,6 @@ def test_a_planted_mode_is_never_passed_and_its_stable_twin_is(seed):
 
 
 def test_the_chance_of_error_bounds_that_of_the_probes():
-    from scipy.stats import chi2
-
     for probes in (2, 8):
-        assert chi2.cdf(2 * 0.02**2, probes) <= chance_of_error(probes)
+        assert chdtr(probes, 2 * 0.02**2) <= chance_of_error(probes)
     assert CHANCE_OF_ERROR < 1e-12

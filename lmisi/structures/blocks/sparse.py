@@ -1,6 +1,6 @@
 """The structure of `tune` on sparse plants: shared, bounded or fixed gains."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,16 +8,16 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from lmisi.arguments import as_number
+from lmisi.arguments import Sparse, as_number
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
-from lmisi.patterns.pattern import as_pattern, nonzeros
 from lmisi.structures.blocks.element import Fixed
 from lmisi.structures.blocks.library import Gain
 from lmisi.structures.blocks.link import Link
 from lmisi.structures.blocks.parameters import Range, Unknown
 from lmisi.structures.blocks.structure import Blocks
-from lmisi.structures.blocks.table import as_links
+from lmisi.structures.blocks.table import as_links, as_table
+from lmisi.structures.gain import StaticGain
 from lmisi.structures.sparse import SparseGains
 from lmisi.structures.structure import counted
 from lmisi.systems.plant import Plant
@@ -31,20 +31,18 @@ class SparseBlocks(Blocks):
 
     def resolved(self, plants: Sequence[Plant]) -> Self:
         plant = plants[0]
-        shape = plant.m, plant.p
         if self.delays is not None:
             raise InputError("delays is not supported with sparse=True")
-        S = (
-            nonzeros(sp.csr_array(shape), np.arange(plant.m))
-            if self.S is None
-            else as_pattern("S", self.S, shape)
-        )
+        S = self.S
+        if S is None and isinstance(self.links, Mapping) and self.links:
+            S = _pattern(list(as_table("controller", self.links, plant.names)), (plant.m, plant.p))
+        S = StaticGain(S).resolved(plants).S
         links, ranges = as_links(self.links, S, plant)
         ranges = ranges or tuple(Range(*each) for each in self.ranges)
         values = tuple(as_number("each tuned value", value) for value in self.values)
         checked = type(self)(S, links, ranges, values)
-        used = checked.sparse_gains().pattern  # This refuses every block that is not a gain.
-        return checked if self.S is not None else replace(checked, S=as_pattern("S", used, shape))
+        checked.sparse_gains()  # This refuses every block that is not a gain.
+        return checked
 
     def sparse_gains(self) -> SparseGains:
         return self._gains
@@ -52,8 +50,7 @@ class SparseBlocks(Blocks):
     @cached_property
     def _gains(self) -> SparseGains:
         links = sorted(self.links, key=lambda link: (link.i, link.j))
-        rows, columns = np.array([(link.i, link.j) for link in links]).T
-        pattern = sp.csr_array((np.ones(len(links), bool), (rows, columns)), shape=self.S.shape)
+        pattern = _pattern([(link.i, link.j) for link in links], self.S.shape)
         factors, indices = map(np.array, zip(*map(_multiple, links), strict=True))
         tuned = indices >= 0
         entries = factors[tuned], (np.flatnonzero(tuned), indices[tuned])
@@ -80,6 +77,10 @@ class SparseBlocks(Blocks):
 
     def describe(self, K: System) -> str:
         return counted(len(self.ranges), "tuned parameter")
+
+
+def _pattern(links: list[tuple[int, int]], shape: tuple[int, int]) -> Sparse:
+    return sp.csr_array((np.ones(len(links), bool), tuple(np.array(links).T)), shape=shape)
 
 
 def _multiple(link: Link) -> tuple[float, int]:
