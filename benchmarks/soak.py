@@ -1,11 +1,14 @@
 """A long run of random problems, judged by textbook code that shares nothing with the package.
 
-    python -m benchmarks.soak [--first 0] [--count 2400]
+    python -m benchmarks.soak [--first 0] [--count 2400] [--practice]
 
-It prints each fault with its seed, then the totals, and exits with 1 if there was a fault.
+The problems are small and awkward; with --practice they have 10 to 80 states, and take the forms in
+which users bring them. It prints each fault with its seed, then the totals, and exits with 1
+if there was a fault.
 """
 
 import argparse
+import re
 import sys
 import time
 import warnings
@@ -15,46 +18,62 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 import lmisi
-from benchmarks.soak_problems import Case, draw
+from benchmarks import soak_practice, soak_problems
+from benchmarks.common import print_table
+from benchmarks.soak_problems import Case
 from tests import oracle
 
-FAULTS = ("wrong controller", "false proof", "raw exception", "time overrun")
+FAULTS = (
+    "wrong controller",
+    "false proof",
+    "false claim of optimality",
+    "raw exception",
+    "time overrun",
+)
 Fault = tuple[str, str]
 
 
-def run(seed: int) -> tuple[Case, str, list[Fault]]:
-    """Return the case, its outcome and its faults."""
-    case = draw(seed)
+def run(case: Case) -> tuple[str, list[Fault]]:
+    """Return the outcome of a case, and its faults."""
     design = lmisi.design_dynamic if case.dynamic else lmisi.design_static
+    design = lmisi.tune if "controller" in case.options else design
     began, result = time.perf_counter(), None
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         try:
             try:
-                result = design(case.plants, case.S, case.objective, progress=False, **case.options)
+                result = design(
+                    case.plants, case.S, objective=case.objective, progress=False, **case.options
+                )
             except lmisi.Error as error:
                 result = error
             seconds = time.perf_counter() - began
-            lower = result.lower_bound if isinstance(result, lmisi.Design) else None
+            solved = isinstance(result, lmisi.Design)
+            report, lower = (str(result), result.lower_bound) if solved else ("", None)
         except Exception as error:
-            return case, "raw exception", [("raw exception", repr(error))]
+            return "raw exception", [("raw exception", repr(error))]
     faults = []
     if seconds > 1.1 * case.options["time_limit"] + 1:
         faults.append(("time overrun", f"{seconds:.1f} s"))
-    if isinstance(result, lmisi.Design):
+    if re.search(r"^  optimality +(globally )?optimal", report, re.M) and not (
+        lower is not None and result.cost <= 1.002 * lower
+    ):
+        faults.append(("false claim of optimality", f"cost {result.cost}, lower bound {lower}"))
+    if solved:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return case, "solved", [*faults, *check(case, result, lower)]
+            return "solved", [*faults, *check(case, result, lower)]
     proven = isinstance(result, lmisi.Infeasible) and result.proven
     if proven and case.planted is not None:
         faults.append(("false proof", str(result)))
-    return case, "proven infeasible" if proven else type(result).__name__, faults
+    return "proven infeasible" if proven else type(result).__name__, faults
 
 
 def check(case: Case, design: lmisi.Design, lower: float | None) -> Iterator[Fault]:
-    K = design.K
+    K = given = design.K.toarray() if sp.issparse(design.K) else design.K
     if case.dynamic:
         K = SimpleNamespace(A=K.A, B=K.B * case.sensor_units, C=K.C, D=K.D * case.sensor_units)
     else:
@@ -65,10 +84,12 @@ def check(case: Case, design: lmisi.Design, lower: float | None) -> Iterator[Fau
     if max(oracle.cost(P, K, "stabilize") for P in case.models) >= bool(dt):
         yield "wrong controller", "unstable"
         return
-    if not obeys(case, design.K):
+    if not obeys(case, given):
         yield "wrong controller", "off its pattern or its delays"
     cost = max(oracle.cost(P, K, case.objective) for P in case.models)
-    if not abs(cost - design.cost) <= 1e-4 * abs(cost) + 1e-5:
+    # The oracle has only a grid of a family, and only a Padé approximation of a dead time.
+    tolerance = {"family": 5e-3, "dead time": 5e-3}.get(case.kind, 1e-4)
+    if not abs(cost - design.cost) <= tolerance * abs(cost) + 1e-5:
         yield "wrong controller", f"cost {design.cost} against {cost}"
     if design.bound is not None and cost > design.bound * (1 + 1e-4) + 1e-5:
         yield "false proof", f"bound {design.bound} under the cost {cost}"
@@ -79,7 +100,7 @@ def check(case: Case, design: lmisi.Design, lower: float | None) -> Iterator[Fau
         if lower > min(rivals) * (1 + 1e-4) + 1e-5:
             yield "false proof", f"lower bound {lower} above the cost {min(rivals)}"
     for requirement in case.options.get("require", []):
-        if not all(meets(P, K, design.K, requirement) for P in case.models):
+        if not all(meets(P, K, given, requirement) for P in case.models):
             yield "wrong controller", f"misses {requirement}"
 
 
@@ -109,6 +130,8 @@ def meets(P: SimpleNamespace, K: Any, users_K: Any, requirement: Any) -> bool:
         return bool(oracle.extent(A, 1) <= slack * requirement.r)
     if isinstance(requirement, lmisi.GainBound):
         return bool(np.linalg.norm(users_K, 2) <= slack * requirement.limit)
+    if not isinstance(requirement, lmisi.NormBound):
+        return soak_practice.ratio(P, K, requirement) <= slack
     return bool(oracle.hinf(A, B, C[:1], D[:1], P.dt) <= slack * requirement.limit)
 
 
@@ -116,10 +139,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=2400)
+    parser.add_argument("--practice", action="store_true")
     arguments = parser.parse_args()
+    draw = soak_practice.draw if arguments.practice else soak_problems.draw
     outcomes, faults = Counter(), Counter(dict.fromkeys(FAULTS, 0))
     for seed in range(arguments.first, arguments.first + arguments.count):
-        case, outcome, found = run(seed)
+        outcome, found = run(case := draw(seed))
         method = "one restriction" if "method" in case.options else "auto"
         outcomes[case.kind, method, outcome] += 1
         for kind, detail in found:
@@ -127,10 +152,9 @@ def main() -> int:
             print(f"seed {seed}: {kind}: {detail}", flush=True)
         if case.planted is not None and method == "auto" and outcome != "solved":
             print(f"seed {seed}: missed a planted controller: {outcome}", flush=True)
-    print("| problems | method | outcome | count |\n|---|---|---|---|")
-    for key, count in sorted(outcomes.items()):
-        print(f"| {' | '.join(key)} | {count} |")
-    print("\n" + ", ".join(f"{kind}: {count}" for kind, count in faults.items()))
+    rows = ([*key, count] for key, count in sorted(outcomes.items()))
+    print_table([["problems", "method", "outcome", "count"], *rows])
+    print(", ".join(f"{kind}: {count}" for kind, count in faults.items()))
     return int(faults.total() > 0)
 
 

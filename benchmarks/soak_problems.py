@@ -24,7 +24,7 @@ class Case:
 
     kind: str
     models: list[SimpleNamespace]
-    plants: list[lmisi.Plant]
+    plants: Any
     sensor_units: NDArray
     S: NDArray
     objective: str
