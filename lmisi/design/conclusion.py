@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from lmisi.design.result import Design
 from lmisi.errors import Error, Infeasible, SolverFailure, TimeLimit
+from lmisi.goals import Margin
 from lmisi.linalg.h2 import IllConditioned
 from lmisi.problems.sparse import sparse_hint, why_not_probed
 from lmisi.search.stages import Search
@@ -67,10 +68,7 @@ def _failure(search: Search) -> Error:
     errors, best = search.errors, search.best
     late = search.budget.expired or any(isinstance(error, TimeLimit) for error in errors[-1:])
     if best is not None:
-        missed = "; ".join(
-            f"{margin.requirement} is not met: the nearest value reached is {margin.value:.6g}"
-            for margin in best.verdict.missed
-        )
+        missed = "; ".join(map(_miss, best.verdict.missed))
         if held := [str(each.requirement) for each in best.verdict.margins if each.met]:
             missed += f", while keeping {', '.join(held)}"
         kept = "That design is the error's `best`"
@@ -100,6 +98,11 @@ def _failure(search: Search) -> Error:
         f"controller exists: try {', or '.join(_ideas(search)) or 'another T'}"
         + "".join(f". One step was skipped, since {each}" for each in search.refusals[:1])
     )
+
+
+def _miss(margin: Margin) -> str:
+    nearest = margin.detail or f"the nearest value reached is {margin.value:.6g}"
+    return f"{margin.requirement} is not met: {nearest}"
 
 
 def _ideas(search: Search) -> list[str]:

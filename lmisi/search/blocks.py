@@ -7,6 +7,7 @@ import numpy as np
 
 from lmisi.errors import InputError
 from lmisi.goals import NormBound
+from lmisi.goals.frequency import FrequencyGoal
 from lmisi.linalg.scaling import balancing
 from lmisi.loops.closing import IllPosedLoop, closed_loop
 from lmisi.problems.problem import Candidate, Problem
@@ -87,7 +88,8 @@ def _refuse_infinite_goals(problem: Problem, candidate: Candidate) -> None:
     loops = stable_loops(problem, candidate.K)
     for name, goals in (("objective", problem.objective), ("require", problem.requirements)):
         for goal in goals if loops else ():
-            if not goal.at_least and goal.margin(loops or []).value == math.inf:
+            limited = isinstance(goal, FrequencyGoal) and not goal.at_least
+            if limited and goal.margin(loops or []).value == math.inf:
                 raise InputError(
                     f"{name}: no values of these blocks can meet {goal}, since its limit vanishes "
                     "where the loop's gain does not. At zero frequency that needs an integrator "

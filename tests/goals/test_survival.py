@@ -69,6 +69,17 @@ def test_a_negative_relative_gain_is_named_as_the_cause():
     assert "negative relative gain -0.333" in str(margin)
 
 
+def test_a_decentralised_pi_survives_manual_mode_unless_its_pairing_is_crossed():
+    G = control.combine_tf([[2 / (3 * s + 1), 1 / (s + 1)], [1 / (2 * s + 1), 1 / (s + 1)]])
+    plant, manual = lmisi.Plant.from_loop(G), lmisi.Survives(inputs=True)
+    K = lmisi.tune(plant, np.eye(2), lmisi.PI(), "stabilize", require=manual).K
+    for i in range(2):
+        alone = control.minreal(control.tf(K[i, i]), verbose=False)
+        assert control.feedback(G[i, i] * alone).poles().real.max() < 0
+    with pytest.raises((lmisi.Infeasible, lmisi.TimeLimit), match="negative relative gain -1"):
+        lmisi.tune(plant, 1 - np.eye(2), lmisi.PI(), "stabilize", require=manual, time_limit=2)
+
+
 @given(
     st.integers(0, 10**6),
     st.sampled_from([0, 0.5]),
