@@ -6,7 +6,8 @@ states before it. That is a least-squares fit at points on every time scale, wei
 misfit would do to the transfer matrix. Unobservable states are found in the transpose.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from graphlib import TopologicalSorter
 
 import numpy as np
@@ -15,70 +16,106 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from lmisi.arguments import Array
-from lmisi.linalg.scaling import balanced
+from lmisi.linalg.response import real_rows
+from lmisi.linalg.scaling import balanced, column_norms
 from lmisi.linalg.system import System
 
-# The relative change of the response that the removal of one state may cause. Exact repeats go
-# first, so that they are not blurred by the removal of nearly exact ones.
-TOLERANCES = (1e-13, 1e-11, 1e-9)
+# The relative changes of the response that count as exact, and that a reduction may cause.
+_EXACT, _TOLERANCE = 1e-13, 2e-9
+# States that come this many times nearer to a repeat are removed on trial, and the rest refitted.
+_TRIALS = (1e4, 1e2)
+# A refit is a dense least-squares problem, which takes too long with more unknowns than this.
+_MOST_UNKNOWNS = 400
 # An entry that is below this share of its row and of its column is held to that share only.
 _SMALL_ENTRY = 1e-3
 # Beside a pole errors in the data are magnified, and the tolerance is this much wider.
 _BESIDE_POLE = 100
 
 
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """Points at which a transfer matrix must be kept, and its size and uncertainty at each."""
-
-    points: Array
-    sizes: Array
-    noise: Array | float = 0.0
-
-    @classmethod
-    def of(cls, system: System) -> "Samples":
-        """Sample a block triangular system along the boundary of stability and beside its poles."""
-        origin, blocks = float(system.discrete), _blocks(system.A)
-        poles = np.concatenate([la.eigvals(system.A[block, block]) for block in blocks])
-        # A shift register, with its poles at z = 0, is told apart well enough on the circle.
-        poles = poles[(poles.imag >= 0) & (np.abs(poles) >= 0.3 * origin)]
-        offsets = np.unique(poles - origin)
-        fastest = max(np.abs(offsets).max(initial=0), origin) or 1.0
-        offsets = offsets[np.abs(offsets) > 1e-12 * fastest]
-        slowest, count = np.abs(offsets).min(initial=fastest), system.order + 20
-        sweep = (0.03 + 1j) * np.geomspace(slowest / 29, 3.1 if origin else 31 * fastest, count)
-        if origin:
-            sweep = np.exp(np.append(sweep, 0.003 + 1j * np.linspace(0.1, 3.1, system.order)))
-        points = np.append(sweep, origin + offsets * (0.987 + 0.023j))
-        size = np.abs(system.C @ _states(system, points) + system.D)
-        floor = np.minimum(size.max(axis=1, keepdims=True), size.max(axis=2, keepdims=True))
-        size = np.maximum(size, _SMALL_ENTRY * floor)
-        size[len(sweep) :] *= _BESIDE_POLE
-        return cls(points, size)
-
-
 def minimal(system: System, boundary_only: bool = False) -> System:
     """Remove the states that no input moves or no output sees, or only such integrators."""
     if not system.order:
         return system
-    start = triangular(balanced(system))
-    result = reduced(start, Samples.of(start), TOLERANCES, boundary_only)
+    result = reduced(_triangular(balanced(system)), boundary_only=boundary_only)[0]
     return result if result.order < system.order else system
 
 
 def reduced(
-    system: System, samples: Samples, tolerances: tuple[float, ...], boundary_only: bool = False
-) -> System:
-    """Remove states from a block lower triangular system, within each tolerance in turn."""
-    for tolerance in tolerances:
-        slack = tolerance * samples.sizes + samples.noise * (tolerance / tolerances[-1]) ** 0.25
-        for _ in range(2):
-            system = _flipped(_controllable(system, samples.points, slack, boundary_only))
-            slack = slack.swapaxes(1, 2)
-    return system
+    system: System, noise: Callable[[Array], Array] | None = None, boundary_only: bool = False
+) -> tuple[System, bool]:
+    """Remove states from a block lower triangular system. Say also whether more might go.
+
+    `noise` gives the uncertainty of the transfer matrix at any points.
+    """
+    points, values, sizes = _samples(system)
+    slack = _TOLERANCE * sizes + np.minimum(noise(points) if noise else 0, 0.1 * sizes)
+
+    def within(system: System, slack: Array) -> System:
+        for each in (slack, slack.swapaxes(1, 2)):
+            system = _flipped(_controllable(system, points, each, boundary_only))
+        return system
+
+    # Exact repeats go first, so that they are not blurred by the removal of nearly exact ones.
+    system = within(system, _EXACT * sizes)
+    best, doubt = within(system, slack / 2), False
+    for factor in _TRIALS if noise else ():
+        trial = within(system, np.minimum(factor * slack, 0.3 * sizes))
+        if trial.order >= best.order:
+            break
+        if (fitted := _refitted(trial, points, values, slack)) is not None:
+            return fitted, doubt
+        doubt = True
+    return best, doubt
 
 
-def triangular(system: System) -> System:
+def _samples(system: System) -> tuple[Array, Array, Array]:
+    """Return points along the boundary and beside the poles, the response there, and its scale."""
+    origin, blocks = float(system.discrete), _blocks(system.A)
+    poles = np.concatenate([la.eigvals(system.A[block, block]) for block in blocks])
+    # A shift register, with its poles at z = 0, is told apart well enough on the circle.
+    poles = poles[(poles.imag >= 0) & (np.abs(poles) >= 0.3 * origin)]
+    offsets = np.unique(poles - origin)
+    fastest = max(np.abs(offsets).max(initial=0), origin) or 1.0
+    offsets = offsets[np.abs(offsets) > 1e-12 * fastest]
+    slowest, count = np.abs(offsets).min(initial=fastest), system.order + 20
+    sweep = (0.03 + 1j) * np.geomspace(slowest / 29, 3.1 if origin else 31 * fastest, count)
+    if origin:
+        sweep = np.exp(np.append(sweep, 0.003 + 1j * np.linspace(0.1, 3.1, system.order)))
+    points = np.append(sweep, origin + offsets * (0.987 + 0.023j))
+    values = system.C @ _states(system, points) + system.D
+    size = np.abs(values)
+    floor = np.minimum(size.max(axis=1, keepdims=True), size.max(axis=2, keepdims=True))
+    size = np.maximum(size, _SMALL_ENTRY * floor)
+    size[len(sweep) :] *= _BESIDE_POLE
+    return points, values, size
+
+
+def _refitted(system: System, points: Array, values: Array, slack: Array) -> System | None:
+    """Fit the non-zero entries to the samples by Gauss-Newton steps. Integrators stay exact."""
+    n, (p, m) = system.order, system.D.shape
+    whole = np.block([[system.A, system.B], [system.C, system.D]])
+    free = whole != 0
+    free[range(n), range(n)] &= np.diag(system.A) != system.discrete
+    free[n:, n:] = False
+    (rows, columns), weights = np.nonzero(free), 1 / np.maximum(slack, 1e-100)
+    for step in range(10 if len(rows) <= _MOST_UNKNOWNS else 0):
+        fitted = replace(system, A=whole[:n, :n], B=whole[:n, n:], C=whole[n:, :n])
+        X, seen = _states(fitted, points), _states(_flipped(fitted), points)[:, ::-1]
+        miss = (values - fitted.C @ X - fitted.D) * weights
+        if step and np.abs(miss).max() <= 1:
+            return fitted
+        left, right = (
+            np.concatenate([M, np.broadcast_to(np.eye(k), (len(points), k, k))], axis=1)
+            for M, k in ((seen, p), (X, m))
+        )
+        slopes = np.einsum("kai,kaj,kij->kija", left[:, rows], right[:, columns], weights)
+        J = real_rows(slopes.reshape(miss.size, -1))
+        scale = column_norms(J)
+        whole[free] += la.lstsq(J / scale, real_rows(miss.ravel()), cond=1e-14)[0] / scale
+    return None
+
+
+def _triangular(system: System) -> System:
     """Return the system with a lower triangular A, but for a 2×2 block for each complex pair."""
     count, labels = connected_components(csr_array(system.A != 0), connection="strong")
     sources: dict[int, set[int]] = {label: set() for label in range(count)}
@@ -120,6 +157,8 @@ def _controllable(system: System, points: Array, slack: Array, boundary_only: bo
     A, C, origin = system.A.copy(), system.C.copy(), float(system.discrete)
     X, kept = _states(system, points), np.ones(system.order, bool)
     seen = _states(_flipped(system), points)[:, ::-1]
+    # Where terms cancel, the response cannot be kept more closely than they are rounded.
+    slack = slack + _EXACT * np.abs(C) @ np.abs(X)
     for block in _blocks(A):
         own, later = A[block, block], slice(block.stop, None)
         if boundary_only and np.abs(la.eigvals(own) - origin).max() > 1e-9 * np.abs(A).max():
@@ -145,6 +184,13 @@ def _controllable(system: System, points: Array, slack: Array, boundary_only: bo
 
 def _fit(X: Array, target: Array, weights: Array) -> Array | None:
     """Return a sparse real t with weights·|X·t − target| ≤ 1 at every point and input, or None."""
+    # Only the states that share inputs with the target, directly or through others, can help.
+    support, inputs = X.any(axis=0), target.any(axis=0)
+    while (linked := support[support[:, inputs].any(axis=1)].any(axis=0) & ~inputs).any():
+        inputs |= linked
+    if not inputs.any():
+        return np.zeros(len(support))
+    X, target, weights = X[..., inputs], target[:, inputs], weights[:, inputs]
     # No fit can be asked to beat rounding.
     weights = np.minimum(weights, 1e14 / (np.abs(target).max(axis=1, keepdims=True) + 1e-100))
     M = (X * weights[:, None]).swapaxes(1, 2).reshape(target.size, X.shape[1])

@@ -27,7 +27,7 @@ def as_system(name: str, value: Any, dt: float | None = None) -> System:
 
 
 def realised(name: str, value: Any, dt: float | None = None) -> tuple[System, bool]:
-    """Return `as_system`, and whether it may have an unstable state that `value` lacks."""
+    """Return `as_system`, and whether it may have a state that `value` lacks."""
     if not is_system(value):
         return System.gain(as_matrix(name, value), dt or 0), False
     # For SciPy dt=None means continuous, and for python-control it means unspecified.

@@ -17,7 +17,7 @@ from lmisi.systems.matrices import MATRICES
 from lmisi.systems.names import Names, as_names, distinct, loop_names, signal_labels, system_names
 from lmisi.systems.weights import with_weights
 
-_DOUBT = "An unstable pole of the realisation may be a copy of another, so no proof is claimed."
+_DOUBT = "A pole of the realisation may be a copy of another, so no proof is claimed."
 _PADE = "The matrices hold a Padé approximation of the dead time, which is verified exactly."
 _RELABELLED = "replace(dt=...) keeps the matrices as they are; to discretise, use plant.sample(dt)"
 _DROPPED = "The matrices were replaced, so the dead time is now only approximated."

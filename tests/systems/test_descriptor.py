@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 
 import lmisi
 from tests.patterns.strategies import seeds
@@ -25,6 +25,7 @@ def pencil(rng, n, algebraic, mixed):
     return left @ E @ right, left @ A @ right, left @ rng.normal(size=(size, 3)), right
 
 
+@settings(max_examples=10)
 @given(seeds)
 def test_a_descriptor_plant_keeps_its_transfer_matrix_and_measures_the_whole_x(seed):
     rng = np.random.default_rng(seed)

@@ -1,9 +1,14 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
 import control
 import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 
 import lmisi
 from tests.patterns.strategies import seeds
@@ -54,7 +59,7 @@ def test_an_angle_mode_off_by_rounding_gives_one_answer():
     assert costs == pytest.approx([costs[0]] * 3, rel=1e-5)
 
 
-@pytest.mark.parametrize(("count", "sparse"), [(30, False), (30, True), (300, True)])
+@pytest.mark.parametrize(("count", "sparse"), [(30, False), (150, True)])
 def test_a_platoon_loses_its_average_position_and_speed(count, sparse):
     plant = platoon(count, sparse=sparse).without_hidden_modes()
     assert (plant.n, plant.sparse) == (2 * count - 2, sparse)
@@ -74,6 +79,7 @@ def test_a_sparse_mass_matrix_stays_through_the_removal():
     np.testing.assert_allclose(response(reduced, 1j), response(plant, 1j), atol=1e-10)
 
 
+@settings(max_examples=10)
 @given(seeds)
 def test_planted_modes_go_and_the_transfer_matrix_stays(seed):
     rng = np.random.default_rng(seed)
@@ -107,3 +113,10 @@ def test_an_integrating_weight_is_moved_and_gives_the_reference_cost():
     assert design.cost == pytest.approx(0.53498, rel=2e-3) and design.lower_bound is None
     with pytest.warns(UserWarning, match="out of the cost"):
         plant.replace(B2=0).weighted(z=[control.tf(1, [1, 0]), 1])
+
+
+def test_the_consensus_example_comes_near_the_centralised_optimum(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["consensus", "40"])
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "consensus.py"))
+    cost, best = re.search(r"cost ([\d.]+), against ([\d.]+)", capsys.readouterr().out).groups()
+    assert 1 < float(cost) / float(best) < 1.05

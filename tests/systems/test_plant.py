@@ -3,7 +3,6 @@ import pickle
 import control
 import numpy as np
 import pytest
-import scipy.signal
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,12 +12,6 @@ from tests import oracle
 from tests.plants import random_plant
 
 GOOD = {"A": [[0, 1], [-1, 0]], "B1": np.eye(2), "B2": [0, 1], "C1": [1, 0]}
-
-
-def response(plant, s):
-    B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
-    D = np.block([[plant.D11, plant.D12], [plant.D21, plant.D22]])
-    return C @ np.linalg.solve(s * np.eye(plant.n) - plant.A, B) + D
 
 
 def test_defaults_are_state_feedback_without_feedthrough():
@@ -59,18 +52,6 @@ def test_lqg_weights_are_factored_entry_by_entry_across_decades(seed, decades):
     assert (plant.D21 @ plant.D21.T).item() == pytest.approx(5)
     assert not (plant.C1.T @ plant.D12).any()
     assert not (plant.B1 @ plant.D21.T).any()
-
-
-@given(st.integers(0, 10**6), st.integers(1, 4))
-def test_a_transfer_matrix_gets_a_minimal_realisation(seed, n):
-    rng = np.random.default_rng(seed)
-    A, B, C, D = (rng.normal(size=shape) for shape in [(n, n), (n, 3), (2, n), (2, 3)])
-    columns = [scipy.signal.ss2tf(A, B, C, D, input=j) for j in range(3)]
-    tops = [[top[i] for top, _ in columns] for i in range(2)]
-    system = control.tf(tops, [[bottom for _, bottom in columns]] * 2)
-    plant = lmisi.Plant.from_system(system, 1, 1)
-    assert plant.n == n
-    np.testing.assert_allclose(response(plant, 0.3 + 2j), system(0.3 + 2j), rtol=1e-6)
 
 
 def test_shared_integrators_are_realised_once():

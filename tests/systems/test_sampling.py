@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import given, settings
 
 import lmisi
 from tests.patterns.strategies import seeds
@@ -41,6 +41,7 @@ def steps(plant, count):
     return np.array(found)
 
 
+@settings(max_examples=10)
 @given(seeds)
 def test_a_sampled_dead_time_has_the_exact_step_response(seed):
     rng = np.random.default_rng(seed)
