@@ -12,7 +12,10 @@ from lmisi.arguments import Array, Sparse, check_dense_size
 # The normal equations of rows of unit length are made definite by this shift.
 _SHIFT = 1e-13
 # Each step of inverse iteration gains the square of the ratio of two singular values.
-_STEPS = 8
+_STEPS = 6
+# A singular value counts as zero only if the next is this many times larger. The slow modes of a
+# long chain have small values too, but each within a factor of 9 of the next.
+_GAP = 20
 
 
 def row_norms(matrix: Any, empty: float = 0.0) -> Array:
@@ -24,7 +27,7 @@ def row_norms(matrix: Any, empty: float = 0.0) -> Array:
 def null_space(matrix: Any, tolerance: float) -> Array:
     """Return the right singular vectors of a tall matrix with values of at most `tolerance`.
 
-    No row should be much longer than 1.
+    They must stand apart from the other values. No row should be much longer than 1.
     """
     if not sp.issparse(matrix):
         return _smallest(matrix, tolerance)
@@ -37,7 +40,9 @@ def null_space(matrix: Any, tolerance: float) -> Array:
 
 def _smallest(matrix: Array, tolerance: float) -> Array:
     square = la.qr(matrix, mode="r")[0][: matrix.shape[1]]
-    count = matrix.shape[1] - np.sum(la.svdvals(square) > tolerance)
+    values = np.append(la.svdvals(square)[::-1], np.inf)
+    apart = (values[:-1] <= tolerance) & (values[1:] >= _GAP * values[:-1])
+    count = np.flatnonzero(apart).max(initial=-1) + 1
     return la.svd(square)[2][-count:].conj().T if count else np.zeros((matrix.shape[1], 0))
 
 
@@ -52,10 +57,10 @@ def _sparse_null_space(matrix: Sparse, tolerance: float) -> Array:
         V = rng.standard_normal((n, width))
         for _ in range(_STEPS):
             V = np.linalg.qr(factors.solve(V))[0]
-        null = V @ _smallest(matrix @ V, tolerance)
-        if null.shape[1] < width or width == n:
+        if width == n or np.linalg.norm(matrix @ V, 2) > tolerance:
             break
         width = min(n, 4 * width)
+    null = V @ _smallest(matrix @ V, tolerance)
     for _ in range(_STEPS if null.size else 0):
         null = np.linalg.qr(null - factors.solve(matrix.T @ (matrix @ null)))[0]
     return null

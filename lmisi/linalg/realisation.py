@@ -185,7 +185,7 @@ def _controllable(system: System, points: Array, slack: Array, boundary_only: bo
 def _fit(X: Array, target: Array, weights: Array) -> Array | None:
     """Return a sparse real t with weights·|X·t − target| ≤ 1 at every point and input, or None."""
     # Only the states that share inputs with the target, directly or through others, can help.
-    support, inputs = X.any(axis=0), target.any(axis=0)
+    support, inputs = np.asarray(X.any(axis=0)), np.asarray(target.any(axis=0))
     while (linked := support[support[:, inputs].any(axis=1)].any(axis=0) & ~inputs).any():
         inputs |= linked
     if not inputs.any():

@@ -70,6 +70,11 @@ def test_a_platoon_loses_its_average_position_and_speed(count, sparse):
     assert lmisi.evaluate(plant, K, "h2") == pytest.approx(np.sqrt(square), rel=1e-6)
 
 
+def test_the_slow_modes_of_a_long_chain_are_not_hidden():
+    plant = platoon(4000, sparse=True).without_hidden_modes()
+    assert plant.n == 7998 and len(plant.notes) == 1
+
+
 def test_a_sparse_mass_matrix_stays_through_the_removal():
     E = sp.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(20, 20))
     plant = platoon(10, sparse=True)
