@@ -3,6 +3,7 @@
 import logging
 
 from lmisi import patterns
+from lmisi.design.checking import check
 from lmisi.design.entry import design_dynamic, design_static
 from lmisi.design.explanation import explain
 from lmisi.design.model import static_model
@@ -62,6 +63,7 @@ __all__ = [
     "TimeLimit",
     "Tracking",
     "Washout",
+    "check",
     "design_dynamic",
     "design_static",
     "evaluate",

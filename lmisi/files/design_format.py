@@ -63,6 +63,7 @@ def encode(record: Record) -> bytes:
         "plants": [_plant(P, f"plant{k}", arrays) for k, P in enumerate(problem.plants)],
         "requirements": _plain(problem.requirements, "requirements", arrays),
         "box": _plain(problem.box, "box", arrays),
+        "sampled": problem.sampled,
         "met": record.verdict.met,
         "method": record.method,
         "origin": candidate.origin,
@@ -192,7 +193,8 @@ def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
     box = _restored(header.get("box"), arrays)
     if box is not None and not (len(box.points) == len(plants) and box.worst in range(len(plants))):
         raise InputError("the parameters of its family do not fit its plants")
-    return dataclasses.replace(as_problem(plants, *parts), box=box)
+    sampled = as_flag("sampled", header.get("sampled", False)) and plants[0].discrete
+    return dataclasses.replace(as_problem(plants, *parts), box=box, sampled=sampled)
 
 
 def _restriction(arrays: dict[str, Any], problem: Problem) -> Restriction:

@@ -25,6 +25,7 @@ class Problem:
     the least worst ratio over the goals of the objective. `pose` has checked every field.
 
     Plants that were drawn from a `family` have their parameters in `box`. A result keeps only that.
+    The goals of a design that was `sampled` keep their continuous-time meaning.
     """
 
     plants: tuple[Plant, ...]
@@ -33,6 +34,7 @@ class Problem:
     requirements: tuple[Goal, ...] = ()
     box: Box | None = None
     family: Family | None = None
+    sampled: bool = False
 
     @property
     def plant(self) -> Plant:

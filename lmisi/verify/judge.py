@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.errors import SolverFailure
-from lmisi.goals import Margin
+from lmisi.goals import Goal, Margin
+from lmisi.goals.sampled import in_continuous_time
 from lmisi.linalg.system import System
 from lmisi.loops.closing import VerifiedLoop, verified_loop
 from lmisi.problems.problem import Candidate, Problem
@@ -91,6 +92,11 @@ def stable_loops(problem: Problem, K: System) -> list[VerifiedLoop] | None:
 
 def measure(problem: Problem, loops: list[VerifiedLoop]) -> Verdict:
     """Measure the objective and the requirements on stable loops."""
-    reached = tuple(goal.margin(loops) for goal in problem.objective)
+
+    def margin(goal: Goal) -> Margin:
+        measured = in_continuous_time(goal) if problem.sampled else goal
+        return replace(measured.margin(loops), requirement=goal)
+
+    reached = tuple(map(margin, problem.objective))
     cost = float(np.max([each.requirement.ratio(each.value) for each in reached]))
-    return Verdict(cost, None, tuple(goal.margin(loops) for goal in problem.requirements), reached)
+    return Verdict(cost, None, tuple(map(margin, problem.requirements)), reached)

@@ -10,6 +10,7 @@ from lmisi.arguments import frozen
 from lmisi.budget import Budget, logger
 from lmisi.errors import Error
 from lmisi.goals.objectives import name_of
+from lmisi.goals.sampled import in_continuous_time
 from lmisi.linalg.system import System
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
@@ -62,7 +63,9 @@ class Record:
     def cost(self) -> float:
         if self.verdict.cost is not None:
             return self.verdict.cost
-        return evaluate(list(self.problem.plants), self.candidate.K, self.problem.objective)
+        goals = self.problem.objective
+        goals = tuple(map(in_continuous_time, goals)) if self.problem.sampled else goals
+        return evaluate(list(self.problem.plants), self.candidate.K, goals)
 
     @cached_property
     def floor(self) -> bounds.LowerBound | None:
@@ -79,7 +82,8 @@ class Record:
         return copy
 
     def _floor_within(self, budget: Budget) -> bounds.LowerBound | None:
-        if self.problem.only_stability or not all(map(is_exact, self.problem.plants)):
+        problem = self.problem
+        if problem.only_stability or problem.sampled or not all(map(is_exact, problem.plants)):
             return None
         check_order("the plant", self.problem.plant.n)
         with guarded(self.problem.plant.n):
@@ -105,7 +109,9 @@ class Record:
         if self.verdict.rough_cost is None:
             return None
         with guarded(self.problem.plant.n):
-            return estimate(self.problem.plants, self.candidate.K.D)
+            found = estimate(self.problem.plants, self.candidate.K.D)
+        unit = math.sqrt(self.problem.plant.dt) if self.problem.sampled else 1
+        return replace(found, cost=found.cost / unit, cost_error=found.cost_error / unit)
 
     @cached_property
     def lyapunov(self) -> Any:

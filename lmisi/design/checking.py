@@ -1,0 +1,133 @@
+"""The entry point that checks anyone's controller, and the report that it returns."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from lmisi.design.printing import as_html, as_text
+from lmisi.design.result import Design, record_of
+from lmisi.design.signoff_tables import tables
+from lmisi.errors import InputError
+from lmisi.goals import Margin
+from lmisi.goals.objectives import NAMED, as_goals
+from lmisi.loops.closing import as_controller
+from lmisi.problems.problem import Problem
+from lmisi.structures.dynamic import Dynamic
+from lmisi.systems.convert import same_timebase
+from lmisi.systems.family import Family, first_members
+from lmisi.systems.plant import as_plants
+from lmisi.verify.loop_margins import LoopMargin
+from lmisi.verify.signoff import Mode, Signoff, sign_off
+
+
+class Loops(tuple[LoopMargin, ...]):
+    """The margins at each input, by its index or its name."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            return {each.name: each for each in self}[key]
+        return super().__getitem__(key)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """What `check` found. It is immutable and pickles, and prints as a few tables."""
+
+    _signoff: Signoff
+
+    @property
+    def ok(self) -> bool:
+        """Whether the loop is stable on every plant, and meets every requirement."""
+        return self.stable and self._signoff.verdict.met
+
+    @property
+    def stable(self) -> bool:
+        """Whether the loop is internally stable on every plant."""
+        return bool(self._signoff.closed)
+
+    @property
+    def margins(self) -> tuple[Margin, ...]:
+        """For each `requirement`, the `value` reached and the relative `slack` that is left."""
+        return self._signoff.verdict.margins
+
+    @property
+    def failures(self) -> tuple[Margin, ...]:
+        """The margin under each failure of a Survives. Its `detail` says what was lost."""
+        return self._signoff.failures
+
+    @property
+    def loops(self) -> Loops:
+        """For each input, with the other loops closed: `gain_db`, `phase_deg`, `delay`, `disk`."""
+        return Loops(self._signoff.loops)
+
+    @property
+    def disk(self) -> float:
+        """The balanced disk margin α for independent changes at all the inputs at once."""
+        return self._signoff.disk
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """The `frequency` and `damping` of each closed-loop mode, the least damped first."""
+        return self._signoff.modes
+
+    @property
+    def worst_case(self) -> dict[str, float] | None:
+        """For a Family: the parameters at which a search found the controller to do worst."""
+        box = self._signoff.problem.box
+        return dict(zip(box.names, box.points[box.worst], strict=True)) if box else None
+
+    def __repr__(self) -> str:
+        return as_text(tables(self._signoff))
+
+    def _repr_html_(self) -> str:
+        return as_html(tables(self._signoff))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Report, (replace(self._signoff),)
+
+
+def check(plant: Any, K: Any = None, *, require: Any = None) -> Report:
+    """Sign off anyone's controller, closed as u = K y: its goals, loop margins and modes.
+
+    plant:    a Plant, a list of them or a Family. A Design alone brings its own plants, controller
+              and requirements.
+    K:        a gain, a python-control or SciPy system, or a Design.
+    require:  goals that must hold, beside those of a Design that is given alone.
+
+    An unstable loop is a finding and no error: `ok` is then False, and every margin is 0.
+
+    >>> from lmisi import Plant
+    >>> report = check(Plant.from_lqr(1, 1, Q=1, R=1), [[-2]])
+    >>> report.ok, round(report.loops[0].gain_db, 2), round(report.loops[0].phase_deg, 2)
+    (True, 6.02, 60.0)
+    """
+    if isinstance(plant, Design):
+        if K is not None:
+            raise InputError("give either a Design alone, or a plant and K")
+        problem, controller = record_of(plant).problem, record_of(plant).candidate.K
+    elif K is None:
+        raise InputError("K is missing: give a plant and a controller, or a Design alone")
+    else:
+        problem = _problem(plant)
+        controller = as_controller("K", _controller(K, problem.plant.dt), problem.plant)
+    added = as_goals("require", require, problem.plants, dynamic=controller.order > 0)
+    found = sign_off(replace(problem, requirements=(*problem.requirements, *added)), controller)
+    found.verdict  # noqa: B018  (what cannot be measured must fail here, and not in a print)
+    return Report(found)
+
+
+def _problem(plant: Any) -> Problem:
+    family = plant if isinstance(plant, Family) else None
+    plant, box = (plant, None) if family is None else first_members(family)
+    return Problem(as_plants(plant), Dynamic(None), NAMED["stabilize"], (), box, family)
+
+
+def _controller(K: Any, dt: float) -> Any:
+    if not isinstance(K, Design):
+        return K
+    record = record_of(K)
+    if not same_timebase(own := record.problem.plant.dt, dt):
+        raise InputError(
+            f"K is a design for dt={own}, but the plant has dt={dt}; see plant.sample and "
+            "design.sample"
+        )
+    return record.candidate.K

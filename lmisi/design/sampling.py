@@ -1,0 +1,121 @@
+"""A continuous-time design as a digital controller, verified again on the sampled plant."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from lmisi.arguments import as_choice, as_number
+from lmisi.errors import InputError, SolverFailure
+from lmisi.goals import Margin
+from lmisi.goals.objectives import as_goals
+from lmisi.linalg.system import System
+from lmisi.numerics import guarded
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.problems.sparse import require_probes
+from lmisi.structures.blocks.structure import Blocks
+from lmisi.structures.structure import Structure
+from lmisi.systems.sampling import sampled
+from lmisi.verify.judge import judge
+from lmisi.verify.record import Record
+
+_METHODS = {"tustin": "Tustin's rule", "zoh": "a zero-order hold"}
+# Shorter steps are tried through so many decades, while their dead times add at most these states.
+_DECADES, _MOST_DELAY_STATES = 7, 300
+_MEANING = (
+    "The cost and the goals keep their continuous-time meaning: an H2 norm is divided by √dt, and "
+    "a pole z counts as log(z)/dt."
+)
+_ROUNDED = "Each link's delay is rounded up to whole steps."
+_FAMILY = "The family was not searched again: these are the continuous design's worst plants."
+
+
+def sample(record: Record, dt: float, method: str) -> tuple[Record | None, str | None]:
+    """Return the sampled design and None, or else the nearest one and a message on what is lost."""
+    dt, problem = as_number("dt", dt, above=0), record.problem
+    as_choice("method", method, tuple(_METHODS))
+    if problem.plant.discrete:
+        raise InputError(f"sample needs a continuous-time design; this has dt={problem.plant.dt}")
+    if method != "tustin" and isinstance(problem.structure, Blocks):
+        raise InputError('method must be "tustin" for tuned blocks, which would not stay blocks')
+    if problem.plant.sparse:
+        require_probes("sample", problem)
+    found = _at(record, dt, method)
+    if found is not None and not _lost(record, found):
+        return found, None
+    lost = "the loop is not stable"
+    if found is not None:
+        lost = "the loop misses " + "; ".join(map(str, _lost(record, found)))
+    shorter, advice = _shorter(record, dt, method)
+    best = found or shorter
+    kept = f" The error's `best` is the design at dt={best.problem.plant.dt:g}." if best else ""
+    return best, f"sampled at dt={dt:g}, {lost}. {advice}.{kept}"
+
+
+def _lost(record: Record, found: Record) -> list[Margin]:
+    """Return the requirements that held before sampling, and no longer do."""
+    pairs = zip(record.verdict.margins, found.verdict.margins, strict=True)
+    return [after for before, after in pairs if before.met and not after.met]
+
+
+def _shorter(record: Record, dt: float, method: str) -> tuple[Record | None, str]:
+    """Return the design at the longest round step that works, or is stable, and advice."""
+    redesign = "design again with room to spare, or design for plant.sample(dt) itself"
+    stable, last = None, dt
+    for step in _round_steps(record.problem, dt):
+        try:
+            found, last = _at(record, step, method), step
+        except InputError:  # The step has taken the loop past a limit on its size.
+            break
+        if found is not None and not _lost(record, found):
+            return found, f"A step of dt={step:g} works; to keep the longer one, {redesign}"
+        stable = stable or found
+    return stable, f"No step down to {last:g} keeps every requirement: {redesign}"
+
+
+def _round_steps(problem: Problem, dt: float) -> Iterator[float]:
+    """Yield the steps below dt that begin with 5, 2 or 1, longest first."""
+    delayed = max(sum(P.dead_time.times) if P.dead_time else 0 for P in problem.plants)
+    first = math.floor(math.log10(dt))
+    for exponent in range(first, first - _DECADES - 1, -1):
+        steps = (float(f"{digit}e{exponent}") for digit in (5, 2, 1))
+        yield from (step for step in steps if delayed / _MOST_DELAY_STATES <= step < dt)
+
+
+def _at(record: Record, dt: float, method: str) -> Record | None:
+    """Return the design at one step, or None if its loop is not stable."""
+    before, notes = record.problem, [_MEANING]
+    plants, dynamic = tuple(plant.sample(dt) for plant in before.plants), before.structure.dynamic
+    for name, goals in (("objective", before.objective), ("require", before.requirements)):
+        as_goals(name, goals, plants, dynamic)  # This refuses a band above the Nyquist frequency.
+    structure: Structure = before.structure
+    if isinstance(structure, Blocks) and structure.times is not None:
+        structure = replace(structure, times=None, delays=np.ceil(structure.times / dt - 1e-9))
+        notes.append(_ROUNDED)
+    notes += [_FAMILY] * bool(before.box)
+    origin = f"{record.candidate.origin}, sampled by {_METHODS[method]}"
+    try:
+        with guarded(plants[0].n):
+            structure = structure.resolved(plants) if dynamic else structure
+            K = _controller(structure, record.candidate.K, dt, method)
+            candidate = Candidate(K, origin, notes=tuple(notes), values=record.candidate.values)
+            problem = replace(before, plants=plants, structure=structure, sampled=True)
+            return Record(problem, candidate, judge(problem, candidate), method)
+    except SolverFailure:
+        return None
+
+
+def _controller(structure: Structure, K: System, dt: float, method: str) -> System:
+    if isinstance(structure, Blocks) and structure.dynamic:
+        return structure.controller(dt)
+    if not K.order:
+        return replace(K, dt=dt)
+    return tustin(K, dt) if method == "tustin" else sampled(K, dt)
+
+
+def tustin(K: System, dt: float) -> System:
+    """Return K(s) at s = (2/dt)·(z − 1)/(z + 1). States that no path joins stay apart."""
+    inverse = np.linalg.inv(np.eye(K.order) - K.A * dt / 2)
+    B = inverse @ K.B * dt
+    return System(np.eye(K.order) + inverse @ K.A * dt, B, K.C @ inverse, K.D + K.C @ B / 2, dt)

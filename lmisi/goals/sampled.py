@@ -1,0 +1,52 @@
+"""Goals that keep their continuous-time meaning on a sampled loop.
+
+Most goals do so as they are, since their frequencies and rates are per unit of time. Those that do
+not have a subclass here, which only the judge uses.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lmisi.goals.goal import Goal
+from lmisi.goals.norms import NormBound
+from lmisi.goals.objectives import Stability
+from lmisi.goals.poles import PoleRadius
+from lmisi.goals.survival import Survives
+from lmisi.loops.closing import VerifiedLoop
+from lmisi.loops.peaks import s_plane
+
+
+class _SampledH2(NormBound):
+    """A held pulse has the area dt, so the sum of squares is dt times the integral."""
+
+    def value(self, loop: VerifiedLoop) -> float:
+        return super().value(loop) / math.sqrt(loop.plant.dt)
+
+    def __repr__(self) -> str:
+        return repr(NormBound(**vars(self)))
+
+
+class _SampledRadius(PoleRadius):
+    def value(self, loop: VerifiedLoop) -> float:
+        return float(np.abs(s_plane(loop.poles, loop.plant.dt)[0]).max())
+
+    def __repr__(self) -> str:
+        return repr(PoleRadius(self.r))
+
+
+class _SampledStability(Stability):
+    def value(self, loop: VerifiedLoop) -> float:
+        return float(s_plane(loop.poles, loop.plant.dt)[0].real.max())
+
+
+def in_continuous_time(goal: Goal) -> Goal:
+    """Return the goal that divides an H2 norm by √dt, and takes each pole z for log(z)/dt."""
+    if isinstance(goal, Survives):
+        return replace(goal, require=tuple(map(in_continuous_time, goal.require)))
+    if isinstance(goal, NormBound) and goal.norm == "h2":
+        return _SampledH2(**vars(goal))
+    if isinstance(goal, PoleRadius):
+        return _SampledRadius(goal.r)
+    return _SampledStability() if isinstance(goal, Stability) else goal

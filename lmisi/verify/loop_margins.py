@@ -1,0 +1,157 @@
+"""The gain, phase, delay and disk margins of each loop, with the other loops closed.
+
+Let S be the sensitivity at one input, and T = 1 − S. A factor f on that input puts a pole on the
+stability boundary wherever f = −S/T. So the gain margins lie where S is real, and the phase margins
+where Re S = 1/2. Only the stable closed loop enters, so unstable plants and integrators need no
+care. See Seiler, Packard and Gahinet, "An introduction to disk margins" (2020).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.linalg.mu import Blocks
+from lmisi.linalg.stability import poles
+from lmisi.loops.channel import Channel
+from lmisi.loops.closing import VerifiedLoop
+from lmisi.loops.delayed import Delayed
+from lmisi.loops.mu import mu_sweep
+from lmisi.loops.mu_proof import proven_mu
+
+# A critical gain beyond this factor, up or down, is the rounding of an infinite margin.
+_LARGEST_FACTOR = 1e8
+# A bracket is halved so often before a straight line through its ends locates the zero.
+_HALVINGS = 16
+# So many of the nearest approaches to zero are narrowed, each time to a quarter.
+_MOST_DIPS, _NARROWINGS = 8, 6
+# For more loops than this, the margin for all at once is bounded without the scalings of μ.
+MOST_SCALED = 12
+
+
+class LoopMargin(NamedTuple):
+    """The smallest changes at one input that lose stability. Each is inf if none does.
+
+    gain_db:     the change of gain, up or down.
+    phase_deg:   the change of phase, lag or lead.
+    delay:       the added dead time, in the plant's unit of time.
+    disk:        the balanced disk margin α.
+    gain_range:  the two factors on the gain between which the loop stays stable.
+    crossover:   the frequency at which the phase margin is reached, or nan.
+    """
+
+    name: str
+    gain_db: float = 0.0
+    phase_deg: float = 0.0
+    delay: float = 0.0
+    disk: float = 0.0
+    gain_range: tuple[float, float] = (1.0, 1.0)
+    crossover: float = math.nan
+
+
+def loop_margin(loops: Sequence[VerifiedLoop], index: int) -> LoopMargin:
+    """Return the margins at one input, each on the plant where it is least."""
+    channel = Channel((index,), (index,), "u", "u", offset=-1.0)
+    factors = np.concatenate([_critical_gains(loop, channel) for loop in loops])
+    low, high = factors[factors < 1].max(initial=0), factors[factors > 1].min(initial=math.inf)
+    frequencies, lags = np.hstack([_critical_lags(loop, channel) for loop in loops])
+    phases = np.degrees(np.minimum(lags, 2 * math.pi - lags))
+    delay = (lags / frequencies).min(initial=math.inf)
+    # Where the loop's gain is not below 1 at infinite frequency, any delay is too long.
+    if any(not loop.plant.dt and loop.select(channel).D.item() <= -0.5 for loop in loops):
+        delay = 0
+    peak = max(loop.norm("hinf", channel._replace(offset=-0.5)) for loop in loops)
+    return LoopMargin(
+        loops[0].plant.names.u[index],
+        gain_db=20 * math.log10(min(high, 1 / low if low else math.inf)),
+        phase_deg=float(phases.min(initial=math.inf)),
+        delay=float(delay),
+        disk=1 / peak if peak else math.inf,
+        gain_range=(float(low), float(high)),
+        crossover=float(frequencies[np.argmin(phases)]) if phases.size else math.nan,
+    )
+
+
+def disk_margin_at_once(loops: Sequence[VerifiedLoop]) -> float:
+    """Return a disk margin α that holds for independent changes at all the inputs at once."""
+    channel, inputs = Channel(None, None, "u", "u", offset=-0.5), loops[0].plant.m
+    if 1 < inputs <= MOST_SCALED:
+        peak = max(proven_mu(loop, channel, Blocks.of([(1, 1)] * inputs)) for loop in loops)
+    else:
+        peak = max(loop.norm("hinf", channel) for loop in loops)
+    return 1 / peak if peak else math.inf
+
+
+def covered_by_disk(alpha: float) -> tuple[float, float]:
+    """Return the change of gain in dB, and that of phase in degrees, that a disk margin covers."""
+    gain = 20 * math.log10((2 + alpha) / (2 - alpha)) if alpha < 2 - 1e-8 else math.inf
+    return gain, math.degrees(2 * math.atan(alpha / 2))
+
+
+def resolving_grid(loop: VerifiedLoop) -> Array:
+    """Return frequencies that resolve every pole of a loop, and the ripple of its dead times."""
+    grid, dead_time = mu_sweep(poles(loop.system.A), loop.plant.dt).grid(40), loop.plant.dead_time
+    grid = np.union1d(grid, np.geomspace(grid[0], grid[-1], 100))
+    return Delayed(loop.system, dead_time).ripple(grid) if dead_time else grid
+
+
+def _critical_gains(loop: VerifiedLoop, channel: Channel) -> Array:
+    """Return the positive factors that put a pole on the boundary. The channel is −T."""
+    dt = float(loop.plant.dt)
+    ends = [0, math.pi / dt] if dt else [0]
+    frequencies = np.append(ends, _zeros(loop, channel, np.imag))
+    values = loop.response(channel, frequencies)[:, 0, 0]
+    values = values if dt else np.append(values, loop.select(channel).D)
+    # Far out in the ripple of a dead time, a bracket spans many turns and yields no true crossing.
+    factors = 1 + 1 / values.real[np.abs(values.imag) < 1e-4 * np.abs(values.real)]
+    return np.asarray(factors[(factors > 1 / _LARGEST_FACTOR) & (factors < _LARGEST_FACTOR)])
+
+
+def _critical_lags(loop: VerifiedLoop, channel: Channel) -> Array:
+    """Return the crossover frequencies, and below each the lag in radians that is critical."""
+    frequencies = _zeros(loop, channel, lambda values: values.real + 0.5)
+    if not frequencies.size:
+        return np.zeros((2, 0))
+    factors = 1 + 1 / loop.response(channel, frequencies)[:, 0, 0]
+    return np.array([frequencies, -np.angle(factors) % (2 * math.pi)])
+
+
+def _zeros(loop: VerifiedLoop, channel: Channel, part: Callable[[Array], Array]) -> Array:
+    """Return the frequencies at which a real function of a scalar channel changes its sign."""
+
+    def curve(frequencies: Array) -> Array:
+        return part(loop.response(channel, frequencies.ravel())).reshape(frequencies.shape)
+
+    grid, values = _with_dips(curve, resolving_grid(loop))
+    at = np.flatnonzero((values[:-1] > 0) != (values[1:] > 0))
+    if not at.size:
+        return np.zeros(0)
+    low, high, first, last = grid[at], grid[at + 1], values[at], values[at + 1]
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        found = curve(middle)
+        above = (found > 0) == (first > 0)
+        low, first = np.where(above, [middle, found], [low, first])
+        high, last = np.where(above, [high, last], [middle, found])
+    return np.asarray(low + (high - low) * first / (first - last))
+
+
+def _with_dips(curve: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
+    """Return a grid and the curve on it, with more points where the curve nearly touches zero.
+
+    A resonance that only just reaches the critical value has two crossings between two points.
+    """
+    values = curve(grid)
+    for _ in range(_NARROWINGS):
+        own, sides = np.abs(values[1:-1]), np.sign(values[1:-1]) * [values[:-2], values[2:]]
+        depths = sides.max(axis=0) / own
+        dips = np.flatnonzero((sides.min(axis=0) >= own) & (depths > 1.1))
+        if not dips.size:
+            break
+        dips = dips[np.argsort(-depths[dips])[:_MOST_DIPS]]
+        added = np.linspace(grid[dips], grid[dips + 2], 9)[1:-1].ravel()
+        grid, kept = np.unique(np.append(grid, added), return_index=True)
+        values = np.append(values, curve(added))[kept]
+    return grid, values

@@ -1,0 +1,144 @@
+"""What is found out about a given controller, stable or not: its goals, margins and modes."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.budget import Budget
+from lmisi.goals import DiskMargin, Goal, Margin, Survives
+from lmisi.goals.sampled import in_continuous_time
+from lmisi.linalg.stability import poles
+from lmisi.linalg.system import System
+from lmisi.loops.closing import IllPosedLoop, VerifiedLoop, closed_loop
+from lmisi.loops.peaks import s_plane
+from lmisi.numerics import guarded
+from lmisi.problems.problem import Problem
+from lmisi.systems.dead_time import FIRST_ORDER
+from lmisi.systems.plant import Plant, at_order
+from lmisi.verify.evaluation import check_order
+from lmisi.verify.judge import Verdict, measure, stable_loops
+from lmisi.verify.loop_margins import LoopMargin, disk_margin_at_once, loop_margin
+from lmisi.verify.worst_case import WorstCaseSearch, with_worst_plants
+
+# A report lists the loop margins unasked up to this sum of inputs × states³: a few seconds' work.
+_UNASKED_WORK = 5e7
+
+
+class Mode(NamedTuple):
+    """A real pole of the closed loop, or the upper one of a pair, on the plant with this index.
+
+    The natural frequency is in rad per unit of time. In discrete time `pole` is z, and the
+    frequency and the damping ratio are those of log(z)/dt.
+    """
+
+    frequency: float
+    damping: float
+    pole: complex
+    plant: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Signoff:
+    """A controller on the plants of a problem. Each finding is computed when it is first needed."""
+
+    problem: Problem
+    K: System
+
+    @property
+    def states(self) -> int:
+        return max(plant.n for plant in self.problem.plants) + self.K.order
+
+    @cached_property
+    def closed(self) -> list[VerifiedLoop]:
+        """The loop on every plant, or none unless all are stable."""
+        with guarded(self.states):
+            return stable_loops(self.problem, self.K) or []
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        if not self.closed:
+            return Verdict(math.inf, None, tuple(map(_unstable, self.problem.requirements)))
+        with guarded(self.states):
+            return measure(self.problem, self.closed)
+
+    @cached_property
+    def failures(self) -> tuple[Margin, ...]:
+        """The margin under each failure that a Survives among the goals covers."""
+        goals = (*self.problem.objective, *self.problem.requirements) if self.closed else ()
+        goals = tuple(map(in_continuous_time, goals)) if self.problem.sampled else goals
+        with guarded(self.states):
+            found = [goal.details(self.closed) for goal in goals if isinstance(goal, Survives)]
+        return tuple(margin for margins in found for margin in margins)
+
+    @cached_property
+    def loops(self) -> tuple[LoopMargin, ...]:
+        if not self.closed:
+            return tuple(map(LoopMargin, self.problem.plant.names.u))
+        with guarded(self.states):
+            return tuple(loop_margin(self.closed, i) for i in range(self.problem.plant.m))
+
+    @property
+    def has_quick_loops(self) -> bool:
+        """Whether `loops` is known, or takes no more than a few seconds."""
+        work = len(self.problem.plants) * self.problem.plant.m * self.states**3
+        return "loops" in vars(self) or work <= _UNASKED_WORK
+
+    @cached_property
+    def disk(self) -> float:
+        with guarded(self.states):
+            return disk_margin_at_once(self.closed) if self.closed else 0.0
+
+    @property
+    def band(self) -> float:
+        """The natural frequency up to which every plant's modes are known."""
+        return min(map(known_band, self.problem.plants))
+
+    @cached_property
+    def modes(self) -> tuple[Mode, ...]:
+        found = []
+        with guarded(self.states):
+            for index, plant in enumerate(self.problem.plants):
+                values = known_poles(plant, self.K)
+                values = values[values.imag >= 0]
+                s = s_plane(values, float(plant.dt))[0]
+                dampings = np.nan_to_num(-s.real / np.abs(s))
+                frequencies = np.where((values == 0) & plant.discrete, math.inf, np.abs(s))
+                rows = zip(frequencies.tolist(), dampings.tolist(), values.tolist(), strict=True)
+                found += [Mode(*row, index) for row in rows]
+        return tuple(sorted(found, key=lambda mode: (mode.damping, mode.frequency)))
+
+
+def sign_off(problem: Problem, K: System) -> Signoff:
+    """Check a controller. A family is searched for the worst plants, also for the loop margins."""
+    check_order("the loop of plant and K", states := Signoff(problem, K).states)
+    with guarded(states):
+        found = Signoff(with_worst_plants(problem, K, Budget()), K)
+        if problem.family is None or found.problem.box is None or not found.closed:
+            return found
+        for_margins = replace(problem, objective=(DiskMargin(each=True),), requirements=())
+        search = WorstCaseSearch(for_margins)
+        points = search.worst(K, found.problem.box.points, False, Budget())
+        return Signoff(search.extended(found.problem, points), K)
+
+
+def known_band(plant: Plant) -> float:
+    """Return the natural frequency up to which the poles of a loop on this plant are known."""
+    return plant.dead_time.band() if plant.dead_time else math.inf
+
+
+def known_poles(plant: Plant, K: System) -> Array:
+    """Return the closed loop's poles, which under dead time are those within the known band."""
+    with suppress(IllPosedLoop):
+        closer = at_order(plant, max(2 * FIRST_ORDER, getattr(plant.dead_time, "order", 0)))
+        values = poles(closed_loop(closer, K).A)
+        return np.asarray(values[np.abs(values) <= known_band(plant)])
+    return np.zeros(0, complex)
+
+
+def _unstable(goal: Goal) -> Margin:
+    return Margin(goal, 0.0 if goal.at_least else math.inf, "the loop is unstable")
