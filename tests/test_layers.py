@@ -9,7 +9,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "lmisi"
 LAYERS = [
-    {"errors", "arguments", "budget", "numerics", "patterns"},
+    {"errors", "arguments", "budget", "numerics", "patterns", "printing"},
     {"linalg"},
     {"systems"},
     {"loops", "centralised"},

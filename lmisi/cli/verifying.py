@@ -1,4 +1,4 @@
-"""The command verify, which puts anyone's controller through the checks of a design."""
+"""The command verify, which signs off anyone's controller as `check` does."""
 
 import math
 from argparse import Namespace
@@ -7,50 +7,63 @@ from typing import Any
 
 from lmisi.cli.inputs import read_problem
 from lmisi.cli.output import margin_fields, print_json
+from lmisi.design import signoff_tables
+from lmisi.errors import InputError
+from lmisi.files.controller_json import read_exported
 from lmisi.files.matrices import read_controller, read_matrix
 from lmisi.goals.objectives import NAMED
 from lmisi.linalg.system import System
 from lmisi.loops.closing import as_controller
-from lmisi.numerics import guarded
+from lmisi.printing import Table, as_text
 from lmisi.problems.posing import pose
-from lmisi.problems.problem import Candidate, Problem
-from lmisi.verify.evaluation import check_order
-from lmisi.verify.judge import Verdict, measure, stable_loops
+from lmisi.problems.problem import Candidate
+from lmisi.systems.convert import same_timebase
+from lmisi.systems.plant import Plant
 from lmisi.verify.record import Record
+from lmisi.verify.signoff import Signoff, sign_off
 
 OTHER_SIGN = "with the other sign it is stable: --negative is for u = -K y, as lqr gives it"
 
 
 def run_verify(args: Namespace) -> int:
     plants, S = read_problem(args)
+    plants, K, sampled = _read_controller(args, plants)
     plant = plants[0]
-    K = read_controller(args.controller, plant)
     delays = args.delays and read_matrix(args.delays, plant, "delays", (plant.m, plant.p))
     form = {"dynamic": True, "delays": delays} if isinstance(K, System) or args.delays else {}
     K = as_controller(str(args.controller), -K if args.negative else K, plant)
     # An infinite H2 norm is a finding about this controller, not a fault of the question.
     problem = pose(plants, S, "stabilize", args.require, **form)
-    check_order("the loop of plant and K", max(each.n for each in plants) + K.order)
-    with guarded(plant.n):
-        fields = _findings(replace(problem, objective=NAMED[args.objective]), K)
+    found = sign_off(replace(problem, objective=NAMED[args.objective], sampled=sampled), K)
+    fields = _fields(found)
     if args.json:
-        print_json(fields)
+        print_json(fields | _details(found))
     else:
-        print(_report(fields, args.negative, S is not None or delays is not None))
+        summary = _summary(found, fields, args.negative, S is not None or delays is not None)
+        print(as_text([summary, *signoff_tables.details(found)]))
     return 0 if fields["status"] == "ok" else 1
 
 
-def _findings(problem: Problem, K: System) -> dict[str, Any]:
-    loops, forbidden = stable_loops(problem, K), problem.structure.forbidden_link(K)
-    verdict = measure(problem, loops) if loops else Verdict(math.inf, None)
-    faults = [f"it misses {margin}" for margin in verdict.missed]
+def _read_controller(args: Namespace, plants: list[Plant]) -> tuple[list[Plant], Any, bool]:
+    """Return the plants, sampled if the controller was, the controller, and whether it was."""
+    if (exported := read_exported(args.controller, plants[0])) is None:
+        return plants, read_controller(args.controller, plants[0]), False
+    K, sampled = exported.K, exported.sampled and exported.K.discrete
+    if sampled and not plants[0].discrete:
+        plants = [plant.sample(K.dt) for plant in plants]
+    if not same_timebase(K.dt, plants[0].dt):
+        raise InputError(f"{args.controller} has dt={K.dt}, but the plant has dt={plants[0].dt}")
+    return plants, K if K.order else K.D, sampled
+
+
+def _fields(found: Signoff) -> dict[str, Any]:
+    problem, verdict = found.problem, found.verdict
+    faults, forbidden = signoff_tables.faults(found), problem.structure.forbidden_link(found.K)
     faults += [forbidden] if forbidden else []
-    if not loops:
-        faults.insert(0, "the closed loop is not stable")
-        faults += [OTHER_SIGN] if stable_loops(problem, -K) else []
-    elif verdict.cost == math.inf:
+    faults += [OTHER_SIGN] if found.has_wrong_sign else []
+    if found.closed and verdict.cost == math.inf:
         faults.append("the H2 norm is infinite, since w passes straight to z")
-    record = Record(problem, Candidate(K, "a file"), verdict, "verify")
+    record = Record(problem, Candidate(found.K, "a file"), verdict, "verify")
     figures = {} if faults or problem.plant.sparse else record.figures()
     return {
         "status": "infeasible" if faults else "ok",
@@ -58,14 +71,23 @@ def _findings(problem: Problem, K: System) -> dict[str, Any]:
         "lower_bound": figures.get("lower_bound"),
         "gap": figures.get("gap"),
         "objective": record.objective_text,
-        "stable": bool(loops),
+        "stable": bool(found.closed),
         "obeys_pattern": not forbidden,
-        "requirements": [margin_fields(margin) for margin in verdict.margins],
+        "requirements": [margin_fields(margin) for margin in verdict.margins if found.closed],
         "message": "; ".join(faults),
     }
 
 
-def _report(fields: dict[str, Any], negative: bool, restricted: bool) -> str:
+def _details(found: Signoff) -> dict[str, Any]:
+    quick = found.has_quick_loops
+    return {
+        "loops": [loop._asdict() for loop in found.loops] if quick else None,
+        "disk": found.disk if quick else None,
+        "modes": [mode._asdict() for mode in found.modes],
+    }
+
+
+def _summary(found: Signoff, fields: dict[str, Any], negative: bool, restricted: bool) -> Table:
     obeyed = "obeyed" if fields["obeys_pattern"] else "NOT obeyed"
     lines = [
         ("stable", f"{'yes' if fields['stable'] else 'NO'}, under u = {'-' * negative}K y"),
@@ -80,5 +102,6 @@ def _report(fields: dict[str, Any], negative: bool, restricted: bool) -> str:
     for margin in fields["requirements"]:
         met = "met" if margin["met"] else "NOT met"
         lines.append(("requirement", f"{margin['requirement']}: {met}, at {margin['value']:.6g}"))
+    lines += signoff_tables.plant_lines(found.problem)
     title = f"Failed: {fields['message']}" if fields["message"] else "Passed"
-    return "\n".join([title, *(f"  {label:<13}{text}" for label, text in lines)])
+    return Table(title, (), [(f"{label:<11}", text) for label, text in lines])

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from lmisi.design.printing import as_html, as_text
 from lmisi.design.result import Design, record_of
 from lmisi.design.signoff_tables import tables
 from lmisi.errors import InputError
 from lmisi.goals import Margin
 from lmisi.goals.objectives import NAMED, as_goals
 from lmisi.loops.closing import as_controller
+from lmisi.printing import as_html, as_text
 from lmisi.problems.problem import Problem
 from lmisi.structures.dynamic import Dynamic
 from lmisi.systems.convert import same_timebase

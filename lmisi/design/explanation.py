@@ -12,15 +12,18 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
+from lmisi.design.pairing import pairing_lines
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern, is_quadratically_invariant, qi_superset, structure
 from lmisi.patterns.delays import delay_matrix, is_delay_qi
 from lmisi.patterns.quadratic import is_qi_by_paths
 from lmisi.patterns.restriction import restrict
 from lmisi.patterns.transfer import MAX_STATES, delay_structure, path_matrices
+from lmisi.printing import printable
 from lmisi.problems.posing import pose
 from lmisi.systems.family import refuse_family
 from lmisi.systems.plant import Plant, dense_plant, is_exact
+from lmisi.systems.relative_gains import relative_gains
 from lmisi.verify.fixed_modes.proofs import (
     PATTERN,
     WORK,
@@ -45,6 +48,7 @@ class Explanation:
     fixed_modes:              the poles that no controller on S moves, least stable first.
     unstable_fixed_modes:     those of them that prove that no controller on S exists.
     missing_links:            entries (input, measurement) whose addition to S removes all of those.
+    relative_gains:           of a square plant at steady state, measurements by inputs; or None.
     """
 
     quadratically_invariant: bool
@@ -52,17 +56,19 @@ class Explanation:
     fixed_modes: list[complex]
     unstable_fixed_modes: list[complex]
     missing_links: list[tuple[int, int]]
+    relative_gains: Array | None = field(compare=False)
     _text: str = field(compare=False)
 
     def __repr__(self) -> str:
-        return self._text
+        return printable(self._text)
 
 
 def explain(plant: Plant | list[Plant], S: Any = None, *, delays: Any = None) -> Explanation:
     """Say whether S is QI, how it splits the Lyapunov function, and which modes it cannot move.
 
     For a list of plants the answers hold for all of them together. `delays`, as in
-    `design_dynamic`, bear only on QI.
+    `design_dynamic`, bear only on QI. A square plant also gets its relative gain array, of the
+    first plant in a list, and a warning if S pairs its loops badly.
     """
     refuse_family(plant)
     problem = pose(plant, S, "stabilize", dynamic=delays is not None, delays=delays)
@@ -74,6 +80,7 @@ def explain(plant: Plant | list[Plant], S: Any = None, *, delays: Any = None) ->
         unstable = [(P, mode) for P, mode in modes if mode.unstable]
         links, remedy = _remedy(plants, S, unstable)
         advice = hidden_mode_advice(plants) if unstable else None
+        gains, pairing = relative_gains(plants[0]), list(pairing_lines(plants, S))
     proven = [(P, mode) for P, mode in unstable if is_exact(P)]
     blocks = [block.tolist() for block in restrict(S).blocks]
     shown = ("{" + _some([names.y[j] for j in block], 4) + "}" for block in blocks)
@@ -84,12 +91,13 @@ def explain(plant: Plant | list[Plant], S: Any = None, *, delays: Any = None) ->
         ("fixed modes", _mode_summary([mode for _, mode in modes], complete, bool(proven))),
         *remedy,
         *([("hidden modes", advice)] if advice else []),
+        *pairing,
     ]
     text = "\n".join(
         textwrap.fill(line, 100, initial_indent=f"{label:<17}", subsequent_indent=" " * 17)
         for label, line in lines
     )
-    return Explanation(invariant, blocks, _values(modes), _values(proven), links, text)
+    return Explanation(invariant, blocks, _values(modes), _values(proven), links, gains, text)
 
 
 def _invariance(plants: tuple[Plant, ...], S: Pattern, delays: Array | None) -> tuple[bool, str]:

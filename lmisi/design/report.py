@@ -88,7 +88,8 @@ def _listed(names: tuple[str, ...]) -> str:
 def _figures(record: Record) -> Iterator[Line]:
     problem, cost, bound = record.problem, record.verdict.cost, record.verdict.bound
     if cost is not None:
-        meaning = _words(record)[1].format(extent="radius" if problem.plant.dt else "abscissa")
+        in_z = problem.plant.discrete and not problem.sampled
+        meaning = _words(record)[1].format(extent="radius" if in_z else "abscissa")
         worst = "worst " if len(problem.plants) * len(problem.objective) > 1 else ""
         # A radius just under 1 must not be rounded to 1.
         digits = 6 if not 0.9999 < cost < 1 else min(17, 4 - int(math.log10(1 - cost)))

@@ -5,12 +5,13 @@ from functools import cached_property
 from html import escape
 from typing import Any, NoReturn
 
-import numpy as np
-
-from lmisi.arguments import as_count, dense, frozen
+from lmisi.arguments import as_count, frozen
 from lmisi.budget import Budget, Step
+from lmisi.design.export import local_parts, save_json
 from lmisi.design.report import report
+from lmisi.design.sampling import sample
 from lmisi.errors import Infeasible
+from lmisi.files.access import as_path
 from lmisi.files.designs import load_record, save_record
 from lmisi.goals import Margin
 from lmisi.goals.objectives import name_of
@@ -18,13 +19,13 @@ from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
+from lmisi.printing import printable
 from lmisi.problems.problem import Candidate
 from lmisi.search.dynamic import youla_on_request
 from lmisi.systems.convert import to_control
 from lmisi.systems.names import control_labels
 from lmisi.systems.plant import Plant, rational
 from lmisi.verify.evaluation import evaluate
-from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
 from lmisi.verify.sparse.estimate import Estimate
 
@@ -107,7 +108,9 @@ class Design:
 
     def _qi_cost(self, budget: Budget) -> float | None:
         problem = self._record.problem
-        if not self._dynamic or problem.norm is None or len(problem.plants) > 1 or self.tuned:
+        if not self._dynamic or problem.norm is None or len(problem.plants) > 1:
+            return None
+        if self.tuned or problem.sampled:
             return None
         from lmisi.convex.youla.solve import qi_estimate
 
@@ -195,19 +198,25 @@ class Design:
 
     def local_controllers(self) -> list[Any]:
         """Return one control.StateSpace per input, fed by the measurements that it may read."""
-        problem, K = self._record.problem, self._record.candidate.K
-        names, S = problem.plant.names, problem.S.tocsr()
+        names = self._record.problem.plant.names
         y, u = control_labels(names.y), control_labels(names.u)
-        reads = [np.sort(row) for row in np.split(S.indices, S.indptr[1:-1])]
-        if self._dynamic:
-            parts = _verified_split(self._record)
-        else:
-            dt = problem.plant.dt
-            parts = [System.gain(dense(K.D[[i]])[:, row], dt) for i, row in enumerate(reads)]
         return [
-            to_control(part, [y[j] for j in row], [name])
-            for part, row, name in zip(parts, reads, u, strict=True)
+            to_control(system, [y[j] for j in reads], [u[i] for i in inputs])
+            for inputs, reads, system in local_parts(self._record)
         ]
+
+    def sample(self, dt: float, method: str = "tustin") -> "Design":
+        """Return the digital controller, by "tustin" or "zoh", verified on `plant.sample(dt)`.
+
+        The cost and every goal keep their continuous-time meaning. If sampling loses stability or
+        a requirement, this raises Infeasible, which names a step that works.
+        """
+        found, fault = sample(self._record, dt, method)
+        if found is not None and fault is None:
+            return Design(found)
+        error = Infeasible(fault or "")
+        error.best = found and Design(found)
+        raise error
 
     def plot(self, kind: str | None = None, *, ax: Any = None, w: Any = None) -> Any:
         """Draw the design, and return matplotlib's objects. See docs/plots.md."""
@@ -216,8 +225,9 @@ class Design:
         return draw(self._record, kind, ax, w)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the design to a .npz file for `load_design`, or export it to a .mat file."""
-        save_record(self._record, path)
+        """Write the design to a .npz file for `load_design`, or export it to .mat or .json."""
+        is_json = as_path("path", path).suffix.lower() == ".json"
+        (save_json if is_json else save_record)(self._record, path)
 
     def __str__(self) -> str:
         clock, record = Budget(self._record.allowance), self._record.in_time
@@ -225,14 +235,14 @@ class Design:
             estimate = self._qi_cost(budget := Budget(min(_PATIENCE, clock.remaining)))
             if not budget.expired:
                 vars(self)["qi_estimate"] = estimate
-        return report(record, vars(self).get("qi_estimate"))
+        return printable(report(record, vars(self).get("qi_estimate")))
 
     def __repr__(self) -> str:
         record = self._record
         figures = {"cost": record.verdict.cost, "bound": self.bound}
         known = "".join(f", {name} {x:.6g}" for name, x in figures.items() if x is not None)
         kind = "dynamic" if self._dynamic else "static"
-        return f"<Design: {kind}, {record.objective_text}{known}>"
+        return printable(f"<Design: {kind}, {record.objective_text}{known}>")
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -248,24 +258,6 @@ class Design:
         raise AttributeError("a Design is immutable")
 
     __delattr__ = __setattr__
-
-
-def _verified_split(record: Record) -> list[System]:
-    from lmisi.convex.youla.local import joined, split
-
-    problem, K = record.problem, record.candidate.K
-    # Each split checks the loop of its plant. Its copies of poles are hidden from that loop's
-    # response, but not from a requirement on the poles.
-    parts, *_ = [split(plant, K, problem.S) for plant in problem.plants]
-    if kept := [margin.requirement for margin in record.verdict.margins if margin.met]:
-        with guarded(problem.plant.n):
-            verdict = judge(problem, Candidate(joined(parts, problem.S), "local controllers"))
-        if missed := "; ".join(str(m) for m in verdict.missed if m.requirement in kept):
-            raise Infeasible(
-                f"this controller cannot be split: with separate copies of its poles it misses "
-                f"{missed}. Run it as one system, or design with order="
-            )
-    return parts
 
 
 def record_of(design: Design) -> Record:

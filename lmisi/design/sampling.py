@@ -10,6 +10,7 @@ from lmisi.arguments import as_choice, as_number
 from lmisi.errors import InputError, SolverFailure
 from lmisi.goals import Margin
 from lmisi.goals.objectives import as_goals
+from lmisi.goals.sampled import MEANING
 from lmisi.linalg.system import System
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate, Problem
@@ -23,10 +24,6 @@ from lmisi.verify.record import Record
 _METHODS = {"tustin": "Tustin's rule", "zoh": "a zero-order hold"}
 # Shorter steps are tried through so many decades, while their dead times add at most these states.
 _DECADES, _MOST_DELAY_STATES = 7, 300
-_MEANING = (
-    "The cost and the goals keep their continuous-time meaning: an H2 norm is divided by √dt, and "
-    "a pole z counts as log(z)/dt."
-)
 _ROUNDED = "Each link's delay is rounded up to whole steps."
 _FAMILY = "The family was not searched again: these are the continuous design's worst plants."
 
@@ -85,7 +82,7 @@ def _round_steps(problem: Problem, dt: float) -> Iterator[float]:
 
 def _at(record: Record, dt: float, method: str) -> Record | None:
     """Return the design at one step, or None if its loop is not stable."""
-    before, notes = record.problem, [_MEANING]
+    before, notes = record.problem, [MEANING]
     plants, dynamic = tuple(plant.sample(dt) for plant in before.plants), before.structure.dynamic
     for name, goals in (("objective", before.objective), ("require", before.requirements)):
         as_goals(name, goals, plants, dynamic)  # This refuses a band above the Nyquist frequency.

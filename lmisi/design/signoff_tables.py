@@ -3,16 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from lmisi.design.printing import Table
 from lmisi.goals import Margin
 from lmisi.goals.objectives import name_of
+from lmisi.goals.sampled import MEANING
+from lmisi.printing import Table
+from lmisi.problems.problem import Problem
 from lmisi.structures.structure import counted
 from lmisi.verify.loop_margins import MOST_SCALED, LoopMargin, covered_by_disk
 from lmisi.verify.signoff import Signoff
 
 # Longer lists are cut to their worst entries. The report's attributes hold them all.
 _MOST_ROWS, _MOST_MODES = 12, 6
-SAMPLED = "Goals keep their continuous-time meaning: an H2 norm is divided by √dt."
 
 
 def tables(found: Signoff) -> list[Table]:
@@ -44,10 +45,15 @@ def details(found: Signoff) -> Iterator[Table]:
 
 
 def _summary(found: Signoff) -> Iterator[tuple[str, str]]:
-    problem, plant = found.problem, found.problem.plant
     yield "stable", f"{'yes' if found.closed else 'NO'}, under u = K y"
-    if not found.closed and Signoff(problem, -found.K).closed:
+    if found.has_wrong_sign:
         yield "sign", "with the other sign it is stable: for u = -K y, as lqr gives it, check -K"
+    yield from plant_lines(found.problem)
+
+
+def plant_lines(problem: Problem) -> Iterator[tuple[str, str]]:
+    """Yield the labelled lines that say on which plants a controller was checked."""
+    plant = problem.plant
     time = f"discrete time, dt={plant.dt}" if plant.discrete else "continuous time"
     time += ", with exact dead time" if any(each.dead_time for each in problem.plants) else ""
     yield "plant", f"{counted(plant.m, 'input')}, {counted(plant.p, 'measurement')}, {time}"
@@ -57,7 +63,7 @@ def _summary(found: Signoff) -> Iterator[tuple[str, str]]:
         which = "that the search of the family kept" if box else "listed, and none between them"
         yield "plants", f"each figure is the worst on the {len(problem.plants)} plants {which}"
     if problem.sampled:
-        yield "note", SAMPLED
+        yield "sampled", MEANING
 
 
 def _goals(found: Signoff) -> Iterator[Table]:

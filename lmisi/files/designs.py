@@ -29,8 +29,8 @@ EDITED = "the file was edited after it was saved: only K and its cost, computed 
 def check_destination(path: str | PathLike[str]) -> None:
     """Refuse a path to which no design could be saved."""
     path = as_path("path", path)
-    if path.suffix.lower() not in (".npz", ".mat"):
-        raise InputError(f"{path}: the name must end in .npz, for load_design, or in .mat")
+    if path.suffix.lower() not in (".npz", ".mat", ".json"):
+        raise InputError(f"{path}: the name must end in .npz, for load_design, or in .mat or .json")
     check_writable(path)
 
 
@@ -49,8 +49,10 @@ def load_record(path: str | PathLike[str]) -> Record:
     path = as_path("path", path)
     with reading(path):
         check_file(path)
-        if path.suffix.lower() == ".mat":
-            raise InputError("is an export for MATLAB; only a design saved as .npz can be loaded")
+        if reader := {".mat": "MATLAB", ".json": "other programs"}.get(path.suffix.lower()):
+            raise InputError(
+                f"is an export for {reader}; only a design saved as .npz can be loaded"
+            )
         with path.open("rb") as stream:
             return read_record(stream)
 

@@ -17,6 +17,11 @@ from lmisi.goals.survival import Survives
 from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.peaks import s_plane
 
+MEANING = (
+    "The cost and the goals keep their continuous-time meaning: an H2 norm is divided by √dt, and "
+    "a pole z counts as log(z)/dt."
+)
+
 
 class _SampledH2(NormBound):
     """A held pulse has the area dt, so the sum of squares is dt times the integral."""

@@ -1,6 +1,5 @@
 """The controller and the loop after the loss of one link, input or measurement."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,7 +12,8 @@ from lmisi.linalg.stability import paths
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
 from lmisi.loops.differentiable import DifferentiableLoop
-from lmisi.systems.plant import Plant, channel
+from lmisi.systems.plant import Plant
+from lmisi.systems.relative_gains import relative_gains
 
 # In tuning, every pole of a failed controller moves left by this share of the plant's typical
 # frequency. So an integrator that the failure has hidden still leaves the Gramians finite.
@@ -121,14 +121,13 @@ def negative_relative_gain(plant: Plant, K: System) -> str:
     links, dc = Failure.links_of(K), float(K.discrete)
     paired = np.all(links.sum(axis=0) == 1) and np.all(links.sum(axis=1) == 1)
     if paired and np.sum(np.abs(np.linalg.eigvals(K.A) - dc) < 1e-12) >= len(links):
-        with suppress(np.linalg.LinAlgError):
-            G = channel(plant).at(dc).real
-            gains = np.where(links, (G * np.linalg.inv(G).T).T, np.inf)
-            i, j = np.unravel_index(np.argmin(gains), gains.shape)
-            if gains[i, j] < 0:
-                return (
-                    f", since {plant.names.u[i]} is paired with {plant.names.y[j]} on the negative "
-                    f"relative gain {gains[i, j]:.3g}, which changes the sign of that loop when "
-                    "the others open"
-                )
+        array = relative_gains(plant)
+        gains = np.where(links, np.inf if array is None else array.T, np.inf)
+        i, j = np.unravel_index(np.argmin(gains), gains.shape)
+        if gains[i, j] < 0:
+            return (
+                f", since {plant.names.u[i]} is paired with {plant.names.y[j]} on the negative "
+                f"relative gain {gains[i, j]:.3g}, which changes the sign of that loop when the "
+                "others open"
+            )
     return ""

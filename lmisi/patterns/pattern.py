@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array, Sparse, as_count, as_matrix, check_dense_size, frozen, shape_text
 from lmisi.errors import InputError
+from lmisi.printing import printable
 
 # BLAS does about this many multiplications in the time that a sparse product takes for one.
 DENSE_SPEEDUP = 100
@@ -148,7 +149,7 @@ class Pattern:
         return nonzeros, (self._stored, self._full_rows)
 
     def __repr__(self) -> str:
-        title = f"Pattern {shape_text(self.shape)} with {self.nnz} ones"
+        title = printable(f"Pattern {shape_text(self.shape)} with {self.nnz} ones")
         if max(self.shape) > LARGEST_SHOWN:
             return title
         return "\n".join([title, *(" ".join(row) for row in np.where(np.asarray(self), "1", "."))])

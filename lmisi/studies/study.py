@@ -11,6 +11,7 @@ from lmisi.design.result import Design, load_design
 from lmisi.errors import InputError
 from lmisi.files.access import as_path, write_atomically
 from lmisi.files.designs import read_record
+from lmisi.printing import printable
 from lmisi.studies.points import STATUSES, Outcome, Parameters
 from lmisi.studies.tables import cell, csv_text, html_table, make_rows, matching, text_table
 
@@ -103,7 +104,7 @@ class Study:
         return f"Study of {len(self)} point{'s' * (len(self) != 1)}: {tally}"
 
     def __repr__(self) -> str:
-        return f"{self._title()}\n{text_table(self.rows)}"
+        return printable(f"{self._title()}\n{text_table(self.rows)}")
 
     def _repr_html_(self) -> str:
         return html_table(self._title(), self.rows)

@@ -59,6 +59,11 @@ class Signoff:
         with guarded(self.states):
             return stable_loops(self.problem, self.K) or []
 
+    @property
+    def has_wrong_sign(self) -> bool:
+        """Whether the loop is unstable, and stable under −K."""
+        return not self.closed and bool(Signoff(self.problem, -self.K).closed)
+
     @cached_property
     def verdict(self) -> Verdict:
         if not self.closed:

@@ -204,8 +204,20 @@ def test_reports_print_on_a_terminal_without_greek(encoding, monkeypatch):
     plant = lmisi.Plant.from_lqr(np.eye(2), [[0, 1], [1, 0]], 1, 1, names=names)
     design = lmisi.design_static(plant, None, "hinf", method="si", refine=False)
     study = lmisi.sweep(lambda a: {"cost": 1}, {"a": ["ω"]}, workers=1)
-    reports = design, lmisi.check(design), lmisi.explain(plant, np.eye(2)), study
+    reports = design, lmisi.check(design), lmisi.explain(plant, [[0, 1], [0, 0]]), study
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
     print(*reports, flush=True)
     text = sys.stdout.buffer.getvalue().decode(encoding)
     assert "Hinf" in text and "\\u0394p" in text and " -> " in text
+
+
+def test_explain_gives_the_relative_gains_and_warns_of_a_negative_one():
+    G, delays, _ = wood_berry()
+    plant, own = lmisi.Plant.from_loop(G, delays), 1 / (1 - 18.9 * 6.6 / (12.8 * 19.4))
+    for each in (plant, plant.sample(1), lmisi.Plant.from_loop(G / s)):
+        found = lmisi.explain(each, np.eye(2))
+        assert np.allclose(found.relative_gains, [[own, 1 - own], [1 - own, own]])
+        assert "2.009" in str(found) and "manual" not in str(found)
+    assert "negative relative gain -1.01" in str(lmisi.explain(plant, [[0, 1], [1, 0]]))
+    singular = control.ss(-1, [[1, 2]], [[1], [3]], 0)
+    assert lmisi.explain(lmisi.Plant.from_loop(singular)).relative_gains is None

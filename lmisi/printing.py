@@ -47,7 +47,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
     def lines(self) -> Iterator[str]:
-        yield textwrap.fill(self.caption, _WIDTH)
+        yield self.caption
         rows = [[*map(printable, row)] for row in (self.header, *self.rows) if row]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:
