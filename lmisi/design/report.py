@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
 
+from lmisi.budget import Budget
+from lmisi.centralised.riccati import time_to_solve
 from lmisi.errors import SolverFailure
 from lmisi.goals.objectives import name_of
 from lmisi.numerics import guarded
@@ -151,7 +153,7 @@ def _theory(record: Record, qi_estimate: float | None) -> Iterator[Line]:
 
 def _warnings(record: Record) -> Iterator[str]:
     problem = record.problem
-    if not problem.plant.sparse:
+    if not problem.plant.sparse and time_to_solve(problem.plant.n, Budget(record.allowance)):
         with suppress(SolverFailure), guarded(problem.plant.n):
             yield from warnings(problem.plant, record.candidate.K, problem.structure.dynamic)
 
