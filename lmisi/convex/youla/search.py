@@ -10,7 +10,7 @@ from lmisi.convex.youla.poles import PoleChoice
 from lmisi.convex.youla.posing import BasisRequest
 from lmisi.convex.youla.program.basis import Basis
 from lmisi.convex.youla.program.feasible import EmptySet, FeasibleSet
-from lmisi.convex.youla.program.program import MOST_BACK_OFF, BasisProgram, BasisSolution
+from lmisi.convex.youla.program.program import MOST_BACK_OFF, ROUGH, BasisProgram, BasisSolution
 from lmisi.convex.youla.setting import Setting, most_terms
 from lmisi.errors import Error, InputError, TimeLimit
 
@@ -31,8 +31,8 @@ _DOUBTFUL_TERMS, _DOUBTFUL_GAIN = 24, 300
 _MOST_STATES = {True: 700, False: 320}
 # An H∞ cost this many times its lower bound may rest on a plateau, and fall again later.
 _FAR_ABOVE = 1.002
-# A cost this many times the one to beat is found only to the second share, and is not verified.
-_BEHIND, _ROUGH = 1.15, 0.02
+# A cost this many times the one to beat is found only roughly, and is not verified.
+_BEHIND = 1.15
 
 
 class Outdone(Error):
@@ -109,7 +109,7 @@ class BasisSearch:
             return None
         limit = _BEHIND * self._setting.to_beat
         if limit < np.inf and (not self.solutions or self.solutions[-1].cost > limit):
-            rough = program.solve(feasible, _ROUGH)
+            rough = program.solve(feasible, ROUGH)
             if rough.cost > limit:
                 return self._fall_behind(rough)
         self.solutions.append(program.solve(feasible, self._tolerance, self._back_off))

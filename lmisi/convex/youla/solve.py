@@ -60,7 +60,7 @@ def solve_youla(
         setting = replace(setting, lossless=_loses_nothing(problem, setting))
         if problem.norm is not None:
             unit = setting.units.norm(problem.norm)
-            least = lower_bound or _lower_bound(problem, budget)
+            least = lower_bound or _lower_bound(problem, setting, budget)
             setting = replace(setting, lower_bound=least / unit, to_beat=(to_beat or np.inf) / unit)
         reducer = Reducer(problem, setting, budget)
         candidate, verdict = convex_step(problem, setting, request, reducer, budget)
@@ -109,9 +109,9 @@ def _reduction_note(problem: Problem, full: System, K: System, loss: float) -> s
     return f"{change}, for a back-off of at most {100 * loss:.2g}% of the {what}."
 
 
-def _lower_bound(problem: Problem, budget: Budget) -> float:
+def _lower_bound(problem: Problem, setting: Setting, budget: Budget) -> float:
     """Return a bound that tells an H∞ optimum from a plateau, or 0. H2 costs have no plateaus."""
-    if problem.norm != "hinf":
+    if problem.norm != "hinf" or not setting.lossless:
         return 0.0
     found = lower.lower_bound(problem, budget.share(0.1), tight=problem.plant.n <= _QUICK_BOUND)
     return found.value if found else 0.0

@@ -193,7 +193,7 @@ class HinfLevels:
     def __init__(
         self, grid: LoopSamples, watched: Array, start: Array, directions: Array, unit: float
     ) -> None:
-        self._grid, self._watched = grid.weighted(np.full(len(grid), unit**-2.0)), watched
+        self._grid, self._watched, self._unit = grid, watched, unit
         self._start, self._directions = start, directions
         self._flat = directions.reshape(start.size, directions.shape[2])
         self._watched[0] = True
@@ -204,7 +204,9 @@ class HinfLevels:
 
     def survey(self, step: Array, threshold: float) -> tuple[float, bool]:
         """Return the highest level on the grid, and whether peaks above `threshold` have joined."""
-        heights = _squares(self._loop(self._grid, step))[:, -1]
+        parts = map(self._grid.only, self._grid.batches(4 * self._grid.open_loop.size))
+        heights = np.concatenate([_squares(self._loop(part, step))[:, -1] for part in parts])
+        heights /= self._unit**2
         padded = np.pad(heights, 1)
         new = (heights >= padded[:-2]) & (heights >= padded[2:])
         new &= heights > threshold
@@ -231,7 +233,8 @@ class HinfLevels:
         return samples.closed_loop(self._start + (self._flat @ step).reshape(self._start.shape))
 
     def _watch(self) -> None:
-        samples = self._samples = self._grid.only(self._watched)
+        samples = self._grid.only(self._watched)
+        samples = self._samples = samples.weighted(np.full(len(samples), self._unit**-2.0))
         entries = samples.core_size * self._flat.shape[1]
         sizes = samples.sensitivity
         delicate = sizes.max() > _KRONECKER_SPREAD * sizes.min() and entries < _EXPLICIT_ENTRIES

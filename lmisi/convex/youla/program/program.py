@@ -22,6 +22,8 @@ from lmisi.convex.youla.setting import ChannelNorm, Setting
 
 # Grid points for each half turn of the phase: for the objective, for a limit, and watched at first.
 _DENSITY, _LIMIT_DENSITY, _WATCHED = 12, 48, 1.5
+# A solution to this tolerance needs only a third of the objective's grid.
+ROUGH = 0.02
 # The share by which each limit is tightened, for the peaks between grid points and for rounding.
 _INSIDE = {"h2": 1e-6, "hinf": 1e-4}
 # For each level of back-off: the share of its squared cost that the start gives up for a lower
@@ -80,7 +82,11 @@ class BasisProgram:
             return BasisSolution(self._basis, start, size)
         directions, ridge = self._whitened(feasible.directions(), start, max(size, 1e-9))
         units = [max(size, 1e-9)] + [(g.limit or 0) * (1 - _INSIDE[g.norm]) for g in goals[1:]]
-        terms = [self._term(g, start, directions, u) for g, u in zip(goals, units, strict=True)]
+        pairs, density = (
+            zip(goals, units, strict=True),
+            _DENSITY // (3 if tolerance == ROUGH else 1),
+        )
+        terms = [self._term(goal, start, directions, unit, density) for goal, unit in pairs]
         step = np.zeros(len(ridge))
         for term in terms:
             proceed(budget, "finding the peaks")
@@ -109,14 +115,16 @@ class BasisProgram:
         lengths = size / sizes[useful]
         return directions @ (turn[useful].T * lengths), lengths / (30 * np.linalg.norm(start) + 30)
 
-    def _term(self, goal: ChannelNorm, start: Array, directions: Array, unit: float) -> NormTerm:
+    def _term(
+        self, goal: ChannelNorm, start: Array, directions: Array, unit: float, density: int
+    ) -> NormTerm:
         limited = goal.limit is not None
         if goal.norm == "h2":
             return NormTerm(
                 [H2Levels(self._at_nodes(goal), start, directions, unit, self._budget)], limited
             )
         proceed(self._budget, "sampling the loop")
-        density = _LIMIT_DENSITY if limited else _DENSITY
+        density = _LIMIT_DENSITY if limited else density
         frequencies = fine_grid(self._poles, density)
         watched = np.arange(len(frequencies)) % round(density / _WATCHED) == 0
         watched[-1] = True

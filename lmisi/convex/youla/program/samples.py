@@ -57,10 +57,15 @@ class LoopSamples:
         open_loop = self.open_loop[:, goal.rows][:, :, goal.columns]
         return replace(self, open_loop=open_loop, left=left, right=right)
 
-    def only(self, chosen: Array) -> "LoopSamples":
+    def only(self, chosen: Array | slice) -> "LoopSamples":
         parts = (self.open_loop, self.left, self.right, self.G, self.functions)
         open_loop, left, right, G, functions = (part[chosen] for part in parts)
         return LoopSamples(open_loop, left, right, G, functions, self.entries)
+
+    def batches(self, entries: int) -> list[slice]:
+        """Divide the frequencies, for a computation that has so many entries over all of them."""
+        length = max(len(self) * _BATCH_ENTRIES // max(entries, 1), 1)
+        return [slice(start, start + length) for start in range(0, len(self), length)]
 
     def weighted(self, weights: Array) -> "LoopSamples":
         """Scale the closed loop, so that its plain sum of squares is the weighted one."""
@@ -99,11 +104,10 @@ class LoopSamples:
     def triangle(self, directions: Array, loop: Array, budget: Budget) -> Array:
         """Return the triangular factor of [Jacobian, U*·loop·V], a few frequencies at a time."""
         columns = directions.shape[2] + 1
-        count = 1 + self.core_size * max(columns, len(directions)) // _BATCH_ENTRIES
         triangle = np.zeros((0, columns))
-        for batch in np.array_split(np.arange(len(self)), min(count, len(self))):
+        for batch in self.batches(self.core_size * max(columns, len(directions))):
             proceed(budget, f"factoring for {columns - 1} unknowns")
-            part = self if count == 1 else self.only(batch)
+            part = self.only(batch)
             core = adjoint(part.frames[0]) @ loop[batch] @ part.frames[1]
             rows = np.column_stack([part.jacobian(directions).reshape(core.size, -1), core.ravel()])
             triangle = compressed(np.vstack([triangle, rows.real, rows.imag]))
