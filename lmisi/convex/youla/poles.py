@@ -90,7 +90,7 @@ class PoleChoice:
             candidates = candidates * np.maximum(self._floor / np.abs(candidates), 1)
             pole = complex(candidates[np.argmax(_left_over(basis, candidates, _DOUBT * served))])
             if pole.imag and basis.terms + 1 == most:
-                pole = complex(-abs(pole))
+                pole = complex(self._admissible(np.array([-abs(pole) + 0j]))[0])
             basis = Basis((*basis.poles, pole), self._discrete)
         return basis
 
@@ -134,11 +134,12 @@ class PoleChoice:
         """Keep one of each stable pair, and move it inside the required decay rate."""
         poles = poles[np.isfinite(poles) & (poles.imag >= 0)]
         poles = poles[poles.real < -_LEAST_DAMPING * np.abs(poles)]
+        poles = np.where(poles.imag < -_NEARLY_REAL * poles.real, -np.abs(poles), poles)
         if rate := _ROOM * self._setting.rate:
             points = native(poles, self._discrete)
             lack = np.maximum(rate - decay_rates(points, self._discrete), 0)
             poles = s_plane(_faster(points, 2 * lack, self._discrete), self._discrete)
-        return np.where(poles.imag < -_NEARLY_REAL * poles.real, -np.abs(poles), poles)
+        return np.where(poles.imag < -_NEARLY_REAL * poles.real, poles.real, poles)
 
 
 def _hinf_poles(setting: Setting, budget: Budget) -> Array:

@@ -14,8 +14,8 @@ from lmisi.convex.youla.program.program import MOST_BACK_OFF, ROUGH, BasisProgra
 from lmisi.convex.youla.setting import Setting, most_terms
 from lmisi.errors import Error, InputError, TimeLimit
 
-# Each basis is this many times as large as the one before.
-_GROWTH = 1.45
+# Each basis is this many times as large as the one before, and less until a decay rate is met.
+_GROWTH, _CAREFUL_GROWTH = 1.45, 1.15
 # The share of the time that is kept for realising and verifying the controller.
 _KEPT_BACK = 0.2
 # A scaled cost this small is zero but for rounding.
@@ -92,7 +92,9 @@ class BasisSearch:
             size = basis.terms
             if size == last or self.exhausted or self._failures == 2 or self._is_enough(size):
                 break
-            wanted = min(max(round((_GROWTH if self.solutions else 2) * size), size + 2), last)
+            # The least basis that has a decay rate gives the least sensitive poles.
+            growth = _GROWTH if self.solutions else _CAREFUL_GROWTH if self._setting.rate else 2
+            wanted = min(max(round(growth * size), size + 2), last)
             if (time.monotonic() - started) * (wanted / size) ** 2.5 > budget.remaining:
                 raise TimeLimit
         if self._terms is not None and not self.solutions and not self.exhausted:

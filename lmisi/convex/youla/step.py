@@ -1,6 +1,7 @@
 """The controller of a setting and what the report should say of it, or why there is none."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from lmisi.convex.youla.search import BasisSearch, Outdone
 from lmisi.convex.youla.setting import Setting
 from lmisi.convex.youla.units import lqg_sides
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
+from lmisi.goals import DecayRate
 from lmisi.linalg.system import System
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.verify.judge import Verdict
@@ -21,6 +23,9 @@ from lmisi.verify.judge import Verdict
 _SETTLED = {"h2": 2e-6, "hinf": 3e-4, None: 1.0}
 # A singular H2 cost is approached with ever smaller extra weights, while the loop can be verified.
 _EXTRA = (3e-2, 1e-3, 1e-4, 1e-5)
+# Rounding scatters clustered poles. These multiples of a decay rate are tried while it is missed,
+# or met only at so many times the cost that a larger basis promised.
+_ROOM, _COSTLY = (1.0, 1.1, 1.3, 1.7, 2.5), 1.5
 _ORIGIN = "convex step"
 _EMPTY = (
     "this restriction (T, R, Gamma) holds no stabilising controller of finite cost. That does "
@@ -62,7 +67,7 @@ def _first_variant(
     failures: list[Exception] = []
     for variant in variants(problem, setting):
         try:
-            return _in_a_basis(problem, variant, request, reducer, budget)
+            return _with_room(problem, variant, request, reducer, budget)
         except (Infeasible, SolverFailure, np.linalg.LinAlgError) as error:
             failures.append(error)
         except (InputError, TimeLimit):
@@ -72,10 +77,37 @@ def _first_variant(
     raise failures[-1]
 
 
-def _in_a_basis(
+def _with_room(
     problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
 ) -> tuple[Candidate, Verdict]:
-    """Grow the basis, and return the best of its solutions that survives verification."""
+    """Solve the setting, and again for a faster decay if rounding has left a pole too slow."""
+    found: list[tuple[Candidate, Verdict]] = []
+    failures: list[Exception] = []
+    for factor in _ROOM if setting.rate else _ROOM[:1]:
+        try:
+            faster = replace(setting, rate=factor * setting.rate) if factor > 1 else setting
+            candidate, verdict, promised = _in_a_basis(problem, faster, request, reducer, budget)
+        except (Error, np.linalg.LinAlgError) as error:
+            failures.append(error)
+            if isinstance(error, SolverFailure | np.linalg.LinAlgError):
+                continue
+            break
+        if factor > 1:
+            note = f"The poles are sensitive, so they were placed for {factor} times the rate."
+            candidate = replace(candidate, exact=False, notes=(*candidate.notes, note))
+        found.append((candidate, verdict))
+        too_slow = any(isinstance(each.requirement, DecayRate) for each in verdict.missed)
+        if not too_slow and (problem.norm is None or (verdict.cost or 0) <= _COSTLY * promised):
+            break
+    if not found:
+        raise failures[0]
+    return min(found, key=lambda each: (each[1].shortfall, each[1].cost or 0.0))
+
+
+def _in_a_basis(
+    problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
+) -> tuple[Candidate, Verdict, float]:
+    """Grow the basis. Return the best solution that is verified, and the least cost of any."""
     verifier = Verifier(setting, reducer, problem.norm)
     tolerance = max(_SETTLED[kind] for kind in (problem.norm, *(g.norm for g in setting.goals)))
     search = BasisSearch(setting, request, tolerance, verifier.is_accurate, budget)
@@ -87,7 +119,7 @@ def _in_a_basis(
     if best is None:
         raise _failure(search)
     if problem.norm is None:
-        return Candidate(best.K, _ORIGIN, exact=True), best.verdict
+        return Candidate(best.K, _ORIGIN, exact=True), best.verdict, 0.0
     unit, cost = setting.units.norm(problem.norm), best.verdict.cost or 0.0
     table = [(each.basis.terms, unit * each.cost) for each in search.solutions if not each.excess]
     # A basis that promised clearly more has failed verification, and a larger one that promised
@@ -100,7 +132,8 @@ def _in_a_basis(
     )
     settled = search.settled and best.accurate and len(shown) == len(table)
     notes = () if settled else (_unsettled(search, best.terms),)
-    return Candidate(best.K, _ORIGIN, exact=True, convergence=shown, notes=notes), best.verdict
+    candidate = Candidate(best.K, _ORIGIN, exact=True, convergence=shown, notes=notes)
+    return candidate, best.verdict, min((value for _, value in table), default=cost)
 
 
 def _unsettled(search: BasisSearch, terms: int) -> str:

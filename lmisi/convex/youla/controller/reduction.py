@@ -8,24 +8,20 @@ of the three wins.
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
-import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.convex.youla.controller.rows import RowRealisation, has_pattern
+from lmisi.convex.youla.controller.truncation import LoopTruncation
+from lmisi.convex.youla.local import split
 from lmisi.convex.youla.setting import Setting
-from lmisi.errors import SolverFailure, TimeLimit
-from lmisi.linalg.lyapunov import LyapunovSolver
+from lmisi.errors import Error, SolverFailure, TimeLimit
 from lmisi.linalg.system import System
-from lmisi.linalg.truncation import balance, projected
-from lmisi.loops.closing import closed_loop
 from lmisi.patterns.delays import delay_matrix
 from lmisi.patterns.pattern import Pattern
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.systems.plant import Plant, derive
 from lmisi.verify.judge import Verdict, judge
 
 # States below this share of the largest Hankel value are rounding: dropping them loses nothing.
@@ -33,34 +29,8 @@ _IDLE = 1e-9
 # Verification grows slow with the order: past the first no idle states are sought, and past the
 # second only the rows are tried.
 _SMALL, _LARGE = 64, 100
-# The weight of u and y beside z and w. It protects states that stability needs and the cost misses.
-_PROBE = 0.03
-
-
-class LoopTruncation:
-    """Ranks the states in `blocks` of K by their weight in the closed loop's Gramians.
-
-    States mix only within a block, so zeros between blocks stay. States in no block are kept.
-    """
-
-    def __init__(self, plant: Plant, K: System, blocks: list[Array]) -> None:
-        loop = closed_loop(_probed(plant), K)
-        solver, own = LyapunovSolver(loop.A, loop.discrete), np.s_[plant.n :, plant.n :]
-        inputs = solver.solve(loop.B @ loop.B.T)[own]
-        outputs = solver.solve_adjoint(loop.C.T @ loop.C)[own]
-        fixed = np.setdiff1d(np.arange(K.order), np.concatenate([np.zeros(0, int), *blocks]))
-        parts = [balance(inputs[np.ix_(k, k)], outputs[np.ix_(k, k)]) for k in blocks]
-        parts.append((np.full(len(fixed), np.inf), np.eye(len(fixed)), np.eye(len(fixed))))
-        order = np.concatenate([*blocks, fixed])
-        values, into, out_of = zip(*parts, strict=True)
-        shuffled = replace(K, A=K.A[np.ix_(order, order)], B=K.B[order], C=K.C[:, order])
-        self._balanced = projected(shuffled, la.block_diag(*into), la.block_diag(*out_of))
-        self.weights, self.least = np.concatenate(values), len(fixed)
-
-    def keep(self, count: int) -> System:
-        """Return the controller with its `count` states of largest Hankel value."""
-        K, kept = self._balanced, np.sort(np.argsort(-self.weights, kind="stable")[:count])
-        return replace(K, A=K.A[np.ix_(kept, kept)], B=K.B[kept], C=K.C[:, kept])
+# Up to so many blocks are also reduced one at a time.
+_FEW_BLOCKS = 6
 
 
 class Reducer:
@@ -98,31 +68,75 @@ class Reducer:
         with suppress(TimeLimit, np.linalg.LinAlgError):
             self._check_time()
             truncation = self._as_a_whole(K)
-            count = int(np.sum(truncation.weights > _IDLE * truncation.weights.max(initial=1)))
-            smaller = self._units.users_controller(truncation.keep(count))
-            if count < K.order and self._is_as_good(smaller, verdict, _IDLE):
+            kept = truncation.weights > _IDLE * truncation.weights.max(initial=1)
+            smaller = self._units.users_controller(truncation.truncated(kept))
+            if smaller.order < K.order and self._is_as_good(smaller, verdict, _IDLE):
                 return smaller
         return K
 
     def smallest(self, K: System, verdict: Verdict, loss: float) -> System:
-        """Return the controller of least order found, within the share `loss` of the cost."""
-        best = K
+        """Return the controller of least order found, within the share `loss` of the cost.
+
+        One that splits into local controllers is preferred to a smaller one that does not.
+        """
+        found = [K]
         with suppress(TimeLimit, np.linalg.LinAlgError):
-            best = self.minimal(K, verdict) if self._delays.any() else K
-            for truncation in self._truncations(best) if best.order else ():
-                low, high = truncation.least, min(len(truncation.weights) + 1, best.order)
-                # This is bisection on the order. A large order need not be the very least.
-                while high - low > max(high // 10 - 3, 0):
-                    self._check_time()
-                    middle = (low + high) // 2
-                    K = self._units.users_controller(truncation.keep(middle))
-                    if self._is_as_good(K, verdict, loss):
-                        best, high = K, middle
-                    else:
-                        low = middle + 1
-                if not best.order:
+            found.append(self.minimal(K, verdict) if self._delays.any() else K)
+            for truncation in self._truncations(found[-1]) if found[-1].order else ():
+                found.extend(self._ever_smaller(truncation, found[-1].order, verdict, loss))
+                if not found[-1].order:
                     break
-        return best
+        smallest_first = list(dict.fromkeys(reversed(found)))
+        with suppress(TimeLimit):
+            if len(smallest_first) > 1:
+                return next(filter(self._splits, smallest_first), found[-1])
+        return found[-1]
+
+    def _ever_smaller(
+        self, truncation: LoopTruncation, order: int, verdict: Verdict, loss: float
+    ) -> Iterator[System]:
+        """Yield ever smaller controllers below `order`, by bisection on the number of states.
+
+        All blocks lose their weakest states together, and then each on its own, since the Hankel
+        values do not show which block has cost to spare.
+        """
+        owners = truncation.owners
+        kept, ranks = np.ones(len(owners), bool), np.argsort(-truncation.weights, kind="stable")
+        blocks = [owners == k for k in range(owners.max(initial=0) + 1)]
+        for group in [owners >= 0, *(blocks if 1 < len(blocks) <= _FEW_BLOCKS else ())]:
+            states = ranks[(group & kept)[ranks]]
+            low, high = 0, min(len(states) + 1, order - int(np.sum(kept & ~group)))
+            while high - low > max(high // 10 - 3, 0):  # a large order need not be the very least
+                middle, trial = (low + high) // 2, kept & ~group
+                trial[states[:middle]] = True
+                if (K := self._on_states(truncation, trial, verdict, loss)) is None:
+                    low = middle + 1
+                else:
+                    high, kept, order = middle, trial, K.order
+                    yield K
+            if order > _LARGE:
+                return
+
+    def _on_states(
+        self, truncation: LoopTruncation, kept: Array, verdict: Verdict, loss: float
+    ) -> System | None:
+        # Residualisation adds a feedthrough, which an H2 norm may forbid.
+        both = self._unpatterned.norm != "h2" and int(kept.sum()) <= _SMALL
+        for form in (truncation.truncated, truncation.residualised)[: 1 + both]:
+            self._check_time()
+            with suppress(np.linalg.LinAlgError):
+                K = self._units.users_controller(form(kept))
+                if self._is_as_good(K, verdict, loss):
+                    return K
+        return None
+
+    def _splits(self, K: System) -> bool:
+        """Whether K is known to split. The test of a large one would take too long."""
+        self._check_time()
+        plant, S = self._unpatterned.plant, np.isfinite(self._delays)
+        with suppress(Error):
+            return K.order <= _LARGE and bool(split(plant, K, S))
+        return False
 
     def _truncations(self, K: System) -> Iterator[LoopTruncation]:
         self._check_time()
@@ -160,12 +174,3 @@ class Reducer:
     def _check_time(self) -> None:
         if self._budget.remaining <= 2 * self._slowest:
             raise TimeLimit
-
-
-def _probed(P: Plant) -> Plant:
-    """Add a little noise to u and y, and both signals to z."""
-    u, y = _PROBE * np.eye(P.m), _PROBE * np.eye(P.p)
-    B1 = np.hstack([P.B1, P.B2 @ u, np.zeros((P.n, P.p))])
-    C1 = np.vstack([P.C1, y @ P.C2, np.zeros((P.m, P.n))])
-    D12, D21 = np.vstack([P.D12, y @ P.D22, u]), np.hstack([P.D21, P.D22 @ u, y])
-    return derive(P, B1=B1, C1=C1, D11=np.zeros((len(C1), B1.shape[1])), D12=D12, D21=D21)

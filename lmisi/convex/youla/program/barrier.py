@@ -242,6 +242,7 @@ class HinfLevels:
         if delicate or entries * self._flat.shape[1] < _EXPLICIT_WORK:
             self._sides = samples.frames[0], adjoint(samples.frames[1])
             self._jacobian = samples.jacobian(self._directions)
+            self._real = real_rows(self._jacobian.reshape(samples.core_size, -1))
 
     def _by_jacobian(self, outer: Array, inner: Array, cross: Array) -> Array:
         (F, a, _), b = outer.shape, inner.shape[1]
@@ -253,7 +254,7 @@ class HinfLevels:
             return np.asarray(right.swapaxes(1, 2)[:, None] @ half)
 
         images = between(outer, inner) + between(cross, cross).conj().swapaxes(1, 2)
-        return real_rows(M.reshape(F * a * b, -1)).T @ real_rows(images.reshape(F * a * b, -1))
+        return self._real.T @ real_rows(images.reshape(F * a * b, -1))
 
     def _by_kronecker(self, outer: Array, inner: Array, cross: Array) -> Array:
         functions = self._samples.functions
