@@ -58,7 +58,7 @@ class Reducer:
         """Return K, realised by rows or columns if rounding has left too much off the pattern."""
         if has_pattern(K, self._delays):
             return K
-        found = (self._units.users_controller(each) for each, _ in self._grouped(K))
+        found = (self._units.users_controller(each) for each, _ in self._grouped(K, marginal=True))
         return next((each for each in found if has_pattern(each, self._delays)), None)
 
     def minimal(self, K: System, verdict: Verdict) -> System:
@@ -143,7 +143,8 @@ class Reducer:
         if not self._delays.any():
             yield self._as_a_whole(K)
             return
-        for grouped, blocks in self._grouped(K):
+        # Slow stable modes, as from a weight's pole, can be dropped only if each row has its own.
+        for grouped, blocks in self._grouped(K, marginal=False):
             self._check_time()
             yield LoopTruncation(self.plant, grouped, blocks)
             if K.order > _LARGE:
@@ -153,13 +154,12 @@ class Reducer:
         blocks = [np.arange(K.order)] if K.order else []
         return LoopTruncation(self.plant, self._units.scaled_controller(K), blocks)
 
-    def _grouped(self, K: System) -> Iterator[tuple[System, list[Array]]]:
+    def _grouped(self, K: System, marginal: bool) -> Iterator[tuple[System, list[Array]]]:
         """Yield K by rows, which suits local controllers, and then by columns."""
         K = self._units.scaled_controller(K)
-        yield RowRealisation(K, self.rate).grouped(self._delays, self._budget)
-        by_columns, blocks = RowRealisation(K.transposed(), self.rate).grouped(
-            self._delays.T, self._budget
-        )
+        yield RowRealisation(K, self.rate, marginal).grouped(self._delays, self._budget)
+        columns = RowRealisation(K.transposed(), self.rate, marginal)
+        by_columns, blocks = columns.grouped(self._delays.T, self._budget)
         yield by_columns.transposed(), blocks
 
     def _is_as_good(self, K: System, before: Verdict, loss: float) -> bool:

@@ -24,8 +24,8 @@ _ROUNDING = 1e-12
 class RowRealisation:
     """A controller, as slow modes that its rows must share and fast ones that each may copy."""
 
-    def __init__(self, K: System, rate: float = 0.0) -> None:
-        slow, self.fast = split_modes(K, rate)
+    def __init__(self, K: System, rate: float = 0.0, marginal: bool = True) -> None:
+        slow, self.fast = split_modes(K, rate, marginal)
         self.slow = replace(slow, B=_without_rounding(slow.B.T).T, C=_without_rounding(slow.C))
 
     def grouped(self, delays: Array, budget: Budget) -> tuple[System, list[Array]]:
