@@ -6,10 +6,12 @@ from lmisi.design.conclusion import conclude
 from lmisi.design.entry import refuse_if_impossible
 from lmisi.design.progress import timed
 from lmisi.design.result import Design
+from lmisi.errors import InputError
 from lmisi.numerics import guarded
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
 from lmisi.problems.problem import Problem
+from lmisi.problems.sparse import has_mass
 from lmisi.search.convex import NAMES, claimed, convex_part
 from lmisi.search.options import Options, as_options, as_solver
 from lmisi.search.stages import Search
@@ -76,4 +78,8 @@ def static_model(
 ) -> StaticModel:
     """Return the convex model of design_static(method="si"), for constraints of your own."""
     problem = pose(plant, S, objective, require)
+    if has_mass(problem):
+        raise InputError(
+            "a sparse plant with E has no convex model; use plant.replace(sparse=False)"
+        )
     return StaticModel(problem, as_options(problem, "si", False, (T, R, Gamma)))

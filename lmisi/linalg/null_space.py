@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from lmisi.arguments import Array, Sparse, check_dense_size
+from lmisi.linalg.adi import factorise, fill_reducing_order
 
 # The normal equations of rows of unit length are made definite by this shift.
 _SHIFT = 1e-13
@@ -49,8 +49,9 @@ def _smallest(matrix: Array, tolerance: float) -> Array:
 def _sparse_null_space(matrix: Sparse, tolerance: float) -> Array:
     """Run inverse iteration on ever more vectors, in a form that corrects its own rounding."""
     n, rng = matrix.shape[1], np.random.default_rng(0)
-    normal = sp.csc_matrix(matrix.T @ matrix + _SHIFT * sp.eye_array(n))
-    factors = splu(normal, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    normal = sp.csr_array(matrix.T @ matrix + _SHIFT * sp.eye_array(n))
+    order = fill_reducing_order(normal)
+    matrix, factors = matrix[:, order], factorise(normal[order][:, order])
     width = min(n, 4)
     while True:
         check_dense_size("the basis of the hidden modes", (matrix.shape[0], width))
@@ -63,4 +64,4 @@ def _sparse_null_space(matrix: Sparse, tolerance: float) -> Array:
     null = V @ _smallest(matrix @ V, tolerance)
     for _ in range(_STEPS if null.size else 0):
         null = np.linalg.qr(null - factors.solve(matrix.T @ (matrix @ null)))[0]
-    return null
+    return null[np.argsort(order)]

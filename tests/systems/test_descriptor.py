@@ -8,7 +8,7 @@ from hypothesis import given, settings
 
 import lmisi
 from tests.patterns.strategies import seeds
-from tests.plants import shared
+from tests.plants import chain, shared
 from tests.systems.helpers import response
 
 
@@ -61,6 +61,16 @@ def test_lqr_with_an_algebraic_variable_has_the_cost_of_the_eliminated_problem()
 def test_a_pencil_that_cannot_be_reduced_is_named(E, A, words):
     with pytest.raises(lmisi.InputError, match=words):
         lmisi.Plant.from_lqr(A, [1, 1], 1, 1, E=E)
+
+
+def test_no_route_ignores_a_sparse_mass_matrix(tmp_path):
+    plant, S = chain(3, sparse=True)
+    plant = plant.replace(E=sp.diags_array([0.3, 2, 0.3], offsets=[-1, 0, 1], shape=(6, 6)))
+    lmisi.design_static(plant, S).save(tmp_path / "design.npz")
+    dense = lmisi.design_static(plant.replace(sparse=False), S, method="si")
+    assert lmisi.load_design(tmp_path / "design.npz").cost == pytest.approx(dense.cost, rel=1e-3)
+    with pytest.raises(lmisi.InputError, match="with E"):
+        lmisi.static_model(plant, S)
 
 
 def exported(name):
