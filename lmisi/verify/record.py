@@ -117,6 +117,8 @@ class Record:
     def lyapunov(self) -> Any:
         """A P for which xᵀPx decreases. That of a refined sparse gain is found only now."""
         problem, known = self.problem, self.candidate.lyapunov
+        if any(plant.dead_time for plant in problem.plants):
+            return None  # It would prove only the approximation stable.
         if known is not None or not problem.plant.sparse:
             return known
         with guarded(problem.plant.n):

@@ -121,6 +121,12 @@ def test_pole_goals_name_their_band_or_are_refused():
         lmisi.design_static(plant, require=lmisi.PoleRadius(10))
 
 
+def test_the_convex_model_claims_nothing_of_the_approximation():
+    plant = lmisi.Plant.from_loop(control.tf(1, [5, 1]), 2).weighted(w=[0, 1], z=[1, 0.1])
+    design = lmisi.static_model(plant).solve()
+    assert design.lyapunov is None and design.lower_bound is None
+
+
 def test_weights_keep_the_dead_time_and_new_matrices_drop_it():
     plant, low = lmisi.Plant.from_loop(INTEGRATOR, 1), control.tf(1, [1, 1])
     weighted = plant.weighted(w=[low, 0], z=[low, 0])
