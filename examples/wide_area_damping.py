@@ -1,56 +1,55 @@
-"""From requirements to a simulation: damp a power network at three operating points."""
+"""Wide-area damping over a range of operating points, with a delay, that survives any one link."""
 
 import control
 import numpy as np
-from power_network import GENERATORS, coupling, network
+from power_network import network
 
 import lmisi
 
-LEAST_DAMPING = 0.2
+DELAY, LEAST_DAMPING, AFTER_A_FAILURE = 0.1, 0.45, 0.4
+
+
+def operating_point(tie: float) -> lmisi.Plant:
+    """Return the two areas, each reduced to one actuator and the speed that it measures."""
+    grid = network(tie)
+    speeds, machines = np.eye(grid.n)[1::2], [0, 5]
+    names = {"u": ["west", "east"], "y": ["west speed", "east speed"]}
+    plant = lmisi.Plant(
+        grid.A,
+        grid.B1,
+        grid.B2[:, machines],
+        np.vstack([speeds, np.zeros((2, grid.n))]),
+        C2=speeds[machines],
+        D12=np.eye(8, 2, -6),
+        names=names,
+    )
+    return plant.without_hidden_modes()  # No speed shows the common angle.
 
 
 def main() -> None:
     # 1. The tie line is stiffer or softer as its load changes.
-    plants = [network(tie) for tie in (0.5, 1.0, 1.5)]
-    require = [lmisi.Damping(LEAST_DAMPING)]
+    family = lmisi.Family(operating_point, {"tie": (0.5, 1.5)})
 
-    # 2. A generator's own signals are free. A link along a line costs 1, or 3 across the tie.
-    generator = np.arange(GENERATORS)
-    area = generator // 3
-    prices = np.where(area == area[:, None], 1, 3) - np.eye(GENERATORS)
-    nodes = generator, np.repeat(generator, 2)
-    lines = lmisi.patterns.from_graph(coupling() > 0, inputs=1, outputs=2)
-    front = lmisi.tradeoff(plants, lines, nodes=nodes, prices=prices, require=require)
-    print(front, end="\n\n")
-
-    # 3. Take the cheapest network that is within 0.5% of the best.
-    design = next(each for each in front if each.cost <= 1.005 * front[-1].cost)
+    # 2. Each actuator reads its own speed at once, and the other area's through a slow link.
+    wide_area = 1 - np.eye(2)
+    between_areas = (0.3, 1.6)  # The mode in which the areas swing against each other lies here.
+    require = [
+        lmisi.Damping(LEAST_DAMPING, band=between_areas),
+        lmisi.Survives(wide_area, require=lmisi.Damping(AFTER_A_FAILURE, band=between_areas)),
+    ]
+    gain = lmisi.Gain((-5, 5))
+    design = lmisi.tune(family, None, gain, "h2", require=require, delays=DELAY * wide_area)
     print(design, end="\n\n")
 
-    # 4. One controller for each generator, wired to the plant by the names of the signals.
-    controllers = design.local_controllers()
-    for local in controllers:
-        print(f"{local.output_labels[0]} reads {', '.join(local.input_labels)}")
-    plant = plants[0]
-    grid = control.ss(
-        plant.A,
-        np.hstack([plant.B2[:, :1], plant.B2]),
-        plant.C2,
-        0,
-        inputs=["load", *plant.names.u],
-        outputs=list(plant.names.y),
-    )
-    speeds = [name for name in plant.names.y if name.startswith("speed")]
-    loop = control.interconnect([grid, *controllers], inputs="load", outputs=speeds)
-
-    # 5. Kick the first generator, with and without control.
-    times = np.linspace(0, 30, 600)
-    for label, system in (("open loop", grid[1::2, 0]), ("closed loop", loop)):
-        swings = np.abs(control.impulse_response(system, times).outputs[..., times > 20]).max()
-        print(f"{label}: largest speed deviation after 20 s is {swings:.2g}")
-    print(
-        f"least damping ratio in the simulation: {control.damp(loop, doprint=False)[1].min():.4f}"
-    )
+    # 3. Kick the first generator at the worst operating point, with and without control.
+    plant = operating_point(**design.worst_case)
+    grid = control.ss(plant.A, np.hstack([plant.B2[:, :1], plant.B2]), plant.C2, 0)
+    reads = np.eye(3, 2, -1)
+    times = np.linspace(0, 60, 1200)
+    loops = {"open loop": grid, "closed loop": grid.feedback(reads * design.K, sign=1)}
+    for label, loop in loops.items():
+        speeds = control.impulse_response(loop[:, 0], times).outputs[:, 0, times > 30]
+        print(f"{label}: the areas swing by {np.abs(speeds[0] - speeds[1]).max():.2g} after 30 s")
 
 
 if __name__ == "__main__":

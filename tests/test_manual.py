@@ -84,7 +84,7 @@ def test_the_docstring_example_runs():
         ("compare_methods", ["infeasible", "4.24651", "3.40166", "3.38274", "23.7932"]),
         ("l1_penalty", ["Lyapunov inequality", "2       4    2.0542", "dual 22.7"]),
         ("five_channel", ["7.3091", "7.3098"]),
-        ("wide_area_damping", ["power0 reads", "least damping ratio in the simulation: 0.20"]),
+        ("wide_area_damping", ["reached 0.45", "without the link", "tie=1.5"]),
     ],
 )
 def test_an_example_runs(name, lines, capsys, monkeypatch):

@@ -22,6 +22,7 @@ from lmisi.problems.posing import pose
 from lmisi.problems.problem import Problem
 from lmisi.search.options import Options
 from lmisi.search.stages import Search
+from lmisi.systems.family import refuse_family
 from lmisi.systems.plant import Plant
 from lmisi.tuning.descent import Descent
 from lmisi.tuning.links import LinkModel
@@ -147,6 +148,7 @@ def rank_links(
 
 
 def _check(problem: Problem) -> None:
+    refuse_family(problem.family)
     if problem.only_stability:
         raise InputError('objective must be "h2", "hinf" or a goal, to weigh links against a cost')
     if problem.plant.sparse:

@@ -18,7 +18,8 @@ def resonant(tuning, coupling=1.0):
 
 def pocket(a, b):
     """A pole that is at −1 nearly everywhere, but reaches 3 near (0.3, 0.8)."""
-    return lmisi.Plant.from_lqr(4 * np.exp(-((a - 0.3) ** 2 + (b - 0.8) ** 2) / 1e-3) - 1, 1, 1, 1)
+    pole = 4 * np.exp(-((a - 0.3) ** 2 + (b - 0.8) ** 2) / 1e-3) - 1
+    return lmisi.Plant(pole, 1, 1, [1, 0], C2=1, D12=[0, 1])
 
 
 def test_the_worst_case_inside_the_box_is_found_and_saved(tmp_path):
