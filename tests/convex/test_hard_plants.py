@@ -12,7 +12,7 @@ from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
 from tests import oracle
 from tests.convex.textbook import plant_with_everything, si
-from tests.plants import chain, pattern
+from tests.plants import chain, pattern, shared_plant
 
 MASS = {"A": [[0, 1], [0, 0]], "B2": [[0], [1]]}
 
@@ -73,6 +73,12 @@ def test_an_optimum_of_zero(objective):
     found = candidate(plant, objective=objective)
     assert oracle.cost(plant, found.K.D, objective) < 1e-4
     assert np.abs(found.K.D).max() < 100
+
+
+def test_a_second_run_does_not_displace_a_better_point():
+    # With the whole state measured, u can keep w out of this vehicle's z altogether.
+    plant = shared_plant("compleib/UWV")[0].replace(C2=np.eye(8), D21=0, D22=0)
+    assert candidate(plant, objective="hinf").bound < 1e-3
 
 
 def test_an_integrator_that_the_cost_does_not_see_is_still_stabilised():

@@ -92,7 +92,9 @@ class Attempts:
                 # A value that looks like zero may only be in the wrong units, so it is run again.
                 allowed = accuracy.allowed(run.value) - accuracy.absolute * (count == 0)
                 accurate = run.gap <= NEAR * allowed
-                if best.point is None or accurate or point.value < best.point.value:
+                if accurate and best.doubt and best.point and best.point.value < point.value:
+                    best = replace(best, doubt=0.0)
+                elif best.point is None or accurate or point.value < best.point.value:
                     # The first path is kept: it is the longest, and in the most neutral units.
                     path = best.path or [self._at(x) for x in run.path[::-1]]
                     above = tuple(each for each in path if each.value > point.value)
