@@ -44,6 +44,16 @@ def test_a_sampled_rod():
     assert oracle.cost(plant, si(plant, near + np.eye(40)).K, "h2") == pytest.approx(51.9, abs=0.05)
 
 
+def test_a_sampled_cascade_with_one_disturbance_and_one_output():
+    n, inputs = 30, 3
+    plant = sampled(np.eye(n, k=-1) - np.eye(n), np.eye(n)[:, ::10], 0.1)
+    C1, D12 = np.eye(inputs + 1, n, n - 1), np.eye(inputs + 1, inputs, -1)
+    plant = plant.replace(B1=np.eye(n, 1), C1=C1, D12=D12, D11=0, D21=0)
+    design = si(plant, np.eye(n)[::10], method="diagonal")
+    assert oracle.cost(plant, design.K, "h2") <= design.bound
+    assert "not the restriction's optimum" not in str(design)
+
+
 def stiff(seed, n, inputs):
     """X = diag(rates) and K are a certificate. Return the plant, S and their bound."""
     rng, rates = np.random.default_rng(seed), np.geomspace(1e-3, 1e4, n)

@@ -14,7 +14,8 @@ from lmisi.systems.plant import Plant, derive
 _NEWTON_STEPS = 100  # A few suffice, unless the entries span hundreds of decades.
 _CROWDED = 8  # With no more entries than this in a row, their pull does no harm.
 _REFITS = 6  # Each takes the pull from more of the negligible entries.
-_SETTLED = 0.05  # Units need only be right to a few per cent.
+_SETTLED = 0.3  # A step that changes no unit by more than this logarithm is the last.
+_LEAST_STEP = 1e-3  # Below this, rounding decides a secant or a line search.
 _STEEPEST = 8.0  # No term of the cost is let grow much past e to this power.
 _DENSE_UNKNOWNS = 300  # Up to this many, a dense solve is quicker than a sparse one.
 _RIDGE = 1e-9  # It leaves at 1 the units that no entry decides.
@@ -61,23 +62,24 @@ def balanced(plants: tuple[Plant, ...], states: tuple[Array, ...]) -> Scaling:
 
     Each entry, with t the logarithm of its scaled size, costs e²ᵗ/2 − pull·t. So a large entry is
     pushed down hard, while a tiny one pulls up with a bounded force. A sampled network has so many
-    tiny entries that even this would mislead. So a crowded row gets little pull at first, and the
-    fit is then repeated with none for the entries that it shows to be negligible.
+    tiny entries that even this would mislead. So where rows are crowded, only the diagonal of A
+    pulls hard at first. The fit is then repeated with no pull on the entries that prove negligible.
     """
     size = 1 + max(each.max() for each in states)
     parts = [p for each in zip(plants, states, strict=True) for p in _logarithms(*each, size)]
     logs, index, sign = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
     count, lines, index = size + plants[0].m + 2, index[3:], index[:3]
+    share = _shared(np.ones(len(logs)), lines)
+    is_crowded = np.any(share < 1 / _CROWDED)
     for _ in range(2):
         fit = _Fit(logs, index, sign, count)
-        pull = np.minimum(1, _CROWDED * _shared(np.ones(len(logs)), lines)) ** 3
-        pull[lines[0] == lines[1]] = 1
+        pull = np.where(is_crowded & (lines[0] != lines[1]), share**3, 1.0)
         units = fit.minimum(pull, fit.step(pull * logs, pull))
-        for _ in range(_REFITS if np.any(pull < 1) else 0):
-            old, pull = pull, _shared(_importance(fit.scaled(units), *lines), lines)
-            if np.abs(pull - old).max(initial=0) < _SETTLED:
+        for _ in range(_REFITS if is_crowded else 0):
+            pull = _shared(_importance(fit.scaled(units), *lines), lines)
+            old, units = units, fit.minimum(pull, units)
+            if np.abs(units - old).max() < 2 * _SETTLED:
                 break
-            units = fit.minimum(pull, units)
         if not plants[0].dt or units[-1] <= 0:
             break
         # No discrete-time loop is faster than one step, so the fit is repeated at rate 1.
@@ -154,12 +156,12 @@ class _Fit:
             a = _STEEPEST / max(t.max(initial=0), _STEEPEST / 2)
             force, distance = np.exp(a * t) - pull, t - np.log(pull) / a
             # The secant to the minimum of each term takes long steps where Newton's crawls.
-            is_near = np.abs(distance) < _SETTLED
+            is_near = np.abs(distance) < _LEAST_STEP
             move = self.step(
                 force, np.where(is_near, a * pull, force / np.where(is_near, 1, distance))
             )
             change = self.scaled(units + move) - t
-            while np.abs(move).max() > _SETTLED / 50 and _rise(a, t, change) > pull @ change:
+            while np.abs(move).max() > _LEAST_STEP and _rise(a, t, change) > pull @ change:
                 move, change = move / 2, change / 2
             units = units + move
             if np.abs(move).max() < _SETTLED:
