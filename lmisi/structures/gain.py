@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from lmisi.arguments import MAX_DENSE_ENTRIES, Array
+from lmisi.arguments import Array
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.loops.scales import Scales
@@ -35,8 +35,6 @@ class StaticGain(Structure):
                 f"plant has {states} states, past the limit of {MAX_STATES} for dense "
                 "matrices; for a large network use Plant(..., sparse=True)"
             )
-        if self.S is None and plants[0].m * plants[0].p > MAX_DENSE_ENTRIES:
-            raise InputError("S is needed: a gain with every link would be too large to hold")
         return super().resolved(plants)
 
     def parametrised(self, plant: Plant, scales: Scales, direct: DirectGains) -> Parametrisation:
