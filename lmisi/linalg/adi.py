@@ -21,8 +21,8 @@ from lmisi.linalg.shifts import Diverged, ShiftChooser
 _PIVOT_THRESHOLD = 1e-4
 # A solve of so many multiplications takes long enough to repay a second thread.
 _THREADED_WORK = 4e6
-# The factors that a pencil keeps may have so many entries in all, which is about 0.7 GB.
-_KEPT_ENTRIES = 4e7
+# The factors that a pencil keeps may have so many entries in all, which is about 0.5 GB.
+_KEPT_ENTRIES = 2e7
 _KEPT_FACTORS = 400
 
 

@@ -17,7 +17,7 @@ from lmisi.systems.plant import Plant, derive
 # A sweep ends in failure after so many blocks. Lightly damped modes need about one block each.
 MOST_BLOCKS = 3000
 # One block holds about so many numbers, which the cache holds too, and one sweep at most so many.
-_BLOCK_NUMBERS, _SWEEP_NUMBERS = 200_000, 150_000_000
+_BLOCK_NUMBERS, _SWEEP_NUMBERS = 60_000, 100_000_000
 
 
 def mass(plant: Plant) -> Sparse:

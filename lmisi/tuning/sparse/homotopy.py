@@ -6,6 +6,7 @@ boundary, which lets the shift shrink, until none is left.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -38,27 +39,34 @@ def stabilise(
 ) -> Array:
     """Return parameters under which every plant seems stable, or raise Infeasible."""
 
-    def holds(shift: float, most: int) -> bool:
+    def holds(at: Array, shift: float, most: int) -> bool:
         budget.check()
-        loops = (SparseLoop(shifted(plant, -shift), gains.gain(x)) for plant in plants)
+        loops = (SparseLoop(shifted(plant, -shift), gains.gain(at)) for plant in plants)
         return all(dies_out(s.pencil, rng.standard_normal((s.plant.n, 2)), most) for s in loops)
 
-    if holds(0, _START_BLOCKS // 3):
-        return x
-    shift = slow_rate(plants[0], gains.gain(x))
-    while math.isfinite(shift) and not holds(shift, _START_BLOCKS):
-        shift *= 2
-    stride = bandwidth = shift
-    for _ in range(_MOST_ROUNDS):
+    def improved(at: Array, shift: float, thorough: bool) -> Array:
         budget.report(f"stabilising: the poles are still shifted by {shift:.3g}")
         eased = [shifted(plant, -shift) for plant in plants]
-        term = barrier(eased, gains.gain(x), bandwidth, rng)
-        for iterate in islice(descend([term], gains, x, rng, budget, 1e-2), _STEPS_IN_A_ROUND):
-            x = iterate.x
+        term = replace(barrier(eased, gains.gain(at), bandwidth, rng), barrier=thorough)
+        for iterate in islice(descend([term], gains, at, rng, budget, 1e-2), _STEPS_IN_A_ROUND):
+            at = iterate.x
             if iterate.promise < 0.1:
                 break
+        return at
+
+    if holds(x, 0, _START_BLOCKS // 3):
+        return x
+    shift = slow_rate(plants[0], gains.gain(x))
+    while math.isfinite(shift) and not holds(x, shift, _START_BLOCKS):
+        shift *= 2
+    stride = bandwidth = shift
+    # Short sweeps may overlook a single slow mode, but they suffice for most networks.
+    if holds(quick := improved(x, shift, thorough=False), 0, _MOST_BLOCKS):
+        return quick
+    for _ in range(_MOST_ROUNDS):
+        x = improved(x, shift, thorough=True)
         stride = min(stride, shift)
-        while stride > _LEAST_STRIDE * shift and not holds(shift - stride, _MOST_BLOCKS):
+        while stride > _LEAST_STRIDE * shift and not holds(x, shift - stride, _MOST_BLOCKS):
             stride /= 2
         if stride == shift:
             return x

@@ -19,7 +19,7 @@ _FEWEST_PROBES = 16
 # times states.
 _EXACT_NUMBERS = 100_000
 # A sweep leaves out this share of the energy: with random probes, and with a probe for each entry.
-_RANDOM_TAIL, _EXACT_TAIL = 1e-6, 1e-10
+_RANDOM_TAIL, _EXACT_TAIL = 3e-6, 1e-10
 # A slow mode can hold this many times more of the tail than the sweep's own estimate says.
 _TAIL_SAFETY = 300
 # The centralised cost is lowered until an iteration adds under this share to what was saved.
@@ -87,7 +87,7 @@ def _is_exact(loop: SparseLoop, probes: int) -> bool:
 def _centralised_share(loop: SparseLoop, rng: np.random.Generator) -> tuple[float, float]:
     """Return the centralised cost as a share of the loop's, and the standard error of that."""
     # The probes of a larger network differ less, and each costs more.
-    nw, count = loop.plant.nw, int(np.clip(200_000 // loop.plant.n, 8, 32))
+    nw, count = loop.plant.nw, int(np.clip(50_000 // loop.plant.n, 8, 32))
     exact = _is_exact(loop, count)
     accuracy = (_EXACT_TAIL**0.8, _EXACT_SAVING) if exact else (_RANDOM_TAIL, _RANDOM_SAVING)
     Z = np.eye(nw) if exact else random_signs(rng, nw, count)
