@@ -9,6 +9,7 @@ methods for large Lyapunov and Sylvester equations" (2014).
 import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -72,7 +73,7 @@ class Pencil:
         """Return E·V, or Eᵀ·V."""
         return (self.E.T if transposed else self.E) @ V if self._has_mass else V
 
-    @property
+    @cached_property
     def rate(self) -> float:
         """A typical size of the eigenvalues."""
         speeds, masses = abs(self.A).sum(axis=1), abs(self.E).sum(axis=1)
@@ -81,7 +82,7 @@ class Pencil:
 
     def sweep(self, W: Array, most: int) -> Iterator[tuple["AdiStep", Array, Array]]:
         """Yield each step, its blocks V and the new residual; raise Diverged past `most` blocks."""
-        chooser = ShiftChooser(W, next(reversed(self._steps), self.rate))
+        chooser = ShiftChooser(W, next(reversed(self._steps), self.rate), self.rate)
         while most > 0:
             step = self._step(chooser.choose(list(self._steps)))
             V, W = step.advance(W)

@@ -24,6 +24,8 @@ _GOOD_RATE = 0.6
 _ADVANTAGE = 2.0
 # A pair of shifts this near to the real axis does no better than one real shift.
 _NEARLY_REAL = 0.5
+# No shift is this many times slower or faster than a typical mode, since rounding rules there.
+_SPAN = 1e12
 # The sweep has diverged once the residual has grown so much that rounding swamps its start.
 _MOST_GROWTH = 1e8
 
@@ -33,10 +35,10 @@ class Diverged(ArithmeticError):
 
 
 class ShiftChooser:
-    """Watches one sweep, and names each next shift. The first one is `first`."""
+    """Watches one sweep, and names each next shift. `rate` is a typical size of eigenvalue."""
 
-    def __init__(self, W: Array, first: complex) -> None:
-        self._rows = _sketch(len(W))
+    def __init__(self, W: Array, first: complex, rate: float) -> None:
+        self._rows, self._range = _sketch(len(W)), (rate / _SPAN, rate * _SPAN)
         self._columns = np.random.default_rng(0).standard_normal(W.shape[1])
         self._residual = self._rows @ (W @ self._columns)
         self._largest = _MOST_GROWTH * np.linalg.norm(W)
@@ -90,9 +92,8 @@ class ShiftChooser:
         Q = Q[:, kept]
         values, vectors = np.linalg.eig(Q.T @ (AV / sizes) @ right[kept].T / singular[kept])
         shares = np.abs(np.linalg.lstsq(vectors, Q.T @ self._residual, rcond=None)[0]) ** 2
-        size = np.abs(values)
-        values = np.maximum(np.abs(values.real), 1e-12 * size) + 1j * values.imag
-        return values[size > 0], shares[size > 0]
+        real = np.clip(np.maximum(np.abs(values.real), np.abs(values) / _SPAN), *self._range)
+        return real + 1j * values.imag, shares
 
 
 @lru_cache(maxsize=4)

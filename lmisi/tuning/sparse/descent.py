@@ -19,8 +19,8 @@ from lmisi.linalg.shifts import Diverged
 from lmisi.structures.sparse import SparseGains
 from lmisi.tuning.sparse.merit import ProbedMerit, Sample, Term
 
-_FIRST_PROBES = 16
-# The number of probes times the number of states stays below this.
+_FIRST_PROBES, _FEWEST_PROBES = 16, 8
+# Beyond the fewest, the number of probes times the number of states stays below this.
 _MOST_NUMBERS = 300_000
 # The probes are doubled once the true decrease is less than this share of the measured one.
 _LEAST_SIGNAL = 0.5
@@ -52,7 +52,8 @@ def descend(
     """Yield each iterate, until the merit can gain under `tolerance`."""
     plants = [plant for term in terms for plant in term.plants]
     inputs = max(plant.nw for plant in plants)
-    probes, most_probes = _FIRST_PROBES, _MOST_NUMBERS // max(plant.n for plant in plants)
+    most_probes = _MOST_NUMBERS // max(plant.n for plant in plants)
+    probes = int(np.clip(most_probes, _FEWEST_PROBES, _FIRST_PROBES))
     merit: ProbedMerit | None = ProbedMerit(terms, gains, x, budget)
     pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
     here, quiet, longest = None, 0, 1.0
