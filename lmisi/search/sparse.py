@@ -140,10 +140,11 @@ class _Descent:
         def make() -> Candidate:
             try:
                 run()
-            except TimeLimit:
+            except TimeLimit as error:
                 if not self.stable:
                     raise
                 self._notes = (_OUT_OF_TIME,)
+                self._search.errors.append(error)
             return self.candidate()
 
         if self._notes:
@@ -183,7 +184,7 @@ class _Descent:
             self._x, seconds, began = iterate.x, time.monotonic() - began, time.monotonic()
             budget.report(f"descent: cost about {iterate.cost:.5g}")
             if budget.remaining < (1 + _JUDGING_STEPS) * seconds:
-                raise TimeLimit
+                raise TimeLimit("time ran out; raise time_limit")
 
     def candidate(self) -> Candidate:
         K = self._gains.gain(self._x).copy()
@@ -193,7 +194,7 @@ class _Descent:
         return Candidate(controller, self._origin, notes=self._notes, values=values)
 
 
-_TOO_SLOW = Skip(_is_too_slow, "its cliques are too large")
+_TOO_SLOW = Skip(_is_too_slow, "it would take too long")
 _NO_CHOICE = Skip(lambda s: s.options.restriction or not s.problem.plant.is_state_feedback)
 _SERVED = Skip(lambda s: s.convex or not any(isinstance(e, Infeasible) for e in s.errors))
 _NO_START = Skip(lambda s: s.options.method != "auto" and not (s.best or s.options.start))

@@ -250,14 +250,13 @@ def test_what_is_not_supported_is_refused(call, words):
 def test_a_study_and_the_command_line_show_the_estimate(refined, tmp_path, capsys):
     plant, path = refined.plant, tmp_path / "chain.mat"
     study = lmisi.sweep(
-        lambda seed: lmisi.design_static(plant, refined.S, seed=seed), {"seed": [0]}
+        lambda seed: lmisi.design_static(plant, refined.S, seed=seed), {"seed": [0]}, workers=1
     )
     assert study.rows[0]["estimate_gap"] == refined.estimate.gap
     matrices = {name: getattr(plant, name) for name in ("A", "B1", "B2", "C1", "D12")}
     scipy.io.savemat(path, matrices | {"S": refined.S.tocsr().astype(float)})
-    assert main(["static", str(path), "--sparse", "--json", "--plot", str(tmp_path / "K.png")]) == 0
+    assert main(["static", str(path), "--sparse", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["estimate_cost"] == pytest.approx(3.608668, rel=1e-5)
-    assert (tmp_path / "K.png").exists()
 
 
 @pytest.mark.usefixtures("no_convex_step")

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from lmisi.arguments import Array, Sparse
+from lmisi.linalg.shifts import Diverged
 from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, inner, random_signs, reordered
 from lmisi.systems.plant import Plant
 from lmisi.verify.sparse.stability import own_generator
@@ -40,15 +42,21 @@ class Estimate:
     gap_error: float | None = None
 
 
-def estimate(plants: Sequence[Plant], K: Sparse) -> Estimate:
-    """Return the worst cost over the plants, and its gap to the largest of their optima."""
+def estimate(plants: Sequence[Plant], K: Sparse) -> Estimate | None:
+    """Return the worst cost over the plants, and its gap to the largest of their optima.
+
+    There is none for a loop whose response is too long to follow.
+    """
     rng, costs, optima = own_generator(K), [], []
     for plant in plants:
         loop = SparseLoop(reordered(plant, K), K)
-        costs.append(probed_cost(loop, rng, _COST_ERROR))
-        if plant.is_state_feedback and costs[-1].cost:
-            share, error = _centralised_share(loop, rng)
-            optima.append((costs[-1].cost * share, error / share, len(costs) - 1))
+        with suppress(Diverged):
+            costs.append(probed_cost(loop, rng, _COST_ERROR))
+            if plant.is_state_feedback and costs[-1].cost:
+                share, error = _centralised_share(loop, rng)
+                optima.append((costs[-1].cost * share, error / share, len(costs) - 1))
+    if len(costs) < len(plants):
+        return None
     worst = max(costs, key=lambda each: each.cost)
     if len(optima) < len(plants):
         return worst
