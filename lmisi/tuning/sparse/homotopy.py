@@ -24,7 +24,7 @@ from lmisi.tuning.sparse.merit import Term
 
 # A loop counts as stable here if two probes die out within so many blocks. The start must do so
 # sooner, since shifting a lightly damped loop is quicker than following its response.
-_START_BLOCKS, _MOST_BLOCKS = 150, 600
+_FEW_BLOCKS, _START_BLOCKS, _MOST_BLOCKS = 20, 150, 600
 # No state is weighted as if the inputs moved it less than this share of the most moved one.
 _LEAST_VARIANCE = 1e-4
 # The shift falls by this share of the stride that the loop was seen to survive.
@@ -54,15 +54,16 @@ def stabilise(
                 break
         return at
 
-    if holds(x, 0, _START_BLOCKS // 3):
+    if holds(x, 0, _FEW_BLOCKS):
         return x
     shift = slow_rate(plants[0], gains.gain(x))
     while math.isfinite(shift) and not holds(x, shift, _START_BLOCKS):
         shift *= 2
     stride = bandwidth = shift
     # Short sweeps may overlook a single slow mode, but they suffice for most networks.
-    if holds(quick := improved(x, shift, thorough=False), 0, _MOST_BLOCKS):
-        return quick
+    for trial in (improved(x, shift, thorough=False), x):
+        if holds(trial, 0, _MOST_BLOCKS):
+            return trial
     for _ in range(_MOST_ROUNDS):
         x = improved(x, shift, thorough=True)
         stride = min(stride, shift)

@@ -42,21 +42,16 @@ class Estimate:
     gap_error: float | None = None
 
 
-def estimate(plants: Sequence[Plant], K: Sparse) -> Estimate | None:
-    """Return the worst cost over the plants, and its gap to the largest of their optima.
-
-    There is none for a loop whose response is too long to follow.
-    """
+def estimate(plants: Sequence[Plant], K: Sparse) -> Estimate:
+    """Return the worst cost over the plants, and its gap to the largest of their optima."""
     rng, costs, optima = own_generator(K), [], []
     for plant in plants:
         loop = SparseLoop(reordered(plant, K), K)
-        with suppress(Diverged):
-            costs.append(probed_cost(loop, rng, _COST_ERROR))
+        costs.append(probed_cost(loop, rng, _COST_ERROR))
+        with suppress(Diverged):  # The optimum's response may be too long to follow.
             if plant.is_state_feedback and costs[-1].cost:
                 share, error = _centralised_share(loop, rng)
                 optima.append((costs[-1].cost * share, error / share, len(costs) - 1))
-    if len(costs) < len(plants):
-        return None
     worst = max(costs, key=lambda each: each.cost)
     if len(optima) < len(plants):
         return worst
