@@ -31,6 +31,8 @@ _IDLE = 1e-9
 _SMALL, _LARGE = 64, 100
 # Up to so many blocks are also reduced one at a time.
 _FEW_BLOCKS = 6
+# Balancing a loop with more controller states than this cannot be interrupted for seconds.
+_MOST_BALANCED = 700
 
 
 class Reducer:
@@ -58,7 +60,7 @@ class Reducer:
         """Return K, realised by rows or columns if rounding has left too much off the pattern."""
         if has_pattern(K, self._delays):
             return K
-        found = (self._units.users_controller(each) for each, _ in self._grouped(K, marginal=True))
+        found = (self._units.users_controller(each) for each, _ in self._grouped(K, exact=True))
         return next((each for each in found if has_pattern(each, self._delays)), None)
 
     def minimal(self, K: System, verdict: Verdict) -> System:
@@ -143,8 +145,7 @@ class Reducer:
         if not self._delays.any():
             yield self._as_a_whole(K)
             return
-        # Slow stable modes, as from a weight's pole, can be dropped only if each row has its own.
-        for grouped, blocks in self._grouped(K, marginal=False):
+        for grouped, blocks in self._grouped(K, exact=False):
             self._check_time()
             yield LoopTruncation(self.plant, grouped, blocks)
             if K.order > _LARGE:
@@ -154,12 +155,16 @@ class Reducer:
         blocks = [np.arange(K.order)] if K.order else []
         return LoopTruncation(self.plant, self._units.scaled_controller(K), blocks)
 
-    def _grouped(self, K: System, marginal: bool) -> Iterator[tuple[System, list[Array]]]:
-        """Yield K by rows, which suits local controllers, and then by columns."""
-        K = self._units.scaled_controller(K)
-        yield RowRealisation(K, self.rate, marginal).grouped(self._delays, self._budget)
-        columns = RowRealisation(K.transposed(), self.rate, marginal)
-        by_columns, blocks = columns.grouped(self._delays.T, self._budget)
+    def _grouped(self, K: System, exact: bool) -> Iterator[tuple[System, list[Array]]]:
+        """Yield K by rows, which suits local controllers, and then by columns.
+
+        Unless `exact`, each row has its own copy of the slow stable modes, so that they too can be
+        dropped, and a very large controller loses its weakest states at once.
+        """
+        K, most = self._units.scaled_controller(K), None if exact else _MOST_BALANCED
+        yield RowRealisation(K, self.rate, exact).grouped(self._delays, self._budget, most)
+        columns = RowRealisation(K.transposed(), self.rate, exact)
+        by_columns, blocks = columns.grouped(self._delays.T, self._budget, most)
         yield by_columns.transposed(), blocks
 
     def _is_as_good(self, K: System, before: Verdict, loss: float) -> bool:

@@ -28,10 +28,13 @@ class RowRealisation:
         slow, self.fast = split_modes(K, rate, marginal)
         self.slow = replace(slow, B=_without_rounding(slow.B.T).T, C=_without_rounding(slow.C))
 
-    def grouped(self, delays: Array, budget: Budget) -> tuple[System, list[Array]]:
+    def grouped(
+        self, delays: Array, budget: Budget, most: int | None
+    ) -> tuple[System, list[Array]]:
         """Return the controller with one block of states for each distinct row of `delays`.
 
         A delay of inf forbids the entry. The blocks may be truncated without breaking either.
+        Together they have no more than `most` states.
         """
         parts, blocks, start = [self.slow], [], self.slow.order
         kinds, kind_of_row = np.unique(delays, axis=0, return_inverse=True)
@@ -39,13 +42,13 @@ class RowRealisation:
             budget.check()
             budget.report(f"realising local controller {k + 1} of {len(kinds)}")
             mine = kind_of_row.ravel() == k
-            part, free = self.copy(mine, kind)
+            part, free = self.copy(mine, kind, most and most // len(kinds))
             parts.append(System.gain(np.eye(len(mine))[:, mine], part.dt) @ part)
             blocks += [np.arange(start + part.order - free, start + part.order)] if free else []
             start += part.order
         return reduce(add, parts), blocks
 
-    def copy(self, rows: Array, delays: Array) -> tuple[System, int]:
+    def copy(self, rows: Array, delays: Array, most: int | None = None) -> tuple[System, int]:
         """Return some rows of the fast part, and how many of its last states may be truncated.
 
         The taps before the longest delay pass through a shift register, which keeps them exact.
@@ -60,7 +63,8 @@ class RowRealisation:
         tail = System(fast.A, B, C, fast.D[rows] * (delays == 0), fast.dt)
         if fast.order:
             gramians = self._solver.solve(B @ B.T), self._solver.solve_adjoint(C.T @ C)
-            tail = projected(tail, *balance(*gramians)[1:])
+            _, into, out_of = balance(*gramians)
+            tail = projected(tail, into[:most], out_of[:, :most])
         return (_behind_register(tail, taps) if taps else tail), tail.order
 
     @cached_property
