@@ -23,7 +23,7 @@ from lmisi.loops.mu_proof import proven_mu
 from lmisi.systems.plant import Plant
 
 # The scalings make a sweep take about as long as so many Schur decompositions of a small loop.
-_WORK = 20
+_WORK = 40
 
 
 @dataclass(frozen=True, repr=False)

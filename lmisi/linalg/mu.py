@@ -16,8 +16,9 @@ from lmisi.arguments import Array
 EXACT, _GROWTH = 2.0**17, 8
 # The best D of a triangular matrix is infinite. This weight on D + D⁻¹ keeps it below about 1e6.
 _WALL = 1e-8
-# Newton's method ends where a step promises less than this share.
+# Newton's method ends where less than this share is left to gain.
 _TOLERANCE = 1e-8
+_ALONE = 1 - 1e-6
 _MOST_STEPS, _MOST_CUTS = 80, 12
 # The Hessians of a batch take about so many numbers at most.
 _BATCH_ENTRIES = 2_000_000
@@ -82,9 +83,13 @@ def best_scalings(
         for k in np.array_split(active, -(-len(active) // most)):
             logs[k], values[k], left = _step(matrices[k], blocks, logs[k], power[k])
             # Where the largest singular value stands alone, a higher power changes nothing.
-            final = (power[k] >= powers[1]) | (smooth_maximum(values[k], power[k])[1][:, 0] == 1)
+            final = (power[k] >= powers[1]) | (
+                smooth_maximum(values[k], power[k])[1][:, 0] > _ALONE
+            )
             unsettled[k] = ~final | (left > _TOLERANCE)
-            power[k] = np.minimum(power[k] * np.where(left * power[k] < 0.1, _GROWTH, 1), powers[1])
+            power[k] = np.minimum(
+                power[k] * np.where(left * power[k] < 0.03, _GROWTH, 1), powers[1]
+            )
     return logs, values
 
 
@@ -112,7 +117,9 @@ def _step(M: Array, blocks: Blocks, logs: Array, power: Array) -> tuple[Array, A
         found = blocks.singular_values(M[k], trial)
         good = merit(found, trial, power[k]) <= before[k] - 0.1 * 0.3**cut * promise[k]
         moved, k = k[good], k[~good]
-        logs[moved], values[moved], left[moved] = trial[good], found[good], promise[moved]
+        # A whole step that promised little is in the range of quadratic convergence.
+        rate = 1 if cut else np.minimum(power[moved] * promise[moved], 1)
+        logs[moved], values[moved], left[moved] = trial[good], found[good], rate * promise[moved]
     return logs, values, left
 
 

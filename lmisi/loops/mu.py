@@ -65,12 +65,14 @@ def mu_peaks(loop: DifferentiableLoop, scalings: Scalings) -> Pieces:
     that of the scaled singular values with D held fixed (Danskin's theorem).
     """
     sweep, blocks = mu_sweep(loop.poles, loop.plant.dt), scalings.blocks
-    grid, own = sweep.grid(8), Scalings(scalings.blocks)
+    grid, own = sweep.grid(6), Scalings(scalings.blocks)
     own.add(grid, scalings(grid))
+    powers = 256 if len(scalings.frequencies) else 4, _TUNING_POWER
 
     def bounds(frequencies: Array) -> Array:
-        first = 32 if len(own.frequencies) == len(grid) == len(frequencies) else 256
-        values = own.solve(loop.response, frequencies, (first, _TUNING_POWER), _LOW)
+        nonlocal powers
+        values = own.solve(loop.response, frequencies, powers, _LOW)
+        powers = _TUNING_POWER, _TUNING_POWER  # The grid gives later frequencies a close start.
         return smooth_maximum(values, _TUNING_POWER)[0]
 
     frequencies, heights = sweep.peaks(bounds, grid, _ROUNDS, _MOST_PEAKS)

@@ -19,7 +19,8 @@ from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.search.convex import convex_step
-from lmisi.search.history import NEAR, Judged
+from lmisi.search.history import LITTLE, NEAR, Judged
+from lmisi.search.local import CLOSE, wanted
 from lmisi.search.options import Options
 from lmisi.search.riccati import RICCATI
 from lmisi.search.stages import Search, Skip, Stage
@@ -132,17 +133,36 @@ def _as_guide(search: Search) -> None:
     full = Pattern(np.ones(search.problem.S.shape, bool))
     relaxed = search.problem.restructured(S=full, order=None, delays=None)
     options = Options(refine=False)
-    with search.branch(relaxed, options, "centralised") as branch:
+    with search.branch(relaxed, options, "centralised", share=0.3) as branch:
         _iterate(branch)
     search.guides += branch.guides
+    if branch.guides and wanted(search).order and _leads(search):
+        _imitate(search, branch.guides[0])
+
+
+def _imitate(search: Search, guide: Judged) -> None:
+    """Tune a truncation of the guide. If that comes near the guide's cost, the search is over."""
+    plant, K = search.problem.plant, guide.candidate.K
+    with suppress(SolverFailure), guarded(plant.n):
+        K = (
+            LoopTruncation(plant, K, [np.arange(K.order)]).keep(wanted(search).order * plant.m)
+            if K.order
+            else K
+        )
+    found = search.tuner.descend(NAME, K)
+    if found and found.verdict.met and found.cost <= guide.cost * (1 + CLOSE):
+        found = search.tuner.refine(NAME, found.candidate.K, brief=True) or found
+        search.solved |= found.verdict.met and found.cost <= guide.cost * (1 + LITTLE)
 
 
 def _leads(search: Search) -> bool:
     return _mu_goal(search.problem) in search.problem.objective and not search.problem.plants[1:]
 
 
-# The other convex steps would only stabilise the loop where the objective is a MuBound.
+# Where the objective is a MuBound, the other convex steps only stabilise the loop, and a static
+# gain is seldom worth its time.
 LEADS = Skip(_leads)
+HAS_LED = Skip(lambda search: _leads(search) and search.found)
 _NEEDLESS = Skip(lambda s: not _leads(s) and (s.found or s.problem.plants[1:]))
 D_K = Stage(NAME, _iterate, (_NEEDLESS,), share=0.8)
-GUIDE = Stage(NAME, _as_guide, (_NEEDLESS, Skip(lambda s: not _mu_goal(s.problem))), share=0.3)
+GUIDE = Stage(NAME, _as_guide, (_NEEDLESS, Skip(lambda s: not _mu_goal(s.problem))), share=0.7)

@@ -136,7 +136,7 @@ def _also_unless(stage: Stage, *skips: Skip) -> Stage:
 
 
 _STATIC_FIRST = _also_unless(_STATIC, Skip(lambda search: not _static_goes_first(search)))
-_STATIC_LATER = _also_unless(_STATIC, Skip(_static_goes_first), Skip(_little_is_left))
+_STATIC_LATER = _also_unless(_STATIC, Skip(_static_goes_first), Skip(_little_is_left), dk.HAS_LED)
 _STABLE = Skip(lambda search: search.problem.only_stability and search.refines)
 _NOT_STABLE = Skip(lambda search: not _STABLE.test(search))
 _AUTO = (
@@ -176,8 +176,8 @@ _ORDER_ZERO = _STATIC._replace(share=1.0, unless=(Skip(lambda s: local.wanted(s)
 _FIXED_ORDER = (
     _also_unless(_GUIDE, _UNSHAPED),
     _ORDER_ZERO,
-    _also_unless(_STATIC, Skip(lambda search: not local.wanted(search).order)),
     _also_unless(dk.GUIDE, Skip(lambda search: not local.wanted(search).order)),
+    _also_unless(_STATIC, Skip(lambda search: not local.wanted(search).order), dk.HAS_LED),
     _LOCAL._replace(share=1.0),
     CHOOSE,
 )
