@@ -6,6 +6,7 @@ so the stage claims no bound.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,10 +21,12 @@ from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.search.convex import convex_step
 from lmisi.search.history import LITTLE, NEAR, Judged
-from lmisi.search.local import CLOSE, wanted
+from lmisi.search.local import from_centralised, wanted
+from lmisi.search.multistart import MultiStart
 from lmisi.search.options import Options
 from lmisi.search.riccati import RICCATI
 from lmisi.search.stages import Search, Skip, Stage
+from lmisi.structures.structure import driven_states
 from lmisi.systems.plant import Plant
 from lmisi.tuning.merit import evaluation_seconds
 from lmisi.tuning.scalings import RationalScalings
@@ -61,6 +64,9 @@ class _Iteration:
         self._scalings = RationalScalings(goal.structure, sections)
         self._riccati = uses_riccati(search)
 
+    def scaled(self) -> Plant:
+        return self._scalings.scaled(self._plant)
+
     def run(self) -> None:
         search, goal = self._search, self._goal
         last, best, values = search.best, None, [np.inf]
@@ -90,9 +96,9 @@ class _Iteration:
         if last is not None and (loop := verified_loop(search.problem.plant, last.candidate.K)):
             scalings.fit(loop, self._goal.channel, search.budget)
             if self._riccati:
-                solutions = _solutions(scalings.scaled(self._plant))
+                solutions = _solutions(self.scaled())
                 scalings.descend(self._plant, solutions, search.budget.share(0.6))
-        scaled = Problem((scalings.scaled(self._plant),), search.problem.structure, NAMED["hinf"])
+        scaled = Problem((self.scaled(),), search.problem.structure, NAMED["hinf"])
         inner, method = Search(scaled, search.options, search.budget), search.options.method
         inner.run([RICCATI] if method == "auto" else [])
         if inner.best is None:
@@ -107,7 +113,7 @@ class _Iteration:
         search, K = self._search, full.candidate.K
         if not K.order or full is not search.best:
             return
-        states = LoopTruncation(self._scalings.scaled(self._plant), K, [np.arange(K.order)])
+        states = LoopTruncation(self.scaled(), K, [np.arange(K.order)])
         low, high = -1, K.order
         while high - low > 1 + high // 10 and not search.budget.expired:
             order = (low + high) // 2
@@ -130,28 +136,33 @@ def _iterate(search: Search) -> None:
 
 def _as_guide(search: Search) -> None:
     """Iterate with no pattern and no limit on the order, as a start for descent."""
+    if (goal := _mu_goal(search.problem)) is None:
+        return
     full = Pattern(np.ones(search.problem.S.shape, bool))
     relaxed = search.problem.restructured(S=full, order=None, delays=None)
-    options = Options(refine=False)
-    with search.branch(relaxed, options, "centralised", share=0.3) as branch:
-        _iterate(branch)
+    with search.branch(relaxed, Options(refine=False), "centralised", share=0.3) as branch:
+        (iteration := _Iteration(branch, goal)).run()
     search.guides += branch.guides
-    if branch.guides and wanted(search).order and _leads(search):
-        _imitate(search, branch.guides[0])
+    if branch.guides and search.refines and search.problem.objective == (goal,):
+        _imitate(search, iteration.scaled(), branch.guides[0])
 
 
-def _imitate(search: Search, guide: Judged) -> None:
-    """Tune a truncation of the guide. If that comes near the guide's cost, the search is over."""
-    plant, K = search.problem.plant, guide.candidate.K
-    with suppress(SolverFailure), guarded(plant.n):
-        K = (
-            LoopTruncation(plant, K, [np.arange(K.order)]).keep(wanted(search).order * plant.m)
-            if K.order
-            else K
-        )
-    found = search.tuner.descend(NAME, K)
-    if found and found.verdict.met and found.cost <= guide.cost * (1 + CLOSE):
-        found = search.tuner.refine(NAME, found.candidate.K, brief=True) or found
+def _imitate(search: Search, scaled: Plant, guide: Judged) -> None:
+    """Tune local controllers under the guide's scalings, and then under the best ones.
+
+    The first is an H∞ problem, on which many starts are affordable. If the result comes near the
+    guide's cost, the search is over.
+    """
+    problem = Problem((scaled,), search.problem.structure, NAMED["hinf"])
+    inner = Search(problem, Options(seed=search.options.seed), search.budget.share(0.6))
+    inner.guides.append(guide)
+    from_centralised(inner)
+    if inner.best is None:
+        return
+    K, structure = inner.best.candidate.K, wanted(search)
+    order = structure.order or int(driven_states(K.A.T, K.C.T).sum(axis=0).max(initial=0))
+    tuner = MultiStart(search, search.options.seed, replace(structure, order=order))
+    if found := tuner.refine(NAME, K):
         search.solved |= found.verdict.met and found.cost <= guide.cost * (1 + LITTLE)
 
 
@@ -165,4 +176,4 @@ LEADS = Skip(_leads)
 HAS_LED = Skip(lambda search: _leads(search) and search.found)
 _NEEDLESS = Skip(lambda s: not _leads(s) and (s.found or s.problem.plants[1:]))
 D_K = Stage(NAME, _iterate, (_NEEDLESS,), share=0.8)
-GUIDE = Stage(NAME, _as_guide, (_NEEDLESS, Skip(lambda s: not _mu_goal(s.problem))), share=0.7)
+GUIDE = Stage(NAME, _as_guide, (_NEEDLESS,), share=0.7)

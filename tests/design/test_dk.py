@@ -34,16 +34,15 @@ def test_a_sampled_suspension_meets_a_requirement_that_one_round_misses(monkeypa
 
 
 def test_under_a_pattern_the_k_step_is_the_si_step(monkeypatch):
-    """z[0] is scaled up and w[0] down, which changes the H∞ optimum but not μ."""
+    """The first block has lopsided units, which mislead an H∞ design and leave μ as it is."""
     monkeypatch.setattr(dk, "_MOST_ROUNDS", 2)
     eye, zero, S = np.eye(2), np.zeros((2, 2)), [[1, 0], [1, 1]]
     plant = lmisi.Plant(
         A=[[-1, 0], [1, -2]],
-        B1=np.hstack([0.1 * eye, zero]),
+        B1=np.hstack([0.03 * eye, eye]),
         B2=eye,
         C1=np.vstack([zero, 2 * eye]),
-        D11=np.diag([0, 0, 0.5, 0.5]),
-        D12=np.vstack([3 * eye, zero]),
+        D12=np.vstack([10 * eye, zero]),
         C2=eye,
         D21=np.hstack([zero, 0.25 * eye]),
     )

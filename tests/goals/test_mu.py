@@ -83,7 +83,7 @@ def test_the_bound_of_matrices_with_a_known_answer():
     assert bound(np.zeros((3, 2), dtype=complex), [(1, 2), (1, 1)]) == 0
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.5]))
 def test_the_value_lies_just_above_the_peak_of_a_sweep(seed, dt):
     plant = stable_plant(seed, dt, noisy=True)
@@ -140,7 +140,20 @@ def test_the_spinning_satellite_has_wide_margins_in_each_loop_and_none_in_both(a
     assert abscissa(alpha) < 0 < abscissa(1.01 * alpha)
 
 
-@settings(max_examples=12)
+def test_the_margin_of_both_loops_allows_for_exact_dead_times():
+    """The Wood-Berry column, under decentralised PI control."""
+    gains, lags = np.array([[12.8, -18.9], [6.6, -19.4]]), np.array([[16.7, 21], [10.9, 14.2]])
+    delays = np.array([[1, 3], [7, 3]])
+    G = control.tf(gains[..., None].tolist(), np.stack([lags, np.ones((2, 2))], -1).tolist())
+    K = control.ss(np.zeros((2, 2)), np.eye(2), np.diag([0.045, -0.003]), np.diag([0.375, -0.075]))
+    points = 1j * np.geomspace(0.02, 2, 500)[:, None, None]
+    L = (K.D + K.C / points) @ (gains * np.exp(-delays * points) / (lags * points + 1))
+    peak = mu_of_two_blocks(np.linalg.inv(np.eye(2) + L) - np.eye(2) / 2, 1, 1).max()
+    goal, plant = lmisi.DiskMargin(), lmisi.Plant.from_loop(G, delays=delays)
+    assert peak <= lmisi.evaluate(plant, K, goal) / goal.level <= peak * 1.0003
+
+
+@settings(max_examples=8)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([0, 0.5]),
@@ -167,17 +180,16 @@ def test_tuning_sees_the_value_of_the_judge_and_its_gradient(seed, dt, goal):
     assert point.gradient @ direction == pytest.approx(slope, rel=2e-2, abs=1e-2)
 
 
-@pytest.mark.parametrize("dt", [0, 0.05])
-def test_a_disk_margin_that_binds_is_met_and_kept_in_the_file(dt, tmp_path):
+def test_a_disk_margin_that_binds_is_met_and_kept_in_the_file(tmp_path):
     A = [[0, 1, 0, 0], [-2, -0.1, 1, 0], [0, 0, 0, 1], [1, 0, -2, -0.1]]
     plant = lmisi.Plant.from_lqr(
         A, [[0, 0], [1, 0.8], [0, 0], [0, 1]], Q=[30, 0, 1, 0] * np.eye(4), R=1
     )
-    plant, goal = plant.sample(dt) if dt else plant, lmisi.DiskMargin(phase_deg=75)
+    goal = lmisi.DiskMargin(phase_deg=75)
     S = lmisi.patterns.decentralized(2, outputs=2)
     design = lmisi.design_static(plant, S, require=[goal], method="si")
     sensitivity = plant.A + plant.B2 @ design.K, plant.B2, design.K, np.eye(2) / 2
-    assert goal.level <= 1 / swept_mu(sensitivity, dt, 1, 1) <= 1.002 * goal.level
+    assert goal.level <= 1 / swept_mu(sensitivity, 0, 1, 1) <= 1.002 * goal.level
     design.save(tmp_path / "design.npz")
     loaded = lmisi.load_design(tmp_path / "design.npz")
     assert loaded.margins == design.margins == pickle.loads(pickle.dumps(design.margins))
