@@ -15,13 +15,19 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.linalg.lyapunov import LyapunovSolver
-from lmisi.linalg.peak import Response, boundary_points, resonances
+from lmisi.linalg.peak import Response, boundary_points
 from lmisi.linalg.response import adjoint, response
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.peaks import Sweep, boundary
 from lmisi.loops.scales import Scales
-from lmisi.loops.tracking import largest_gains, leading_vectors, local_peaks, remember, tracked_peak
+from lmisi.loops.tracking import (
+    confirmed_peak,
+    largest_gains,
+    leading_vectors,
+    local_peaks,
+    tracked_peak,
+)
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.plant import Plant
 
@@ -65,6 +71,11 @@ class _Spectrum:
     def eigen(self) -> tuple[Array, Array, Array]:
         values, left, right = la.eig(self.A, left=True, check_finite=False)
         return values, left.conj(), right
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The poles, from whichever factorisation is at hand."""
+        return self.eigen[0] if "eigen" in vars(self) else self.lyapunov.eigenvalues
 
     @cached_property
     def inverse(self) -> Array | None:
@@ -131,7 +142,7 @@ class DifferentiableLoop:
     @cached_property
     def margin(self) -> float:
         """The distance of the least stable pole from the boundary; negative if it is unstable."""
-        poles = self._spectrum.lyapunov.eigenvalues
+        poles = self._spectrum.eigenvalues
         return float((1 - np.abs(poles) if self.plant.discrete else -poles.real).min())
 
     @cached_property
@@ -166,13 +177,11 @@ class DifferentiableLoop:
         """
         plant, guesses = self.plant, self.memory.setdefault(self._channel, [])
         gains = Response(System(self.A, self.B, self.C, self.D, plant.discrete))
-        poles = self._spectrum.lyapunov.eigenvalues
+        poles = self._spectrum.eigenvalues
         if self.tracking and guesses:
             value, frequency = tracked_peak(gains, poles, guesses, enough)
         else:
-            trials = np.append(guesses, resonances(poles, plant.discrete, 2))
-            value, frequency = gains.climb(trials, enough=enough)
-            remember(guesses, frequency)
+            value, frequency = confirmed_peak(gains, poles, guesses, enough)
 
         def gradient(weights: Array) -> Array:
             if value > enough:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.linalg.peak import Response
+from lmisi.linalg.peak import Response, resonances
 
 Curve = Callable[[Array], Array]
 
@@ -44,11 +44,21 @@ def local_peaks(gains: Curve, grid: Array) -> Array:
     return np.exp(found)
 
 
-def remember(guesses: list[float], frequency: float) -> None:
+def _remember(guesses: list[float], frequency: float) -> None:
     """Put a peak's frequency first among the remembered ones."""
     if 0 < frequency < math.inf:
         others = [old for old in guesses if abs(old - frequency) > _SAME * frequency]
         guesses[:] = [frequency, *others][:_MOST_REMEMBERED]
+
+
+def confirmed_peak(
+    response: Response, poles: Array, guesses: list[float], enough: float
+) -> tuple[float, float]:
+    """Return the highest peak and its frequency by the Hamiltonian test, and remember it."""
+    trials = np.append(guesses, resonances(poles, response.system.discrete, 2))
+    found = response.climb(trials, enough=enough)
+    _remember(guesses, found[1])
+    return found
 
 
 def tracked_peak(
@@ -72,7 +82,7 @@ def tracked_peak(
         frequencies[rivals] = np.where(higher > values[rivals], moved, frequencies[rivals])
         values[rivals], guesses[:] = higher, []
         for k in np.argsort(values[:-1]):
-            remember(guesses, float(frequencies[k]))
+            _remember(guesses, float(frequencies[k]))
     best = np.argmax(values)
     return max((response.limit, math.inf), (float(values[best]), float(frequencies[best])))
 

@@ -83,7 +83,8 @@ class Descent:
 
     def _perturbed(self, merit: Merit, point: Point) -> Point:
         """Break the start's symmetry, which descent would keep all the way to a saddle."""
-        change = point.x * self.random.normal(size=len(point.x))
+        sizes = np.where(point.x == 0, 1, point.x)  # Spare states start with nothing to drive.
+        change = sizes * self.random.normal(size=len(point.x))
         for size in (1e-2, 1e-3, 1e-4):
             near = merit(point.x + size * change)
             if near is not None and near.slack > 0 and near.cost.ratio < 1.01 * point.cost.ratio:

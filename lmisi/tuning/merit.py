@@ -111,6 +111,7 @@ class Merit:
         goals = [*objective, *self.requirements]
         self.smooth = len(plants) == len(goals) == 1 and goals[0].smooth
         hinf = any(isinstance(g, NormBound) and g.norm == "hinf" and g.plain for g in goals)
+        self._modal = not (hinf or any(goal.smooth for goal in goals))
         self.can_track = hinf and max(plant.n for plant in plants) >= _TRACKED_STATES
         self.seconds = evaluation_seconds(plants, goals)
 
@@ -127,7 +128,10 @@ class Merit:
         return loops
 
     def stable_loops(self, x: Array) -> list[DifferentiableLoop] | None:
+        """Return the loops at x, or None unless all are stable."""
         loops = self.loops(x)
+        for loop in loops if self._modal else ():
+            _ = loop.poles  # These then give the margin too, which saves a Schur form.
         return loops if all(loop.margin > 1e-14 * np.abs(loop.A).max() for loop in loops) else None
 
     def __call__(self, x: Array, ceiling: float = math.inf) -> Point | None:
