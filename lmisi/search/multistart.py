@@ -9,14 +9,23 @@ from lmisi.arguments import Array
 from lmisi.errors import Infeasible
 from lmisi.linalg.system import System
 from lmisi.problems.problem import Candidate
-from lmisi.search.history import History, Judged
+from lmisi.search.history import NEAR, History, Judged
+from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.structure import Structure
 from lmisi.tuning.descent import Descent
 from lmisi.tuning.homotopy import Homotopy
 from lmisi.tuning.quasi_newton import Effort
 
-# A restart counts as progress if it gains this share of the cost.
-_PROGRESS = 1e-3
+# A restart counts as progress if it gains this share of the cost, or of a requirement's miss.
+_PROGRESS, _NEARER = 1e-3, 0.05
+# So many unfinished runs go on, for so many evaluations each, within these nominal seconds.
+_FINALISTS, _LONGER, _FINAL_SECONDS = 4, 500, 2.5
+# They must be within this share of the best.
+_PROMISING = 0.2
+# Unless two of them agree to this share, another round begins, up to these nominal seconds.
+_AGREEMENT, _MOST_ROUNDS, _ROUND_SECONDS = 3e-3, 3, 10
+# Up to these nominal seconds for an evaluation, a smooth or a nonsmooth cost is refined to the end.
+_QUICK_SMOOTH, _QUICK = 0.05, 2e-3
 # The most restarts in all, and in a row without progress.
 _MOST_RESTARTS, _PATIENCE = 60, 14
 # A symmetric start is refined again so many times at most, and only within these nominal seconds.
@@ -57,7 +66,11 @@ class MultiStart:
         self.descent = Descent(replace(problem, structure=structure or problem.structure), seed)
         self._merit, self._evaluations = self.descent.merit(), 0
         self.best: Judged | None = None
-        self._x = np.zeros(self.descent.parameters.size)
+        self._x, self._draws = np.zeros(self.descent.parameters.size), 0
+        self._bounded = self.descent.parameters.bounds is not None
+        self._results: list[Judged] = []
+        self._unfinished: list[tuple[Judged, Array]] = []
+        self._polished: Judged | None = None
 
     def _allowed(self, evaluations: float, seconds: float) -> float:
         """Limit a number of evaluations to a nominal time, but leave enough to gain something."""
@@ -77,8 +90,11 @@ class MultiStart:
 
     def refine(self, origin: str, start: System | Array, brief: bool = False) -> Judged | None:
         """Descend to the end. A `brief` run settles for less, where many designs are wanted."""
-        smooth, quick = self._merit.smooth, self._merit.seconds <= 0.05
-        tolerance = 1e-8 if smooth and quick else 1e-5
+        smooth, seconds = self._merit.smooth, self._merit.seconds
+        if smooth:
+            tolerance = 1e-8 if seconds <= _QUICK_SMOOTH else 1e-5
+        else:
+            tolerance = 1e-5 if seconds <= _QUICK else 2e-4
         tolerance = 1e-3 if self._history.problem.only_stability else tolerance
         allowed = self._allowed(600 if smooth else 1500, seconds=40)
         if brief:
@@ -102,8 +118,19 @@ class MultiStart:
 
     def polish(self) -> None:
         """Refine the best result so far."""
-        if self.best is not None and not self._history.problem.only_stability:
+        if self.best is None or self._history.problem.only_stability:
+            return
+        if self.best is not self._polished or self._merit.seconds <= _QUICK:
             self.refine(self.best.candidate.origin, self._x)
+            self._polished = self.best
+
+    def _target(self) -> float:
+        """Return a cost that ends a run: a dynamic design would give up the rest for its order."""
+        problem = self._history.problem
+        smooth = all(goal.smooth for goal in problem.objective)
+        if smooth or not isinstance(problem.structure, Dynamic):
+            return 0.0
+        return self._history.floor * (1 + NEAR / 2)
 
     def stabilised(self, x: Array, homotopy: Homotopy) -> Array | None:
         """Return a stabilising point near x, or None."""
@@ -122,7 +149,7 @@ class MultiStart:
         allowed: float,
     ) -> Judged | None:
         history, descent, reached = self._history, self.descent, []
-        effort = Effort(history.budget, allowed)
+        effort = Effort(history.budget, allowed, self._target())
 
         def make() -> Candidate:
             first = descent.nearest(start) if isinstance(start, System) else start
@@ -145,6 +172,9 @@ class MultiStart:
                 history.attempt(name, lambda: descent.candidate(latest, origin))
             raise
         self._evaluations += effort.spent + 2
+        if found is not None:
+            self._results.append(found)
+            self._unfinished += [(found, reached[0])] * (effort.spent >= allowed)
         if found is not None and found.beats(self.best):
             if history.best is self.best:
                 history.offer(found)
@@ -152,26 +182,61 @@ class MultiStart:
         return found
 
     def restart(self, share: float = 1.0) -> None:
-        """Descend from seeded random starts until they stop paying. `share` scales the effort."""
-        history, began, idle, ties = self._history, self._evaluations, 0, 0
-        clock = history.budget.share(0.75)  # The winner needs time for its long run.
-        # Under state feedback a smooth cost seldom has more than one local optimum.
-        agreeing = 2 if self._merit.smooth and history.problem.plant.is_state_feedback else 5
-        for count in range(math.ceil(_MOST_RESTARTS * share) if self._x.size else 0):
-            allowed = self._allowed(3000, 5) if history.found else self._allowed(6000, 120)
-            spent = self._evaluations - began > allowed * share
-            stale = idle >= _PATIENCE * share or ties >= agreeing
-            if history.finished or stale or spent or (history.found and clock.expired):
+        """Descend from seeded random starts until they stop paying. `share` scales the effort.
+
+        Short runs on a nonsmooth cost end far from their optima. So the best of them go on, and
+        while those still disagree there is another round.
+        """
+        began = self._evaluations
+        count = int(share * self._allowed(_FINALISTS * _LONGER, _FINAL_SECONDS) / _LONGER)
+        for _ in range(_MOST_ROUNDS):
+            if self._random_starts(share) or not self._history.found or count < 2:
                 return
-            before, (x, homotopy) = self.best, self._draw(count)
+            finalists = [run for run in self._unfinished if self._is_near(run[0], _PROMISING)]
+            for found, x in sorted(finalists, key=lambda run: run[0].cost)[:count]:
+                if not self._history.finished:
+                    origin = found.candidate.origin
+                    self._run(f"further descent from {origin}", origin, x, None, 1e-4, _LONGER)
+            self._unfinished = []
+            near = {run.candidate.origin for run in self._results if self._is_near(run, _AGREEMENT)}
+            spent = (self._evaluations - began) * self._merit.seconds
+            if len(near) > 1 or not finalists or spent > share * _ROUND_SECONDS:
+                return
+
+    def _is_near(self, found: Judged, share: float) -> bool:
+        return self.best is None or not self.best.beats(found, share)
+
+    def _random_starts(self, share: float) -> bool:
+        """Make short runs until they agree or stop paying. Return whether that settles it."""
+        history, began, idle, ties = self._history, self._evaluations, 0, 0.0
+        clock = history.budget.share(0.6)  # The winners need time for their long runs.
+        # Under state feedback a smooth cost seldom has more than one local optimum, and SQP ends
+        # close enough to each optimum to tell them apart.
+        single = self._merit.smooth and history.problem.plant.is_state_feedback
+        agreeing = 2 if single or self._bounded else 5
+        for _ in range(math.ceil(_MOST_RESTARTS * share) if self._x.size else 0):
+            allowed = self._allowed(3000, 4) if history.found else self._allowed(6000, 120)
+            spent = self._evaluations - began > allowed * share
+            if history.finished or ties >= agreeing:
+                return True
+            if idle >= _PATIENCE * share or spent or (history.found and clock.expired):
+                break
+            before, (x, homotopy) = self.best, self._draw(self._draws)
+            self._draws += 1
             history.restarts, history.idle = history.restarts + 1, history.idle + 1
-            found = self.descend(f"restart {count + 1}", x, homotopy)
-            if found is not None and found.beats(before, _PROGRESS if history.found else 0.05):
+            found = self.descend(f"restart {self._draws}", x, homotopy)
+            progress = _PROGRESS if history.found else _NEARER
+            if found is not None and found.beats(before, progress):
                 idle = ties = 0
             elif before is not None:
                 idle += 1
-                fresh = homotopy is not None and history.found
-                ties += fresh and found is not None and not before.beats(found, 2 * _PROGRESS)
+                if (
+                    found is not None
+                    and homotopy is not None
+                    and not before.beats(found, 2 * progress)
+                ):
+                    ties += 1 if history.found else 0.5 * self._bounded
+        return self._merit.smooth or self._bounded
 
     def _draw(self, count: int) -> tuple[Array, Homotopy | None]:
         """Return a start and its homotopy: afresh, or every fifth time near the best."""
@@ -179,5 +244,7 @@ class MultiStart:
         if self.best is not None and count % 5 == 4:
             return self.descent.inside(self._x * (1 + 0.5 * random.normal(size=self._x.size))), None
         homotopy = _HOMOTOPIES[(count - count // 5) % len(_HOMOTOPIES)]
+        if self._bounded and self.best is not None:  # Full homotopies would agree by themselves.
+            homotopy = homotopy._replace(short=True)
         low, high = (-1.5, 1) if homotopy.short or count > 10 else (-2.5, 0)
         return self.descent.parameters.random(10 ** random.uniform(low, high), random), homotopy

@@ -123,6 +123,6 @@ def _follow_barrier(merit: Merit, point: Point, effort: Effort, tolerance: float
         loose = max(tolerance, 0.1 * weight) if staged else tolerance
         point = minimise(merit, start, effort, loose, _MOST_ITERATIONS)
         best = min(best, point, key=lambda each: each.cost.ratio)
-        if not (point.constrained or staged):
+        if not (point.constrained or staged) or best.cost.ratio <= effort.target:
             break
     return best

@@ -23,10 +23,14 @@ _LONGEST_UNCONFIRMED = 8
 
 @dataclass
 class Effort:
-    """The clock, a count of evaluations that makes a run repeatable, and its latest iterate."""
+    """The clock, a count of evaluations that makes a run repeatable, and its latest iterate.
+
+    A cost at or below `target` ends the run.
+    """
 
     budget: Budget
     allowed: float
+    target: float = 0.0
     spent: int = 0
     latest: Array | None = None
 
@@ -101,6 +105,8 @@ class _Confirmation:
         self.last = min(checked, self.last, key=lambda each: each.value)
         self._effort.latest, self.passed, self._steps = self.last.x, max(self._steps, 1), 0
         self._period = min(self._period, _LONGEST_UNCONFIRMED)
+        if self.last.cost.ratio <= self._effort.target and self.last.slack > 0:
+            self._effort.allowed = 0
         merit.tracking = merit.can_track and self._period > 1
         return self.last
 

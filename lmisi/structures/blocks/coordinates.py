@@ -149,9 +149,9 @@ class Coordinates(Parametrisation):
         x = np.where(self._is_gain, gains, np.where(self._time, times, others))
         x = np.where(x < low, low + np.abs(x), np.where(x > high, high - np.abs(x), x))
         # The user's own range says more than the plant does.
-        closed = (self._high - self._low < math.inf) & ~(self._time & (self._low == 0))
-        within = random.uniform(np.where(closed, low, 0), np.where(closed, high, 0))
-        within *= np.where(self._is_gain, min(1, math.sqrt(3 * spread)), 1)
+        closed = self._high - self._low < math.inf
+        within = random.uniform(*np.where(closed, self._ends, 1))
+        within = self._unclipped(within * np.where(self._is_gain, min(1, math.sqrt(spread)), 1))
         return np.asarray(np.clip(np.where(closed, within, x), low, high))
 
     def nearest(self, K: System, random: np.random.Generator) -> Array:
