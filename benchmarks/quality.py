@@ -21,7 +21,10 @@ from benchmarks.common import print_table
 from examples.plants import chain_with_position_sensors, three_state
 from lmisi.patterns.coarsening import coarser_patterns
 
+# The first four costs are published. The others are HIFOO 3.501's best in 10 to 30 s.
 HIFOO = {"AC15": 15.2919, "HE4": 22.8382, "HF2D11": 77237.0, "DLR2": 4006.6}
+HIFOO |= {"AC3": 3.542856, "AC9": 1.004567, "AC11": 2.831936, "AC12": 0.316153, "AC18": 11.88087}
+HIFOO |= {"HE3": 0.807087, "REA1": 0.867082, "TMD": 2.521357, "WEC1": 5.647217}
 FAILURES = {
     lmisi.Infeasible: "infeasible",
     lmisi.TimeLimit: "out of time",

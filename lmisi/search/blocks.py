@@ -1,6 +1,7 @@
 """The stages of the search for the parameters of blocks."""
 
 import math
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -9,16 +10,28 @@ from lmisi.errors import InputError
 from lmisi.goals import NormBound
 from lmisi.goals.frequency import FrequencyGoal
 from lmisi.linalg.scaling import balancing
-from lmisi.loops.closing import IllPosedLoop, closed_loop
+from lmisi.linalg.system import System, block_diagonal
+from lmisi.loops.closing import IllPosedLoop, closed_loop, unstacked
+from lmisi.patterns import Pattern
+from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.search.convex import NAMES, back_end, convex_part, convex_step
+from lmisi.search.options import Options
 from lmisi.search.stages import FINISHED, GIVEN, POLISH, RESTARTS, Search, Skip, Stage
 from lmisi.structures.blocks.coordinates import Coordinates
+from lmisi.structures.blocks.link import Link
+from lmisi.structures.blocks.realisation import Realisation
 from lmisi.structures.blocks.structure import Blocks
+from lmisi.structures.gain import StaticGain
+from lmisi.systems.matrices import split
+from lmisi.systems.plant import Plant, whole
 from lmisi.tuning.homotopy import Homotopy
 from lmisi.verify.judge import stable_loops
 
 # A matrix whose singular values span more than this is singular.
 _SINGULAR = 1e-15
+# The SI step is a start only up to so many states, and so many nominal seconds.
+_MOST_SI_STATES, _QUICK = 100, 1.0
 
 
 def stages(search: Search) -> tuple[Stage, ...]:
@@ -71,7 +84,58 @@ def _given(search: Search) -> None:
     K = search.options.start
     x = _coordinates(search).point(values) if K is None else tuner.descent.nearest(K)
     search.attempt(GIVEN, lambda: tuner.descent.candidate(x, GIVEN))
-    tuner.descend(GIVEN, x)
+    tuner.refine(GIVEN, x)
+
+
+def _from_si(search: Search) -> None:
+    """Solve SI for the static gain on the signals that the blocks' gains multiply, and descend."""
+    problem, size = search.problem, _coordinates(search).size
+    links, plant = cast(Blocks, problem.structure).links, problem.plant
+    terms = [(link, link.tuned(np.eye(size)[k].tolist())) for link in links for k in link.unknowns]
+    # Up to a factor, most links filter a measurement in the same ways.
+    probe = np.array([0.3 + 0.9j, 0.1 + 1.7j])
+    signals: dict[tuple[int, complex], Link] = {}
+    S = np.zeros((plant.m, len(terms)), bool)
+    for link, block in terms:
+        first, second = Link(0, 0, block).response((), probe, plant.dt)
+        term = signals.setdefault(
+            (link.j, np.round(first / second, 9)), Link(len(signals), link.j, block)
+        )
+        S[link.i, term.i] = True
+    bank = Realisation(list(signals.values()), (len(signals), plant.p), (), plant.dt, {})
+    filters = unstacked(bank.gain(()), bank.order, plant.dt)
+    part = convex_part(replace(problem, structure=StaticGain(problem.S)))
+    plants = tuple(_filtered(each, filters) for each in part.plants)
+    part = replace(part, plants=plants, structure=StaticGain(Pattern(S[:, : len(signals)])))
+    if back_end(part).estimated_seconds(part, restrict(part.S)) <= _QUICK:
+        inner = Search(part, Options(refine=False), search.budget)
+        found = convex_step(inner, "si", share=0.3)
+        search.steps += [
+            replace(step, name=f"as a static gain / {step.name}") for step in inner.steps
+        ]
+        if found is not None:
+            search.tuner.descend(NAMES["si"], found.candidate.K @ filters)
+
+
+def _filtered(plant: Plant, filters: System) -> Plant:
+    """Return the plant that measures the filters' outputs."""
+    after = block_diagonal([System.gain(np.eye(plant.nz), plant.dt), filters])
+    return Plant(**split(after @ whole(plant), plant.nz, plant.nw), dt=plant.dt)
+
+
+def _si_suits(search: Search) -> bool:
+    """Without the state, SI gives only a weak start, so it is then the last resort."""
+    blocks, plant, parameters = (
+        cast(Blocks, search.problem.structure),
+        search.problem.plant,
+        _coordinates(search),
+    )
+    static = (
+        parameters.size and parameters.linear and blocks.delays is None and blocks.times is None
+    )
+    return bool(
+        static and plant.n <= _MOST_SI_STATES and (plant.is_state_feedback or not search.best)
+    )
 
 
 def _from_small_gains(search: Search) -> None:
@@ -106,6 +170,7 @@ _STAGES = (
     Stage("the blocks' form", _refuse_hopeless_blocks),
     Stage(GIVEN, _given, (Skip(lambda search: not _has_start(search)),)),
     Stage("small gains", _from_small_gains, (FINISHED,)),
+    Stage(NAMES["si"], _from_si, (FINISHED, Skip(lambda search: not _si_suits(search)))),
     RESTARTS,
     POLISH,
 )

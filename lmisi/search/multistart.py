@@ -70,7 +70,7 @@ class MultiStart:
         self._bounded = self.descent.parameters.bounds is not None
         self._results: list[Judged] = []
         self._unfinished: list[tuple[Judged, Array]] = []
-        self._polished: Judged | None = None
+        self._refined: Judged | None = None
 
     def _allowed(self, evaluations: float, seconds: float) -> float:
         """Limit a number of evaluations to a nominal time, but leave enough to gain something."""
@@ -92,14 +92,17 @@ class MultiStart:
         """Descend to the end. A `brief` run settles for less, where many designs are wanted."""
         smooth, seconds = self._merit.smooth, self._merit.seconds
         if smooth:
-            tolerance = 1e-8 if seconds <= _QUICK_SMOOTH else 1e-5
+            tolerance = 1e-8 if seconds <= _QUICK_SMOOTH or self._bounded else 1e-5
         else:
             tolerance = 1e-5 if seconds <= _QUICK else 2e-4
         tolerance = 1e-3 if self._history.problem.only_stability else tolerance
         allowed = self._allowed(600 if smooth else 1500, seconds=40)
         if brief:
             tolerance, allowed = 30 * tolerance, allowed / 3
-        return self._run(f"refinement of {origin}", origin, start, None, tolerance, allowed)
+        self._refined = self._run(
+            f"refinement of {origin}", origin, start, None, tolerance, allowed
+        )
+        return self._refined
 
     def explore(self, origin: str, K: System) -> None:
         """Refine a start; if it is symmetric, until two runs agree, while that is cheap.
@@ -120,9 +123,9 @@ class MultiStart:
         """Refine the best result so far."""
         if self.best is None or self._history.problem.only_stability:
             return
-        if self.best is not self._polished or self._merit.seconds <= _QUICK:
+        cheap = self._merit.seconds <= _QUICK and not self._bounded
+        if cheap or self.best is not self._refined:
             self.refine(self.best.candidate.origin, self._x)
-            self._polished = self.best
 
     def _target(self) -> float:
         """Return a cost that ends a run: a dynamic design would give up the rest for its order."""
@@ -150,6 +153,8 @@ class MultiStart:
     ) -> Judged | None:
         history, descent, reached = self._history, self.descent, []
         effort = Effort(history.budget, allowed, self._target())
+        if self.best is not None and self.best.verdict.met and self.best.cost > 0:
+            effort.rival = math.inf if history.problem.only_stability else self.best.cost
 
         def make() -> Candidate:
             first = descent.nearest(start) if isinstance(start, System) else start

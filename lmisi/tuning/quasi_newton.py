@@ -25,12 +25,13 @@ _LONGEST_UNCONFIRMED = 8
 class Effort:
     """The clock, a count of evaluations that makes a run repeatable, and its latest iterate.
 
-    A cost at or below `target` ends the run.
+    A cost at or below `target` ends the run. SQP also ends one that will not reach `rival`.
     """
 
     budget: Budget
     allowed: float
     target: float = 0.0
+    rival: float = math.inf
     spent: int = 0
     latest: Array | None = None
 

@@ -22,7 +22,10 @@ _AIM = 1e-5
 # A miss below the first of these does not raise the penalty, and one below the second is mended
 # by at most so many short steps.
 _SLIGHT, _MENDABLE, _MOST_MENDS = 1e-3, 0.1, 6
-_MOST_TRIALS = 10
+_MOST_TRIALS = 7
+# Progress is judged over so many steps. A run ends if so many such stretches would not reach its
+# rival.
+_STRETCH, _HORIZON = 10, 3
 
 
 class SQP:
@@ -49,7 +52,8 @@ class SQP:
                 if point.miss < _SLIGHT or len(penalties) == 1:
                     break
                 penalties.pop(0)
-        self._mend(point)
+        if point.top < math.log(self._effort.rival) or not self.best:
+            self._mend(point)
         return (self.best or point).x
 
     def _sample(self, x: Array) -> Sample | None:
@@ -66,7 +70,7 @@ class SQP:
     def _run(self, point: Sample, most_penalty: float, tolerance: float, most: float) -> Sample:
         """Take steps with one quasi-Newton model, until it promises or gains too little."""
         H, penalty, count = _first_hessian(point), 1.0, 0
-        history = deque([point], maxlen=8 + min(point.x.size, 30))
+        history = deque([point], maxlen=_STRETCH + point.x.size // 5)
         while (count := count + 1) <= most and not self._effort.over:
             if (step := best_step(point, H, self._bounds, most_penalty, _AIM)) is None:
                 break
@@ -76,7 +80,7 @@ class SQP:
             promise = point.value(penalty) - step.cost - penalty * step.miss
             if not promise > 0.1 * tolerance:
                 break
-            first, found = self._line_search(point, step, penalty, promise)
+            first, found = self._line_search(point, step, penalty, promise, tolerance)
             if found is None:
                 break
             # A full step that fails shows the curvature that the model lacks.
@@ -84,12 +88,15 @@ class SQP:
                 H = _updated(H, point, sample, step.multipliers)
             history.append(point := found)
             gain = history[0].value(penalty) - point.value(penalty)
+            behind = point.value(penalty) - math.log(self._effort.rival)
+            if len(history) == history.maxlen and _HORIZON * gain < behind:
+                self._effort.allowed = 0
             if len(history) == history.maxlen and gain < tolerance:
                 break
         return point
 
     def _line_search(
-        self, start: Sample, step: Step, penalty: float, promise: float
+        self, start: Sample, step: Step, penalty: float, promise: float, tolerance: float
     ) -> tuple[Sample | None, Sample | None]:
         """Return the sample after the full step, and the first one that gains enough."""
         length, first = 1.0, None
@@ -99,7 +106,7 @@ class SQP:
             rise = trial.value(penalty) - start.value(penalty) if trial else math.inf
             if rise < -1e-3 * length * promise:
                 return first, trial
-            if self._effort.budget.expired:
+            if self._effort.budget.expired or (trial and length * promise < 0.1 * tolerance):
                 break
             vertex = length * promise / (2 * (rise + length * promise))
             length *= min(max(vertex, 0.15), 0.5) if trial else 0.25

@@ -80,6 +80,15 @@ class Coordinates(Parametrisation):
         self.typical = self.point(typical_values(ranges, self._units))
         self._balance = self._balancing(scales)
         self._jacobian = lru_cache(maxsize=1)(self._derivatives)
+        # Whether the controller is a fixed filter and a static gain, and so has one Jacobian.
+        self.linear = bool(self._is_gain.all()) and np.allclose(
+            *(
+                self._derivatives(x.tobytes())
+                for x in (self.typical, self.point([None] * self.size))
+            ),
+            rtol=1e-9,
+            atol=0,
+        )
 
     def _gain_sizes(
         self, links: Sequence[Link], typical: list[float], plant: Plant, scales: Scales
@@ -138,7 +147,9 @@ class Coordinates(Parametrisation):
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
         by_coefficient = self._realisation.pull_back(gradient * self._balance)
-        return np.asarray(by_coefficient @ self._jacobian(x.tobytes()))
+        return np.asarray(
+            by_coefficient @ self._jacobian((self.typical if self.linear else x).tobytes())
+        )
 
     def random(self, spread: float, random: np.random.Generator) -> Array:
         k, (low, high) = random.integers(_FREQUENCIES), self.bounds
@@ -172,7 +183,7 @@ class Coordinates(Parametrisation):
         wanted = scaled(replace(K, dt=self._dt))
         sizes = np.abs(wanted).max(axis=(1, 2), keepdims=True) + 1e-9
         best = math.inf, self.typical
-        for x in (self.typical, *(self.random(1, random) for _ in range(4))):
+        for x in (self.typical, *(self.random(1, random) for _ in range(0 if self.linear else 4))):
             if self.size and best[0] > 1e-16:
                 fit = least_squares(misfit, x, bounds=self.bounds, gtol=1e-14, max_nfev=40)
                 best = min(best, (fit.cost, fit.x), key=lambda each: each[0])

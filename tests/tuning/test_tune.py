@@ -1,0 +1,108 @@
+"""`tune` against closed forms, brute force and published figures."""
+
+import pickle
+import warnings
+
+import control
+import numpy as np
+import pytest
+from scipy.optimize import minimize, minimize_scalar
+
+import lmisi
+from examples import platoon
+from lmisi import PI, Block, Gain, LeadLag, Lowpass, Parameter, Washout
+from tests import oracle
+from tests.plants import shared
+
+SCALAR = lmisi.Plant.from_lqr(1, 1, Q=3, R=1, names={"u": ["valve"], "y": ["level"]})
+
+
+def test_the_unstable_vehicle_reaches_the_published_cost():
+    s, F = control.tf("s"), Lowpass(Parameter())
+    direct = {"D11": [1, 0], "D12": [0, 1], "D21": [1, 0]}
+    plant = lmisi.Plant(
+        [[0, 1], [1, 0]], [0, 0], [0, 1], np.diag([-1, 0]), C2=np.diag([-1, 1]), **direct
+    )
+    goals = [lmisi.NormBound("hinf", s / (s + 1), z=0), lmisi.NormBound("hinf", 300 / (s + 3), z=1)]
+    design = lmisi.tune(plant, None, {(0, 0): F * PI(), (0, 1): F * Gain()}, goals)
+    assert design.cost == pytest.approx(1.0902, abs=1e-4)
+    assert design.K.nstates == 2
+    assert design.tuned[0, 0].factors[0] == design.tuned[0, 1].factors[0]
+
+
+def test_the_shared_gains_of_a_platoon_are_those_of_the_closed_form():
+    design = platoon.tuned(12)
+    best = minimize(lambda gains: platoon.closed_form(12, *gains), [1, 1], tol=1e-9)
+    assert [-design.tuned[11, 22].k, -design.tuned[0, 1].k] == pytest.approx(best.x, rel=1e-3)
+    assert design.cost == pytest.approx(best.fun, rel=1e-7)
+
+
+def test_a_bound_holds_is_marked_and_is_found_by_name():
+    design = lmisi.tune(SCALAR, None, {("valve", "level"): Gain((-2, 0))})
+    assert design.tuned["valve", "level"] == design.tuned[0, 0] == Gain(-2)
+    assert design.cost == pytest.approx(np.sqrt(7 / 2))
+    assert "level to valve: Gain(k=-2 [at its lower bound])" in str(design)
+
+
+def test_gains_on_the_state_start_from_si_and_match_the_static_design():
+    A, B = [[2, 1, 5], [0, -1, 1], [-1, 1, 0.5]], [[1, -1, 0], [0, 0, -1], [0, 0, 1]]
+    design = lmisi.tune(lmisi.Plant.from_lqr(A, B, 1, 1), [[1, 1, 0], [1, 1, 1], [0, 0, 1]], Gain())
+    (step,) = [step for step in design.steps if step.name == "descent from the SI restriction"]
+    static = lmisi.design_static(design.plant, design.S)
+    assert step.cost == pytest.approx(static.cost, rel=1e-3)
+    assert design.cost == pytest.approx(static.cost, rel=1e-6)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_a_delayed_link_has_the_optimum_of_a_direct_search(dt):
+    plant = SCALAR.sample(dt) if dt else SCALAR
+    design = lmisi.tune(plant, None, Gain(), delays=2 if dt else 0.2)
+    delay = control.ss(control.tf(1, [1, 0, 0], dt) if dt else control.tf(*control.pade(0.2, 6)))
+    best = minimize_scalar(lambda k: oracle.cost(plant, k * delay, "h2"), bounds=(-4, -1.2))
+    assert (design.tuned[0, 0].k, design.cost) == pytest.approx((best.x, best.fun), rel=1e-4)
+
+
+def test_a_design_keeps_numbers_and_survives_saving(tmp_path):
+    own = Block(lambda k, a: control.tf(k * a, [1, a]), {"k": None, "a": (1, 20)})
+    design = lmisi.tune(SCALAR, None, own * Lowpass(0.01) * control.tf(2, [0.01, 1]))
+    design.save(tmp_path / "tuned.npz")
+    for copy in (pickle.loads(pickle.dumps(design)), lmisi.load_design(tmp_path / "tuned.npz")):
+        assert copy.tuned == design.tuned and copy.cost == pytest.approx(design.cost)
+        assert copy.tuned[0, 0].factors[0].a == 20
+    assert design.cost == pytest.approx(oracle.cost(SCALAR, design.K, "h2"))
+
+
+@pytest.mark.parametrize("start", [{(0, 0): PI(-3, -0.5)}, control.tf([-3, -0.5], [1, 0])])
+def test_a_start_is_judged_as_it_is_given(start):
+    design = lmisi.tune(SCALAR, None, PI(Ki=(-1, -0.5)), start=start)
+    given = oracle.cost(SCALAR, control.ss(control.tf([-3, -0.5], [1, 0])), "h2")
+    assert design.steps[0].cost == pytest.approx(given, rel=1e-5)
+    assert design.cost < given
+
+
+def test_an_unreachable_requirement_gives_the_nearest_design():
+    with pytest.raises(lmisi.Infeasible) as caught:
+        lmisi.tune(SCALAR, None, Gain((-4, 0)), require=[lmisi.DecayRate(5)])
+    assert caught.value.best.tuned[0, 0].k == -4
+    assert caught.value.best.margins[0].value == pytest.approx(3)
+
+
+def tuned_within(block):
+    return lmisi.tune(SCALAR, None, block)
+
+
+def test_a_study_takes_blocks_as_parameters_and_stores_their_designs(tmp_path):
+    blocks = [Gain((-2, 0)), Gain(Parameter(high=0))]
+    for _ in range(2):
+        study = lmisi.sweep(tuned_within, {"block": blocks}, store=tmp_path, workers=1)
+    assert [row["cost"] for row in study.rows] == pytest.approx(np.sqrt([3.5, 3]))
+
+
+def test_kundur_reaches_the_best_known_damping():
+    with warnings.catch_warnings(action="ignore"):
+        plants = [lmisi.load(shared(f"descriptor/kundur{k}.mat")).plant for k in range(3)]
+    plants, lead = [plant.without_hidden_modes() for plant in plants], LeadLag((0.02, 1.5), 0.05)
+    design = lmisi.tune(
+        plants, np.eye(4), Gain((0, 50)) * Washout(10) * lead * lead, lmisi.Damping(0.1)
+    )
+    assert min(oracle.damping(plant, design.K) for plant in plants) > 0.26
