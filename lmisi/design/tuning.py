@@ -19,6 +19,7 @@ from lmisi.structures.blocks.sparse import SparseBlocks
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.blocks.table import start_values
 from lmisi.systems.plant import Plant
+from lmisi.tuning.descent import Descent
 from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
 
@@ -64,6 +65,8 @@ def tune(
             problem = as_problem(plant, kind(S, controller, delays=delays), objective, require)
         problem, start = _with_start(problem, start)
         options = as_options(problem, seed=seed, start=start)
+        if options.start is not None and not problem.plant.sparse:
+            problem, options = _imitating(problem, options), replace(options, start=None)
         design = solve(problem, options, budget)
         if cast(Blocks, problem.structure).times is None:
             return design
@@ -85,6 +88,16 @@ def _with_start(problem: Problem, start: Any) -> tuple[Problem, Any]:
     return problem.restructured(values=values), None
 
 
+def _imitating(problem: Problem, options: Options) -> Problem:
+    """Start from the values under which the blocks' frequency response is nearest the start's."""
+    assert options.start is not None
+    with guarded(problem.plant.n):
+        descent = Descent(problem, options.seed)
+        return problem.restructured(
+            values=descent.parameters.values(descent.nearest(options.start))
+        )
+
+
 def _under_link_delays(
     design: Design, problem: Problem, options: Options, budget: Budget
 ) -> Design:
@@ -101,7 +114,7 @@ def _under_link_delays(
             return Design(replace(record, candidate=replace(record.candidate, notes=notes)))
         if order is not None:
             finer = problem.restructured(pade=order, values=blocks.values)
-            design = solve(finer, replace(options, start=None, persistence=0.2), budget)
+            design = solve(finer, replace(options, persistence=0.2), budget)
     raise Infeasible(
         "the tuned loop is too fast for its delays to be approximated: add a goal that limits its "
         "bandwidth, or multiply the blocks by Lowpass()"

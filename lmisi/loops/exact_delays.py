@@ -24,6 +24,8 @@ from lmisi.systems.plant import Plant, derive
 _EXACT = 1e-9
 # The ripple is followed at so many points for each order of the approximation, one radian apart.
 _RIPPLE_POINTS = 30
+# It is sampled up to this multiple of the last of those frequencies.
+_FAR = 30
 
 
 class Ported(NamedTuple):
@@ -95,6 +97,9 @@ class ExactDelayLoop(DifferentiableLoop):
     def grid(self, limit: Limit, band: Band | None) -> Array:
         grid, delays = super().grid(limit, band), self._ported.dead_time
         ripple = np.arange(1, _RIPPLE_POINTS * delays.order) / sum(delays.times)
+        # Further out the ripple's envelope is smooth, so one period at each frequency will do.
+        far = grid[(grid > ripple[-1]) & (grid < _FAR * ripple[-1]), None]
+        ripple = np.append(ripple, far + np.linspace(0, 2 * math.pi / max(delays.times), 9))
         return np.union1d(grid, ripple[(ripple > max(grid[0], self._low)) & (ripple < grid[-1])])
 
     def hinf(self, enough: float = math.inf) -> Pieces:

@@ -81,8 +81,7 @@ def _fault(problem: Problem, candidate: Candidate) -> str | None:
 def _given(search: Search) -> None:
     """Judge the user's start, so that no result can be worse, and descend from it."""
     tuner, values = search.tuner, cast(Blocks, search.problem.structure).values
-    K = search.options.start
-    x = _coordinates(search).point(values) if K is None else tuner.descent.nearest(K)
+    x = _coordinates(search).point(values)
     search.attempt(GIVEN, lambda: tuner.descent.candidate(x, GIVEN))
     tuner.refine(GIVEN, x)
 
@@ -162,13 +161,9 @@ def _refuse_infinite_goals(problem: Problem, candidate: Candidate) -> None:
                 )
 
 
-def _has_start(search: Search) -> bool:
-    return bool(cast(Blocks, search.problem.structure).values) or search.options.start is not None
-
-
 _STAGES = (
     Stage("the blocks' form", _refuse_hopeless_blocks),
-    Stage(GIVEN, _given, (Skip(lambda search: not _has_start(search)),)),
+    Stage(GIVEN, _given, (Skip(lambda search: not cast(Blocks, search.problem.structure).values),)),
     Stage("small gains", _from_small_gains, (FINISHED,)),
     Stage(NAMES["si"], _from_si, (FINISHED, Skip(lambda search: not _si_suits(search)))),
     RESTARTS,

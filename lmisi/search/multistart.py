@@ -94,7 +94,7 @@ class MultiStart:
         if smooth:
             tolerance = 1e-8 if seconds <= _QUICK_SMOOTH or self._bounded else 1e-5
         else:
-            tolerance = 1e-5 if seconds <= _QUICK else 2e-4
+            tolerance = 1e-5 if seconds <= _QUICK else 4e-5
         tolerance = 1e-3 if self._history.problem.only_stability else tolerance
         allowed = self._allowed(600 if smooth else 1500, seconds=40)
         if brief:
@@ -218,9 +218,10 @@ class MultiStart:
         # Under state feedback a smooth cost seldom has more than one local optimum, and SQP ends
         # close enough to each optimum to tell them apart.
         single = self._merit.smooth and history.problem.plant.is_state_feedback
+        seconds = 10 if self._bounded else 5 if self._merit.smooth else 2.5
         agreeing = 2 if single or self._bounded else 5
         for _ in range(math.ceil(_MOST_RESTARTS * share) if self._x.size else 0):
-            allowed = self._allowed(3000, 4) if history.found else self._allowed(6000, 120)
+            allowed = self._allowed(3000, seconds) if history.found else self._allowed(6000, 120)
             spent = self._evaluations - began > allowed * share
             if history.finished or ties >= agreeing:
                 return True

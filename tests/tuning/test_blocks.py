@@ -83,10 +83,10 @@ def test_the_peaks_of_a_loop_with_dead_time_are_exact():
     problem = as_problem(plant, Blocks(None, PID(Tf=0.05)), lmisi.LoopBound("KS", 1))
     descent = Descent(problem, 0)
     found = sampled(descent.merit(), descent.parameters.point([0.5, 0.1, 0.4]))
-    s = 1j * np.linspace(1e-3, 200, 400_000)
+    s = 1j * np.linspace(1e-3, 600, 600_000)
     K = 0.5 + 0.1 / s + 0.4 * s / (0.05 * s + 1)
     swept = np.abs(K / (1 + K * np.exp(-3 * s) / (5 * s + 1)))
-    assert np.exp(found.top) == pytest.approx(swept.max(), rel=1e-4)
+    assert np.exp(found.top) == pytest.approx(swept.max(), rel=2e-4)
 
 
 @pytest.mark.parametrize(

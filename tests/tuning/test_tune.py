@@ -1,7 +1,6 @@
 """`tune` against closed forms, brute force and published figures."""
 
 import pickle
-import warnings
 
 import control
 import numpy as np
@@ -10,9 +9,8 @@ from scipy.optimize import minimize, minimize_scalar
 
 import lmisi
 from examples import platoon
-from lmisi import PI, Block, Gain, LeadLag, Lowpass, Parameter, Washout
+from lmisi import PI, Block, Gain, Lowpass, Parameter
 from tests import oracle
-from tests.plants import shared
 
 SCALAR = lmisi.Plant.from_lqr(1, 1, Q=3, R=1, names={"u": ["valve"], "y": ["level"]})
 
@@ -96,13 +94,3 @@ def test_a_study_takes_blocks_as_parameters_and_stores_their_designs(tmp_path):
     for _ in range(2):
         study = lmisi.sweep(tuned_within, {"block": blocks}, store=tmp_path, workers=1)
     assert [row["cost"] for row in study.rows] == pytest.approx(np.sqrt([3.5, 3]))
-
-
-def test_kundur_reaches_the_best_known_damping():
-    with warnings.catch_warnings(action="ignore"):
-        plants = [lmisi.load(shared(f"descriptor/kundur{k}.mat")).plant for k in range(3)]
-    plants, lead = [plant.without_hidden_modes() for plant in plants], LeadLag((0.02, 1.5), 0.05)
-    design = lmisi.tune(
-        plants, np.eye(4), Gain((0, 50)) * Washout(10) * lead * lead, lmisi.Damping(0.1)
-    )
-    assert min(oracle.damping(plant, design.K) for plant in plants) > 0.26

@@ -109,7 +109,7 @@ class Coordinates(Parametrisation):
                 up, down = (link.response(each, self._points, self._dt) - here for each in moved)
                 curved[k] |= np.any(np.abs(up + down) > 1e-6 * np.abs(up))
                 effects[:, k] = np.maximum(effects[:, k], np.abs(up / step) * G[:, link.j, link.i])
-        return 1 / np.where(curved, 0, effects)
+        return np.where(curved | (effects == 0), math.inf, 1 / effects.clip(1e-300))
 
     def _balancing(self, scales: Scales) -> Array:
         """Return the factors that put the stacked controller's states in balanced units."""

@@ -51,16 +51,22 @@ class Realisation:
                 name = f"controller: the block on link ({link.i}, {link.j})"
                 known[link.block] = Expansion(name, link, typical, dt)
         live = [(link, known[link.block]) for link in links if not known[link.block].is_zero]
-        unstable = [link for link, each in live if not all(map(self._is_stable, each.sections))]
+        unstable = {(e.i, e.j) for e, each in live if not all(map(self._is_stable, each.sections))}
         by_measurement = _by_measurement(unstable, shape)
         trees = [(1, e.j) if (e.i, e.j) in by_measurement else (0, e.i) for e, _ in live]
-        uses = Counter(
-            (tree, _key(section))
-            for tree, (_, each) in zip(trees, live, strict=True)
-            for section in each.sections
-        )
+        uses: Counter[Any] = Counter()
+        common: dict[Any, set[Polynomial]] = {}  # What all unstable links of a tree have.
         for tree, (link, each) in zip(trees, live, strict=True):
-            ranks = [(self._is_stable(d), -uses[tree, _key(d)], _key(d)) for d in each.sections]
+            keys = set(map(_key, each.sections))
+            uses.update((tree, key) for key in keys)
+            if (link.i, link.j) in unstable:
+                common[tree] = common.get(tree, keys) & keys
+        for tree, (link, each) in zip(trees, live, strict=True):
+            # Only the sections nearest the root are shared, and unstable ones must be.
+            ranks = [
+                (key not in common.get(tree, ()) and self._is_stable(key), -uses[tree, key], key)
+                for key in map(_key, each.sections)
+            ]
             order = tuple(sorted(range(len(ranks)), key=ranks.__getitem__))
             self._add(link, each, order, bool(tree[0]), delays.get((link.i, link.j)))
         self.shape = shape[0] + self.order, shape[1] + self.order
@@ -146,16 +152,16 @@ def _key(section: Polynomial) -> tuple[float, ...]:
     return tuple(float(f"{coefficient:.11e}") for coefficient in section)
 
 
-def _by_measurement(links: Sequence[Link], shape: tuple[int, int]) -> set[tuple[int, int]]:
+def _by_measurement(links: set[tuple[int, int]], shape: tuple[int, int]) -> set[tuple[int, int]]:
     """Return the links whose tree belongs to their measurement, so that the trees are fewest.
 
     The trees are a least vertex cover, which is as large as the generic rank (König's theorem).
     """
     graph = np.zeros(shape, bool)
     for link in links:
-        graph[link.i, link.j] = True
+        graph[link] = True
     partners = maximum_bipartite_matching(sp.csr_array(graph), perm_type="column")
     spare = partners < 0
     while (grown := ~spare & graph[spare].any(axis=0)[partners]).any():
         spare |= grown
-    return {(link.i, link.j) for link in links if spare[link.i]}
+    return {(i, j) for i, j in links if spare[i]}
