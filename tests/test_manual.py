@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import lmisi
-from lmisi.design import entry
+from lmisi.design import entry, tuning
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -72,8 +72,9 @@ def test_the_readme_lists_every_page_and_the_reference_every_name():
     assert [name for name in lmisi.__all__ if f"`{name}" not in api] == []
 
 
-def test_the_docstring_example_runs():
-    result = doctest.testmod(entry)
+@pytest.mark.parametrize("module", [entry, tuning])
+def test_the_docstring_example_runs(module):
+    result = doctest.testmod(module)
     assert (result.failed, result.attempted > 0) == (0, True)
 
 
@@ -83,6 +84,9 @@ def test_the_docstring_example_runs():
         ("power_network", ["Static H2 design", "gap"]),
         ("compare_methods", ["infeasible", "4.24651", "3.40166", "3.38274", "23.7932"]),
         ("l1_penalty", ["Lyapunov inequality", "2       4    2.0542", "dual 22.7"]),
+        ("distillation_pid", ["cost         12.81", "exact", "below 2% after"]),
+        ("stabilisers", ["at its upper bound", "with stabilisers: the least damping is 2"]),
+        ("platoon", ["kp = 1.8708, kv = 1.5397; the closed form is 7.64921"]),
         ("five_channel", ["7.3091", "7.3098"]),
         ("wide_area_damping", ["reached 0.45", "without the link", "tie=1.5"]),
     ],

@@ -76,11 +76,10 @@ def tune(
 def _with_start(problem: Problem, start: Any) -> tuple[Problem, Any]:
     """Put a start's values into the structure. Any other start is returned, as one to imitate."""
     if isinstance(start, Design):
-        record = record_of(start)
         with suppress(InputError):  # Other blocks can still be imitated.
-            if tuned := record.problem.structure.tuned(problem.plant):
+            if tuned := start.tuned:
                 return _with_start(problem, tuned)
-        return problem, record.candidate.K
+        return problem, record_of(start).candidate.K
     if not isinstance(start, Mapping):
         return problem, start
     blocks = cast(Blocks, problem.structure)

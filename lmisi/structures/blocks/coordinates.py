@@ -81,14 +81,11 @@ class Coordinates(Parametrisation):
         self._balance = self._balancing(scales)
         self._jacobian = lru_cache(maxsize=1)(self._derivatives)
         # Whether the controller is a fixed filter and a static gain, and so has one Jacobian.
-        self.linear = bool(self._is_gain.all()) and np.allclose(
-            *(
-                self._derivatives(x.tobytes())
-                for x in (self.typical, self.point([None] * self.size))
-            ),
-            rtol=1e-9,
-            atol=0,
-        )
+        self.linear = bool(self._is_gain.all())
+        if self.linear:
+            points = self.typical, self.point([None] * self.size)
+            here, there = (self._derivatives(x.tobytes()) for x in points)
+            self.linear = np.allclose(here, there, rtol=1e-9, atol=0)
 
     def _gain_sizes(
         self, links: Sequence[Link], typical: list[float], plant: Plant, scales: Scales
@@ -161,8 +158,8 @@ class Coordinates(Parametrisation):
         x = np.where(x < low, low + np.abs(x), np.where(x > high, high - np.abs(x), x))
         # The user's own range says more than the plant does.
         closed = self._high - self._low < math.inf
-        within = random.uniform(*np.where(closed, self._ends, 1))
-        within = self._unclipped(within * np.where(self._is_gain, min(1, math.sqrt(spread)), 1))
+        drawn = random.uniform(*np.where(closed, self._ends, 1))
+        within = self._unclipped(drawn * np.where(self._is_gain, min(1, math.sqrt(spread)), 1))
         return np.asarray(np.clip(np.where(closed, within, x), low, high))
 
     def nearest(self, K: System, random: np.random.Generator) -> Array:
