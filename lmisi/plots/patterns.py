@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from lmisi.arguments import Array
 from lmisi.patterns.pattern import Pattern, split_full_rows
 from lmisi.plots.canvas import BLUE, GREY, LIGHT, label
-from lmisi.plots.loops import frequencies, responses
+from lmisi.plots.spectra import frequencies, responses
 from lmisi.structures.structure import LEAKAGE
 from lmisi.verify.record import Record
 

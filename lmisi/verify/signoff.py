@@ -137,11 +137,15 @@ def known_band(plant: Plant) -> float:
 
 
 def known_poles(plant: Plant, K: System) -> Array:
-    """Return the closed loop's poles, which under dead time are those within the known band."""
+    """Return the closed loop's poles, which under dead time are those within the known band.
+
+    An unstable one is kept as far out as the closer approximation holds, since it explains a fault.
+    """
     with suppress(IllPosedLoop):
         closer = at_order(plant, max(2 * FIRST_ORDER, getattr(plant.dead_time, "order", 0)))
         values = poles(closed_loop(closer, K).A)
-        return np.asarray(values[np.abs(values) <= known_band(plant)])
+        bands = np.where(values.real < 0, known_band(plant), known_band(closer))
+        return np.asarray(values[np.abs(values) <= bands])
     return np.zeros(0, complex)
 
 
