@@ -20,7 +20,7 @@ SUMMARIES = {
     "static": "design a static gain K, for u = K y, that obeys a pattern",
     "dynamic": "design a dynamic controller, for u = K y, that obeys a pattern",
     "explain": "say what a pattern allows: quadratic invariance, fixed modes, missing links",
-    "verify": "judge a controller from any tool: stability, pattern, requirements and cost",
+    "verify": "judge a controller from any tool: stability, pattern, cost, margins and modes",
     "sweep": "run the parameter study that a TOML file describes",
 }
 EPILOG = """example:
@@ -109,7 +109,7 @@ def _add_explain(command: Parser) -> None:
 def _add_verify(command: Parser) -> None:
     add = command.add_argument
     add("plant", metavar="FILE", type=Path, nargs="+", help=PLANT_HELP)
-    stored = "a saved design, a gain K (such as .csv, .xlsx or .mat), or a system's A, B, C, D"
+    stored = "a saved or exported design, a gain K (such as .csv, .xlsx or .mat), or a system's A, B, C, D"
     add("controller", metavar="CONTROLLER", type=Path, help=stored)
     add("--negative", action="store_true", help="the controller is for u = -K y, as lqr's is")
     _add_plant(command)
@@ -161,7 +161,7 @@ def _add_output(command: Parser, name: str) -> None:
     add = command.add_argument_group("the output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the report")
     if name in (*METHODS, "sweep"):
-        saved = "the rows, as CSV" if name == "sweep" else "the design: .npz, or .mat for MATLAB"
+        saved = "the rows, as CSV" if name == "sweep" else "the design: .npz, .mat or .json"
         add("--out", type=Path, metavar="FILE", help=f"save {saved}")
         add("--plot", type=Path, metavar="FILE", help="save a picture: .png, .pdf or .svg")
         add("--quiet", action="store_true", help="show no progress")

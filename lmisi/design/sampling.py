@@ -9,6 +9,7 @@ import numpy as np
 from lmisi.arguments import as_choice, as_number
 from lmisi.errors import InputError, SolverFailure
 from lmisi.goals import Margin
+from lmisi.goals.goal import TOLERANCE
 from lmisi.goals.objectives import as_goals
 from lmisi.goals.sampled import MEANING
 from lmisi.linalg.system import System
@@ -24,6 +25,8 @@ from lmisi.verify.record import Record
 _METHODS = {"tustin": "Tustin's rule", "zoh": "a zero-order hold"}
 # Shorter steps are tried through so many decades, while their dead times add at most these states.
 _DECADES, _MOST_DELAY_STATES = 7, 300
+# A requirement that is missed by less than this share changes about linearly with the step.
+_SMALL_MISS = 0.03
 _ROUNDED = "Each link's delay is rounded up to whole steps."
 _FAMILY = "The family was not searched again: these are the continuous design's worst plants."
 
@@ -44,10 +47,9 @@ def sample(record: Record, dt: float, method: str) -> tuple[Record | None, str |
     lost = "the loop is not stable"
     if found is not None:
         lost = "the loop misses " + "; ".join(map(str, _lost(record, found)))
-    shorter, advice = _shorter(record, dt, method)
-    best = found or shorter
-    kept = f" The error's `best` is the design at dt={best.problem.plant.dt:g}." if best else ""
-    return best, f"sampled at dt={dt:g}, {lost}. {advice}.{kept}"
+    nearest = _nearest_to_working(record, found, dt, method)
+    best = found or nearest
+    return best, f"sampled at dt={dt:g}, {lost}. {_advice(record, nearest, best)}"
 
 
 def _lost(record: Record, found: Record) -> list[Margin]:
@@ -56,19 +58,32 @@ def _lost(record: Record, found: Record) -> list[Margin]:
     return [after for before, after in pairs if before.met and not after.met]
 
 
-def _shorter(record: Record, dt: float, method: str) -> tuple[Record | None, str]:
-    """Return the design at the longest round step that works, or is stable, and advice."""
-    redesign = "design again with room to spare, or design for plant.sample(dt) itself"
-    stable, last = None, dt
-    for step in _round_steps(record.problem, dt):
+def _nearest_to_working(
+    record: Record, found: Record | None, dt: float, method: str
+) -> Record | None:
+    """Return the design at the longest round step that works, or else at the last stable one."""
+    steps = list(_round_steps(record.problem, dt))
+    for step in steps:
+        if found is not None and _predicted_step(record, found) < steps[-1] / 2:
+            break
         try:
-            found, last = _at(record, step, method), step
+            found = _at(record, step, method) or found
         except InputError:  # The step has taken the loop past a limit on its size.
             break
         if found is not None and not _lost(record, found):
-            return found, f"A step of dt={step:g} works; to keep the longer one, {redesign}"
-        stable = stable or found
-    return stable, f"No step down to {last:g} keeps every requirement: {redesign}"
+            break
+    return found
+
+
+def _predicted_step(record: Record, found: Record) -> float:
+    """Return the step at which a small miss would vanish, if slack is lost in proportion to dt."""
+    pairs = zip(record.verdict.margins, found.verdict.margins, strict=True)
+    shares = [
+        (before.slack + TOLERANCE) / (before.slack - after.slack)
+        for before, after in pairs
+        if before.met and -_SMALL_MISS < after.slack < -TOLERANCE
+    ]
+    return found.problem.plant.dt * min(shares, default=math.inf)
 
 
 def _round_steps(problem: Problem, dt: float) -> Iterator[float]:
@@ -78,6 +93,20 @@ def _round_steps(problem: Problem, dt: float) -> Iterator[float]:
     for exponent in range(first, first - _DECADES - 1, -1):
         steps = (float(f"{digit}e{exponent}") for digit in (5, 2, 1))
         yield from (step for step in steps if delayed / _MOST_DELAY_STATES <= step < dt)
+
+
+def _advice(record: Record, nearest: Record | None, best: Record | None) -> str:
+    redesign = "design again with room to spare, or design for plant.sample(dt) itself"
+    if nearest is None or best is None:
+        return f"No shorter step that was tried is stable either: {redesign}."
+    step, kept = nearest.problem.plant.dt, best.problem.plant.dt
+    finding = f"A step of dt={step:g} works; to keep the longer one,"
+    if lost := _lost(record, nearest):
+        finding = (
+            f"A step of dt={step:g} is stable, and misses by {max(-m.slack for m in lost):.2%}. "
+            "The design has too little slack for any step that can be verified, so"
+        )
+    return f"{finding} {redesign}. The error's `best` is the design at dt={kept:g}."
 
 
 def _at(record: Record, dt: float, method: str) -> Record | None:

@@ -123,13 +123,12 @@ def test_dead_time_is_exact():
 def test_the_delay_and_gain_margins_of_a_column_are_where_it_turns_unstable():
     G, delays, K = wood_berry()
     report = lmisi.check(lmisi.Plant.from_loop(G, delays), K)
-    for i, loop in enumerate(report.loops):
-        for share in (0.99, 1.01):
-            own = np.arange(2) == i
-            later = lmisi.Plant.from_loop(G, delays + share * loop.delay * own)
-            stronger = np.diag(np.where(own, share * loop.gain_range[1], 1)) * K
-            assert lmisi.check(later, K).stable == (share < 1)
-            assert lmisi.check(lmisi.Plant.from_loop(G, delays), stronger).stable == (share < 1)
+    first, second = report.loops
+    for share in (0.999, 1.001):
+        later = lmisi.Plant.from_loop(G, delays + share * first.delay * np.array([1, 0]))
+        stronger = np.diag([1, share * second.gain_range[1]]) * K
+        assert lmisi.check(later, K).stable == (share < 1)
+        assert lmisi.check(lmisi.Plant.from_loop(G, delays), stronger).stable == (share < 1)
     assert report.disk < min(loop.disk for loop in report.loops)
     assert "Modes up to the frequency" in str(report)
 

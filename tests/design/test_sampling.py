@@ -57,6 +57,16 @@ def test_a_step_that_loses_stability_or_a_requirement_names_one_that_works():
     assert stabilising.sample(1e-4).cost == pytest.approx(stabilising.cost, rel=1e-3)
 
 
+def test_a_requirement_without_slack_cannot_be_sampled_but_can_be_tuned_again(tuned):
+    peak, goal = tuned.margins[0].value, lmisi.Tracking(20)
+    block, require = lmisi.PI(Kp=(1, 3), Ki=(0.1, 0.5)), lmisi.LoopBound("S", peak)
+    tight = lmisi.tune(tuned.plant, None, tuned.tuned, goal, require=require)
+    with pytest.raises(lmisi.Infeasible, match="too little slack") as error:
+        tight.sample(0.25)
+    best = error.value.best
+    assert lmisi.tune(best.plant, None, block, goal, require=require, start=best).margins[0].met
+
+
 def test_bad_arguments_are_named(lqg, tuned):
     for design, arguments, word in [
         (lqg, (0,), "dt"),
