@@ -109,7 +109,7 @@ def _add_explain(command: Parser) -> None:
 def _add_verify(command: Parser) -> None:
     add = command.add_argument
     add("plant", metavar="FILE", type=Path, nargs="+", help=PLANT_HELP)
-    stored = "a saved or exported design, a gain K (such as .csv, .xlsx or .mat), or a system's A, B, C, D"
+    stored = "a saved design, a gain K (such as .csv, .xlsx or .mat), or a system's A, B, C, D"
     add("controller", metavar="CONTROLLER", type=Path, help=stored)
     add("--negative", action="store_true", help="the controller is for u = -K y, as lqr's is")
     _add_plant(command)

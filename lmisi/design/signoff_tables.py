@@ -96,7 +96,8 @@ def _loop_margins(found: Signoff) -> Iterator[Table]:
 
 def _loop(loop: LoopMargin) -> tuple[str, ...]:
     crossover = "" if math.isnan(loop.crossover) else f"{loop.crossover:.3g}"
-    margins = f"{loop.gain_db:.3g} dB", f"{loop.phase_deg:.3g}°", crossover, f"{loop.delay:.3g}"
+    phase = f"{loop.phase_deg:.3g}°" if crossover else "inf"
+    margins = f"{loop.gain_db:.3g} dB", phase, crossover, f"{loop.delay:.3g}"
     return loop.name, *margins, f"{loop.disk:.3g}", "{:.3g} to {:.3g}".format(*loop.gain_range)
 
 

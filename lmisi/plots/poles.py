@@ -14,7 +14,7 @@ from lmisi.verify.signoff import Signoff, known_poles
 DAMPINGS = (0.1, 0.3, 0.5, 0.7, 0.9)
 # A mode matters if it has less damping than this, or is one of so many that decay most slowly.
 _RINGING, _SLOWEST = 0.6, 4
-# The view takes in every pole up to so many times the frequency of a mode that matters.
+# The view takes in every pole up to so many times the frequency and the decay rate of those.
 _REACH = 4
 
 
@@ -27,12 +27,10 @@ def draw_poles(found: Signoff, ax: Any) -> None:
     )
     ax.plot(before.real, before.imag, "o", color=GREY, fillstyle="none", label="open loop")
     ax.plot(after.real, after.imag, "x", color=BLUE, label="closed loop")
-    both = np.append(before, after)
-    reach = _REACH * max(
-        _highest_that_matters(after, dt, _SLOWEST), _highest_that_matters(before, dt, 0)
-    )
-    shown = np.abs(s_plane(both, dt)[0]) <= reach
-    _zoom(ax, both[shown], dt)
+    mattering = np.append(_that_matter(after, dt, _SLOWEST), _that_matter(before, dt, 0))
+    frequency, decay = (_REACH * np.abs(x).max(initial=0) for x in (mattering, mattering.real))
+    s = s_plane(both := np.append(before, after), dt)[0]
+    _zoom(ax, both[(np.abs(s) <= frequency) & (-s.real <= decay)], dt)
     size = np.pi / dt if dt else 2 * np.abs([*ax.get_xlim(), *ax.get_ylim()]).max()
     heights = np.linspace(-1, 1, 2001) ** 3 * size
     _draw_line(ax, 1j * heights, dt, color="black")
@@ -56,11 +54,12 @@ def draw_poles(found: Signoff, ax: Any) -> None:
     add_legend(ax, loc="lower left")
 
 
-def _highest_that_matters(poles: Array, dt: float, slowest: int) -> float:
+def _that_matter(poles: Array, dt: float, slowest: int) -> Array:
+    """Return the poorly damped modes and so many of the slowest, in the s-plane."""
     s = s_plane(poles[poles.imag >= 0], dt)[0]
     matters = -s.real <= _RINGING * np.abs(s)
     matters[np.argsort(-s.real)[:slowest]] = True
-    return float(np.abs(s[matters]).max(initial=0))
+    return np.asarray(s[matters])
 
 
 def _zoom(ax: Any, poles: Array, dt: float) -> None:
