@@ -8,14 +8,16 @@ from lmisi.arguments import Array
 from lmisi.linalg.mu import EXACT, Blocks, best_scalings, smooth_maximum
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.peaks import Sweep, boundary
+from lmisi.loops.tracking import local_peaks
 from lmisi.systems.limit import Limit
 
 # The judge proves a level this share above the peak. Halving it takes up to 40% more tests.
 ALLOWANCE = 1e-4
 # Tuning rounds the corner where two singular values meet by this power, which adds 0.02% there.
 _TUNING_POWER = 2048
-# Tuning narrows so many peaks in so many rounds, and looks at none below this share of the highest.
-_MOST_PEAKS, _ROUNDS, _LOW = 6, 3, 0.7
+# Tuning does not improve a scaling under which the gain lies below this share of the highest.
+_LOW = 0.7
+_CONSTANT = Limit((1.0,))
 
 Response = Callable[[Array], Array]
 
@@ -55,7 +57,7 @@ class Scalings:
 
 def mu_sweep(poles: Array, dt: float) -> Sweep:
     """Return the sweep over all frequencies."""
-    return Sweep(poles, float(dt), Limit((1.0,)), None)
+    return Sweep(poles, float(dt), _CONSTANT, None)
 
 
 def mu_peaks(loop: DifferentiableLoop, scalings: Scalings) -> Pieces:
@@ -64,8 +66,7 @@ def mu_peaks(loop: DifferentiableLoop, scalings: Scalings) -> Pieces:
     `scalings` are those of the last iterate, and are replaced. Since D is optimal, the gradient is
     that of the scaled singular values with D held fixed (Danskin's theorem).
     """
-    sweep, blocks = mu_sweep(loop.poles, loop.plant.dt), scalings.blocks
-    grid, own = sweep.grid(6), Scalings(scalings.blocks)
+    grid, blocks, own = loop.grid(_CONSTANT, None), scalings.blocks, Scalings(scalings.blocks)
     own.add(grid, scalings(grid))
     powers = 256 if len(scalings.frequencies) else 4, _TUNING_POWER
 
@@ -75,11 +76,10 @@ def mu_peaks(loop: DifferentiableLoop, scalings: Scalings) -> Pieces:
         powers = _TUNING_POWER, _TUNING_POWER  # The grid gives later frequencies a close start.
         return smooth_maximum(values, _TUNING_POWER)[0]
 
-    frequencies, heights = sweep.peaks(bounds, grid, _ROUNDS, _MOST_PEAKS)
-    frequencies = frequencies[heights >= _LOW * heights[0]]
+    frequencies = local_peaks(bounds, grid)
     scalings.frequencies, scalings.logs = own.frequencies, own.logs
-    logs, parts = own(frequencies), [loop.at(each) for each in boundary(frequencies, sweep.dt)]
-    matrices, left, right = map(np.array, zip(*parts, strict=True))
+    logs, points = own(frequencies), boundary(frequencies, float(loop.plant.dt))
+    matrices, left, right = loop.at(points[:, None, None])
     U, gains, Vh = np.linalg.svd(blocks.scaled(matrices, logs), full_matrices=False)
     values, shares = smooth_maximum(gains, _TUNING_POWER)
     values = values * (1 + 1.2 * ALLOWANCE)

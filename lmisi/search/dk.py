@@ -20,7 +20,7 @@ from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.search.convex import convex_step
-from lmisi.search.history import LITTLE, NEAR, Judged
+from lmisi.search.history import NEAR, Judged
 from lmisi.search.local import from_centralised, wanted
 from lmisi.search.multistart import MultiStart
 from lmisi.search.options import Options
@@ -38,6 +38,8 @@ _MOST_ROUNDS, _GAIN = 8, 5e-3
 _SECTIONS, _MOST_ADDED = 2, 120
 # Descent on the scalings solves so many H∞ problems at most, within so many nominal seconds.
 _MOST_SOLUTIONS, _SECONDS = 40, 30
+# Within this share of the centralised controller's cost, more starts on μ itself cost too much.
+_IMITATED = 0.02
 
 
 def _mu_goal(problem: Problem) -> MuBound | None:
@@ -163,7 +165,7 @@ def _imitate(search: Search, scaled: Plant, guide: Judged) -> None:
     order = structure.order or int(driven_states(K.A.T, K.C.T).sum(axis=0).max(initial=0))
     tuner = MultiStart(search, search.options.seed, replace(structure, order=order))
     if found := tuner.refine(NAME, K):
-        search.solved |= found.verdict.met and found.cost <= guide.cost * (1 + LITTLE)
+        search.solved |= found.verdict.met and found.cost <= guide.cost * (1 + _IMITATED)
 
 
 def _leads(search: Search) -> bool:
