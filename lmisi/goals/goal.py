@@ -11,6 +11,7 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.printing import printable
 from lmisi.systems.plant import Plant
 
 # A goal counts as met if it is missed by less than this share of its limit.
@@ -112,4 +113,4 @@ class Margin:
     def __str__(self) -> str:
         room = f", margin {max(self.slack, 0):.2%}" if self.met and self.slack < math.inf else ""
         detail = f" ({self.detail})" if self.detail else ""
-        return f"{self.requirement}: reached {self.value:.6g}{room}{detail}"
+        return printable(f"{self.requirement}: reached {self.value:.6g}{room}{detail}")

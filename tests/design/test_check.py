@@ -204,6 +204,7 @@ def test_reports_print_on_a_terminal_without_greek(encoding, monkeypatch):
     design = lmisi.design_static(plant, None, "hinf", method="si", refine=False)
     study = lmisi.sweep(lambda a: {"cost": 1}, {"a": ["ω"]}, workers=1)
     reports = design, lmisi.check(design), lmisi.explain(plant, [[0, 1], [0, 0]]), study
+    reports += lmisi.check(design, require=lmisi.Survives(links=True)).margins
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
     print(*reports, flush=True)
     text = sys.stdout.buffer.getvalue().decode(encoding)
