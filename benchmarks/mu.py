@@ -4,7 +4,7 @@
 
 PYTHON is the interpreter of a separate environment that has dkpy. That needs slycot, whose licence
 (GPL version 2) does not combine with lmisi's, so the two never share a process. Times are CPU
-seconds on one thread, and lmisi verifies the μ of every controller.
+seconds on one thread, and each tool gives its own μ: dkpy's is the peak on its grid.
 """
 
 import json
@@ -13,8 +13,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-
-import control
 
 import lmisi
 from benchmarks.common import print_table
@@ -27,10 +25,10 @@ example = dkpy.example_skogestad2006_p325()
 steps = dkpy.HinfSynSlicot(), dkpy.SsvLmiBisection(n_jobs=None), dkpy.DScaleFitSlicot()
 blocks = [dkpy.ComplexFullBlock(size, size) for size in (1, 1, 2)]
 began = time.process_time()
-K = dkpy.DkIterListOrder(*steps, fit_orders=[4, 4, 4]).synthesize(
+K, _, mu = dkpy.DkIterListOrder(*steps, fit_orders=[4, 4, 4]).synthesize(
     example["P"], example["n_y"], example["n_u"], np.logspace(-3, 3, 61), blocks
-)[0]
-print(json.dumps([[M.tolist() for M in (K.A, K.B, K.C, K.D)], time.process_time() - began]))
+)[:3]
+print(json.dumps([float(mu), K.nstates, time.process_time() - began]))
 """
 
 
@@ -40,16 +38,8 @@ def rows(python: str | None) -> Iterator[list[object]]:
     if python:
         variables = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         output = subprocess.check_output([python, "-c", DKPY], env=variables)
-        matrices, peer = json.loads(output.splitlines()[-1])
-        (plant, goal), K = column(), control.ss(*matrices)
-        yield [
-            "column",
-            "dkpy",
-            f"{lmisi.evaluate(plant, K, goal):.4f}",
-            K.nstates,
-            f"{peer:.1f}",
-            1,
-        ]
+        mu, states, peer = json.loads(output.splitlines()[-1])
+        yield ["column", "dkpy", f"{mu:.4f}", states, f"{peer:.1f}", 1]
     for problem, order in ((column, None), (suspension, None), (suspension, 3)):
         (plant, goal), began = problem(), time.process_time()
         design = lmisi.design_dynamic(plant, None, goal, order=order)
