@@ -1,5 +1,6 @@
 """The verified result that a user gets."""
 
+import math
 import os
 from functools import cached_property
 from html import escape
@@ -24,7 +25,7 @@ from lmisi.problems.problem import Candidate
 from lmisi.search.dynamic import youla_on_request
 from lmisi.systems.convert import to_control
 from lmisi.systems.names import control_labels
-from lmisi.systems.plant import Plant, rational
+from lmisi.systems.plant import Plant, is_exact, rational
 from lmisi.verify.evaluation import evaluate
 from lmisi.verify.record import Record
 from lmisi.verify.sparse.estimate import Estimate
@@ -84,7 +85,10 @@ class Design:
     @property
     def bound(self) -> float | None:
         """The verified upper bound on the cost that the convex step gave."""
-        return self._record.verdict.bound
+        late = self._late_step
+        if late is None or late.bound is None:
+            return self._record.verdict.bound
+        return max(late.bound, self.cost)
 
     @property
     def lower_bound(self) -> float | None:
@@ -120,7 +124,7 @@ class Design:
     @property
     def convex_is_exact(self) -> bool | None:
         """Dynamic: whether the convex restriction loses nothing, as under QI."""
-        return self._record.candidate.exact if self._dynamic else None
+        return (self._late_step or self._record.candidate).exact if self._dynamic else None
 
     @property
     def convergence(self) -> tuple[tuple[int, float], ...]:
@@ -132,7 +136,19 @@ class Design:
     def _youla_step(self) -> Candidate | None:
         """The Youla step that "auto" had no need of, for those who ask for its objects."""
         record = self._record
-        return youla_on_request(record.problem) if record.method == "auto" else None
+        return youla_on_request(record.problem, Budget()) if record.method == "auto" else None
+
+    @cached_property
+    def _late_step(self) -> Candidate | None:
+        """That step in place of a convex one, if none ran and the time limit leaves room."""
+        record = self._record
+        problem = record.problem
+        plain = name_of(problem.objective) and is_exact(problem.plant) and not problem.sampled
+        if record.candidate.restriction or record.method != "auto" or not plain:
+            return None
+        if record.allowance == math.inf:
+            return self._youla_step
+        return youla_on_request(record.problem, Budget(record.allowance))
 
     @cached_property
     def youla(self) -> Any:
@@ -147,12 +163,14 @@ class Design:
     @property
     def T(self) -> Pattern | None:
         """The pattern of Y in the convex step."""
-        return self._record.patterns[1]
+        restriction = (self._late_step or self._record.candidate).restriction
+        return None if restriction is None else restriction.T
 
     @property
     def R(self) -> Pattern | None:
         """The pattern of X in the convex step."""
-        return self._record.patterns[2]
+        restriction = (self._late_step or self._record.candidate).restriction
+        return None if restriction is None else restriction.R
 
     @property
     def method(self) -> str:
@@ -239,7 +257,7 @@ class Design:
 
     def __repr__(self) -> str:
         record = self._record
-        figures = {"cost": record.verdict.cost, "bound": self.bound}
+        figures = {"cost": record.verdict.cost, "bound": record.verdict.bound}
         known = "".join(f", {name} {x:.6g}" for name, x in figures.items() if x is not None)
         kind = "dynamic" if self._dynamic else "static"
         return printable(f"<Design: {kind}, {record.objective_text}{known}>")

@@ -35,12 +35,12 @@ def stages(search: Search) -> tuple[Stage, ...]:
     return _SEVERAL_PLANTS if len(search.problem.plants) > 1 else _AUTO
 
 
-def youla_on_request(problem: Problem) -> Candidate | None:
+def youla_on_request(problem: Problem, budget: Budget) -> Candidate | None:
     """Return the Youla step's controller, for a problem on which "auto" may run that step."""
     wanted = problem.structure
     if not isinstance(wanted, Dynamic) or wanted.order is not None or problem.plants[1:]:
         return None
-    search = Search(problem, Options(refine=False), Budget())
+    search = Search(problem, Options(refine=False), budget)
     found = convex_step(search, "si") or convex_step(search, "qi-subset")
     return found.candidate if found else None
 

@@ -105,3 +105,12 @@ def test_local_controllers_are_refused_where_their_copied_poles_miss_a_requireme
     assert design.margins[0].value == pytest.approx(3, rel=1e-4)
     with pytest.raises(lmisi.Infeasible, match="cannot be split.*DecayRate"):
         design.local_controllers()
+
+
+def test_the_facts_of_a_skipped_convex_step_are_computed_on_request():
+    plant = lmisi.Plant.from_lqg([[-1, 0], [1, 0.5]], np.eye(2), np.eye(2), 1, 1, 1, 1)
+    design = lmisi.design_dynamic(plant, np.tri(2), "stabilize")
+    assert not any(
+        "SI" in step.name and step.cost for step in design.steps if "static" not in step.name
+    )
+    assert np.array_equal(design.T, np.tri(2)) and design.convex_is_exact
