@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -45,6 +44,7 @@ _BARRIER_WEIGHTS = (3e-2, 3e-3, 5e-4)
 # Verifying a gain takes about as long as this many steps of descent.
 _JUDGING_STEPS = 1.5
 _OUT_OF_TIME = "The time limit ended the descent early: this is the best verified gain so far."
+_TOO_LONG = "The descent ended early, at a loop whose response is too long to follow."
 
 
 def stages(search: Search) -> tuple[Stage, ...]:
@@ -132,7 +132,7 @@ class _Descent:
         if values := getattr(problem.structure, "values", ()):
             self._x = self._gains.clip(np.array([value or 0.0 for value in values]))
         self._origin = search.winner or (GIVEN if given or values else "the shift homotopy")
-        self.stable, self._notes = best is not None, tuple[str, ...]()
+        self.stable, self._late, self._notes = best is not None, False, tuple[str, ...]()
 
     def attempt(self, name: str, run: Callable[[], object]) -> Judged | None:
         """Run, and have the judge verify the latest gain, also if the run is cut short."""
@@ -143,12 +143,13 @@ class _Descent:
             except TimeLimit as error:
                 if not self.stable:
                     raise
-                self._notes = (_OUT_OF_TIME,)
+                self._notes, self._late = (_OUT_OF_TIME,), True
                 self._search.errors.append(error)
             return self.candidate()
 
-        if self._notes:
+        if self._late:
             return None
+        self._notes = ()
         try:
             return self._search.attempt(name, make, worth=_TOLERANCE / 10)
         except KeyboardInterrupt:
@@ -161,9 +162,11 @@ class _Descent:
             self._x, self.stable = self._stabilised(self._plants), True
         if not self._search.problem.only_stability:
             # A mode that w does not excite may run away, and the judge will then say so.
-            with suppress(Diverged):
+            try:
                 for power in _POWERS if len(self._plants) > 1 else (1.0,):
                     self._descend([Term(self._plants, power=power)])
+            except Diverged:
+                self._notes = (_TOO_LONG,)
 
     def constrained(self, weight: float) -> None:
         faster = [shifted(plant, self._rate) for plant in self._plants]

@@ -25,6 +25,8 @@ from lmisi.tuning.sparse.merit import Term
 # A loop counts as stable here if two probes die out within so many blocks. The start must do so
 # sooner, since shifting a lightly damped loop is quicker than following its response.
 _FEW_BLOCKS, _START_BLOCKS, _MOST_BLOCKS = 20, 150, 600
+# Descent aims at this multiple of the first shift. At less, the shift does the damping for it.
+_BANDWIDTH = 3
 # No state is weighted as if the inputs moved it less than this share of the most moved one.
 _LEAST_VARIANCE = 1e-4
 # The shift falls by this share of the stride that the loop was seen to survive.
@@ -59,7 +61,7 @@ def stabilise(
     shift = slow_rate(plants[0], gains.gain(x))
     while math.isfinite(shift) and not holds(x, shift, _START_BLOCKS):
         shift *= 2
-    stride = bandwidth = shift
+    stride, bandwidth = shift, _BANDWIDTH * shift
     # Short sweeps may overlook a single slow mode, but they suffice for most networks.
     for trial in (improved(x, shift, thorough=False), x):
         if holds(trial, 0, _MOST_BLOCKS):
