@@ -44,7 +44,7 @@ def column_by_slsqp(S: np.ndarray) -> str:
 
     def matrices(x: np.ndarray) -> np.ndarray:
         gains = np.zeros((3, 2, 2))
-        gains[:, S > 0] = x.reshape(3, -1)
+        gains[:, S > 0] = x.reshape(3, -1) * [[0.03], [0.01], [0.03]]
         return gains
 
     def cost(x: np.ndarray) -> float:
@@ -60,9 +60,7 @@ def column_by_slsqp(S: np.ndarray) -> str:
     random, results = np.random.default_rng(0), []
     for _ in range(STARTS):  # A small multiple of the inverse gain stabilises the column.
         inverse = np.linalg.inv(wood_berry.GAINS * S)[S > 0]
-        start = np.outer([0.1, 0.01, 0.1], inverse).ravel() * random.uniform(
-            0.2, 2, 3 * inverse.size
-        )
+        start = np.outer([10, 5, 3], inverse).ravel() * random.uniform(0.2, 2, 3 * inverse.size)
         constraints = {"type": "ineq", "fun": slacks}
         x = minimize(
             cost, start, method="SLSQP", constraints=constraints, options={"maxiter": 300}

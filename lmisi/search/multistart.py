@@ -18,6 +18,8 @@ from lmisi.tuning.quasi_newton import Effort
 
 # A restart counts as progress if it gains this share of the cost, or of a requirement's miss.
 _PROGRESS, _NEARER = 1e-3, 0.05
+# Once two runs of SQP end this far apart, there are at least so many restarts.
+_APART, _LEAST_RESTARTS = 0.02, 8
 # So many unfinished runs go on, for so many evaluations each, within these nominal seconds.
 _FINALISTS, _LONGER, _FINAL_SECONDS = 4, 500, 2.5
 # They must be within this share of the best.
@@ -220,10 +222,12 @@ class MultiStart:
         single = self._merit.smooth and history.problem.plant.is_state_feedback
         seconds = 10 if self._bounded else 5 if self._merit.smooth else 2.5
         agreeing = 2 if single or self._bounded else 5
-        for _ in range(math.ceil(_MOST_RESTARTS * share) if self._x.size else 0):
+        for count in range(math.ceil(_MOST_RESTARTS * share) if self._x.size else 0):
             allowed = self._allowed(3000, seconds) if history.found else self._allowed(6000, 120)
             spent = self._evaluations - began > allowed * share
-            if history.finished or ties >= agreeing:
+            # Where the runs have shown several optima, the commonest need not be the best.
+            several = self._bounded and not all(self._is_near(run, _APART) for run in self._results)
+            if history.finished or (ties >= agreeing and not (several and count < _LEAST_RESTARTS)):
                 return True
             if idle >= _PATIENCE * share or spent or (history.found and clock.expired):
                 break
@@ -231,7 +235,7 @@ class MultiStart:
             self._draws += 1
             history.restarts, history.idle = history.restarts + 1, history.idle + 1
             found = self.descend(f"restart {self._draws}", x, homotopy)
-            progress = _PROGRESS if history.found else _NEARER
+            progress = (3 if self._bounded else 1) * _PROGRESS if history.found else _NEARER
             if found is not None and found.beats(before, progress):
                 idle = ties = 0
             elif before is not None:

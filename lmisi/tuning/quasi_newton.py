@@ -19,6 +19,8 @@ _MOST_DENSE = 700
 _MOST_TRIALS = 25
 # Descent follows the known H∞ peaks for so many steps at most before it confirms them.
 _LONGEST_UNCONFIRMED = 8
+# If they understate the cost by this share, they are too sharp or too many to follow.
+_MOST_MISSED = 0.03
 
 
 @dataclass
@@ -99,6 +101,7 @@ class _Confirmation:
             merit.tracking = False
             checked = merit(point.x) or self.last
             self._effort.spent += 1
+            merit.can_track = checked.value - point.value < _MOST_MISSED
             gained = checked.value < self.last.value
             self._period = self._period + 1 if gained else self._period // 2
         else:
