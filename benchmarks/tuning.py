@@ -44,6 +44,7 @@ def column_by_slsqp(S: np.ndarray) -> str:
 
     def matrices(x: np.ndarray) -> np.ndarray:
         gains = np.zeros((3, 2, 2))
+        # These sizes make the variables about 1.
         gains[:, S > 0] = x.reshape(3, -1) * [[0.03], [0.01], [0.03]]
         return gains
 
@@ -57,13 +58,21 @@ def column_by_slsqp(S: np.ndarray) -> str:
         gains = [np.linalg.norm(maps[k], 2, (1, 2)) / peak for k, peak in wood_berry.PEAKS.items()]
         return 1 - np.concatenate(gains)
 
+    # Without the signs of the diagonal gains, SLSQP jumps to unstable loops.
+    signs = np.tile(np.diag(np.diag(wood_berry.GAINS))[S > 0], 3)
+    bounds = [(0 if sign > 0 else None, 0 if sign < 0 else None) for sign in signs]
     random, results = np.random.default_rng(0), []
     for _ in range(STARTS):  # A small multiple of the inverse gain stabilises the column.
         inverse = np.linalg.inv(wood_berry.GAINS * S)[S > 0]
         start = np.outer([10, 5, 3], inverse).ravel() * random.uniform(0.2, 2, 3 * inverse.size)
         constraints = {"type": "ineq", "fun": slacks}
         x = minimize(
-            cost, start, method="SLSQP", constraints=constraints, options={"maxiter": 300}
+            cost,
+            start,
+            method="SLSQP",
+            bounds=bounds,
+            constraints=constraints,
+            options={"maxiter": 300},
         ).x
         results += [(np.exp(cost(x)), x)] * bool(slacks(x).min() > -1e-4)
     return best_column(sorted(results, key=lambda result: result[0]), matrices)

@@ -14,7 +14,7 @@ from lmisi.structures import gain
 from lmisi.structures.structure import Parametrisation
 from lmisi.tuning.descent import Descent
 from lmisi.tuning.homotopy import Homotopy
-from lmisi.tuning.quasi_newton import Effort, _line_search
+from lmisi.tuning.quasi_newton import Effort, _line_search, minimise
 from tests import oracle
 
 SEEDS = st.integers(0, 10**6)
@@ -76,3 +76,18 @@ def test_the_homotopy_gives_up_where_no_gain_stabilises():
     plant = lmisi.Plant.from_lqr([[0, 1], [1, 0.1]], [0, 1], 1, 1)
     descent = Descent(pose(plant, [[1, 0]], "h2"), 0)
     assert descent.stabilise(np.zeros(1), Homotopy(), Effort(Budget(), 1500)) is None
+
+
+def test_descent_that_tracks_peaks_ends_on_a_confirmed_point():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(16, 16))
+    plant = lmisi.Plant.from_lqr(A - A.T - 0.3 * np.eye(16), rng.normal(size=(16, 2)), 1, 1)
+    descent = Descent(pose(plant, None, "hinf"), 0)
+    merit = descent.merit()
+    assert merit.can_track
+    start = merit(np.zeros(32))
+    found = minimise(merit, start, Effort(Budget(), 60), 1e-6, 100)
+    assert found.cost.ratio < 0.9 * start.cost.ratio
+    assert found.cost.ratio == pytest.approx(
+        oracle.cost(plant, descent.controller(found.x).D, "hinf")
+    )
