@@ -101,10 +101,9 @@ class MultiStart:
         allowed = self._allowed(600 if smooth else 1500, seconds=40)
         if brief:
             tolerance, allowed = 30 * tolerance, allowed / 3
-        self._refined = self._run(
-            f"refinement of {origin}", origin, start, None, tolerance, allowed
-        )
-        return self._refined
+        found = self._run(f"refinement of {origin}", origin, start, None, tolerance, allowed)
+        self._refined = None if brief else found
+        return found
 
     def explore(self, origin: str, K: System) -> None:
         """Refine a start; if it is symmetric, until two runs agree, while that is cheap.
@@ -121,13 +120,13 @@ class MultiStart:
             if before is not None and not (found.beats(before, 1e-6) or before.beats(found, 1e-6)):
                 return
 
-    def polish(self) -> None:
-        """Refine the best result so far."""
+    def polish(self, early: bool = False) -> None:
+        """Refine the best result so far: with kinks only briefly if `early`, as others may win."""
         if self.best is None or self._history.problem.only_stability:
             return
         cheap = self._merit.seconds <= _QUICK and not self._bounded
         if cheap or self.best is not self._refined:
-            self.refine(self.best.candidate.origin, self._x)
+            self.refine(self.best.candidate.origin, self._x, early and not self._merit.smooth)
 
     def _target(self) -> float:
         """Return a cost that ends a run: a dynamic design would give up the rest for its order."""

@@ -146,7 +146,7 @@ _AUTO = (
     Stage(NAMES["si"], partial(_convex, share=0.7), (_SI_LATER,)),
     Stage("truncated LQR", _truncated_lqr, (FINISHED,)),
     _HOMOTOPY,
-    POLISH._replace(unless=(UNREFINED, _SI_FIRST)),
+    Stage("polish", lambda search: search.tuner.polish(early=True), (UNREFINED, _SI_FIRST)),
     Stage(NAMES["si"], partial(_convex, share=0.8), (_SI_FIRST, _TOO_SLOW, _POINTLESS)),
     Stage("other restrictions", _other_restrictions, (_NO_CHOICE, _SI_SERVED, FINISHED)),
     RESTARTS,

@@ -81,7 +81,9 @@ def test_the_homotopy_gives_up_where_no_gain_stabilises():
 def test_descent_that_tracks_peaks_ends_on_a_confirmed_point():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(16, 16))
-    plant = lmisi.Plant.from_lqr(A - A.T - 0.3 * np.eye(16), rng.normal(size=(16, 2)), 1, 1)
+    plant = lmisi.Plant.from_lqr(
+        A - A.T - np.diag(rng.uniform(0.1, 1, 16)), rng.normal(size=(16, 2)), 1, 1
+    )
     descent = Descent(pose(plant, None, "hinf"), 0)
     merit = descent.merit()
     assert merit.can_track
