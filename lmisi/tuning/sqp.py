@@ -82,7 +82,11 @@ class SQP:
                 break
             first, found = self._line_search(point, step, penalty, promise, tolerance)
             if found is None:
-                break
+                # A fresh model may be far too bold. The shortest trial shows by how much.
+                if first is None or len(history) > 1 or count > 2 or promise < 100 * tolerance:
+                    break
+                H = _updated(H, point, first, step.multipliers)
+                continue
             # A full step that fails shows the curvature that the model lacks.
             for sample in (first, found) if first and first is not found else (found,):
                 H = _updated(H, point, sample, step.multipliers)
@@ -98,7 +102,7 @@ class SQP:
     def _line_search(
         self, start: Sample, step: Step, penalty: float, promise: float, tolerance: float
     ) -> tuple[Sample | None, Sample | None]:
-        """Return the sample after the full step, and the first one that gains enough."""
+        """Return the full step's sample and the first that gains enough; else the last and None."""
         length, first = 1.0, None
         for _ in range(_MOST_TRIALS):
             trial = self._sample(start.x + length * step.change)
@@ -110,7 +114,7 @@ class SQP:
                 break
             vertex = length * promise / (2 * (rise + length * promise))
             length *= min(max(vertex, 0.15), 0.5) if trial else 0.25
-        return first, None
+        return trial, None
 
     def _mend(self, point: Sample | None) -> None:
         """Step from a near miss into the requirements, by the shortest steps that seem to do."""
