@@ -121,12 +121,15 @@ class MultiStart:
                 return
 
     def polish(self, early: bool = False) -> None:
-        """Refine the best result so far: with kinks only briefly if `early`, as others may win."""
+        """Refine the best result so far: if `early`, a slow cost with kinks only briefly."""
         if self.best is None or self._history.problem.only_stability:
             return
         cheap = self._merit.seconds <= _QUICK and not self._bounded
-        if cheap or self.best is not self._refined:
-            self.refine(self.best.candidate.origin, self._x, early and not self._merit.smooth)
+        origin = self.best.candidate.origin
+        if early and not (cheap or self._merit.smooth):
+            self._run(f"further descent from {origin}", origin, self._x, None, 1e-3, _LONGER / 5)
+        elif cheap or self.best is not self._refined:
+            self.refine(origin, self._x)
 
     def _target(self) -> float:
         """Return a cost that ends a run: a dynamic design would give up the rest for its order."""
@@ -219,7 +222,7 @@ class MultiStart:
         # Under state feedback a smooth cost seldom has more than one local optimum, and SQP ends
         # close enough to each optimum to tell them apart.
         single = self._merit.smooth and history.problem.plant.is_state_feedback
-        seconds = 10 if self._bounded else 5 if self._merit.smooth else 2.5
+        seconds = 10 if self._bounded else 5 if self._merit.smooth else 2
         agreeing = 2 if single or self._bounded else 5
         for count in range(math.ceil(_MOST_RESTARTS * share) if self._x.size else 0):
             allowed = self._allowed(3000, seconds) if history.found else self._allowed(6000, 120)
