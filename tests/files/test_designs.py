@@ -83,7 +83,9 @@ def test_the_format_knows_every_field():
         # The last two belong to one call's time limit, and so are not stored.
         Record: "problem candidate verdict method convex_controller known_floor allowance",
         Problem: "plants structure objective requirements box family sampled",
-        Candidate: "K origin bound restriction lyapunov polytope exact convergence notes steps",
+        # The tuned `values` are stored with the structure.
+        Candidate: "K origin bound restriction lyapunov polytope exact convergence notes steps "
+        "values",
         Restriction: "T R Gamma T_delays R_delays",
         Step: "name outcome seconds cost",
     }
