@@ -31,7 +31,7 @@ _QUICK_SMOOTH, _QUICK = 0.05, 2e-3
 # The most restarts in all, and in a row without progress.
 _MOST_RESTARTS, _PATIENCE = 60, 14
 # A symmetric start is refined again so many times at most, and only within these nominal seconds.
-_MOST_RUNS, _CHEAP = 4, 0.3
+_MOST_RUNS, _CHEAP = 4, 0.6
 # The restarts take turns through these. Some COMPleib plants are stabilised by only one of them.
 _HOMOTOPIES = (
     Homotopy(1),

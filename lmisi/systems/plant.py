@@ -215,7 +215,7 @@ class Plant:
         kept = zip(self.names, plant.names, strict=True)
         names = Names(*(old if len(old) == len(new) else new for old, new in kept))
         carried = self._carried() | {"notes": self.notes + plant.notes}
-        if plant.discrete and not self.discrete:
+        if plant.discrete and not self.discrete and "A" not in changes:
             warnings.warn(_RELABELLED, stacklevel=2)
         if self.dead_time and (plant.sparse or plant.discrete or set(changes) & {*MATRICES, "E"}):
             warnings.warn(_DROPPED, stacklevel=2)
