@@ -64,6 +64,15 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@each_page
+def test_links_lead_to_headings(page):
+    links = re.findall(r"\]\(([\w./-]*)#([^)]+)\)", page.read_text(encoding="utf-8"))
+    for target, anchor in links:
+        text = (page.parent / target if target else page).read_text(encoding="utf-8").lower()
+        headings = (re.sub(r"[^\w -]", "", each) for each in re.findall(r"^#+ (.*)", text, re.M))
+        assert anchor in [each.replace(" ", "-") for each in headings], target
+
+
 def test_the_readme_lists_every_page_and_the_reference_every_name():
     readme, api = (
         (ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/api.md")

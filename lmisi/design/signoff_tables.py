@@ -19,7 +19,10 @@ _MOST_ROWS, _MOST_MODES = 12, 6
 def tables(found: Signoff) -> list[Table]:
     """Return the whole sign-off."""
     failed = "; ".join(faults(found))
-    summary = Table(f"Failed: {failed}" if failed else "Passed", (), list(_summary(found)))
+    objective = () if failed or name_of(found.problem.objective) else found.verdict.reached
+    short = ", ".join(str(each.requirement) for each in objective if not each.met)
+    passed = f"Passed, but the objective {short} is not reached" if short else "Passed"
+    summary = Table(f"Failed: {failed}" if failed else passed, (), list(_summary(found)))
     return [summary, *_goals(found), *details(found)]
 
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from lmisi.errors import InputError
 from lmisi.files.access import as_path, reading
 from lmisi.files.channels import plant_matrices
 from lmisi.files.contents import listing, plain
+from lmisi.files.designs import read_record
 from lmisi.files.formats.readers import read_contents
 from lmisi.files.naming import Roles, as_names
 from lmisi.files.timebase import plant_timebase
@@ -68,6 +70,9 @@ def load_quietly(
     dt = None if dt is None else as_timebase("dt", dt)
     with reading(path):
         contents = read_contents(path, [name for name in names.values() if name])
+        as_saved = not (any(names.values()) or sparse) and dt is None and rho is None
+        if as_saved and {"header", "plant0.A"} <= contents.variables.keys():
+            return _of_design(path, with_pattern="S" not in names), []
         unread = [name for name, may_be_data in contents.unread.items() if may_be_data]
         remarks = [UNREAD.format(", ".join(unread))] if unread else []
         try:
@@ -83,6 +88,15 @@ def load_quietly(
     if unused := roles.unused + [name for name in contents.unread if name not in unread]:
         notes.append(f"not used: {', '.join(unused) if path.is_dir() else listing(unused)}")
     return LoadedProblem(plant, S, tuple(notes)), remarks
+
+
+def _of_design(path: Path, with_pattern: bool) -> LoadedProblem:
+    """Return the plant of a saved design, with its names and its exact dead times."""
+    with path.open("rb") as stream:
+        problem = read_record(stream).problem
+    if len(problem.plants) > 1:
+        raise InputError("is a design for several plants; choose one with names={'A': 'plant0.A'}")
+    return LoadedProblem(problem.plant, problem.S if with_pattern else None, problem.plant.notes)
 
 
 def _plant(roles: Roles, dt: float | None, sparse: bool, rho: float | None) -> Plant:

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.errors import Infeasible
+from lmisi.goals import PoleGoal
 from lmisi.linalg.system import System
 from lmisi.problems.problem import Candidate
 from lmisi.search.history import NEAR, History, Judged
@@ -229,9 +230,15 @@ class MultiStart:
             spent = self._evaluations - began > allowed * share
             # Where the runs have shown several optima, the commonest need not be the best.
             several = self._bounded and not all(self._is_near(run, _APART) for run in self._results)
-            if history.finished or (ties >= agreeing and not (several and count < _LEAST_RESTARTS)):
+            agreed = ties >= agreeing and not (several and count < _LEAST_RESTARTS)
+            if history.finished or (agreed and not self._misses_a_pole_goal()):
                 return True
-            if idle >= _PATIENCE * share or spent or (history.found and clock.expired):
+            patient = self._misses_a_pole_goal()
+            if (
+                (idle >= _PATIENCE * share and not patient)
+                or spent
+                or (history.found and clock.expired)
+            ):
                 break
             before, (x, homotopy) = self.best, self._draw(self._draws)
             self._draws += 1
@@ -249,6 +256,11 @@ class MultiStart:
                 ):
                     ties += 1 if history.found else 0.5 * self._bounded
         return self._merit.smooth or self._bounded
+
+    def _misses_a_pole_goal(self) -> bool:
+        """Goals on the poles have many local optima, so runs that agree above 1 settle nothing."""
+        reached = self.best.verdict.reached if self.best and self._bounded else ()
+        return any(isinstance(each.requirement, PoleGoal) and not each.met for each in reached)
 
     def _draw(self, count: int) -> tuple[Array, Homotopy | None]:
         """Return a start and its homotopy: afresh, or every fifth time near the best."""

@@ -6,6 +6,7 @@ import os
 from functools import cache
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 import scipy.io
@@ -195,3 +196,13 @@ def test_export_to_matlab(tmp_path):
     assert "cost" not in scipy.io.loadmat(path)
     with pytest.raises(lmisi.InputError, match="export for MATLAB"):
         lmisi.load_design(path)
+
+
+def test_a_saved_design_serves_as_a_plant_file_with_its_exact_dead_time(tmp_path):
+    plant = lmisi.Plant.from_loop(control.tf(1, [2, 1], inputs="valve"), delays=1)
+    design = lmisi.tune(plant, None, lmisi.PI(0.5, 0.2), lmisi.LoopBound("S", 1))
+    design.save(tmp_path / "design.npz")
+    loaded = lmisi.load(tmp_path / "design.npz").plant
+    assert loaded.names.u == ("valve",) and loaded.dead_time is not None
+    assert lmisi.evaluate(loaded, design.K, design.objective) == pytest.approx(design.cost)
+    assert str(lmisi.check(design)).startswith("Passed, but the objective LoopBound")
