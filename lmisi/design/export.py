@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from lmisi.errors import Infeasible, SolverFailure
 from lmisi.files.access import as_path, check_writable, write_atomically
-from lmisi.files.controller_json import Part, encode
+from lmisi.files.controller_json import LocalController, encode
 from lmisi.linalg.system import System
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate
@@ -15,7 +15,7 @@ from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
 
 
-def local_parts(record: Record) -> list[Part]:
+def local_parts(record: Record) -> list[LocalController]:
     """Return each input's own controller, fed by the measurements that it may read."""
     problem, S = record.problem, record.problem.S.tocsr()
     reads = [np.sort(row).tolist() for row in np.split(S.indices, S.indptr[1:-1])]
@@ -24,7 +24,7 @@ def local_parts(record: Record) -> list[Part]:
     else:
         gain, dt = sp.csr_array(record.candidate.K.D), problem.plant.dt
         systems = [System.gain(gain[[i]].toarray()[:, row], dt) for i, row in enumerate(reads)]
-    return [Part([i], *each) for i, each in enumerate(zip(reads, systems, strict=True))]
+    return [LocalController([i], *each) for i, each in enumerate(zip(reads, systems, strict=True))]
 
 
 def _verified_split(record: Record) -> list[System]:
@@ -52,5 +52,5 @@ def save_json(record: Record, path: str | PathLike[str]) -> None:
         parts = local_parts(record)
     except (Infeasible, SolverFailure):
         plant = record.problem.plant
-        parts = [Part(range(plant.m), range(plant.p), record.candidate.K)]
+        parts = [LocalController(range(plant.m), range(plant.p), record.candidate.K)]
     write_atomically(path, encode(record, parts))

@@ -26,7 +26,7 @@ _EQUATIONS = {
 }
 
 
-class Part(NamedTuple):
+class LocalController(NamedTuple):
     """A system that gives some of the inputs from some of the measurements, by their indices."""
 
     inputs: Sequence[int]
@@ -41,7 +41,7 @@ class Exported(NamedTuple):
     sampled: bool
 
 
-def encode(record: Record, parts: Sequence[Part]) -> bytes:
+def encode(record: Record, parts: Sequence[LocalController]) -> bytes:
     """Return the file for a design whose controller is the sum of these parts."""
     problem, plant = record.problem, record.problem.plant
     names, tuned = plant.names, problem.structure.tuned(plant) or {}
@@ -118,7 +118,7 @@ def _places(side: str, names: list[str], own: Sequence[str]) -> dict[str, int]:
     return {name: k for k, name in enumerate(names)}
 
 
-def _part(data: dict[str, Any], u: dict[str, int], y: dict[str, int]) -> Part:
+def _part(data: dict[str, Any], u: dict[str, int], y: dict[str, int]) -> LocalController:
     for name in {*data["inputs"]} - u.keys() | {*data["measurements"]} - y.keys():
         raise InputError(f"has a controller with the signal {name!r}, which it does not list")
     inputs, measurements = (
@@ -132,10 +132,10 @@ def _part(data: dict[str, Any], u: dict[str, int], y: dict[str, int]) -> Part:
         if matrices[-1].shape != shape:
             raise InputError(f"{name} must be {shape_text(shape)}")
     A, B, C, D = matrices
-    return Part(inputs, measurements, System(A, B, C, D))
+    return LocalController(inputs, measurements, System(A, B, C, D))
 
 
-def _joined(parts: Sequence[Part], plant: Plant) -> System:
+def _joined(parts: Sequence[LocalController], plant: Plant) -> System:
     if sorted(i for part in parts for i in part.inputs) != list(range(plant.m)):
         raise InputError("must hold exactly one controller for each input")
     rows = sp.eye_array(plant.m, format="csc")[:, [i for part in parts for i in part.inputs]]

@@ -13,7 +13,7 @@ from lmisi.errors import InputError
 from lmisi.goals.frequency import FrequencyGoal
 from lmisi.goals.goal import Goal
 from lmisi.goals.norms import as_signals, signal_indices
-from lmisi.linalg.mu import Blocks
+from lmisi.linalg.mu import BlockStructure
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.closing import VerifiedLoop
@@ -54,8 +54,10 @@ class MuBound(FrequencyGoal):
         return Channel(self.z, self.w)
 
     @property
-    def structure(self) -> Blocks:
-        return Blocks.of([(each, each) if isinstance(each, int) else each for each in self.blocks])
+    def structure(self) -> BlockStructure:
+        return BlockStructure.of(
+            [(each, each) if isinstance(each, int) else each for each in self.blocks]
+        )
 
     @property
     def work(self) -> float:
@@ -141,8 +143,11 @@ class DiskMargin(FrequencyGoal):
         """Return the channels whose largest μ is 1/α, each with its blocks."""
         loops = (loop.plant.m if self.at == "u" else loop.plant.p) - order
         if not self.each:
-            return [(self.channel, Blocks.of([(1, 1)] * loops))]
-        return [(self.channel._replace(z=(k,), w=(k,)), Blocks.of([(1, 1)])) for k in range(loops)]
+            return [(self.channel, BlockStructure.of([(1, 1)] * loops))]
+        return [
+            (self.channel._replace(z=(k,), w=(k,)), BlockStructure.of([(1, 1)]))
+            for k in range(loops)
+        ]
 
     def value(self, loop: VerifiedLoop) -> float:
         peak = max(proven_mu(loop, *part) for part in self._parts(loop))
@@ -169,7 +174,7 @@ class DiskMargin(FrequencyGoal):
 
 
 def _peaks(
-    goal: FrequencyGoal, loop: DifferentiableLoop, channel: Channel, blocks: Blocks
+    goal: FrequencyGoal, loop: DifferentiableLoop, channel: Channel, blocks: BlockStructure
 ) -> Pieces:
     part = loop.select(channel)
     if blocks.number == 1:

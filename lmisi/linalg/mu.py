@@ -24,14 +24,14 @@ _MOST_STEPS, _MOST_CUTS = 80, 12
 _BATCH_ENTRIES = 2_000_000
 
 
-class Blocks(NamedTuple):
+class BlockStructure(NamedTuple):
     """For each row of M, and for each column, the number of its block."""
 
     rows: Array
     columns: Array
 
     @classmethod
-    def of(cls, sizes: Sequence[tuple[int, int]]) -> "Blocks":
+    def of(cls, sizes: Sequence[tuple[int, int]]) -> "BlockStructure":
         """Return the blocks that have these numbers of columns and of rows."""
         columns, rows = (np.repeat(np.arange(len(sizes)), each) for each in np.transpose(sizes))
         return cls(rows, columns)
@@ -60,7 +60,7 @@ def smooth_maximum(values: Array, power: Array | float) -> tuple[Array, Array]:
 
 def best_scalings(
     matrices: Array,
-    blocks: Blocks,
+    blocks: BlockStructure,
     start: Array,
     powers: tuple[float, float] = (4, EXACT),
     share: float = 0.0,
@@ -93,7 +93,9 @@ def best_scalings(
     return logs, values
 
 
-def _step(M: Array, blocks: Blocks, logs: Array, power: Array) -> tuple[Array, Array, Array]:
+def _step(
+    M: Array, blocks: BlockStructure, logs: Array, power: Array
+) -> tuple[Array, Array, Array]:
     """Take one damped Newton step. Return log D, the singular values, and the gain that is left."""
 
     def merit(values: Array, logs: Array, power: Array) -> Array:
@@ -123,7 +125,7 @@ def _step(M: Array, blocks: Blocks, logs: Array, power: Array) -> tuple[Array, A
     return logs, values, left
 
 
-def _derivatives(M: Array, blocks: Blocks, power: Array) -> tuple[Array, Array, Array]:
+def _derivatives(M: Array, blocks: BlockStructure, power: Array) -> tuple[Array, Array, Array]:
     """Return the singular values, and the gradient and Hessian in log D of their log 2p-norm.
 
     The Hessian follows from the Daleckii-Krein formula for the derivative of (MᴴM)ᵖ. Of its terms,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.linalg.mu import EXACT, Blocks, best_scalings, smooth_maximum
+from lmisi.linalg.mu import EXACT, BlockStructure, best_scalings, smooth_maximum
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.peaks import Sweep, boundary
 from lmisi.loops.tracking import local_peaks
@@ -25,7 +25,7 @@ Response = Callable[[Array], Array]
 class Scalings:
     """The best log D at the frequencies asked for so far, from which the next ones start."""
 
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(self, blocks: BlockStructure) -> None:
         self.blocks = blocks
         self.frequencies, self.logs = np.zeros(0), np.zeros((0, blocks.number))
 

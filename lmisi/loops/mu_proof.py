@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.linalg.mu import EXACT, Blocks
+from lmisi.linalg.mu import EXACT, BlockStructure
 from lmisi.linalg.spectral_zeros import spectral_zeros
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
@@ -67,7 +67,7 @@ class _Interval(NamedTuple):
             (edges[:-1] + edges[1:]) / 2, np.where(edges[:-1], 2 * edges[:-1], np.inf)
         )
 
-    def crossings(self, M: System, blocks: Blocks, level: float) -> Array:
+    def crossings(self, M: System, blocks: BlockStructure, level: float) -> Array:
         """Return frequencies among which are all where the scaled gain equals the level.
 
         They are the zeros of MᴴD²M − level²·D². Up to a positive factor, D² = a + b·(ω/c)² is the
@@ -92,7 +92,7 @@ class _Interval(NamedTuple):
         return 2 * np.arctan(found) / self.dt if self.dt else found
 
 
-def proven_mu(loop: VerifiedLoop, channel: Channel, blocks: Blocks) -> float:
+def proven_mu(loop: VerifiedLoop, channel: Channel, blocks: BlockStructure) -> float:
     """Return a level that μ exceeds at no frequency, within ALLOWANCE of the least such bound."""
     sweep, response = mu_sweep(loop.poles, loop.plant.dt), partial(loop.response, channel)
     if blocks.number == 1:

@@ -58,7 +58,7 @@ def random_signs(rng: np.random.Generator, rows: int, columns: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class ProbeResponse:
     """The response to some probes, in the basis of `steps`.
 
     A signal is an array of blocks × entries × probes, whose first block belongs to time 0.
@@ -96,7 +96,7 @@ class SparseLoop:
         width = int(np.clip(_BLOCK_NUMBERS // self.plant.n, 8, 64))
         return np.array_split(Z, -(-Z.shape[1] // width), axis=1)
 
-    def respond(self, Z: Array, tolerance: float, most: int = MOST_BLOCKS) -> Response:
+    def respond(self, Z: Array, tolerance: float, most: int = MOST_BLOCKS) -> ProbeResponse:
         """Sweep until the share `tolerance` of the energy is left, or raise Diverged."""
         W, steps, tail = self._impulse * (self.B @ Z), [], 0.0
         # y is only multiplied into gradients, so single precision saves memory at no loss.
@@ -114,7 +114,7 @@ class SparseLoop:
             tail = left * max(gained / max(before - left, 0.1 * left, 1e-300), total / start)
             if left <= tolerance * start and tail <= tolerance * total:
                 break
-        return Response(steps, _stacked(z), _stacked(y), tail)
+        return ProbeResponse(steps, _stacked(z), _stacked(y), tail)
 
     def drive(self, steps: list[AdiStep], v: Array, Z: Array | None = None) -> tuple[Array, Array]:
         """Return the z that a correction v and the probes Z cause, and the residual at the end."""

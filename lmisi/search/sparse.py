@@ -26,7 +26,7 @@ from lmisi.structures.gain import StaticGain
 from lmisi.systems.plant import Plant
 from lmisi.tuning.sparse.descent import descend
 from lmisi.tuning.sparse.homotopy import barrier, slow_rate, stabilise
-from lmisi.tuning.sparse.merit import Term
+from lmisi.tuning.sparse.merit import CostTerm
 
 # Where descent can do without it, the convex step may take so many nominal seconds, or so many
 # for each state.
@@ -164,7 +164,7 @@ class _Descent:
             # A mode that w does not excite may run away, and the judge will then say so.
             try:
                 for power in _POWERS if len(self._plants) > 1 else (1.0,):
-                    self._descend([Term(self._plants, power=power)])
+                    self._descend([CostTerm(self._plants, power=power)])
             except Diverged:
                 self._notes = (_TOO_LONG,)
 
@@ -175,13 +175,13 @@ class _Descent:
             K = self._gains.gain(self._x)
             self._barrier = barrier(faster, K, slow_rate(faster[0], K) / 4 + self._rate, self._rng)
         if not self._search.problem.only_stability:
-            cost = Term(self._plants, power=_POWERS[1])
+            cost = CostTerm(self._plants, power=_POWERS[1])
             self._descend([cost, replace(self._barrier, weight=weight)])
 
     def _stabilised(self, plants: list[Plant]) -> Array:
         return stabilise(plants, self._gains, self._x, self._rng, self._search.budget)
 
-    def _descend(self, terms: list[Term]) -> None:
+    def _descend(self, terms: list[CostTerm]) -> None:
         budget, began = self._search.budget, time.monotonic()
         for iterate in descend(terms, self._gains, self._x, self._rng, budget, _TOLERANCE):
             self._x, seconds, began = iterate.x, time.monotonic() - began, time.monotonic()

@@ -24,7 +24,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class HiddenModeModel:
     """A system from [w; u] to [z; y], dense or sparse, with what has been done to it.
 
     `costly` says that a moved mode is in the cost under every controller.
@@ -39,7 +39,7 @@ class Model:
     costly: bool = False
     dual: bool = False
 
-    def transposed(self) -> "Model":
+    def transposed(self) -> "HiddenModeModel":
         system, E = self.system.transposed(), None if self.E is None else self.E.T
         return replace(self, system=system, E=E, nz=self.nw, nw=self.nz, dual=not self.dual)
 
@@ -53,7 +53,7 @@ class Model:
         return V if self.E is None else self.E @ V
 
 
-def without_hidden_modes(model: Model, tol: float) -> Model:
+def without_hidden_modes(model: HiddenModeModel, tol: float) -> HiddenModeModel:
     """Remove the hidden modes that are not in the plant's transfer matrix, and move the others."""
     for _ in range(2):
         model = _removed(model, tol).transposed()
@@ -63,7 +63,7 @@ def without_hidden_modes(model: Model, tol: float) -> Model:
     return model
 
 
-def first_hidden(model: Model) -> str | None:
+def first_hidden(model: HiddenModeModel) -> str | None:
     """Describe the boundary modes that y cannot see, or else those that u cannot move."""
     for side in (model, model.transposed()):
         if (V := unseen_modes(side, side.system.C[side.nz :], TOLERANCE)).size:
@@ -71,7 +71,7 @@ def first_hidden(model: Model) -> str | None:
     return None
 
 
-def _removed(model: Model, tol: float) -> Model:
+def _removed(model: HiddenModeModel, tol: float) -> HiddenModeModel:
     """Return the model without the boundary modes that no output sees."""
     V = unseen_modes(model, model.system.C, tol)
     if not V.size:
@@ -81,7 +81,7 @@ def _removed(model: Model, tol: float) -> Model:
     return replace(_quotient(model, V)[0], notes=(*model.notes, note))
 
 
-def moved(model: Model, V: Array, tol: float) -> Model:
+def moved(model: HiddenModeModel, V: Array, tol: float) -> HiddenModeModel:
     """Shift the modes on the invariant subspace V, which y does not see, to the stable side.
 
     The change of A lies within V, so the maps from w and u to y stay exactly the same.
@@ -104,7 +104,7 @@ def moved(model: Model, V: Array, tol: float) -> Model:
     return replace(model, system=replace(system, A=A), notes=notes, moved=True, costly=costly)
 
 
-def unseen_modes(model: Model, C: Any, tol: float) -> Array:
+def unseen_modes(model: HiddenModeModel, C: Any, tol: float) -> Array:
     """Return a real basis of the boundary modes that C does not see, with their Jordan chains."""
     size = model.system.order
     model = replace(model, system=replace(model.system, C=C))
@@ -120,7 +120,7 @@ def unseen_modes(model: Model, C: Any, tol: float) -> Array:
     return basis
 
 
-def _units(model: Model) -> tuple[Array, float]:
+def _units(model: HiddenModeModel) -> tuple[Array, float]:
     """Return balanced units for the states, and the plant's typical rate in them."""
     system, n = model.system, model.system.order
     units = np.ones(n)
@@ -133,11 +133,13 @@ def _units(model: Model) -> tuple[Array, float]:
     return units, float(np.median(rates[rates > 0])) if rates.any() else 1.0
 
 
-def _pencil(model: Model, point: complex) -> Any:
+def _pencil(model: HiddenModeModel, point: complex) -> Any:
     return model.system.A - point * model.mass(sp.eye_array(model.system.order, format="csr"))
 
 
-def _boundary_points(model: Model, units: Array, rate: float, tol: float) -> Iterator[complex]:
+def _boundary_points(
+    model: HiddenModeModel, units: Array, rate: float, tol: float
+) -> Iterator[complex]:
     """Yield the origin and, for a dense plant, each undamped pole that C may not see."""
     system = model.system
     origin = float(system.discrete)
@@ -157,7 +159,9 @@ def _boundary_points(model: Model, units: Array, rate: float, tol: float) -> Ite
             yield poles[k] if poles[k].imag else poles[k].real
 
 
-def _unseen_at(model: Model, point: complex, units: Array, rate: float, tol: float) -> Array:
+def _unseen_at(
+    model: HiddenModeModel, point: complex, units: Array, rate: float, tol: float
+) -> Array:
     scale = sp.diags_array(units)
     pencil, C = _pencil(model, point) @ scale, model.system.C @ scale
     sizes = np.maximum(row_norms(pencil), rate * row_norms(model.mass(scale)))
@@ -176,7 +180,7 @@ def _pivots(V: Array, A: Any) -> Array:
     return la.qr(V.T / (1 + entries / (entries.max() + 1)), mode="r", pivoting=True)[1][: len(V.T)]
 
 
-def _quotient(model: Model, V: Array) -> tuple[Model, Array]:
+def _quotient(model: HiddenModeModel, V: Array) -> tuple[HiddenModeModel, Array]:
     """Divide the state space by V, and return also the states that are kept.
 
     These are then measured against the pivot states, as angles are against a reference machine.
@@ -198,12 +202,12 @@ def _quotient(model: Model, V: Array) -> tuple[Model, Array]:
     return replace(model, system=replace(system, A=A, B=B, C=system.C[:, kept]), E=E), kept
 
 
-def _restriction(model: Model, V: Array) -> Array:
+def _restriction(model: HiddenModeModel, V: Array) -> Array:
     """Return the Λ for which A·V = E·V·Λ."""
     return la.lstsq(model.mass(V), model.system.A @ V)[0]
 
 
-def _can_be_cancelled(model: Model, V: Array, dynamics: Array, tol: float) -> bool:
+def _can_be_cancelled(model: HiddenModeModel, V: Array, dynamics: Array, tol: float) -> bool:
     """Whether an integrator can offset every steady w that makes the modes drift.
 
     y must show that w, and u must be able to undo it (Francis and Wonham, 1975). It takes a
@@ -231,7 +235,7 @@ def _in_range(vector: Array, M: Array, tol: float) -> bool:
     return bool(np.linalg.norm(miss) <= np.sqrt(tol) * np.linalg.norm(vector))
 
 
-def _described(model: Model, V: Array) -> str:
+def _described(model: HiddenModeModel, V: Array) -> str:
     places = dict.fromkeys(_place(pole) for pole in la.eigvals(_restriction(model, V)))
     modes = "a mode" if V.shape[1] == 1 else f"{V.shape[1]} modes"
     return f"{modes} at {', '.join(list(places)[:3])} in {_states(V)}"

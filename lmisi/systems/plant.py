@@ -12,7 +12,7 @@ from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.systems import convert, descriptor, hidden_modes, matrices, sampling
 from lmisi.systems.dead_time import DeadTime, as_dead_times, tracking_loop
-from lmisi.systems.hidden_modes import Model
+from lmisi.systems.hidden_modes import HiddenModeModel
 from lmisi.systems.matrices import MATRICES
 from lmisi.systems.names import Names, as_names, distinct, loop_names, signal_labels, system_names
 from lmisi.systems.weights import with_weights
@@ -223,7 +223,7 @@ class Plant:
             carried = {"notes": notes, "approximate": True}
         return derive(plant, names=plant.names if "names" in changes else names, **carried)
 
-    def _with_model(self, model: Model, names: Any) -> "Plant":
+    def _with_model(self, model: HiddenModeModel, names: Any) -> "Plant":
         if model.costly:
             warnings.warn(_COSTLY, stacklevel=3)
         exact = self.dead_time and dataclasses.replace(self.dead_time, system=model.system)
@@ -353,10 +353,10 @@ def is_exact(plant: Plant) -> bool:
     return not (plant.approximate or plant.dead_time)
 
 
-def exact_model(plant: Plant) -> Model:
+def exact_model(plant: Plant) -> HiddenModeModel:
     """Return the whole plant, in which the ports of any dead times count among u and y."""
     system = plant.dead_time.system if plant.dead_time else whole(plant)
-    return Model(system, plant.E, plant.nz, plant.nw, plant.notes)
+    return HiddenModeModel(system, plant.E, plant.nz, plant.nw, plant.notes)
 
 
 def rational(plant: Plant) -> Plant:

@@ -10,20 +10,20 @@ from lmisi.errors import InputError
 from lmisi.linalg.stability import is_stable
 from lmisi.linalg.system import System, block_diagonal
 from lmisi.systems.convert import as_system, is_system
-from lmisi.systems.hidden_modes import TOLERANCE, Model, moved, unseen_modes
+from lmisi.systems.hidden_modes import TOLERANCE, HiddenModeModel, moved, unseen_modes
 
 # Rounding may split a double integrator into poles that are this far beyond the boundary.
 _ROUNDING = 1e-7
 
 
-def with_weights(model: Model, w: Any, z: Any) -> Model:
+def with_weights(model: HiddenModeModel, w: Any, z: Any) -> HiddenModeModel:
     """Return the model with the weight `w` before w and `z` after z, and their states last."""
     dt = model.system.dt
     before, after = as_weight("w", w, model.nw, dt), as_weight("z", z, model.nz, dt)
     return _after_z(_after_z(model.transposed(), before.transposed()).transposed(), after)
 
 
-def _after_z(model: Model, weight: System) -> Model:
+def _after_z(model: HiddenModeModel, weight: System) -> HiddenModeModel:
     """Put a weight after z. y cannot see its integrators, so they are moved like hidden modes."""
     system = model.system
     y = System.gain(np.eye(len(system.D) - model.nz), system.dt)
@@ -31,7 +31,7 @@ def _after_z(model: Model, weight: System) -> Model:
     weighted = replace(model, system=system, nz=len(weight.D))
     if is_stable(weight.A, weight.discrete):
         return weighted
-    V = unseen_modes(Model(weight, None, 0, 0), np.zeros((1, weight.order)), TOLERANCE)
+    V = unseen_modes(HiddenModeModel(weight, None, 0, 0), np.zeros((1, weight.order)), TOLERANCE)
     return moved(weighted, np.pad(V, ((model.system.order, 0), (0, 0))), TOLERANCE)
 
 

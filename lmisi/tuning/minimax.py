@@ -50,7 +50,7 @@ class Sample(NamedTuple):
         return self.top + self.term + penalty * self.miss
 
 
-class Step(NamedTuple):
+class QuadraticStep(NamedTuple):
     """A step, the multiplier of each piece, and the linearised cost and miss after it."""
 
     change: Array
@@ -98,7 +98,9 @@ def _parts(merit: Merit, x: Array) -> list[tuple[bool, Array, Array, Any]]:
     return parts + [(True, -np.log(slacks), -1 / slacks, slope) for slacks, slope in walls]
 
 
-def best_step(at: Sample, H: Array, bounds: Any, penalty: float, aim: float) -> Step | None:
+def best_step(
+    at: Sample, H: Array, bounds: Any, penalty: float, aim: float
+) -> QuadraticStep | None:
     """Solve the quadratic program, aiming at this slack. Return None if the solver fails.
 
     It is a least-distance problem, which SciPy's NNLS solves as it does within SLSQP (Lawson and
@@ -127,4 +129,4 @@ def best_step(at: Sample, H: Array, bounds: Any, penalty: float, aim: float) -> 
     z = E[:-1] @ multipliers
     change = inverse @ z[:n] - shift
     cost = at.top + bold * (z[n] - bold) + at.term + at.push @ change
-    return Step(change, multipliers[: len(at.logs)], cost, max(z[-1] / root - 1 - aim, 0))
+    return QuadraticStep(change, multipliers[: len(at.logs)], cost, max(z[-1] / root - 1 - aim, 0))

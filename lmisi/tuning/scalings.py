@@ -18,7 +18,7 @@ from lmisi.centralised.hinf import BACK_OFF
 from lmisi.centralised.optimal import optima, regularised
 from lmisi.centralised.transforms import partitioned
 from lmisi.errors import InputError
-from lmisi.linalg.mu import Blocks
+from lmisi.linalg.mu import BlockStructure
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.closing import VerifiedLoop, verified_loop
@@ -44,7 +44,7 @@ class RationalScalings:
     Only ratios count, so the largest block keeps the scaling 1, and adds no states.
     """
 
-    def __init__(self, blocks: Blocks, sections: int) -> None:
+    def __init__(self, blocks: BlockStructure, sections: int) -> None:
         self._blocks, self._sections = blocks, sections
         self._free = np.delete(np.arange(blocks.number), np.argmax(np.bincount(np.append(*blocks))))
         self._numbers, self._bounds = np.zeros((len(self._free), 1)), list[Array]()

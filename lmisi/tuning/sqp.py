@@ -12,7 +12,7 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.tuning.merit import Merit
-from lmisi.tuning.minimax import Sample, Step, best_step, sampled
+from lmisi.tuning.minimax import QuadraticStep, Sample, best_step, sampled
 from lmisi.tuning.quasi_newton import Effort
 
 # The penalty starts above the usual multipliers, and rises while a requirement stays unmet.
@@ -100,7 +100,7 @@ class SQP:
         return point
 
     def _line_search(
-        self, start: Sample, step: Step, penalty: float, promise: float, tolerance: float
+        self, start: Sample, step: QuadraticStep, penalty: float, promise: float, tolerance: float
     ) -> tuple[Sample | None, Sample | None]:
         """Return the full step's sample and the first that gains enough; else the last and None."""
         length, first = 1.0, None

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.linalg.mu import Blocks
+from lmisi.linalg.mu import BlockStructure
 from lmisi.linalg.stability import poles
 from lmisi.loops.channel import Channel
 from lmisi.loops.closing import VerifiedLoop
@@ -78,7 +78,7 @@ def disk_margin_at_once(loops: Sequence[VerifiedLoop]) -> float:
     """Return a disk margin α that holds for independent changes at all the inputs at once."""
     channel, inputs = Channel(None, None, "u", "u", offset=-0.5), loops[0].plant.m
     if 1 < inputs <= MOST_SCALED:
-        peak = max(proven_mu(loop, channel, Blocks.of([(1, 1)] * inputs)) for loop in loops)
+        peak = max(proven_mu(loop, channel, BlockStructure.of([(1, 1)] * inputs)) for loop in loops)
     else:
         peak = max(loop.norm("hinf", channel) for loop in loops)
     return 1 / peak if peak else math.inf

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import lmisi
-from lmisi.linalg.mu import Blocks, best_scalings
+from lmisi.linalg.mu import BlockStructure, best_scalings
 from lmisi.linalg.system import System
 from lmisi.loops.closing import verified_loop
 from lmisi.loops.peaks import Sweep
@@ -55,7 +55,7 @@ def swept_mu(system, dt, rows, columns):
 
 
 def bound(M, sizes):
-    blocks = Blocks.of(sizes)
+    blocks = BlockStructure.of(sizes)
     return best_scalings(M[None], blocks, np.zeros((1, blocks.number)))[1][0, 0]
 
 

@@ -67,9 +67,12 @@ def test_a_stiff_sampled_plant_with_a_free_input(seed):
     B2 = P.B2 * speeds ** rng.integers(2) * 10 ** rng.uniform(-3, 0, (2, 1))
     step = 1 / np.abs(speeds * P.A).max()
     P = P.replace(
-        A=np.eye(2) + step * speeds * P.A, B2=step * B2,
-        D12=P.D12 * 10 ** rng.uniform(-5, 2, 2) * [1, 0], D22=0, dt=1,
-    )  # fmt: skip
+        A=np.eye(2) + step * speeds * P.A,
+        B2=step * B2,
+        D12=P.D12 * 10 ** rng.uniform(-5, 2, 2) * [1, 0],
+        D22=0,
+        dt=1,
+    )
     achieved = optima.precise_h2(*oracle.close(P, optima.h2_controller(P)))
     assert achieved * (1 - 1e-4) <= bound(P) <= achieved * (1 + 1e-9)
 
@@ -78,9 +81,11 @@ def test_a_feedthrough_that_the_controller_must_cancel():
     P = optima.general_plant(np.random.default_rng(0), 0, direct=False).replace(D22=0)
     K = np.array([[1.0, -2], [0.5, 3]])
     shifted = P.replace(
-        A=P.A + P.B2 @ K @ P.C2, B1=P.B1 + P.B2 @ K @ P.D21,
-        C1=P.C1 + P.D12 @ K @ P.C2, D11=P.D12 @ K @ P.D21,
-    )  # fmt: skip
+        A=P.A + P.B2 @ K @ P.C2,
+        B1=P.B1 + P.B2 @ K @ P.D21,
+        C1=P.C1 + P.D12 @ K @ P.C2,
+        D11=P.D12 @ K @ P.D21,
+    )
     assert bound(shifted) == pytest.approx(optima.h2_achieved(P), rel=1e-6)
 
 

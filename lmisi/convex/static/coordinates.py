@@ -25,7 +25,7 @@ _MATRICES = "A", "B1", "B2", "C1", "D11", "D12"
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinates:
+class StateCoordinates:
     """The plants in the new states, of which the first `measured` are common to all.
 
     plants, unit:  each plant with its own w and z, and with unit weights in the user's states.
@@ -57,7 +57,9 @@ class _Sensors:
         return int(self.C2.shape[0] if self.readout is None else self.readout.shape[1])
 
 
-def coordinates(plants: tuple[Plant, ...], read: Array, *, keep_dense: bool = False) -> Coordinates:
+def coordinates(
+    plants: tuple[Plant, ...], read: Array, *, keep_dense: bool = False
+) -> StateCoordinates:
     """Bring the plants, with the measurements `read` alone, to common coordinates."""
     sparse = not keep_dense and all(_is_sparse(plant) for plant in plants)
     store = sp.csr_array if sparse else dense
@@ -80,7 +82,7 @@ def coordinates(plants: tuple[Plant, ...], read: Array, *, keep_dense: bool = Fa
         unit.append(_transformed(_with_unit_weights(plant), *change))
         states.append(group[1])
     first, common = groups[0][0], change if len(groups) == 1 else None
-    return Coordinates(
+    return StateCoordinates(
         tuple(own), tuple(unit), tuple(states), size, first.rank, first.readout, common
     )
 

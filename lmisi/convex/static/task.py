@@ -14,7 +14,7 @@ from lmisi.convex.lmi.conic import packed
 from lmisi.convex.lmi.memory import CLIQUE_BYTES, SCHUR_BYTES, allowance, check_memory
 from lmisi.convex.lmi.program import SDP
 from lmisi.convex.lmi.subspace import RANK_TOLERANCE, null_basis
-from lmisi.convex.static.coordinates import Coordinates, coordinates
+from lmisi.convex.static.coordinates import StateCoordinates, coordinates
 from lmisi.convex.static.scaling import Scaling, balanced, nonzero_entries
 from lmisi.errors import Infeasible, InputError
 from lmisi.goals import NormBound
@@ -76,7 +76,7 @@ class StaticTask:
     slack: bool
     read: Array
     allowed: Pattern
-    frame: Coordinates
+    frame: StateCoordinates
     scored: tuple[Plant, ...]
     norm: str
     scaling: Scaling
@@ -137,7 +137,12 @@ def _readable(problem: Problem) -> Array:
 
 
 def _lay_out(
-    frame: Coordinates, T: Pattern, R: Pattern, Gamma: Array | None, scaling: Scaling, slack: bool
+    frame: StateCoordinates,
+    T: Pattern,
+    R: Pattern,
+    Gamma: Array | None,
+    scaling: Scaling,
+    slack: bool,
 ) -> Unknowns:
     """Make the unknowns for YΓ on T and FΓ on R."""
     program, size, measured = SDP(), frame.size, frame.measured
@@ -169,7 +174,7 @@ def _lay_out(
     return Unknowns(program.variables, X, Affine.of(F.shape, F.entries, "F"), Y)
 
 
-def _check_coupling(frame: Coordinates, unknowns: int) -> None:
+def _check_coupling(frame: StateCoordinates, unknowns: int) -> None:
     """Refuse at once a network with too many unknowns for CVXOPT, and too wide for Clarabel."""
     if (at_once := SCHUR_BYTES * float(unknowns) ** 2) > allowance():
         size = largest_clique(sp.csr_array(frame.plants[0].A))
@@ -193,7 +198,7 @@ def _squares(blocks: list[Array]) -> tuple[Array, Array]:
     return members[i], members[j]
 
 
-def _spans(frame: Coordinates, Gamma: Array | None) -> Array | None:
+def _spans(frame: StateCoordinates, Gamma: Array | None) -> Array | None:
     """Return H, where row i of Y may combine the rows T[i] of H; None if H is diagonal."""
     spans = frame.readout
     if Gamma is not None:

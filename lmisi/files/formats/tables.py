@@ -25,7 +25,7 @@ EITHER_WAY = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 @dataclass(frozen=True)
-class Table:
+class LabelledMatrix:
     """A matrix with the labels of its rows and columns, and what is in doubt about it."""
 
     values: Array
@@ -34,8 +34,8 @@ class Table:
     doubts: tuple[str, ...] = ()
 
     @property
-    def transposed(self) -> "Table":
-        return Table(self.values.T, self.columns, self.rows, self.doubts)
+    def transposed(self) -> "LabelledMatrix":
+        return LabelledMatrix(self.values.T, self.columns, self.rows, self.doubts)
 
     @property
     def numbering(self) -> list[int]:
@@ -51,12 +51,14 @@ class Table:
         numbers = self.numbering
         return bool(numbers) and numbers[0] <= 1 and bool(np.all(np.diff(numbers) == 1))
 
-    def without_margin(self) -> "Table":
+    def without_margin(self) -> "LabelledMatrix":
         """Take the first column for labels, or drop it if it only counts."""
         rows = None if self.counts else tuple(map(str, self.numbering))
-        return Table(self.values[:, 1:], rows, self.columns and self.columns[1:], self.doubts)
+        return LabelledMatrix(
+            self.values[:, 1:], rows, self.columns and self.columns[1:], self.doubts
+        )
 
-    def fitted(self, shape: tuple[int, int]) -> "Table":
+    def fitted(self, shape: tuple[int, int]) -> "LabelledMatrix":
         """Return the table without a numbered first row or column, if that gives it `shape`."""
         table = self
         for rows, columns in (shape[::-1], shape):
@@ -68,7 +70,7 @@ class Table:
         return table if table.values.shape == shape else self
 
 
-def as_table(sheet: Sheet, usual_mark: str | None = None) -> Table:
+def as_table(sheet: Sheet, usual_mark: str | None = None) -> LabelledMatrix:
     """Return a sheet's matrix. `usual_mark` is the decimal mark of those that came with it."""
     body = sheet.body
     if not body:
@@ -91,7 +93,7 @@ def as_table(sheet: Sheet, usual_mark: str | None = None) -> Table:
     values = np.array([_row(line, cells, body[0], mark) for line, cells in body])
     if len(header) == width + 1 and not TWO_WORDS.search(header[0]):
         doubts += (f"{sheet.source} has {width} columns of numbers under {listing(header)}",)
-    return Table(values, rows, tuple(header) if len(header) == width else None, doubts)
+    return LabelledMatrix(values, rows, tuple(header) if len(header) == width else None, doubts)
 
 
 def add_sheets(sheets: dict[str, Sheet], contents: Contents) -> None:
@@ -124,7 +126,9 @@ def add_sheets(sheets: dict[str, Sheet], contents: Contents) -> None:
         contents.labels[name], contents.doubts[name] = (table.rows, table.columns), table.doubts
 
 
-def _without_numbering(table: Table, A: Table | None, source: str, side: str) -> Table:
+def _without_numbering(
+    table: LabelledMatrix, A: LabelledMatrix | None, source: str, side: str
+) -> LabelledMatrix:
     """Take off a first column that numbers the rows as those of the square matrix A are."""
     numbers = table.numbering
     if A is not None and numbers:

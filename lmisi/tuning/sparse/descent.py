@@ -17,7 +17,7 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.linalg.shifts import Diverged
 from lmisi.structures.sparse import SparseGains
-from lmisi.tuning.sparse.merit import ProbedMerit, Sample, Term
+from lmisi.tuning.sparse.merit import CostTerm, MeritSample, ProbedMerit
 
 _FIRST_PROBES, _FEWEST_PROBES = 16, 8
 # Beyond the fewest, the number of probes times the number of states stays below this.
@@ -42,7 +42,7 @@ class Iterate(NamedTuple):
 
 
 def descend(
-    terms: Sequence[Term],
+    terms: Sequence[CostTerm],
     gains: SparseGains,
     x: Array,
     rng: np.random.Generator,
@@ -95,8 +95,8 @@ def descend(
 
 
 def _lower_sample(
-    merit: ProbedMerit, draw: tuple[int, int, float], here: Sample, step: Array
-) -> Sample | None:
+    merit: ProbedMerit, draw: tuple[int, int, float], here: MeritSample, step: Array
+) -> MeritSample | None:
     """Return the sample after a step, with the same probes, if its merit is lower."""
     try:
         there = merit.sample(*draw)
@@ -109,7 +109,9 @@ def _lower_sample(
     return there if rise <= 0.01 * np.clip(slope, -1, 0) else None
 
 
-def _learn(pairs: deque, step: Array, here: Sample, there: Sample, aim: float) -> float | None:
+def _learn(
+    pairs: deque, step: Array, here: MeritSample, there: MeritSample, aim: float
+) -> float | None:
     """Remember the curvature along a step, or forget all of it and return the longest step."""
     slopes = here.gradient @ step, there.gradient @ step
     # A quadratic rises by the mean of the slopes at its ends. Far from that, the step has moved a
@@ -122,7 +124,7 @@ def _learn(pairs: deque, step: Array, here: Sample, there: Sample, aim: float) -
     return None
 
 
-def _quasi_newton_steps(gains: SparseGains, x: Array, here: Sample, pairs: Pairs) -> Array:
+def _quasi_newton_steps(gains: SparseGains, x: Array, here: MeritSample, pairs: Pairs) -> Array:
     """Return the step for each half. A parameter that presses against its bound stays there."""
     gradient = here.gradient
     moving = np.where(gradient > 0, x > gains.lower, x < gains.upper)

@@ -20,7 +20,7 @@ from lmisi.loops.sparse import SparseLoop, mass, random_signs, shifted
 from lmisi.structures.sparse import SparseGains
 from lmisi.systems.plant import Plant, derive
 from lmisi.tuning.sparse.descent import descend
-from lmisi.tuning.sparse.merit import Term
+from lmisi.tuning.sparse.merit import CostTerm
 
 # A loop counts as stable here if two probes die out within so many blocks. The start must do so
 # sooner, since shifting a lightly damped loop is quicker than following its response.
@@ -85,9 +85,11 @@ def slow_rate(plant: Plant, K: Sparse) -> float:
     return min(typical, 1) / 4 / plant.dt if plant.discrete else typical / 4
 
 
-def barrier(plants: Sequence[Plant], K: Sparse, bandwidth: float, rng: np.random.Generator) -> Term:
+def barrier(
+    plants: Sequence[Plant], K: Sparse, bandwidth: float, rng: np.random.Generator
+) -> CostTerm:
     """Return an H2 cost that sees every mode of stable loops, and is least near a `bandwidth`."""
-    return Term([_normalised(plant, K, bandwidth, rng) for plant in plants], barrier=True)
+    return CostTerm([_normalised(plant, K, bandwidth, rng) for plant in plants], barrier=True)
 
 
 def _normalised(plant: Plant, K: Sparse, bandwidth: float, rng: np.random.Generator) -> Plant:

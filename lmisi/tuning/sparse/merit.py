@@ -22,7 +22,7 @@ _CURVATURE_PROBES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class CostTerm:
     """`weight` times the logarithm of the largest squared H2 cost of some plants.
 
     The largest is taken smoothly, as the norm of this `power`. A `barrier` has plants whose w and
@@ -36,7 +36,7 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class MeritSample:
     """The merit for one draw of probes, and the cost of its first term.
 
     `halves` are the gradients from the draw's two independent halves, or the one exact gradient.
@@ -56,12 +56,14 @@ class Sample:
 class ProbedMerit:
     """A sum of terms at the parameters x. It keeps its factorisations between samples."""
 
-    def __init__(self, terms: Sequence[Term], gains: SparseGains, x: Array, budget: Budget) -> None:
+    def __init__(
+        self, terms: Sequence[CostTerm], gains: SparseGains, x: Array, budget: Budget
+    ) -> None:
         self._terms, self._gains, self._budget, K = terms, gains, budget, gains.gain(x)
         self._loops = [[SparseLoop(plant, K) for plant in term.plants] for term in terms]
         self._curvatures: dict[SparseLoop, Array] = {}
 
-    def sample(self, probes: int, seed: int, tolerance: float) -> Sample:
+    def sample(self, probes: int, seed: int, tolerance: float) -> MeritSample:
         """Measure with the probes that `seed` draws, or exactly if w has no more entries.
 
         Raises Diverged where a loop's response does not die out.
@@ -78,7 +80,7 @@ class ProbedMerit:
             for weight, (_, products, curvature) in zip(weights, measured, strict=True):
                 halves, blocks = halves + weight * products, blocks + weight * curvature
         gradients = np.asarray(halves @ self._gains.basis)
-        return Sample(float(value), float(np.sqrt(largest[0])), gradients, np.asarray(blocks))
+        return MeritSample(float(value), float(np.sqrt(largest[0])), gradients, np.asarray(blocks))
 
     def _measure(
         self, loop: SparseLoop, probes: int, seed: int, tolerance: float
