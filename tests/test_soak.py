@@ -1,9 +1,12 @@
-"""The soak itself runs outside the tests. Here its checks show that they can fail."""
+"""A slice of the soak, and a proof that its checks can fail."""
 
 from types import SimpleNamespace
 
+import pytest
+
 import lmisi
-from benchmarks.soak import check
+from benchmarks import soak_practice
+from benchmarks.soak import check, run
 from benchmarks.soak_problems import draw
 
 
@@ -27,3 +30,11 @@ def test_the_soak_catches_tampered_designs():
     assert faults(bound=0.99 * design.cost) == ["bound"]
     assert faults(lower=1.01 * design.cost) == ["lower"]
     assert faults(K=design.K + 1e-30) == ["off"]
+
+
+@pytest.mark.parametrize(
+    ("make", "seed"), [(draw, 1), (draw, 3), *((soak_practice.draw, k) for k in (0, 1, 2, 3, 5, 6))]
+)
+def test_a_slice_of_the_soak_has_no_fault(make, seed):
+    # The tests share the machine, so they do not judge the clock.
+    assert [fault for fault in run(make(seed))[1] if fault[0] != "time overrun"] == []

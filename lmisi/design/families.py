@@ -98,7 +98,7 @@ def _confronted(
         assert problem.box is not None and verdict.cost is not None
         known = problem.box.points
         close = problem.only_stability or verdict.cost <= cost * (1 + _TOLERANCE)
-        if not (settled := close and verdict.met):
+        if not (settled := close and verdict.met) or budget.expired:
             break
     if len(problem.plants) > len(record.problem.plants):
         candidate = replace(candidate, polytope=False, bound=verdict.bound)

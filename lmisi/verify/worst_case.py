@@ -31,6 +31,8 @@ _QUICK, _THOROUGH = (64, 2), (1024, 6)
 # A loop of more states than this gets fewer samples, in proportion to the square of its size.
 _SMALL = 16
 _PER_PARAMETER = 256
+# Once time has run out, each figure still gets so many samples.
+_LATE = 8
 _MOST_CORNERS, _MOST_STEPS = 32, 25
 # A climb's first step, and the step of its finite differences, as shares of each range.
 _FIRST_STEP, _DIFFERENCE = 0.03, 1e-6
@@ -114,7 +116,7 @@ class WorstCaseSearch:
         def measured(unit: Array) -> float:
             if (at := self._box.values(unit)) not in seen:
                 seen[at] = figure(at)
-            if seen[at] == math.inf or (budget.expired and len(seen) > _QUICK[0]):
+            if seen[at] == math.inf or (budget.expired and len(seen) >= _LATE):
                 raise _Found
             return seen[at]
 
