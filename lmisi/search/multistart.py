@@ -32,7 +32,7 @@ _QUICK_SMOOTH, _QUICK = 0.05, 2e-3
 # The most restarts in all, and in a row without progress.
 _MOST_RESTARTS, _PATIENCE = 60, 14
 # A symmetric start is refined again so many times at most, and only within these nominal seconds.
-_MOST_RUNS, _CHEAP = 4, 0.6
+_MOST_RUNS, _CHEAP = 4, 0.3
 # The restarts take turns through these. Some COMPleib plants are stabilised by only one of them.
 _HOMOTOPIES = (
     Homotopy(1),
@@ -112,7 +112,8 @@ class MultiStart:
         A symmetric network has a saddle in its way, and a different optimum on each side of it.
         """
         sizes = np.sort(np.abs(K.D[K.D != 0]))
-        twins = np.count_nonzero(np.diff(sizes) <= 1e-6 * sizes[1:])
+        # The gain of a convex step is symmetric only to the accuracy of its solver.
+        twins = np.count_nonzero(np.diff(sizes) <= 1e-4 * sizes[1:])
         for _ in range(_MOST_RUNS if twins > 0.1 * len(sizes) else 1):
             before, found = self.best, self.refine(origin, K)
             cheap = self._evaluations * self._merit.seconds <= _CHEAP
