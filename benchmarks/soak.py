@@ -5,6 +5,9 @@
 The problems are small and awkward; with --practice they have 10 to 80 states, and take the forms in
 which users bring them. It prints each fault with its seed, then the totals, and exits with 1
 if there was a fault.
+
+The time limits are short, to test that they hold. A planted problem on which "auto" runs out of
+time is counted as such, and is then run again with a minute, to see whether it is a miss.
 """
 
 import argparse
@@ -33,6 +36,7 @@ FAULTS = (
     "raw exception",
     "time overrun",
 )
+AMPLE = 60.0
 Fault = tuple[str, str]
 
 
@@ -146,11 +150,16 @@ def main() -> int:
     for seed in range(arguments.first, arguments.first + arguments.count):
         outcome, found = run(case := draw(seed))
         method = "one restriction" if "method" in case.options else "auto"
+        if case.planted is not None and method == "auto" and outcome == "TimeLimit":
+            print(f"seed {seed}: out of time at {case.options['time_limit']} s", flush=True)
+            case.options["time_limit"] = AMPLE
+            again, more = run(case)
+            outcome, found = f"TimeLimit, then {again}", found + more
         outcomes[case.kind, method, outcome] += 1
         for kind, detail in found:
             faults[kind] += 1
             print(f"seed {seed}: {kind}: {detail}", flush=True)
-        if case.planted is not None and method == "auto" and outcome != "solved":
+        if case.planted is not None and method == "auto" and not outcome.endswith("solved"):
             print(f"seed {seed}: missed a planted controller: {outcome}", flush=True)
     rows = ([*key, count] for key, count in sorted(outcomes.items()))
     print_table([["problems", "method", "outcome", "count"], *rows])
