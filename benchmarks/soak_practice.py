@@ -123,9 +123,9 @@ def _process(rng: Generator, form: str) -> Case:
         np.eye(2 * size, size, -size),
     )
     P.D11 = np.vstack([P.D21, 0 * P.D21])
-    plant = lmisi.Plant.from_loop(
-        control.combine_tf(entries), delays=delays if delays.any() else None
-    )
+    tops = [[each.num[0][0] for each in row] for row in entries]
+    G = control.tf(tops, [[each.den[0][0] for each in row] for row in entries])
+    plant = lmisi.Plant.from_loop(G, delays=delays if delays.any() else None)
     S = np.eye(size, dtype=bool) | (rng.random() < 0.3)
     entry, objective = (
         rng.choice(["static", "dynamic", "tune"]),
@@ -134,7 +134,9 @@ def _process(rng: Generator, form: str) -> Case:
     options = {}
     if entry == "tune":
         options["controller"] = rng.choice([lmisi.PI(), lmisi.Gain() * lmisi.LeadLag((0.1, 9), 1)])
-    planted = 0.2 / gains.max() * np.eye(size)
+    planted, one = 0.2 / gains.max() * np.eye(size), np.eye(size)
+    if isinstance(options.get("controller"), lmisi.PI):  # A PI block cannot drop its integrator.
+        planted = control.ss(0 * one, one, planted / lags.max() / 5, planted)
     return Case(form, [P], plant, np.ones(size), S, objective, entry != "static", planted, options)
 
 

@@ -48,6 +48,10 @@ class Budget:
         """Return a budget that ends after `fraction` of the time that is left."""
         return Budget(self.remaining * fraction, self._listener)
 
+    def keeping_back(self, seconds: float) -> "Budget":
+        """Return a budget that ends so much earlier, but has at least half of what is left."""
+        return Budget(max(self.remaining - seconds, self.remaining / 2), self._listener)
+
     def report(self, text: str) -> None:
         """Say in a few words what is going on. Cheap enough to call at every iteration."""
         logger.debug("%s", text)

@@ -2,9 +2,14 @@
 
 from typing import Any
 
+from lmisi.printing import printable
+
 
 class Error(Exception):
     """Base of every exception that lmisi raises."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class InputError(Error, ValueError):

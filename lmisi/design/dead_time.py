@@ -14,6 +14,7 @@ from lmisi.search.options import Options
 from lmisi.search.stages import GIVEN
 from lmisi.systems.dead_time import MAX_ORDER
 from lmisi.systems.plant import at_order, rational
+from lmisi.tuning.merit import evaluation_seconds
 from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
 
@@ -22,6 +23,8 @@ AGREEMENT = 1e-3
 # A design that misses the exact check by less than this share is only refined, not sought anew.
 # That descent sees the exact frequency response.
 _NEAR = 0.05
+# The exact check takes about as long as so many evaluations on the approximation.
+_CHECK = 20
 
 # It searches a problem, and with the flag set only refines the start.
 Solve = Callable[[Problem, Options, Budget, bool], Design]
@@ -34,6 +37,8 @@ def solve_with_dead_time(
     best, near = _given(problem, options), False
     order = max(plant.dead_time.order for plant in problem.plants if plant.dead_time)
     steps: tuple[Step, ...] = ()
+    goals = *problem.objective, *problem.requirements
+    budget = budget.keeping_back(_CHECK * evaluation_seconds(problem.plants, goals))
     while True:
         design: Design | None
         failure: Any = None

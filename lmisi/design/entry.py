@@ -188,7 +188,6 @@ def refuse_if_impossible(problem: Problem, budget: Budget) -> None:
 
 def _less_verification(problem: Problem, budget: Budget) -> Budget:
     """Keep back the time to judge the controller at hand when the search is cut short."""
-    if problem.plant.sparse or budget.remaining == 0:
+    if problem.plant.sparse:
         return budget
-    each = evaluation_seconds(problem.plants, problem.objective)
-    return budget.share(max(0.5, 1 - 8 * each / budget.remaining))
+    return budget.keeping_back(8 * evaluation_seconds(problem.plants, problem.objective))

@@ -15,6 +15,7 @@ from lmisi.problems.sparse import has_mass
 from lmisi.search.convex import NAMES, claimed, convex_part
 from lmisi.search.options import Options, as_options, as_solver
 from lmisi.search.stages import Search
+from lmisi.systems.family import refuse_family
 from lmisi.systems.plant import Plant
 
 
@@ -77,6 +78,7 @@ def static_model(
     require: Any = None,
 ) -> StaticModel:
     """Return the convex model of design_static(method="si"), for constraints of your own."""
+    refuse_family(plant)
     problem = pose(plant, S, objective, require)
     if has_mass(problem):
         raise InputError(

@@ -118,7 +118,8 @@ def _figures(record: Record) -> Iterator[Line]:
             "it may lie far below what can be reached here",
         )
     else:
-        yield "gap", f"{gap:.2%} at most, above the best controller that obeys S"
+        rounded_up = gap + 0.4999e-4
+        yield "gap", f"{rounded_up:.2%} at most, above the best controller that obeys S"
 
 
 def _relaxations(record: Record) -> Iterator[str]:
@@ -171,7 +172,7 @@ def _checks(record: Record) -> Iterator[Line]:
     elif problem.plant.sparse:
         how = "stability and the bound are proven by a sparse Cholesky factorisation"
     elif any(plant.dead_time for plant in problem.plants):
-        how = "stability and every goal are measured with the exact dead time"
+        how = "stability and every goal are measured with the exact dead time, peaks by a search"
     else:
         how = f"the closed loop's poles are stable{_words(record)[2]}"
     yield "verified", f"without the solver: K {structure}; {how}"

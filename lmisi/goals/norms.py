@@ -90,7 +90,10 @@ class GainBound(Goal):
 
     def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
         if dynamic:
-            raise InputError("GainBound limits a static K; in dynamic design use a NormBound")
+            raise InputError(
+                "GainBound limits the static K of design_static; elsewhere use a NormBound or "
+                'LoopBound("KS", ...), or bound the parameters of the blocks'
+            )
         return self
 
     def value(self, loop: VerifiedLoop) -> float:

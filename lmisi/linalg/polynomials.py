@@ -129,7 +129,7 @@ def _quotient(polynomial: Array, roots: Roots, error: Array) -> Array | None:
     sizes, quotient = np.abs(M).max(axis=0), exact(np.eye(1, size)[0])
     for _ in range(3):
         miss = (exact(polynomial) - np.convolve(divisor, quotient)).astype(float) / error
-        quotient[1:] += exact(np.linalg.lstsq(M / sizes, miss)[0] / sizes)
+        quotient[1:] += exact(np.linalg.lstsq(M / sizes, miss, rcond=None)[0] / sizes)
     return quotient if np.abs(miss).max() <= 1 else None
 
 

@@ -105,9 +105,11 @@ class DelayedLoop(VerifiedLoop):
         return value if value == math.inf else math.sqrt(value**2 + exact.h2_correction(system))
 
     def response(self, channel: Channel, frequencies: Array) -> Array:
-        values, exact = super().response(channel, frequencies), self._exact(channel)
-        if (high := frequencies > exact.low).any():
-            values[high] = exact.response(frequencies[high])
+        exact = self._exact(channel)
+        high = frequencies > exact.low
+        low = super().response(channel, frequencies[~high])
+        values = np.empty((len(frequencies), *low.shape[1:]), complex)
+        values[~high], values[high] = low, exact.response(frequencies[high])
         return values
 
     @cached_property

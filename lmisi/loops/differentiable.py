@@ -61,7 +61,7 @@ class _Spectrum:
         if not np.isfinite(A).all():
             raise np.linalg.LinAlgError("the gain overflowed")
         self.A, self._discrete = A, discrete
-        self.grids: dict[tuple[Limit, Band | None], Array] = {}
+        self.grids: dict[tuple[bytes, float, Band | None], Array] = {}
 
     @cached_property
     def lyapunov(self) -> LyapunovSolver:
@@ -228,10 +228,10 @@ class DifferentiableLoop:
         return None if inverse is None else (self.C @ self._spectrum.eigen[2], inverse @ self.B)
 
     def grid(self, limit: Limit, band: Band | None) -> Array:
-        """Return frequencies that bracket the peaks. Channels under the same limit share them."""
-        if (limit, band) not in (grids := self._spectrum.grids):
-            grids[limit, band] = Sweep(self.poles, float(self.plant.dt), limit, band).grid(6)
-        return grids[limit, band]
+        """Return frequencies that bracket the peaks. Limits of the same shape share them."""
+        if (key := (limit.roots.tobytes(), limit.dt, band)) not in (grids := self._spectrum.grids):
+            grids[key] = Sweep(self.poles, float(self.plant.dt), limit, band).grid(6)
+        return grids[key]
 
     def peaks(self, limit: Limit, band: Band | None) -> Pieces:
         """Return the leading singular values, over a limit, at each high local peak in a band."""

@@ -45,7 +45,10 @@ class Dynamic(Structure):
     def resolved(self, plants: Sequence[Plant]) -> Self:
         plant, order = plants[0], None if self.order is None else as_count("order", self.order)
         if plant.sparse:
-            raise InputError("plant has sparse=True, which only design_static supports")
+            raise InputError(
+                "plant has sparse=True, which allows only static gains: use design_static, tune "
+                "with Gain blocks, or plant.replace(sparse=False)"
+            )
         if max(each.n for each in plants) + plant.m * (order or 0) > MAX_STATES:
             subject = f"with order={order} the closed loop" if order else "plant"
             raise InputError(

@@ -21,6 +21,8 @@ MAX_ORDER = 32
 BAND_ERROR = 1e-3
 # Each step of a discrete dead time is a state, and no design takes more states than this.
 MAX_STEPS = 2000
+# A pole within this share of the largest rate may be an integrator that rounding has moved.
+_INTEGRATOR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +60,12 @@ class DeadTime:
         if not self.times:
             return self.system
         dt = self.system.dt
-        delays = [_steps(int(time), dt) if dt else pade(time, self.order) for time in self.times]
+        delays = [delay(time, self.order, dt) for time in self.times]
         closed = _closed(self.system, block_diagonal(delays))
         # Copies of an integrator coincide once the ports are closed, since no delay shifts s = 0.
-        return minimal(closed, boundary_only=True) if self.copied else closed
+        offsets = np.abs(np.linalg.eigvals(self.system.A) - bool(dt))
+        integrates = offsets.min(initial=math.inf) <= _INTEGRATOR * np.abs(closed.A).max()
+        return minimal(closed, boundary_only=True) if self.copied and integrates else closed
 
     def response(self, points: Array) -> Array:
         """Return the exact transfer matrix from [w; u] to [z; y] at each point."""
@@ -88,7 +92,11 @@ def pade(time: float, order: int) -> System:
     return System(A / time, A[:, :1] / root, A[:1] / root, np.full((1, 1), (-1.0) ** order))
 
 
-def _steps(count: int, dt: float) -> System:
+def delay(time: float, order: int, dt: float) -> System:
+    """Return a delay: so many steps in discrete time, and else its Padé approximation."""
+    if not dt:
+        return pade(time, order)
+    count = int(time)
     last = np.eye(1, count, count - 1)
     return System(np.eye(count, k=-1), np.eye(count, 1), last, np.zeros((1, 1)), dt)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,10 +35,12 @@ class Limit:
 
     def __call__(self, frequencies: Array) -> Array:
         """Return the magnitude at frequencies in rad per unit of time."""
+        if not self.roots.size:
+            return np.full(np.shape(frequencies), abs(self.numerator[-1] / self.denominator[-1]))
         points = np.exp(1j * frequencies * self.dt) if self.dt else 1j * frequencies
         return np.abs(np.polyval(self.numerator, points) / np.polyval(self.denominator, points))
 
-    @property
+    @cached_property
     def roots(self) -> Array:
         """The zeros and the poles."""
         return np.append(np.roots(self.numerator), np.roots(self.denominator)).astype(complex)

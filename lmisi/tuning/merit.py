@@ -172,9 +172,7 @@ class Merit:
         for loop in loops:
             loop.enough = enough
             parts += [(goal, goal.pieces(loop), loop) for goal in self.objective]
-        ratios, slopes = zip(
-            *(ratios_of(goal, each.values) for goal, each, _ in parts), strict=True
-        )
+        ratios, slopes = zip(*(goal.ratios(each.values) for goal, each, _ in parts), strict=True)
         levels = [np.hypot(each, self.floor) for each in ratios]
         top = max(each.max() for each in levels)
         shares = [(each / top) ** (1 / self.smoothing) for each in levels]
@@ -196,18 +194,10 @@ class Merit:
         return amount, 2 * (weight / (high + square) + 1 / highest) * x
 
 
-def ratios_of(goal: Goal, values: Array) -> tuple[Array, Array]:
-    """Return the ratio of each piece, and the derivative of its logarithm."""
-    values = np.maximum(values, 1e-150 * goal.level)
-    if goal.at_least:
-        return np.maximum(goal.level / values, 1e-150), -1 / values
-    return values / goal.level, 1 / values
-
-
 def _slacks(goal: Goal, loop: DifferentiableLoop) -> _Slacks:
     """Return numbers that are positive where a goal holds, and their weighted gradient."""
     pieces = goal.pieces(loop)
-    ratios, slopes = ratios_of(goal, pieces.values)
+    ratios, slopes = goal.ratios(pieces.values)
     span = pieces.span
     return -np.log(ratios) / span, lambda weights: pieces.gradient(-weights * slopes / span)
 

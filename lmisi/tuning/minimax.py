@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.tuning.merit import Merit, ratios_of, stability_slacks
+from lmisi.tuning.merit import Merit, stability_slacks
 
 # A piece whose log ratio lies this far below the level that binds it is left out.
 _FAR = 2.0
@@ -90,7 +90,7 @@ def _parts(merit: Merit, x: Array) -> list[tuple[bool, Array, Array, Any]]:
     for loop in merit.stable_loops(x) or ():
         for k, goal in enumerate((*merit.objective, *merit.requirements)):
             pieces, hard = goal.pieces(loop), k >= len(merit.objective)
-            ratios, slopes = ratios_of(goal, pieces.values)
+            ratios, slopes = goal.ratios(pieces.values)
             span = pieces.span if hard else 1
             logs = np.log(ratios if hard else np.maximum(ratios, merit.floor))
             parts.append((hard, logs / span, slopes / span, pieces.gradient))

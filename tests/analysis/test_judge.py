@@ -11,7 +11,7 @@ from lmisi.verify.judge import Rejected, judge
 
 EYE = np.eye(2)
 PLANT = lmisi.Plant.from_lqr(0 * EYE, EYE, 1, 1)
-SAMPLED = PLANT.replace(dt=1)
+SAMPLED = lmisi.Plant.from_lqr(0 * EYE, EYE, 1, 1, dt=1)
 
 
 def verdict(K, bound=None, plant=PLANT, S=EYE, require=None, **options):

@@ -39,7 +39,8 @@ def disk(M, X, radius):
     ],
 )
 def test_pole_regions_agree_with_the_textbook(dt, requirement, inequality):
-    plant = chain(2)[0].replace(B1=np.eye(4), D11=0, D21=0, dt=dt)
+    plant = chain(2)[0]
+    plant = plant.replace(A=plant.A, B1=np.eye(4), D11=0, D21=0, dt=dt)
     textbook = Textbook(plant)
     textbook.add(inequality(textbook.M(plant), textbook.X))
     bound = si(plant, require=[requirement]).bound

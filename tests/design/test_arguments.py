@@ -7,7 +7,7 @@ import lmisi
 from tests.plants import chain, chain_with_position_sensors, pattern, three_state
 
 PLANT, S = three_state()
-SAMPLED = PLANT.replace(dt=1)
+SAMPLED = PLANT.replace(A=PLANT.A, dt=1)
 SPARSE = chain(3, sparse=True)
 
 

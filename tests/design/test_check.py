@@ -205,8 +205,10 @@ def test_reports_print_on_a_terminal_without_greek(encoding, monkeypatch):
     study = lmisi.sweep(lambda a: {"cost": 1}, {"a": ["ω"]}, workers=1)
     reports = design, lmisi.check(design), lmisi.explain(plant, [[0, 1], [0, 0]]), study
     reports += lmisi.check(design, require=lmisi.Survives(links=True)).margins
+    with pytest.raises(lmisi.InputError, match="Δp") as caught:
+        lmisi.tune(plant, None, {("ω", 0): lmisi.Gain()})
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
-    print(*reports, flush=True)
+    print(*reports, caught.value, flush=True)
     text = sys.stdout.buffer.getvalue().decode(encoding)
     assert "Hinf" in text and "\\u0394p" in text and " -> " in text
 
@@ -214,7 +216,7 @@ def test_reports_print_on_a_terminal_without_greek(encoding, monkeypatch):
 def test_explain_gives_the_relative_gains_and_warns_of_a_negative_one():
     G, delays, _ = wood_berry()
     plant, own = lmisi.Plant.from_loop(G, delays), 1 / (1 - 18.9 * 6.6 / (12.8 * 19.4))
-    for each in (plant, plant.sample(1), lmisi.Plant.from_loop(G / s)):
+    for each in (plant, plant.sample(1), lmisi.Plant.from_loop(G * (1 / s))):
         found = lmisi.explain(each, np.eye(2))
         assert np.allclose(found.relative_gains, [[own, 1 - own], [1 - own, own]])
         assert "2.009" in str(found) and "manual" not in str(found)

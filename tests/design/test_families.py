@@ -90,9 +90,7 @@ def test_a_malformed_family_names_the_cause(make, ranges, words):
         lmisi.design_static(lmisi.Family(make, ranges))
 
 
-@pytest.mark.parametrize(
-    "call", [lmisi.explain, lmisi.tradeoff, lambda P: lmisi.static_model(P).solve()]
-)
+@pytest.mark.parametrize("call", [lmisi.explain, lmisi.tradeoff, lmisi.static_model])
 def test_calls_that_cannot_search_a_family_refuse_it(call):
     with pytest.raises(lmisi.InputError, match="Family"):
         call(lmisi.Family(pocket, {"a": (0, 0.1), "b": (0, 1)}))

@@ -130,6 +130,13 @@ def test_the_report_names_the_goal_that_limits_an_extreme():
     assert "warning" not in report(lmisi.design_static(lmisi.Plant.from_lqr(1, 1, Q=1, R=1)))
 
 
+def test_the_report_rounds_a_gap_up():
+    design = lmisi.design_static(
+        lmisi.Plant.from_lqr([[-1, 0.03], [0, -1]], np.eye(2), 1, 1), np.eye(2)
+    )
+    assert 1e-6 < design.gap < 4e-5 and "0.01% at most" in str(design)
+
+
 def test_a_gap_to_a_bound_for_other_controllers_is_not_given_as_a_figure():
     design = lmisi.design_static(*chain(4), "hinf")
     assert design.gap > 1

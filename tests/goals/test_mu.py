@@ -111,6 +111,7 @@ def test_the_proof_finds_a_resonance_that_the_grid_misses(dt, frequency, monkeyp
     assert expected <= value <= expected * (1 + 2e-4)
 
 
+@pytest.mark.skipif(not hasattr(control, "disk_margins"), reason="needs python-control 0.10.2")
 def test_the_disk_margin_of_one_loop_agrees_with_python_control():
     L = 25 / (s**3 + 10 * s**2 + 10 * s + 10)  # The example of Seiler, Packard and Gahinet: 0.46.
     loop = verified_loop(lmisi.Plant.from_loop(L), System.gain(np.ones((1, 1))))

@@ -70,7 +70,7 @@ def test_a_negative_relative_gain_is_named_as_the_cause():
 
 
 def test_a_decentralised_pi_survives_manual_mode_unless_its_pairing_is_crossed():
-    G = control.combine_tf([[2 / (3 * s + 1), 1 / (s + 1)], [1 / (2 * s + 1), 1 / (s + 1)]])
+    G = control.tf([[[2], [1]], [[1], [1]]], [[[3, 1], [1, 1]], [[2, 1], [1, 1]]])
     plant, manual = lmisi.Plant.from_loop(G), lmisi.Survives(inputs=True)
     K = lmisi.tune(plant, np.eye(2), lmisi.PI(), "stabilize", require=manual).K
     for i in range(2):

@@ -48,7 +48,7 @@ def planted(seed, nodes, dt):
     growth = 10 ** rng.uniform(-16, 0) * (seed % 5 > 0)
     frequency = 10 ** rng.uniform(-3, 0.4) * (seed % 3 > 0)
     n, plants = base.n + 2, []
-    inflow = sp.random_array((base.n, 2), density=0.2, rng=rng) * (seed % 2)
+    inflow = sp.csr_array(rng.random((base.n, 2)) * (rng.random((base.n, 2)) < 0.2) * (seed % 2))
     mixing = sp.lil_array((n, n))
     mixing[-2:, : base.n] = rng.normal(size=(2, base.n)) * (seed % 4 > 1)
     for rate in (growth, -1e-4):

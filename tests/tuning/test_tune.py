@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import minimize, minimize_scalar
 
 import lmisi
-from examples import platoon
-from lmisi import PI, Block, Gain, Lowpass, Parameter
+from examples import platoon, stabilisers
+from lmisi import PI, Block, Gain, LeadLag, Lowpass, Parameter, Washout
 from tests import oracle
 
 SCALAR = lmisi.Plant.from_lqr(1, 1, Q=3, R=1, names={"u": ["valve"], "y": ["level"]})
@@ -33,6 +33,13 @@ def test_the_shared_gains_of_a_platoon_are_those_of_the_closed_form():
     best = minimize(lambda gains: platoon.closed_form(12, *gains), [1, 1], tol=1e-9)
     assert [-design.tuned[11, 22].k, -design.tuned[0, 1].k] == pytest.approx(best.x, rel=1e-3)
     assert design.cost == pytest.approx(best.fun, rel=1e-7)
+
+
+def test_wide_bounds_on_time_constants_do_not_mislead_the_starts():
+    plant, gain = stabilisers.grid(0.7), Gain((0, 20)) * Washout(10)
+    wide = gain * LeadLag((1e-3, 100), (1e-3, 100))
+    design = lmisi.tune(plant, np.eye(4), wide, "stabilize", require=lmisi.Damping(0.25))
+    assert oracle.damping(plant, design.K) >= 0.25 - 1e-6
 
 
 def test_a_bound_holds_is_marked_and_is_found_by_name():

@@ -106,7 +106,7 @@ def reduced(
 def _reduction_note(problem: Problem, full: System, K: System, loss: float) -> str:
     what = "stability margin" if problem.only_stability else "cost"
     change = f"The order was reduced from {full.order} to {K.order}"
-    return f"{change}, for a back-off of at most {100 * loss:.2g}% of the {what}."
+    return f"{change}, for a back-off of at most {max(100 * loss, 1e-4):.2g}% of the {what}."
 
 
 def _lower_bound(problem: Problem, setting: Setting, budget: Budget) -> float:

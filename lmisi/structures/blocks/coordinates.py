@@ -24,23 +24,35 @@ from lmisi.systems.plant import Plant, channel
 _STEP = 1e-7
 # A time constant without a bound stays within this factor of the plant's own.
 _TIME_SPAN = 1e4
+# The ends of a narrow range for a time constant are within this factor.
+_NARROW = 100
+# So many of the starts give like loops the same time constants. They mostly need a like phase,
+# which independent draws would seldom give them all.
+_ALIKE = 0.6
 # An x this near its bound is at the bound.
 _AT_BOUND = 1e-9
 # The loop's crossover is unknown, so starts are drawn for so many of the plant's frequencies.
 _FREQUENCIES = 5
 
 
+def _is_narrow(each: Range) -> bool:
+    """Whether a range says more about a parameter's size than the plant does."""
+    low, high = each.ends
+    return high - low < math.inf and (not each.time or high <= _NARROW * low)
+
+
 def typical_values(ranges: Sequence[Range], sizes: Any = 1.0) -> list[float]:
-    """Return values inside the ranges, no two alike, of about these sizes where they are open."""
+    """Return values inside the ranges, no two alike, of about these sizes where they are wide."""
     shares = np.random.default_rng(0).uniform(0.3, 0.7, len(ranges))
     values = []
     for each, share, size in zip(ranges, shares, np.broadcast_to(sizes, len(ranges)), strict=True):
         low, high = each.ends
-        if high - low < math.inf:
+        if _is_narrow(each):
             values.append(low + share * (high - low))
         else:
-            step = 2 * share * size
-            values.append(min(high, 0) - step if high < math.inf else max(low, 0) + step)
+            step = share * min(2 * size, high - low)
+            downwards = low == -math.inf and high < math.inf
+            values.append(min(high, 0) - step if downwards else max(low, 0) + step)
     return [float(value) for value in values]
 
 
@@ -61,6 +73,8 @@ class Coordinates(Parametrisation):
         self.size, self._realisation, self._dt = len(ranges), realisation, plant.dt
         self._low, self._high = np.reshape([each.ends for each in ranges], (-1, 2)).T
         self._time = np.array([each.time for each in ranges], bool)
+        self._narrow = np.array([_is_narrow(each) for each in ranges], bool)
+        self._peers = _peers(links, ranges)
         self._speeds = _speeds(plant, scales) / (plant.dt or 1)
         turned = self._speeds * (0.6 + 0.8j)  # Off the boundary, where poles may lie.
         self._points = np.exp(turned * plant.dt) if plant.dt else turned
@@ -152,15 +166,15 @@ class Coordinates(Parametrisation):
         k, (low, high) = random.integers(_FREQUENCIES), self.bounds
         gains = spread * self._sizes[k] / self._units * random.normal(size=self.size)
         times = np.log(10 ** random.uniform(-1.2, 0.5, self.size) / self._speeds[k] / self._units)
+        if (self._time & ~self._narrow).any() and random.random() < _ALIKE:
+            times = times[self._peers]
         signs = random.choice([1, 1, 1, -1], self.size)
         others = signs * 10 ** random.uniform(-1.5, 1.5, self.size)
         x = np.where(self._is_gain, gains, np.where(self._time, times, others))
         x = np.where(x < low, low + np.abs(x), np.where(x > high, high - np.abs(x), x))
-        # The user's own range says more than the plant does.
-        closed = self._high - self._low < math.inf
-        drawn = random.uniform(*np.where(closed, self._ends, 1))
+        drawn = random.uniform(*np.where(self._narrow, self._ends, 1))
         within = self._unclipped(drawn * np.where(self._is_gain, min(1, math.sqrt(spread)), 1))
-        return np.asarray(np.clip(np.where(closed, within, x), low, high))
+        return np.asarray(np.clip(np.where(self._narrow, within, x), low, high))
 
     def nearest(self, K: System, random: np.random.Generator) -> Array:
         """Fit the frequency response of K, by least squares from a few starts."""
@@ -185,6 +199,15 @@ class Coordinates(Parametrisation):
                 fit = least_squares(misfit, x, bounds=self.bounds, gtol=1e-14, max_nfev=40)
                 best = min(best, (fit.cost, fit.x), key=lambda each: each[0])
         return best[1]
+
+
+def _peers(links: Sequence[Link], ranges: Sequence[Range]) -> Array:
+    """Return for each parameter the first one that has the same range and place in its link."""
+    peers, first = np.arange(len(ranges)), dict[tuple[int, Range], int]()
+    for link in links:
+        for place, k in enumerate(link.unknowns):
+            peers[k] = first.setdefault((place, ranges[k]), k)
+    return peers
 
 
 def _speeds(plant: Plant, scales: Scales) -> Array:

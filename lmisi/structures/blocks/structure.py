@@ -23,7 +23,7 @@ from lmisi.structures.blocks.table import Tuned, as_links, described
 from lmisi.structures.dynamic import as_delays
 from lmisi.structures.gain import MAX_STATES
 from lmisi.structures.structure import DirectGains, Parametrisation, Structure, counted
-from lmisi.systems.dead_time import FIRST_ORDER, pade
+from lmisi.systems.dead_time import FIRST_ORDER, delay
 from lmisi.systems.plant import Plant
 
 # A controller has the form of its blocks if it misses their response by less than this share.
@@ -50,8 +50,6 @@ class Blocks(Structure):
 
     def resolved(self, plants: Sequence[Plant]) -> Self:
         plant = plants[0]
-        if plant.sparse:
-            raise InputError("plant has sparse=True, which only design_static supports")
         if max(each.n for each in plants) > MAX_STATES:
             raise InputError(f"plant is past the limit of {MAX_STATES} states for dense matrices")
         S = super().resolved(plants).S
@@ -85,7 +83,7 @@ class Blocks(Structure):
         if (late := self.times if self.delays is None else self.delays) is None:
             return {}
         lengths = np.unique(late[late > 0]).tolist()
-        systems = {each: _steps(each, dt) if dt else pade(each, self.pade) for each in lengths}
+        systems = {each: delay(each, self.pade, dt) for each in lengths}
         return {(i, j): systems[late[i, j]] for i, j in np.argwhere(late).tolist()}
 
     def controller(self, dt: float) -> System:
@@ -119,8 +117,8 @@ class Blocks(Structure):
         for link in self.links:
             if link.block not in formulas:
                 formulas[link.block] = link.response(self.values, points, K.dt)
-            wanted, delay = formulas[link.block], delays.get((link.i, link.j))
-            wanted = wanted if delay is None else wanted * response(delay, points)[:, 0, 0]
+            wanted, late = formulas[link.block], delays.get((link.i, link.j))
+            wanted = wanted if late is None else wanted * response(late, points)[:, 0, 0]
             allowed = _AGREEMENT * (np.abs(wanted) + 1e-3 * np.abs(wanted).max())
             if np.any(np.abs(found[:, link.i, link.j] - wanted) > allowed):
                 return f"the controller is not its block's, at entry ({link.i}, {link.j})"
@@ -136,11 +134,6 @@ class Blocks(Structure):
         return Tuned(
             {(link.i, link.j): link.tuned(self.values) for link in self.links}, plant.names
         )
-
-
-def _steps(count: int, dt: float) -> System:
-    last = np.eye(1, count, count - 1)
-    return System(np.eye(count, k=-1), np.eye(count, 1), last, np.zeros((1, 1)), dt)
 
 
 def _test_points(K: System) -> Any:
