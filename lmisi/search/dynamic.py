@@ -1,5 +1,6 @@
 """The stages of the search for a dynamic controller. The cheap ones go first."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,56 @@ _AMPLE = 1000
 
 def stages(search: Search) -> tuple[Stage, ...]:
     """Return the stages for a dynamic controller."""
-    if local.wanted(search).order is not None:
-        return _FIXED_ORDER if search.options.method == "auto" else _FIXED_ORDER_BY_METHOD
+    if (order := local.wanted(search).order) is not None:
+        return tuple(_fixed_order(search, order))
     if search.options.method != "auto":
         return _NAMED_METHOD
-    return _SEVERAL_PLANTS if len(search.problem.plants) > 1 else _AUTO
+    if len(search.problem.plants) == 1:
+        return tuple(_auto(search))
+    tuned = (_STATIC, _LOCAL) if _static_goes_first(search) else (_LOCAL, _STATIC_LATER)
+    return _START, *tuned, _GUIDED, CHOOSE
+
+
+def _auto(search: Search) -> Iterator[Stage]:
+    """Yield the stages of "auto" for one plant. The convex steps go before descent or after it."""
+    riccati_first = not (search.problem.only_stability and search.refines)
+    youla_first, static_first = _youla_goes_first(search), _static_goes_first(search)
+    unpatterned = dk.uses_riccati(search)
+    yield _NO_CONTROL
+    if riccati_first:
+        yield RICCATI.skipped(dk.LEADS)
+    yield from (_GROUPS, _START)
+    if youla_first:
+        yield _YOULA
+    if youla_first or unpatterned:
+        yield dk.D_K
+    if static_first:
+        yield _STATIC
+    if not riccati_first:
+        yield RICCATI.skipped(_DONE)
+    if not unpatterned:
+        yield dk.GUIDE.skipped(UNREFINED)
+    yield _LOCAL
+    if not static_first:
+        yield _STATIC_LATER
+    if not youla_first:
+        yield _GUIDED._replace(share=0.4)
+        yield _YOULA.skipped(Skip(_little_is_left, "too little is left to gain"))
+    if not (youla_first or unpatterned):
+        yield dk.D_K.skipped(Skip(lambda s: s.found and not _is_tiny(s)))
+    yield from (_GUIDED, _LOWER_ORDER, CHOOSE)
+
+
+def _fixed_order(search: Search, order: int) -> Iterator[Stage]:
+    """Yield the stages for local controllers of a given order. A convex step is only a start."""
+    named, static = search.options.method != "auto", _STATIC._replace(share=1.0, unless=())
+    if named or search.options.shapes_convex_step:
+        yield Stage("the Youla step", _youla_as_guide)
+    if named:
+        yield from (_GUIDED,) if order else (static.skipped(_UNGUIDED), _GUIDED)
+    else:
+        yield from (dk.GUIDE, _STATIC.skipped(dk.HAS_LED)) if order else (static,)
+        yield from (_LOCAL._replace(share=1.0), CHOOSE)
 
 
 def youla_on_request(problem: Problem, budget: Budget) -> Candidate | None:
@@ -53,10 +99,6 @@ def _youla_goes_first(search: Search) -> bool:
     if plant.n > _SMALL or problem.only_stability:
         return False
     return is_quadratically_invariant(problem.S, structure(channel(plant)))
-
-
-def _d_k_goes_first(search: Search) -> bool:
-    return dk.uses_riccati(search) or _youla_goes_first(search)
 
 
 def _is_tiny(search: Search) -> bool:
@@ -116,69 +158,26 @@ def _static_goes_first(search: Search) -> bool:
 
 _DONE = Skip(local.is_done)
 _SOLVED = Skip(lambda search: search.solved)
-_UNSHAPED = Skip(lambda search: not search.options.shapes_convex_step)
+_UNGUIDED = Skip(lambda search: not search.guides)
 _INSEPARABLE = Skip(
     lambda s: s.options.shapes_convex_step or not (s.problem.norm or s.problem.only_stability)
 )
 
-_START = Stage(GIVEN, lambda s: local.extend(s, s.guides[0]), (Skip(lambda s: not s.guides),))
-_GROUPS = Stage(groups.NAME, lambda search: groups.design_apart(search, stages), (_INSEPARABLE,))
+_START = Stage(GIVEN, lambda s: local.extend(s, s.guides[0]), (_UNGUIDED, _SOLVED))
+_GROUPS = Stage(groups.NAME, lambda s: groups.design_apart(s, stages), (_INSEPARABLE, _SOLVED))
 _STATIC = Stage("a static gain", local.static_gain, (UNREFINED, _DONE), share=0.3)
+_STATIC_LATER = _STATIC.skipped(Skip(_little_is_left), dk.HAS_LED)
 _LOCAL = Stage("local controllers", local.from_centralised, (UNREFINED, _DONE), share=0.5)
 _GUIDED = Stage("local controllers", local.from_guides, (UNREFINED, _DONE))
+_LOWER_ORDER = Stage("a lower order", local.imitate_best, (UNREFINED, _SOLVED))
 # Under a short time limit the open loop may be all that can be verified.
 _NO_CONTROL = Stage("no control", _no_control, (Skip(lambda search: search.affords(_AMPLE)),))
 _YOULA = Stage(NAMES["si"], _restrictions, (_SOLVED, dk.LEADS))
-
-
-def _also_unless(stage: Stage, *skips: Skip) -> Stage:
-    return stage._replace(unless=(*stage.unless, *skips))
-
-
-_STATIC_FIRST = _also_unless(_STATIC, Skip(lambda search: not _static_goes_first(search)))
-_STATIC_LATER = _also_unless(_STATIC, Skip(_static_goes_first), Skip(_little_is_left), dk.HAS_LED)
-_STABLE = Skip(lambda search: search.problem.only_stability and search.refines)
-_NOT_STABLE = Skip(lambda search: not _STABLE.test(search))
-_AUTO = (
-    _NO_CONTROL,
-    _also_unless(RICCATI, _STABLE, dk.LEADS),
-    _also_unless(_GROUPS, _SOLVED),
-    _also_unless(_START, _SOLVED),
-    _also_unless(_YOULA, Skip(lambda search: not _youla_goes_first(search))),
-    _also_unless(dk.D_K, Skip(lambda search: not _d_k_goes_first(search))),
-    _STATIC_FIRST,
-    _also_unless(RICCATI, _NOT_STABLE, _DONE),
-    _also_unless(dk.GUIDE, Skip(dk.uses_riccati), UNREFINED),
-    _LOCAL,
-    _STATIC_LATER,
-    _GUIDED._replace(share=0.4),
-    _also_unless(
-        _YOULA,
-        Skip(_youla_goes_first),
-        Skip(_little_is_left, "too little is left to gain"),
-    ),
-    _also_unless(dk.D_K, Skip(_d_k_goes_first), Skip(lambda s: s.found and not _is_tiny(s))),
-    _GUIDED,
-    Stage("a lower order", local.imitate_best, (UNREFINED, _SOLVED)),
-    CHOOSE,
-)
-_SEVERAL_PLANTS = (_START, _STATIC_FIRST, _LOCAL, _STATIC_LATER, _GUIDED, CHOOSE)
 # The poles of a Youla controller's basis stay in the loop. If they miss a requirement, local
 # controllers that imitate it take its place.
 _NAMED_METHOD = (
     _START,
     Stage("the Youla step", _youla, (dk.LEADS,)),
     dk.D_K,
-    _also_unless(_GUIDED, Skip(lambda search: search.found)),
+    _GUIDED.skipped(Skip(lambda search: search.found)),
 )
-_GUIDE = Stage("the Youla step", _youla_as_guide)
-_ORDER_ZERO = _STATIC._replace(share=1.0, unless=(Skip(lambda s: local.wanted(s).order),))
-_FIXED_ORDER = (
-    _also_unless(_GUIDE, _UNSHAPED),
-    _ORDER_ZERO,
-    _also_unless(dk.GUIDE, Skip(lambda search: not local.wanted(search).order)),
-    _also_unless(_STATIC, Skip(lambda search: not local.wanted(search).order), dk.HAS_LED),
-    _LOCAL._replace(share=1.0),
-    CHOOSE,
-)
-_FIXED_ORDER_BY_METHOD = (_GUIDE, _also_unless(_ORDER_ZERO, Skip(lambda s: not s.guides)), _GUIDED)

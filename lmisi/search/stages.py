@@ -30,6 +30,10 @@ class Stage(NamedTuple):
     unless: tuple[Skip, ...] = ()
     share: float = 1.0
 
+    def skipped(self, *skips: Skip) -> "Stage":
+        """Return the stage with more tests under which it does not run."""
+        return self._replace(unless=(*self.unless, *skips))
+
 
 class Search(History):
     """A history, with the user's options and what the stages hand on to each other.

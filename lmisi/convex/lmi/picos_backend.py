@@ -41,7 +41,7 @@ def solve(conic: Conic, accuracy: Accuracy, budget: Budget, solver: str) -> Run:
         x = np.eye(1, len(every))[0]
         for variable, unknowns in zip(model.variables, model.unknowns, strict=True):
             x[unknowns] = variable.np if variable.valued else 0
-    Z = sp.csr_array(sp.block_diag([np.array(cvxopt.matrix(dual)) for dual in duals]))
+    Z = sp.csr_array(sp.block_diag([sp.coo_array(np.array(cvxopt.matrix(each))) for each in duals]))
     place, (row, column) = np.argsort(np.concatenate(list(model.rows.values()))), conic.positions
     return conic.assess(accuracy, x, Z[place[row], place[column]] * conic.coordinates.weight)
 
