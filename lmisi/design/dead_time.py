@@ -26,7 +26,7 @@ _NEAR = 0.05
 # The exact check takes about as long as so many evaluations on the approximation.
 _CHECK = 20
 
-# It searches a problem, and with the flag set only refines the start.
+# It searches a problem, and with the flag set it only refines the start, where that can be done.
 Solve = Callable[[Problem, Options, Budget, bool], Design]
 
 

@@ -165,7 +165,9 @@ def _search(problem: Problem, options: Options, budget: Budget, near: bool = Fal
             if not quick:
                 refuse_if_impossible(problem, budget.share(0.5))
             stages = stages_of(search)
-            search.run([*(s for s in stages if s.name is GIVEN), POLISH] if near else stages)
+            if near and POLISH in stages:
+                stages = (*(stage for stage in stages if stage.name is GIVEN), POLISH)
+            search.run(stages)
             if quick and not search.found:
                 refuse_if_impossible(problem, Budget())
             return conclude(search)

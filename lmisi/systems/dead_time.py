@@ -63,8 +63,8 @@ class DeadTime:
         delays = [delay(time, self.order, dt) for time in self.times]
         closed = _closed(self.system, block_diagonal(delays))
         # Copies of an integrator coincide once the ports are closed, since no delay shifts s = 0.
-        offsets = np.abs(np.linalg.eigvals(self.system.A) - bool(dt))
-        integrates = offsets.min(initial=math.inf) <= _INTEGRATOR * np.abs(closed.A).max()
+        offsets = np.abs(np.linalg.eigvals(A := self.system.A) - bool(dt))
+        integrates = offsets.min(initial=math.inf) <= _INTEGRATOR * np.abs(A).max(initial=0)
         return minimal(closed, boundary_only=True) if self.copied and integrates else closed
 
     def response(self, points: Array) -> Array:
