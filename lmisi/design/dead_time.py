@@ -33,44 +33,56 @@ Solve = Callable[[Problem, Options, Budget, bool], Design]
 def solve_with_dead_time(
     solve: Solve, problem: Problem, options: Options, budget: Budget
 ) -> Design:
-    """Double the order of the Padé approximations until the exact check agrees with the search."""
-    best, near = _given(problem, options), False
-    order = max(plant.dead_time.order for plant in problem.plants if plant.dead_time)
-    steps: tuple[Step, ...] = ()
+    """Search on the Padé approximations, and where the exact check disagrees, on the exact plant.
+
+    A closer approximation alone would not do, since an H∞ controller exploits it at any order.
+    The exact search is slower, and still takes its poles from an approximation of twice the order.
+    """
     goals = *problem.objective, *problem.requirements
     budget = budget.keeping_back(_CHECK * evaluation_seconds(problem.plants, goals))
+    order = max(plant.dead_time.order for plant in problem.plants if plant.dead_time)
+    best, near, posed = _given(problem, options), False, _approximate(problem)
+    steps: tuple[Step, ...] = ()
     while True:
-        design: Design | None
-        failure: Any = None
-        try:
-            design = solve(problem if near else _approximate(problem), options, budget, near)
-        except (Infeasible, TimeLimit, KeyboardInterrupt) as error:
-            design, failure = getattr(error, "best", None), error
-        if design is None:
-            break
-        found = record_of(design)
-        steps += found.candidate.steps
-        origin = best.candidate.origin if best and near else found.candidate.origin
-        exact = _exactly(problem, found, replace(found.candidate, steps=steps, origin=origin))
-        best = min(filter(None, (exact, best)), key=_rank, default=None)
-        agrees = (
-            exact and exact.verdict.met >= found.verdict.met and _error(exact, found) < AGREEMENT
-        )
+        found, failure = _attempt(solve, posed, options, budget, near)
+        exact, agrees = None, not steps  # If the first search finds nothing, that is final.
+        if found is not None:
+            steps += found.candidate.steps
+            origin = best.candidate.origin if best and near else found.candidate.origin
+            exact = _exactly(problem, found, replace(found.candidate, steps=steps, origin=origin))
+            best = min(filter(None, (exact, best)), key=_rank, default=None)
+            agrees = exact is not None and _agree(exact, found)
         if agrees or budget.expired or order >= MAX_ORDER or isinstance(failure, KeyboardInterrupt):
             break
         order, near = 2 * order, False
         problem = replace(problem, plants=tuple(at_order(P, order) for P in problem.plants))
-        if exact and options.refine:
+        if found and exact and options.refine:
             # Blocks start from their tuned values.
             values = exact.candidate.values
             problem = problem.restructured(values=values) if values else problem
             options = replace(options, start=None if values else exact.candidate.K)
             near = max(exact.verdict.shortfall, _error(exact, found)) < _NEAR
+        # Only descent can make use of the exact response.
+        descends = options.refine and options.method == "auto"
+        posed = problem if near or descends else _approximate(problem)
     if best and best.verdict.met and not isinstance(failure, KeyboardInterrupt):
         return Design(best)
     failure = failure or _disagreement(best, order, budget)
     failure.best = best and Design(best)
     raise failure
+
+
+def _attempt(solve: Solve, *arguments: Any) -> tuple[Record | None, Any]:
+    """Return the best that a search finds, and the exception with which it ends, if any."""
+    try:
+        return record_of(solve(*arguments)), None
+    except (Infeasible, TimeLimit, SolverFailure, KeyboardInterrupt) as error:
+        design = getattr(error, "best", None)
+        return design and record_of(design), error
+
+
+def _agree(exact: Record, found: Record) -> bool:
+    return exact.verdict.met >= found.verdict.met and _error(exact, found) < AGREEMENT
 
 
 def _approximate(problem: Problem) -> Problem:

@@ -110,6 +110,25 @@ def test_the_order_is_raised_until_the_exact_check_agrees(tmp_path):
     assert again.plant.dead_time.times == (2,) and again.plant.notes == plant.notes
 
 
+def test_an_hinf_design_does_not_exploit_the_approximation():
+    """The Riccati controller of every Padé order destabilises this loop."""
+    s = control.tf("s")
+    weight = (s / 2 + 0.2) / (s + 1e-3)
+    plant = lmisi.Plant.from_loop(3 / (s + 1), delays=2).weighted(w=[1, 0], z=[weight, 0.1])
+    design = lmisi.design_dynamic(plant, None, "hinf")
+    points = 1j * np.append(np.geomspace(1e-5, 1, 300), np.linspace(1, 300, 30_000))
+    K = design.K(points)
+    S = 1 / (1 + K * 3 * np.exp(-2 * points) / (points + 1))
+    peak = np.hypot(abs(weight(points) * S), abs(0.1 * K * S)).max()
+    assert design.cost == pytest.approx(peak, rel=1e-3) and design.cost < 0.76
+
+
+def test_a_dynamic_design_that_just_misses_the_exact_check_is_refined():
+    plant = lmisi.Plant.from_loop(control.tf(1, [1, 1]), delays=0.5)
+    design = lmisi.design_dynamic(plant, None, "hinf")
+    assert design.plant.n > plant.n and design.cost < lmisi.evaluate(plant, 0.3, "hinf")
+
+
 def test_pole_goals_name_their_band_or_are_refused():
     plant = lmisi.Plant.from_loop(INTEGRATOR, 1)
     design = lmisi.tune(
