@@ -47,17 +47,17 @@ class HinfSolution:
     """The least feasible `level`, and the central controller K for a level just above it.
 
     At the least level some poles of K usually leave for infinity. `limit` is the controller that
-    remains, of lower order; None if no pole leaves.
+    remains, of lower order; None if no pole leaves. `above` returns the central controller for a
+    level that is higher by a given share.
     """
 
     level: float
     K: System
-    limit: System | None = None
+    limit: System | None
+    above: Callable[[float], System | None]
 
 
-def hinf_controller(
-    plant: Plant, budget: Budget, floor: float = 0.0, back_off: float = BACK_OFF
-) -> HinfSolution | None:
+def hinf_controller(plant: Plant, budget: Budget, floor: float = 0.0) -> HinfSolution | None:
     """Return the solution, or None if the plant is singular or time runs out.
 
     `floor` is a level that is known not to be feasible. Under state feedback K is a static gain.
@@ -68,15 +68,20 @@ def hinf_controller(
         if not central.regular or (found := _bisect(central.at, floor, plant.n, budget)) is None:
             return None
         level, nearest = found
-        K = central.at(level * (1 + back_off)) or nearest
+        K = central.at(level * (1 + BACK_OFF)) or nearest
 
         def for_plant(K: System) -> System:
             if plant.is_state_feedback:
                 return allow_for_feedthrough(System.gain(K.D / d, plant.dt), given.D22)
             return balanced(allow_for_feedthrough(central.in_own_time(K), given.D22))
 
+        def above(share: float) -> System | None:
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                return (K := central.at(level * (1 + share))) and for_plant(K)
+            return None
+
         limit = _residualised(nearest, _DIVERGING * np.abs(np.linalg.eigvals(K.A)).max(initial=0))
-        return HinfSolution(level, for_plant(K), limit and for_plant(limit))
+        return HinfSolution(level, for_plant(K), limit and for_plant(limit), above)
     return None
 
 

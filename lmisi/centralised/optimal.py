@@ -1,6 +1,6 @@
 """The optimal controller of a plant without a pattern, for either norm."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.centralised.hinf import hinf_controller
+from lmisi.centralised.hinf import HinfSolution, hinf_controller
 from lmisi.centralised.riccati import time_to_solve
 from lmisi.centralised.starts import lqg_controller, regulator
 from lmisi.centralised.transforms import (
@@ -35,11 +35,13 @@ class Optimum(NamedTuple):
     """Controllers that are optimal, or nearly, for the plant regularised by `weight`.
 
     The one of the lowest order comes first. `level` is the least H∞ norm, and 0 for other costs.
+    `above` returns the controller for a level that is higher by a given share, if there is one.
     """
 
     controllers: list[System]
     weight: float
     level: float = 0.0
+    above: Callable[[float], System | None] = lambda share: None
 
 
 def optima(
@@ -53,21 +55,30 @@ def optima(
     # In continuous time the H2 norm is finite only under a K(∞) that cancels D11.
     direct = cancelling_gain(P) * (norm == "h2" and not P.discrete)
     P = with_feedback(P, direct)
+
+    def for_plant(K: System | None) -> System | None:
+        with suppress(np.linalg.LinAlgError):
+            K = K and _shifted_back(replace(K, D=K.D + direct), rate)
+            return K and allow_for_feedthrough(K, plant.D22)
+        return None
+
+    def of_hinf(found: HinfSolution, weight: float) -> Optimum:
+        controllers = [K for K in map(for_plant, (found.limit, found.K)) if K]
+        return Optimum(controllers, weight, found.level, lambda by: for_plant(found.above(by)))
+
     for weight in _WEIGHTS:
         if not time_to_solve(P.n, budget, solves=4):
             return
-        found, level = [], 0.0
+        optimum = Optimum([], weight)
         with suppress(np.linalg.LinAlgError):
             changed = regularised(P, weight)
             if weight and changed.D11.shape == P.D11.shape:
                 return
-            if norm != "hinf":
-                found = [_h2_controller(changed)]
-            elif solution := hinf_controller(changed, budget, floor):
-                found, level = [solution.limit, solution.K], solution.level
-            found = [_shifted_back(replace(K, D=K.D + direct), rate) for K in found if K]
-            found = [allow_for_feedthrough(K, plant.D22) for K in found if K]
-        yield Optimum([K for K in found if K], weight, level)
+            if norm == "hinf" and (solution := hinf_controller(changed, budget, floor)):
+                optimum = of_hinf(solution, weight)
+            elif norm != "hinf" and (K := for_plant(_h2_controller(changed))):
+                optimum = Optimum([K], weight)
+        yield optimum
 
 
 def _h2_controller(P: Plant) -> System | None:

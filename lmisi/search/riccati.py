@@ -1,5 +1,6 @@
 """The stage that solves a problem without a pattern by Riccati equations."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -22,6 +23,9 @@ from lmisi.verify.judge import judge
 NAME = "the Riccati equations"
 # A decay rate is designed for with this share to spare, so that rounding cannot miss it.
 _SPARE = 1e-3
+# An H∞ controller may be too fragile to reach its level, as under an exact dead time. Then these
+# larger back-offs are tried.
+_BACK_OFFS = (0.01, 0.03, 0.1, 0.3)
 # After so many regularisations in a row that fail, rounding has ended the approach.
 _MOST_FAILURES = 2
 # The work of an LQG design and of an H∞ design, with verification, in Schur forms of the plant.
@@ -106,15 +110,28 @@ def _judged(search: Search, optimum: Optimum, rate: float) -> Judged | None:
     """Return the first of the controllers that comes near its level, or else the best."""
     name, best = NAME + " for the decay rate" * bool(rate), None
     name += f", regularised by {optimum.weight:.0e}" * bool(optimum.weight)
-    for K in optimum.controllers:
-        found = search.attempt(name, partial(_candidate, search.problem, optimum, K, rate))
+    for K, back_off in _controllers(optimum):
+        pointless = best is not None and best.cost <= optimum.level * (1 + back_off)
+        if back_off > BACK_OFF and (pointless or rate or search.budget.expired):
+            break
+        make = partial(_candidate, search.problem, optimum, K, back_off, rate)
+        found = search.attempt(name, make)
         best = found if found and found.beats(best) else best
         if found and found.verdict.met and found.cost <= optimum.level * (1 + BACK_OFF):
             break
     return best
 
 
-def _candidate(problem: Problem, optimum: Optimum, K: System, rate: float) -> Candidate:
+def _controllers(optimum: Optimum) -> Iterator[tuple[System, float]]:
+    """Yield each controller with the share by which it is designed above the least level."""
+    for K in optimum.controllers:
+        yield K, BACK_OFF if optimum.level and K is optimum.controllers[-1] else 0.0
+    yield from ((each, share) for share in _BACK_OFFS if (each := optimum.above(share)))
+
+
+def _candidate(
+    problem: Problem, optimum: Optimum, K: System, back_off: float, rate: float
+) -> Candidate:
     S = np.asarray(problem.S, dtype=bool)
     inputs, outputs = np.eye(len(S))[:, S.any(axis=1)], np.eye(S.shape[1])[S.any(axis=0)]
     placed, notes = System.gain(inputs, K.dt) @ K @ System.gain(outputs, K.dt), []
@@ -123,8 +140,8 @@ def _candidate(problem: Problem, optimum: Optimum, K: System, rate: float) -> Ca
             "The optimum needs an extreme gain or speed, so the design added weights or noise of "
             f"relative size {optimum.weight:.0e}. The cost is that of the plant as given."
         )
-    if optimum.level and not rate and K is optimum.controllers[-1]:
-        notes.append(f"For a moderate gain the design backs off by {BACK_OFF:.2%} of the H∞ level.")
+    if back_off and not rate:
+        notes.append(f"For a moderate gain the design backs off by {back_off:.2%} of the H∞ level.")
     candidate = Candidate(placed, NAME, restriction=restrict(S), exact=not rate, notes=tuple(notes))
     return _with_bound(problem, candidate)
 

@@ -111,7 +111,7 @@ def test_the_order_is_raised_until_the_exact_check_agrees(tmp_path):
 
 
 def test_an_hinf_design_does_not_exploit_the_approximation():
-    """The Riccati controller of every Padé order destabilises this loop."""
+    """The optimal controller of every Padé order destabilises this loop."""
     s = control.tf("s")
     weight = (s / 2 + 0.2) / (s + 1e-3)
     plant = lmisi.Plant.from_loop(3 / (s + 1), delays=2).weighted(w=[1, 0], z=[weight, 0.1])
