@@ -8,7 +8,8 @@ from lmisi.errors import InputError
 from lmisi.files.loading import load_quietly
 from lmisi.files.matrices import read_pattern
 from lmisi.patterns.pattern import Pattern
-from lmisi.systems.plant import Plant, as_plants
+from lmisi.systems.family import as_plants
+from lmisi.systems.plant import Plant
 
 
 def read_problem(args: Namespace) -> tuple[list[Plant], Pattern | None]:

@@ -13,8 +13,7 @@ from lmisi.printing import as_html, as_text
 from lmisi.problems.problem import Problem
 from lmisi.structures.dynamic import Dynamic
 from lmisi.systems.convert import same_timebase
-from lmisi.systems.family import Family, first_members
-from lmisi.systems.plant import as_plants
+from lmisi.systems.family import Family, as_plants, first_members
 from lmisi.verify.loop_margins import LoopMargin
 from lmisi.verify.signoff import Mode, Signoff, sign_off
 

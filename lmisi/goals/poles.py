@@ -15,7 +15,7 @@ from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.peaks import s_plane
 from lmisi.systems.limit import as_band
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, pole_band
 
 
 class PoleGoal(Goal):
@@ -90,7 +90,7 @@ class Damping(PoleGoal):
     def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
         """A dead time has endless poles of ever less damping, so it limits the band."""
         low, high = self.band or (0, math.inf)
-        valid = min((P.dead_time.band() for P in plants if P.dead_time), default=math.inf)
+        valid = min(map(pole_band, plants))
         if valid <= low:
             raise InputError(f"{self}: with this dead time, poles are known only up to {valid:.3g}")
         return self if high <= valid else replace(self, band=(low, float(f"{valid:.3g}")))

@@ -18,7 +18,7 @@ from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.failures import FailedLoop, Failure, negative_relative_gain
 from lmisi.loops.peaks import s_plane
 from lmisi.patterns.pattern import as_pattern
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, pole_band
 
 # Tuning keeps this share of the intact loop's stability margin after every failure.
 _MARGIN_KEPT = 0.01
@@ -111,7 +111,8 @@ class Survives(Goal):
                 margins.append(Margin(self, _ratio(worst), f"without {lost}, {worst}"))
             else:
                 poles = np.concatenate([s_plane(each.poles, each.plant.dt)[0] for each in failed])
-                damping, decay = (-poles.real / np.abs(poles)).min(), -poles.real.max()
+                known = poles[np.abs(poles) <= min(pole_band(loop.plant) for loop in loops)]
+                damping, decay = (-known.real / np.abs(known)).min(initial=1), -poles.real.max()
                 text = f"without {lost}, damping {damping:.3g} and decay rate {decay:.3g} are left"
                 margins.append(Margin(self, float(1 - damping), text))
         return margins

@@ -9,8 +9,7 @@ from lmisi.problems.sparse import check_sparse
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
 from lmisi.structures.structure import Structure
-from lmisi.systems.family import Family, first_members
-from lmisi.systems.plant import as_plants
+from lmisi.systems.family import Family, as_plants, first_members
 
 
 def pose(

@@ -1,4 +1,4 @@
-"""Plants that depend on uncertain parameters."""
+"""Sets of plants for one controller: lists, and families with uncertain parameters."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,7 +9,38 @@ import numpy as np
 from lmisi.arguments import Array, as_number
 from lmisi.errors import InputError
 from lmisi.systems.convert import same_timebase
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, derive
+
+
+def as_plants(value: Any) -> tuple[Plant, ...]:
+    """Return a plant, or a list of plants that one controller can serve, as a tuple.
+
+    A plant with dt=True takes the sample time that another one states.
+    """
+    plants = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not plants:
+        raise InputError("plant is an empty list")
+    for i, plant in enumerate(plants):
+        name = f"plant[{i}]" if len(plants) > 1 else "plant"
+        if not isinstance(plant, Plant):
+            raise InputError(
+                f"{name} must be a lmisi.Plant, not a {type(plant).__name__}; "
+                "see Plant.from_system and Plant.from_lqr"
+            )
+        first = plants[0]
+        if (plant.m, plant.p) != (first.m, first.p):
+            raise InputError(
+                f"{name} has {plant.m} inputs and {plant.p} measurements, "
+                f"but plant[0] has {first.m} and {first.p}"
+            )
+        if plant.sparse != first.sparse:
+            raise InputError(f"{name} and plant[0] differ in sparse=")
+    stated = next((i for i, plant in enumerate(plants) if plant.dt is not True), 0)
+    dt = plants[stated].dt
+    for i, plant in enumerate(plants):
+        if not same_timebase(plant.dt, dt):
+            raise InputError(f"plant[{i}] has dt={plant.dt}, but plant[{stated}] has dt={dt}")
+    return tuple(derive(P, dt=dt) if P.dt is True and dt is not True else P for P in plants)
 
 
 @dataclass(frozen=True)

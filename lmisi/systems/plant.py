@@ -1,6 +1,7 @@
 """The generalised plant."""
 
 import dataclasses
+import math
 import warnings
 from functools import cached_property, partial
 from typing import Any, NoReturn
@@ -292,37 +293,6 @@ def _assembled(
     return derive(plant, notes=(_DOUBT,), approximate=True) if doubt else plant
 
 
-def as_plants(value: Any) -> tuple[Plant, ...]:
-    """Return a plant, or a list of plants that one controller can serve, as a tuple.
-
-    A plant with dt=True takes the sample time that another one states.
-    """
-    plants = tuple(value) if isinstance(value, list | tuple) else (value,)
-    if not plants:
-        raise InputError("plant is an empty list")
-    for i, plant in enumerate(plants):
-        name = f"plant[{i}]" if len(plants) > 1 else "plant"
-        if not isinstance(plant, Plant):
-            raise InputError(
-                f"{name} must be a lmisi.Plant, not a {type(plant).__name__}; "
-                "see Plant.from_system and Plant.from_lqr"
-            )
-        first = plants[0]
-        if (plant.m, plant.p) != (first.m, first.p):
-            raise InputError(
-                f"{name} has {plant.m} inputs and {plant.p} measurements, "
-                f"but plant[0] has {first.m} and {first.p}"
-            )
-        if plant.sparse != first.sparse:
-            raise InputError(f"{name} and plant[0] differ in sparse=")
-    stated = next((i for i, plant in enumerate(plants) if plant.dt is not True), 0)
-    dt = plants[stated].dt
-    for i, plant in enumerate(plants):
-        if not convert.same_timebase(plant.dt, dt):
-            raise InputError(f"plant[{i}] has dt={plant.dt}, but plant[{stated}] has dt={dt}")
-    return tuple(derive(P, dt=dt) if P.dt is True and dt is not True else P for P in plants)
-
-
 def derive(plant: Plant, **changes: Any) -> Plant:
     """Return the plant with other matrices, which are neither checked nor copied.
 
@@ -351,6 +321,11 @@ def restored(plant: Plant, notes: Any, dead_time: Any, approximate: Any) -> Plan
 def is_exact(plant: Plant) -> bool:
     """Whether the matrices are the user's plant, so that what they prove holds for it."""
     return not (plant.approximate or plant.dead_time)
+
+
+def pole_band(plant: Plant) -> float:
+    """Return the frequency up to which the poles of the matrices are those of the plant."""
+    return plant.dead_time.band() if plant.dead_time else math.inf
 
 
 def exact_model(plant: Plant) -> HiddenModeModel:

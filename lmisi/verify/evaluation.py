@@ -13,8 +13,7 @@ from lmisi.numerics import guarded
 from lmisi.problems.problem import Problem
 from lmisi.structures.dynamic import Dynamic
 from lmisi.systems.convert import as_system
-from lmisi.systems.family import Family, first_members
-from lmisi.systems.plant import as_plants
+from lmisi.systems.family import Family, as_plants, first_members
 from lmisi.verify.judge import measure, stable_loops
 from lmisi.verify.worst_case import with_worst_plants
 

@@ -19,7 +19,7 @@ from lmisi.loops.peaks import s_plane
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Problem
 from lmisi.systems.dead_time import FIRST_ORDER
-from lmisi.systems.plant import Plant, at_order
+from lmisi.systems.plant import Plant, at_order, pole_band
 from lmisi.verify.evaluation import check_order
 from lmisi.verify.judge import Verdict, measure, stable_loops
 from lmisi.verify.loop_margins import LoopMargin, disk_margin_at_once, loop_margin
@@ -101,7 +101,7 @@ class Signoff:
     @property
     def band(self) -> float:
         """The natural frequency up to which every plant's modes are known."""
-        return min(map(known_band, self.problem.plants))
+        return min(map(pole_band, self.problem.plants))
 
     @cached_property
     def modes(self) -> tuple[Mode, ...]:
@@ -131,11 +131,6 @@ def sign_off(problem: Problem, K: System) -> Signoff:
         return Signoff(search.extended(found.problem, points), K)
 
 
-def known_band(plant: Plant) -> float:
-    """Return the natural frequency up to which the poles of a loop on this plant are known."""
-    return plant.dead_time.band() if plant.dead_time else math.inf
-
-
 def known_poles(plant: Plant, K: System) -> Array:
     """Return the closed loop's poles, which under dead time are those within the known band.
 
@@ -144,7 +139,7 @@ def known_poles(plant: Plant, K: System) -> Array:
     with suppress(IllPosedLoop):
         closer = at_order(plant, max(2 * FIRST_ORDER, getattr(plant.dead_time, "order", 0)))
         values = poles(closed_loop(closer, K).A)
-        bands = np.where(values.real < 0, known_band(plant), known_band(closer))
+        bands = np.where(values.real < 0, pole_band(plant), pole_band(closer))
         return np.asarray(values[np.abs(values) <= bands])
     return np.zeros(0, complex)
 

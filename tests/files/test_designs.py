@@ -1,4 +1,4 @@
-"""Saved designs. The files in designs_v1 were written by the first release, and never change."""
+"""Saved designs. The files in designs_v1 and designs_v2 hold those formats, and never change."""
 
 import dataclasses
 import json
@@ -104,6 +104,20 @@ def test_samples_of_version_1():
     assert dynamic.cost == pytest.approx(oracle.cost(five_channel(True)[0], dynamic.K, "h2"))
     assert dynamic.youla.Q.ninputs == 5
     assert all(design.steps and design.T <= design.S for design in (static, sparse, dynamic))
+
+
+@pytest.mark.filterwarnings("error")
+def test_samples_of_version_2():
+    folder = SAMPLES.with_name("designs_v2")
+    tuned, family = (lmisi.load_design(folder / name) for name in ("tuned.npz", "family.npz"))
+    block, s = tuned.tuned[0, 0], 1j * np.geomspace(1e-3, 10, 2000)
+    S = 1 / (1 + (block.Kp + block.Ki / s) * 2 * np.exp(-s) / (5 * s + 1))
+    assert tuned.margins[0].value == pytest.approx(1 / np.abs(S - 0.5).max(), rel=1e-4)
+    assert "damping 1 and decay rate 0.2" in tuned.margins[2].detail  # The open loop's one pole.
+    assert family.worst_case == {"a": 1} and len(family.plant) == 3
+    assert family.cost == pytest.approx(max(oracle.cost(P, family.K, "h2") for P in family.plant))
+    sampled = read_controller(folder / "controller.json", tuned.plant)
+    assert sampled.dt == 0.1 and sampled.D == pytest.approx(block.Kp + 0.05 * block.Ki)
 
 
 def edited(tmp_path, header=None, **changes):

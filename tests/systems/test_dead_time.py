@@ -120,7 +120,8 @@ def test_an_hinf_design_does_not_exploit_the_approximation():
     K = design.K(points)
     S = 1 / (1 + K * 3 * np.exp(-2 * points) / (points + 1))
     peak = np.hypot(abs(weight(points) * S), abs(0.1 * K * S)).max()
-    assert design.cost == pytest.approx(peak, rel=1e-3) and design.cost < 0.76
+    assert design.cost == pytest.approx(peak, rel=1e-3)
+    assert peak < 1.1 * design.steps[0].cost  # That is the optimum of the approximation.
 
 
 def test_a_dynamic_design_that_just_misses_the_exact_check_is_refined():
