@@ -69,7 +69,8 @@ def prepare(args: Namespace) -> Callable[..., Design]:
         options["delays"] = read_matrix(args.delays, plant, "delays", (plant.m, plant.p))
     design = design_static if args.command == "static" else design_dynamic
     given = {name: value for name, value in options.items() if value is not None}
-    return partial(design, plants if len(plants) > 1 else plant, S, args.objective, **given)
+    objective = args.objective or "h2"
+    return partial(design, plants if len(plants) > 1 else plant, S, objective, **given)
 
 
 def _fields(design: Design) -> dict[str, Any]:

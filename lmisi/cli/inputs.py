@@ -5,11 +5,25 @@ from argparse import Namespace
 
 from lmisi.cli.output import complain
 from lmisi.errors import InputError
-from lmisi.files.loading import load_quietly
+from lmisi.files.designs import load_record
+from lmisi.files.loading import is_saved_design, load_quietly
 from lmisi.files.matrices import read_pattern
 from lmisi.patterns.pattern import Pattern
+from lmisi.problems.problem import Problem
 from lmisi.systems.family import as_plants
 from lmisi.systems.plant import Plant
+
+
+def saved_problem(args: Namespace) -> Problem | None:
+    """Return the problem of a saved design, if that is the only file and no option changes it."""
+    changes = args.names, args.rho, args.sparse, args.without_hidden_modes, args.plant[1:]
+    if any(changes) or args.dt is not None or not is_saved_design(args.plant[0]):
+        return None
+    problem = load_record(args.plant[0]).problem
+    if args.pattern or args.no_pattern:
+        S = read_pattern(args.pattern, problem.plant) if args.pattern else None
+        return problem.restructured(S=S)
+    return problem
 
 
 def read_problem(args: Namespace) -> tuple[list[Plant], Pattern | None]:

@@ -142,7 +142,8 @@ def _add_plant(command: Parser) -> None:
 
 def _add_goal(command: Parser, name: str) -> None:
     add = command.add_argument_group("the goal").add_argument
-    add("--objective", choices=list(NAMED), default="h2", help="default: h2")
+    default = "h2, or that of a saved design" if name == "verify" else "h2"
+    add("--objective", choices=list(NAMED), help=f"default: {default}")
     requirements = [
         ("--decay-rate", "ALPHA", _made_by(DecayRate), "the least decay rate"),
         ("--damping", "ZETA", _made_by(Damping), "the least damping ratio"),

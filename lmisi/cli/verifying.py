@@ -5,7 +5,7 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from lmisi.cli.inputs import read_problem
+from lmisi.cli.inputs import read_problem, saved_problem
 from lmisi.cli.output import margin_fields, print_json
 from lmisi.design import signoff_tables
 from lmisi.errors import InputError
@@ -26,15 +26,19 @@ OTHER_SIGN = "with the other sign it is stable: --negative is for u = -K y, as l
 
 
 def run_verify(args: Namespace) -> int:
-    plants, S = read_problem(args)
+    saved = saved_problem(args)
+    plants, S = (list(saved.plants), saved.S) if saved else read_problem(args)
     plants, K, sampled = _read_controller(args, plants)
     plant = plants[0]
     delays = args.delays and read_matrix(args.delays, plant, "delays", (plant.m, plant.p))
     form = {"dynamic": True, "delays": delays} if isinstance(K, System) or args.delays else {}
     K = as_controller(str(args.controller), -K if args.negative else K, plant)
     # An infinite H2 norm is a finding about this controller, not a fault of the question.
-    problem = pose(plants, S, "stabilize", args.require, **form)
-    found = sign_off(replace(problem, objective=NAMED[args.objective], sampled=sampled), K)
+    require = [*(saved.requirements if saved else ()), *(args.require or ())]
+    problem = pose(plants, S, "stabilize", require, **form)
+    objective = saved.objective if saved and not args.objective else NAMED[args.objective or "h2"]
+    sampled |= bool(saved and saved.sampled)
+    found = sign_off(replace(problem, objective=objective, sampled=sampled), K)
     fields = _fields(found)
     if args.json:
         print_json(fields | _details(found))
@@ -62,7 +66,8 @@ def _fields(found: Signoff) -> dict[str, Any]:
     faults += [forbidden] if forbidden else []
     faults += [OTHER_SIGN] if found.has_wrong_sign else []
     if found.closed and verdict.cost == math.inf:
-        faults.append("the H2 norm is infinite, since w passes straight to z")
+        infinite = "the H2 norm is infinite, since w passes straight to z"
+        faults.append(infinite if problem.norm == "h2" else "the cost is infinite")
     record = Record(problem, Candidate(found.K, "a file"), verdict, "verify")
     figures = {} if faults or problem.plant.sparse else record.figures()
     return {

@@ -156,7 +156,7 @@ def _warnings(record: Record) -> Iterator[str]:
     problem = record.problem
     if not problem.plant.sparse and time_to_solve(problem.plant.n, Budget(record.allowance)):
         with suppress(SolverFailure), guarded(problem.plant.n):
-            yield from warnings(problem.plant, record.candidate.K, problem.structure.dynamic)
+            yield from warnings(problem.plant, record.candidate.K, problem.structure.remedies)
 
 
 def _checks(record: Record) -> Iterator[Line]:

@@ -27,6 +27,8 @@ _METHODS = {"tustin": "Tustin's rule", "zoh": "a zero-order hold"}
 _DECADES, _MOST_DELAY_STATES = 7, 300
 # A requirement that is missed by less than this share changes about linearly with the step.
 _SMALL_MISS = 0.03
+# A time constant this many times shorter than the step is a likely cause of a failure.
+_TOO_FAST = 10
 _ROUNDED = "Each link's delay is rounded up to whole steps."
 _FAMILY = "The family was not searched again: these are the continuous design's worst plants."
 
@@ -49,7 +51,21 @@ def sample(record: Record, dt: float, method: str) -> tuple[Record | None, str |
         lost = "the loop misses " + "; ".join(map(str, _lost(record, found)))
     nearest = _nearest_to_working(record, found, dt, method)
     best = found or nearest
-    return best, f"sampled at dt={dt:g}, {lost}. {_advice(record, nearest, best)}"
+    return (
+        best,
+        f"sampled at dt={dt:g}, {lost}. {_cause(record, dt)}{_advice(record, nearest, best)}",
+    )
+
+
+def _cause(record: Record, dt: float) -> str:
+    """Name a pole of the controller that is far too fast for the step, such as a PID's filter."""
+    fastest = np.abs(np.linalg.eigvals(record.candidate.K.A)).max(initial=0)
+    if fastest * dt < _TOO_FAST:
+        return ""
+    return (
+        f"The controller has a time constant of {1 / fastest:.2g}, far below the step; to raise "
+        f"it, {record.problem.structure.remedies[1]}. "
+    )
 
 
 def _lost(record: Record, found: Record) -> list[Margin]:

@@ -23,6 +23,7 @@ from lmisi.files.timebase import plant_timebase
 from lmisi.patterns.pattern import Pattern, as_pattern
 from lmisi.systems.plant import Plant, derive
 
+_OF_DESIGNS = {"header", "plant0.A"}
 UNREAD = (
     "not read: {}; a matrix needs one file, named after its role, "
     "of a kind such as .csv, .xlsx, .mtx, .npy or .mat"
@@ -71,7 +72,7 @@ def load_quietly(
     with reading(path):
         contents = read_contents(path, [name for name in names.values() if name])
         as_saved = not (any(names.values()) or sparse) and dt is None and rho is None
-        if as_saved and {"header", "plant0.A"} <= contents.variables.keys():
+        if as_saved and _OF_DESIGNS <= contents.variables.keys():
             return _of_design(path, with_pattern="S" not in names), []
         unread = [name for name, may_be_data in contents.unread.items() if may_be_data]
         remarks = [UNREAD.format(", ".join(unread))] if unread else []
@@ -88,6 +89,12 @@ def load_quietly(
     if unused := roles.unused + [name for name in contents.unread if name not in unread]:
         notes.append(f"not used: {', '.join(unused) if path.is_dir() else listing(unused)}")
     return LoadedProblem(plant, S, tuple(notes)), remarks
+
+
+def is_saved_design(path: Path) -> bool:
+    """Whether `Design.save` wrote this file."""
+    with reading(path):
+        return path.suffix.lower() == ".npz" and _OF_DESIGNS <= read_contents(path).variables.keys()
 
 
 def _of_design(path: Path, with_pattern: bool) -> LoadedProblem:

@@ -138,6 +138,7 @@ def _solutions(matrix: Array, targets: Array) -> tuple[Array, Array]:
     if la.norm(matrix @ solution - targets) > 1e-9 * la.norm(targets):
         raise InputError(
             "D11 is not zero, and no gain on S cancels it in D11 + D12·K·D21, so the "
-            'continuous-time H2 norm is infinite; use "hinf", or filter w or z with plant.weighted'
+            'continuous-time H2 norm is infinite; use "hinf" or a loop goal such as Tracking, '
+            "or filter w or z with plant.weighted"
         )
     return solution, directions

@@ -16,7 +16,7 @@ from lmisi.patterns import Pattern
 from lmisi.patterns.restriction import Restriction
 from lmisi.structures.structure import Structure
 from lmisi.systems.family import Box, Family
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, rational
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ def _stacked_channels(plant: Plant, goals: Sequence[FrequencyGoal]) -> Plant:
     rows = {name: np.vstack([part[name] for part in parts]) for name in ("C1", "D11", "D12")}
     weights = [goal.weight(plant.dt) for goal in goals]
     each_row = [weight for weight, part in zip(weights, parts, strict=True) for _ in part["C1"]]
-    return plant.replace(**parts[0] | rows).weighted(z=each_row)
+    return rational(plant).replace(**parts[0] | rows).weighted(z=each_row)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,7 @@ class StaticGain(Structure):
     """u = K y for a matrix K that is exactly zero off S."""
 
     dynamic = False
+    remedies = ("add a GainBound", "add a PoleRadius")
 
     def resolved(self, plants: Sequence[Plant]) -> Self:
         states = max(plant.n for plant in plants)

@@ -88,6 +88,11 @@ class Structure(ABC):
 
     S: Any
     dynamic: ClassVar[bool] = True
+    # What a user can do against an extreme gain, and against an extremely fast pole.
+    remedies: ClassVar[tuple[str, str]] = (
+        "add a weight on u in z, or a NormBound on such a row",
+        'add a PoleRadius, or with dead time a LoopBound on "KS"',
+    )
 
     def resolved(self, plants: Sequence[Plant]) -> Self:
         """Return the structure with its fields checked against the plants, or raise InputError."""

@@ -220,7 +220,9 @@ def _can_be_cancelled(model: HiddenModeModel, V: Array, dynamics: Array, tol: fl
     for pole, drift in zip(poles, (V @ vectors).T, strict=True):
         pencil, B1, B2 = _pencil(model, pole), system.B[:, w], system.B[:, model.nw :]
         unseen = np.block([[pencil, B1], [system.C[y], system.D[y, w]]])
-        if _in_range(np.pad(drift, (0, len(unseen) - system.order)), unseen, tol):
+        # Among modes at one place, it is enough that some mixture of them drifts.
+        drifts = V @ vectors[:, np.abs(poles - pole) <= tol * _units(model)[1]]
+        if _in_range(np.pad(drifts, ((0, len(unseen) - system.order), (0, 0))), unseen, tol):
             return False
         by_w, by_u = (_in_range(drift, np.hstack([pencil, B]), tol) for B in (B1, B2))
         if by_w and not by_u:
@@ -228,11 +230,12 @@ def _can_be_cancelled(model: HiddenModeModel, V: Array, dynamics: Array, tol: fl
     return True
 
 
-def _in_range(vector: Array, M: Array, tol: float) -> bool:
-    sizes = row_norms(np.column_stack([M, vector]), 1.0)
-    M, vector = M / sizes[:, None], vector / sizes
-    miss = M @ la.lstsq(M, vector, cond=10 * tol)[0] - vector
-    return bool(np.linalg.norm(miss) <= np.sqrt(tol) * np.linalg.norm(vector))
+def _in_range(vectors: Array, M: Array, tol: float) -> bool:
+    """Whether a vector, or some combination of several, lies in the range of M."""
+    sizes = row_norms(np.column_stack([M, vectors]), 1.0)[:, None]
+    M, basis = M / sizes, la.orth(vectors.reshape(len(M), -1) / sizes, rcond=np.sqrt(tol))
+    miss = M @ la.lstsq(M, basis, cond=10 * tol)[0] - basis
+    return bool(la.svdvals(miss)[-1] <= np.sqrt(tol))
 
 
 def _described(model: HiddenModeModel, V: Array) -> str:

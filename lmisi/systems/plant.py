@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import warnings
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
@@ -172,7 +173,7 @@ class Plant:
         """
         if self.sparse:
             raise InputError("frequency weights are not supported with sparse=True")
-        model, names = with_weights(exact_model(self), w, z), self.names._asdict()
+        model, names = self._changed(partial(with_weights, w=w, z=z)), self.names._asdict()
         names["w"] = distinct(signal_labels(w, "input")) if model.nw != self.nw else self.names.w
         names["z"] = distinct(signal_labels(z, "output")) if model.nz != self.nz else self.names.z
         return self._with_model(model, names)
@@ -185,7 +186,7 @@ class Plant:
         u and y stay the same signals, so a controller for the result fits this plant too.
         """
         tol = as_number("tol", tol, above=0, most=0.1)
-        model = hidden_modes.without_hidden_modes(exact_model(self), tol)
+        model = self._changed(partial(hidden_modes.without_hidden_modes, tol=tol))
         if not (model.system.order or self.dead_time):
             raise InputError("every mode of the plant is hidden, so no states would be left")
         return self if model.notes == self.notes else self._with_model(model, self.names)
@@ -224,9 +225,16 @@ class Plant:
             carried = {"notes": notes, "approximate": True}
         return derive(plant, names=plant.names if "names" in changes else names, **carried)
 
-    def _with_model(self, model: HiddenModeModel, names: Any) -> "Plant":
-        if model.costly:
+    def _changed(self, change: Callable[[HiddenModeModel], HiddenModeModel]) -> HiddenModeModel:
+        """Change the exact model, and warn if a mode that was moved stays in the cost."""
+        model = change(exact_model(self))
+        # The ports of a dead time would pass for inputs that can cancel the mode.
+        plain = change(exact_model(rational(self))) if self.dead_time and model.moved else model
+        if plain.costly:
             warnings.warn(_COSTLY, stacklevel=3)
+        return model
+
+    def _with_model(self, model: HiddenModeModel, names: Any) -> "Plant":
         exact = self.dead_time and dataclasses.replace(self.dead_time, system=model.system)
         system = exact.approximation() if exact else model.system
         plant = _assembled(system, model.nz, model.nw, names, E=model.E)

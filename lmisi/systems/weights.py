@@ -20,19 +20,26 @@ def with_weights(model: HiddenModeModel, w: Any, z: Any) -> HiddenModeModel:
     """Return the model with the weight `w` before w and `z` after z, and their states last."""
     dt = model.system.dt
     before, after = as_weight("w", w, model.nw, dt), as_weight("z", z, model.nz, dt)
-    return _after_z(_after_z(model.transposed(), before.transposed()).transposed(), after)
+    before, order = before.transposed(), model.system.order
+    model = _after_z(_after_z(model.transposed(), before).transposed(), after)
+    model = _moved(model.transposed(), before, order).transposed()
+    return _moved(model, after, order + before.order)
 
 
 def _after_z(model: HiddenModeModel, weight: System) -> HiddenModeModel:
-    """Put a weight after z. y cannot see its integrators, so they are moved like hidden modes."""
     system = model.system
     y = System.gain(np.eye(len(system.D) - model.nz), system.dt)
     system = (system.transposed() @ block_diagonal([weight, y]).transposed()).transposed()
-    weighted = replace(model, system=system, nz=len(weight.D))
+    return replace(model, system=system, nz=len(weight.D))
+
+
+def _moved(model: HiddenModeModel, weight: System, first: int) -> HiddenModeModel:
+    """Move the integrators of a weight on z, which y cannot see. Its states begin at `first`."""
     if is_stable(weight.A, weight.discrete):
-        return weighted
+        return model
     V = unseen_modes(HiddenModeModel(weight, None, 0, 0), np.zeros((1, weight.order)), TOLERANCE)
-    return moved(weighted, np.pad(V, ((model.system.order, 0), (0, 0))), TOLERANCE)
+    rest = model.system.order - first - weight.order
+    return moved(model, np.pad(V, ((first, rest), (0, 0))), TOLERANCE)
 
 
 def as_weight(name: str, value: Any, channels: int, dt: float) -> System:

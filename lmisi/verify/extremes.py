@@ -64,19 +64,18 @@ def extremes(plant: Plant, K: System) -> Extremes:
     return Extremes(gains.max(), relative_gain, fastest, fastest / top, slowest, slowest / least)
 
 
-def warnings(plant: Plant, K: System, dynamic: bool) -> Iterator[str]:
-    """Yield a sentence for each extreme, with the goal that would limit it."""
+def warnings(plant: Plant, K: System, remedies: tuple[str, str]) -> Iterator[str]:
+    """Yield a sentence for each extreme, with what would limit it."""
     found = extremes(plant, K)
     if found.relative_gain > EXTREME:
-        goal = "a weight on u in z, or a NormBound on such a row" if dynamic else "a GainBound"
         yield (
             f"The controller's gain reaches {found.gain:.2g}, which is extreme for this plant. "
-            f"To limit it, add {goal}."
+            f"To limit it, {remedies[0]}."
         )
     if found.relative_fastest > EXTREME:
         yield (
             f"The loop's fastest pole, at {found.fastest:.2g}, is {found.relative_fastest:.2g} "
-            "times as fast as the plant. To limit it, add a PoleRadius."
+            f"times as fast as the plant. To limit it, {remedies[1]}."
         )
     if found.relative_slowest < _SLOW:
         yield (

@@ -30,6 +30,8 @@ Values = tuple[float, ...]
 _QUICK, _THOROUGH = (64, 2), (1024, 6)
 # A loop of more states than this gets fewer samples, in proportion to the square of its size.
 _SMALL = 16
+# The exact check of a dead time takes as long as that of a loop with so many states, at least.
+_DELAYED = 40
 _PER_PARAMETER = 256
 # Once time has run out, each figure still gets so many samples.
 _LATE = 8
@@ -72,7 +74,8 @@ class WorstCaseSearch:
         problem, box = self._problem, self._box
         count, climbs = _THOROUGH if thorough else _QUICK
         count = min(count, _PER_PARAMETER ** len(box.names))
-        count = max(_QUICK[0], int(count * min(1, _SMALL / (problem.plant.n + K.order)) ** 2))
+        size = max(problem.plant.n + K.order, _DELAYED if problem.plant.dead_time else 0)
+        count = max(_QUICK[0], int(count * min(1, _SMALL / size) ** 2))
         corners, units = len(self._samples) - _THOROUGH[0], [box.unit(each) for each in known]
         # Poles are cheap, so the search for instability takes twice as many samples as the others.
         many, samples = (

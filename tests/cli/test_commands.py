@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import control
 import numpy as np
 import pytest
 import scipy.io
@@ -197,3 +198,18 @@ def test_a_hidden_mode_is_refused_until_the_flag_is_given(run):
     assert status == 0 and poles[-2] < -0.01 and abs(poles[-1]) < 1e-9
     assert err.count("\n") == 1 and "mode" in err
     assert run("verify two.npz design.npz --without-hidden-modes")[0] == 0
+
+
+def test_verify_takes_the_plants_and_goals_of_a_saved_design(run):
+    plants = [lmisi.Plant.from_loop(control.tf(k, [10, 1]), delays=2) for k in (1, 0.9)]
+    require = lmisi.LoopBound("S", 1.5)
+    design = lmisi.tune(plants, None, lmisi.PI(2, 0.2), lmisi.Tracking(8), require=require)
+    design.save("design.npz")
+    design.sample(0.1).save("fast.json")
+    with pytest.raises(lmisi.Infeasible) as caught:
+        design.sample(2)
+    caught.value.best.save("slow.json")
+    status, verdict, _ = run("verify design.npz fast.json --json")
+    assert (status, verdict["objective"]) == (0, "Tracking(8)")
+    status, verdict, _ = run("verify design.npz slow.json --json")
+    assert status == 1 and "LoopBound('S', 1.5)" in verdict["message"]

@@ -17,6 +17,7 @@ import lmisi
 from benchmarks.fuzz_files import mutated
 from lmisi.budget import Step
 from lmisi.design.result import record_of
+from lmisi.files.controller_json import read_exported
 from lmisi.files.matrices import read_controller
 from lmisi.patterns.restriction import Restriction
 from lmisi.problems.problem import Candidate, Problem
@@ -116,7 +117,7 @@ def test_samples_of_version_2():
     assert "damping 1 and decay rate 0.2" in tuned.margins[2].detail  # The open loop's one pole.
     assert family.worst_case == {"a": 1} and len(family.plant) == 3
     assert family.cost == pytest.approx(max(oracle.cost(P, family.K, "h2") for P in family.plant))
-    sampled = read_controller(folder / "controller.json", tuned.plant)
+    sampled = read_exported(folder / "controller.json", tuned.plant).K
     assert sampled.dt == 0.1 and sampled.D == pytest.approx(block.Kp + 0.05 * block.Ki)
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 import lmisi
 from examples import platoon, stabilisers
-from lmisi import PI, Block, Gain, LeadLag, Lowpass, Parameter, Washout
+from lmisi import PI, PID, Block, Gain, LeadLag, Lowpass, Parameter, Washout
 from tests import oracle
 
 SCALAR = lmisi.Plant.from_lqr(1, 1, Q=3, R=1, names={"u": ["valve"], "y": ["level"]})
@@ -40,6 +40,23 @@ def test_wide_bounds_on_time_constants_do_not_mislead_the_starts():
     wide = gain * LeadLag((1e-3, 100), (1e-3, 100))
     design = lmisi.tune(plant, np.eye(4), wide, "stabilize", require=lmisi.Damping(0.25))
     assert oracle.damping(plant, design.K) >= 0.25 - 1e-6
+
+
+@pytest.mark.parametrize(("time", "gain"), [(1e4, 1), (1e-5, 1e-7), (1e7, 1e9)])
+def test_the_units_of_time_and_of_the_process_do_not_matter(time, gain):
+    def cost(time, gain):
+        G = control.tf(gain, np.polymul([time, 1], [time / 20, 1]))
+        plant = lmisi.Plant.from_loop(G, delays=time / 50)
+        return lmisi.tune(plant, None, PID(Tf=time / 200), lmisi.Tracking(time / 8)).cost
+
+    assert cost(time, gain) == pytest.approx(cost(1, 1), rel=1e-3)
+
+
+def test_a_filter_that_is_too_fast_to_sample_is_named():
+    plant = lmisi.Plant.from_loop(control.tf(1, [10, 1]), delays=2)
+    design = lmisi.tune(plant, None, PID(3, 0.3, 3, 1e-4), lmisi.Tracking(8))
+    with pytest.raises(lmisi.Infeasible, match=r"time constant of 0.0001.*PID\(Tf="):
+        design.sample(0.2)
 
 
 def test_a_bound_holds_is_marked_and_is_found_by_name():

@@ -113,14 +113,29 @@ class Coordinates(Parametrisation):
         G = np.maximum(G, 0.1 * nearby) / scales.gain.T
         effects, curved = np.zeros((len(G), self.size)), np.zeros(self.size, bool)
         for link in {link.block: link for link in links}.values():
-            here = link.response(typical, self._points, self._dt)
             for k in link.unknowns:
-                step = min(1e-2 * abs(typical[k]) or math.inf, 0.1 * (self._high - self._low)[k])
-                moved = ([*typical[:k], typical[k] + h, *typical[k + 1 :]] for h in (step, -step))
-                up, down = (link.response(each, self._points, self._dt) - here for each in moved)
-                curved[k] |= np.any(np.abs(up + down) > 1e-6 * np.abs(up))
-                effects[:, k] = np.maximum(effects[:, k], np.abs(up / step) * G[:, link.j, link.i])
+                slope, bends = self._slope(link, typical, k)
+                curved[k] |= bends
+                effects[:, k] = np.maximum(effects[:, k], slope * G[:, link.j, link.i])
         return np.where(curved | (effects == 0), math.inf, 1 / effects.clip(1e-300))
+
+    def _slope(self, link: Link, values: list[float], k: int) -> tuple[Array, bool]:
+        """Return how fast a block's response changes with one value, and whether that varies.
+
+        The value's size is not yet known, so the step grows until it shows beside the others.
+        """
+
+        def at(step: float) -> Array:
+            moved = [*values[:k], values[k] + step, *values[k + 1 :]]
+            return link.response(moved, self._points, self._dt)
+
+        room = max(self._high[k] - values[k], self._low[k] - values[k], key=abs) / 4
+        here, step = at(0), math.copysign(min(1e-2 * abs(values[k]) or 1, abs(room)), room)
+        while np.any(abs(at(step) - here) < 1e-6 * abs(here)) and abs(step) < min(abs(room), 1e30):
+            step = math.copysign(min(1e4 * abs(step), abs(room)), room)
+        once, twice = at(step) - here, at(2 * step) - here
+        bends = np.abs(twice - 2 * once) > 1e-6 * np.abs(once) + 1e-14 * np.abs(here)
+        return np.abs(once / step), bool(bends.any())
 
     def _balancing(self, scales: Scales) -> Array:
         """Return the factors that put the stacked controller's states in balanced units."""

@@ -47,6 +47,10 @@ class Blocks(Structure):
     delays: Any = None
     times: Any = None
     pade: int = FIRST_ORDER
+    remedies = (
+        'bound the parameters, or add a LoopBound on "KS"',
+        "bound the parameters, as in PID(Tf=(0.1, None))",
+    )
 
     def resolved(self, plants: Sequence[Plant]) -> Self:
         plant = plants[0]
