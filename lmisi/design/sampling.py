@@ -51,10 +51,8 @@ def sample(record: Record, dt: float, method: str) -> tuple[Record | None, str |
         lost = "the loop misses " + "; ".join(map(str, _lost(record, found)))
     nearest = _nearest_to_working(record, found, dt, method)
     best = found or nearest
-    return (
-        best,
-        f"sampled at dt={dt:g}, {lost}. {_cause(record, dt)}{_advice(record, nearest, best)}",
-    )
+    advice = _cause(record, dt) + _advice(record, nearest, best)
+    return best, f"sampled at dt={dt:g}, {lost}. {advice}"
 
 
 def _cause(record: Record, dt: float) -> str:

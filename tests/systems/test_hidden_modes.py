@@ -110,11 +110,12 @@ def test_a_mode_that_stays_in_the_cost_is_moved_with_a_warning():
     np.testing.assert_allclose(response(moved, 1e-6j)[6:], response(plant, 1e-6j)[6:], rtol=1e-6)
 
 
-def test_steps_that_need_a_steady_input_stay_in_the_cost():
-    loop, step = lmisi.Plant.from_loop(control.tf(1, [10, 1])), control.tf(1, [1, 0])
+@pytest.mark.parametrize("delays", [None, 2])
+def test_steps_that_need_a_steady_input_stay_in_the_cost(delays):
+    loop, step = lmisi.Plant.from_loop(control.tf(1, [10, 1]), delays), control.tf(1, [1, 0])
     with pytest.warns(UserWarning, match="no controller can keep"):
         loop.weighted(w=step)
-    assert loop.weighted(w=step, z=[1, 0]).n == 3
+    assert loop.weighted(w=step, z=[1, 0]).n == loop.n + 2
 
 
 def test_an_integrating_weight_is_moved_and_gives_the_reference_cost():
