@@ -8,8 +8,13 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
+from lmisi.linalg.response import response
 from lmisi.linalg.scaling import balancing
-from lmisi.systems.plant import Plant, derive
+from lmisi.systems.plant import Plant, channel, derive
+
+# Along a chain of states, balancing hides a part of the plant's gain in A. That shows as a loop
+# gain below the first of these. One below the second is rounding.
+_WEAK, _NO_PATH = 1e-2, 1e-14
 
 
 class Scales(NamedTuple):
@@ -69,7 +74,17 @@ def scales_of(plants: Sequence[Plant]) -> Scales:
     inputs, outputs = (
         _power_of_two(math.sqrt(rate) / np.where(norms > 0, norms, 1)) for norms in (columns, rows)
     )
+    if not plant.is_state_feedback:
+        points = plant.discrete + np.geomspace(speeds.min(initial=rate), rate, 3) * np.exp(1.1j)
+        gains = np.max([np.abs(response(channel(each), points)) for each in plants], axis=(0, 1))
+        inputs = inputs * _shortfall((gains * np.outer(outputs, inputs)).max(axis=0))
+        outputs = outputs * _shortfall((gains * np.outer(outputs, inputs)).max(axis=1))
     return Scales(rate, float(max(rate, size, wanted)), inputs, outputs)
+
+
+def _shortfall(gains: Array) -> Array:
+    """Return the factors that bring weak loop gains up to 1."""
+    return _power_of_two(1 / np.where((gains > _NO_PATH) & (gains < _WEAK), gains, 1))
 
 
 def _power_of_two(values: Array) -> Array:

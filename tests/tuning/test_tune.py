@@ -52,6 +52,12 @@ def test_the_units_of_time_and_of_the_process_do_not_matter(time, gain):
     assert cost(time, gain) == pytest.approx(cost(1, 1), rel=1e-3)
 
 
+def test_a_weak_process_is_stabilised_with_a_margin_like_any_other():
+    plants = (lmisi.Plant.from_loop(control.tf(k, [5, 5.5, 1]), delays=1) for k in (1, 1e-6))
+    usual, weak = (lmisi.tune(plant, None, PI(), "stabilize").cost for plant in plants)
+    assert weak < 0.2 * usual < 0
+
+
 def test_a_filter_that_is_too_fast_to_sample_is_named():
     plant = lmisi.Plant.from_loop(control.tf(1, [10, 1]), delays=2)
     design = lmisi.tune(plant, None, PID(3, 0.3, 3, 1e-4), lmisi.Tracking(8))

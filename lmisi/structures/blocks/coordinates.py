@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.linalg.response import response
+from lmisi.linalg.response import compressed, response
 from lmisi.linalg.scaling import balancing
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
@@ -193,7 +193,7 @@ class Coordinates(Parametrisation):
 
     def nearest(self, K: System, random: np.random.Generator) -> Array:
         """Fit the frequency response of K, by least squares from a few starts."""
-        from scipy.optimize import least_squares
+        from scipy.optimize import least_squares, lsq_linear
 
         def scaled(system: System) -> Array:
             m, p = system.D.shape
@@ -208,8 +208,14 @@ class Coordinates(Parametrisation):
         points = (2 + turned * self._dt) / (2 - turned * self._dt) if self._dt else turned
         wanted = scaled(replace(K, dt=self._dt))
         sizes = np.abs(wanted).max(axis=(1, 2), keepdims=True) + 1e-9
+        if self.linear and self.size:
+            x, miss = self.typical, misfit(self.typical)
+            steps = np.minimum(self.bounds[1] - x, 1) / 2
+            slopes = np.array([misfit(x + step) - miss for step in np.diag(steps)]).T / steps
+            R = compressed(np.column_stack([slopes, slopes @ x - miss]))
+            return np.asarray(lsq_linear(R[:, :-1], R[:, -1], self.bounds, method="bvls").x)
         best = math.inf, self.typical
-        for x in (self.typical, *(self.random(1, random) for _ in range(0 if self.linear else 4))):
+        for x in (self.typical, *(self.random(1, random) for _ in range(4))):
             if self.size and best[0] > 1e-16:
                 fit = least_squares(misfit, x, bounds=self.bounds, gtol=1e-14, max_nfev=40)
                 best = min(best, (fit.cost, fit.x), key=lambda each: each[0])
