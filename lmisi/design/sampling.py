@@ -18,7 +18,7 @@ from lmisi.problems.problem import Candidate, Problem
 from lmisi.problems.sparse import require_probes
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.structure import Structure
-from lmisi.systems.sampling import sampled
+from lmisi.systems.sampling import sampled, tustin
 from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
 
@@ -152,10 +152,3 @@ def _controller(structure: Structure, K: System, dt: float, method: str) -> Syst
     if not K.order:
         return replace(K, dt=dt)
     return tustin(K, dt) if method == "tustin" else sampled(K, dt)
-
-
-def tustin(K: System, dt: float) -> System:
-    """Return K(s) at s = (2/dt)·(z − 1)/(z + 1). States that no path joins stay apart."""
-    inverse = np.linalg.inv(np.eye(K.order) - K.A * dt / 2)
-    B = inverse @ K.B * dt
-    return System(np.eye(K.order) + inverse @ K.A * dt, B, K.C @ inverse, K.D + K.C @ B / 2, dt)

@@ -217,7 +217,7 @@ class DifferentiableLoop:
         points = boundary(frequencies, float(self.plant.dt))
         if self._modes is None:
             return response(System(self.A, self.B, self.C, self.D), points)
-        (left, right), weights = self._modes, 1 / (points[:, None] - self.poles)
+        (left, right), weights = self._modes, 1 / (points[:, None] - self._spectrum.eigen[0])
         weighted = (left * weights[:, None]).reshape(-1, len(right))
         return np.asarray((weighted @ right).reshape(-1, *self.D.shape) + self.D)
 

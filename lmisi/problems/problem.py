@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from lmisi.patterns.restriction import Restriction
 from lmisi.structures.structure import Structure
 from lmisi.systems.family import Box, Family
 from lmisi.systems.plant import Plant, rational
+from lmisi.systems.sampling import tustin
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +65,16 @@ class Problem:
         """Return the problem with some fields of its structure changed."""
         return replace(self, structure=replace(self.structure, **fields))
 
-    def norm_goals(self) -> list[FrequencyGoal]:
-        """Return the goals of the objective whose ratio is the norm of a weighted channel."""
+    def norm_goals(self, nearly: bool = False) -> list[FrequencyGoal]:
+        """Return the goals of the objective whose ratio is the norm of a weighted channel.
+
+        With `nearly`, a sampled plant may take Tustin's image of a weight in s.
+        """
         return [
             goal
             for goal in self.objective
-            if isinstance(goal, FrequencyGoal) and goal.weight(self.plant.dt) is not None
+            if isinstance(goal, FrequencyGoal)
+            and (goal.weight(self.plant.dt) or (nearly and goal.weight(0)))
         ]
 
     def as_norm(self, goals: Sequence[FrequencyGoal]) -> "Problem":
@@ -89,7 +94,8 @@ class Problem:
 def _stacked_channels(plant: Plant, goals: Sequence[FrequencyGoal]) -> Plant:
     parts = [goal.channel.matrices(plant) for goal in goals]
     rows = {name: np.vstack([part[name] for part in parts]) for name in ("C1", "D11", "D12")}
-    weights = [goal.weight(plant.dt) for goal in goals]
+    dt = plant.dt
+    weights = [goal.weight(dt) or tustin(cast(System, goal.weight(0)), dt) for goal in goals]
     each_row = [weight for weight, part in zip(weights, parts, strict=True) for _ in part["C1"]]
     return rational(plant).replace(**parts[0] | rows).weighted(z=each_row)
 

@@ -38,7 +38,7 @@ def convex_part(problem: Problem) -> Problem:
     It minimises the objective's first norm, stacked with those that share its input, or only
     stabilises if there is none.
     """
-    goals = problem.norm_goals()
+    goals = problem.norm_goals(nearly=True)
     kinds = [(goal.norm, goal.channel.source, goal.channel.w) for goal in goals]
     goals = [goal for goal, kind in zip(goals, kinds, strict=True) if kind == kinds[0]]
     part = problem.as_norm(goals) if goals else replace(problem, objective=NAMED["stabilize"])

@@ -1,21 +1,27 @@
 """The stages of the search for a dynamic controller. The cheap ones go first."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lmisi.budget import Budget
+from lmisi.errors import InputError
+from lmisi.goals import Tracking
 from lmisi.linalg.system import System
 from lmisi.patterns import is_quadratically_invariant, structure
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.search import dk, groups, local
+from lmisi.search import blocks, dk, groups, local
 from lmisi.search.choice import CHOOSE
 from lmisi.search.convex import NAMES, back_end, convex_step
 from lmisi.search.history import LITTLE, Judged
 from lmisi.search.options import Options
-from lmisi.search.riccati import RICCATI
+from lmisi.search.riccati import MIXED_SENSITIVITY, RICCATI
 from lmisi.search.stages import GIVEN, UNREFINED, Search, Skip, Stage
+from lmisi.structures.blocks.library import PI
+from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.dynamic import Dynamic
 from lmisi.systems.plant import channel
 
@@ -25,6 +31,8 @@ _SMALL = 30
 _TINY = 100
 # With time for so many Schur forms of the plant, the first controller is sure to come in time.
 _AMPLE = 1000
+# Up to so many links, tuning a PI on each is a quick start.
+_MOST_PI_LINKS = 30
 
 
 def stages(search: Search) -> tuple[Stage, ...]:
@@ -36,7 +44,7 @@ def stages(search: Search) -> tuple[Stage, ...]:
     if len(search.problem.plants) == 1:
         return tuple(_auto(search))
     tuned = (_STATIC, _LOCAL) if _static_goes_first(search) else (_LOCAL, _STATIC_LATER)
-    return _START, *tuned, _GUIDED, CHOOSE
+    return _START, MIXED_SENSITIVITY, _PI, *tuned, _GUIDED, CHOOSE
 
 
 def _auto(search: Search) -> Iterator[Stage]:
@@ -58,7 +66,7 @@ def _auto(search: Search) -> Iterator[Stage]:
         yield RICCATI.skipped(_DONE)
     if not unpatterned:
         yield dk.GUIDE.skipped(UNREFINED)
-    yield _LOCAL
+    yield from (MIXED_SENSITIVITY, _PI, _LOCAL)
     if not static_first:
         yield _STATIC_LATER
     if not youla_first:
@@ -76,9 +84,11 @@ def _fixed_order(search: Search, order: int) -> Iterator[Stage]:
         yield Stage("the Youla step", _youla_as_guide)
     if named:
         yield from (_GUIDED,) if order else (static.skipped(_UNGUIDED), _GUIDED)
-    else:
-        yield from (dk.GUIDE, _STATIC.skipped(dk.HAS_LED)) if order else (static,)
+    elif order:
+        yield from (MIXED_SENSITIVITY, _PI, dk.GUIDE, _STATIC.skipped(dk.HAS_LED))
         yield from (_LOCAL._replace(share=1.0), CHOOSE)
+    else:
+        yield from (static, CHOOSE)
 
 
 def youla_on_request(problem: Problem, budget: Budget) -> Candidate | None:
@@ -145,6 +155,23 @@ def _youla_as_guide(search: Search) -> None:
     search.guides += branch.guides
 
 
+def _pi_as_guide(search: Search) -> None:
+    """Tune a PI on each link. Descent over free states seldom finds an integrator by itself."""
+    problem, options = search.problem, Options(seed=search.options.seed, persistence=0)
+    with suppress(InputError):  # The plant may have no use for so many integrators.
+        loops = Blocks(problem.S, PI(), delays=problem.delays).resolved(problem.plants)
+        with search.branch(replace(problem, structure=loops), options, "PI", share=0.2) as branch:
+            branch.run(blocks.stages(branch))
+        if (best := branch.best) is not None:
+            search.guides.append(best._replace(candidate=Candidate(best.candidate.K, "PI loops")))
+
+
+def _wants_integrators(search: Search) -> bool:
+    goals = *search.problem.objective, *search.problem.requirements
+    few = search.problem.S.nnz <= _MOST_PI_LINKS
+    return few and any(isinstance(goal, Tracking) and goal.offset < 1 for goal in goals)
+
+
 def _no_control(search: Search, origin: str = "no control") -> None:
     K = System.gain(np.zeros(search.problem.S.shape), search.problem.plant.dt)
     if not search.budget.expired and not search.problem.only_stability:
@@ -169,6 +196,7 @@ _STATIC = Stage("a static gain", local.static_gain, (UNREFINED, _DONE), share=0.
 _STATIC_LATER = _STATIC.skipped(Skip(_little_is_left), dk.HAS_LED)
 _LOCAL = Stage("local controllers", local.from_centralised, (UNREFINED, _DONE), share=0.5)
 _GUIDED = Stage("local controllers", local.from_guides, (UNREFINED, _DONE))
+_PI = Stage("PI", _pi_as_guide, (UNREFINED, _DONE, Skip(lambda s: not _wants_integrators(s))))
 _LOWER_ORDER = Stage("a lower order", local.imitate_best, (UNREFINED, _SOLVED))
 # Under a short time limit the open loop may be all that can be verified.
 _NO_CONTROL = Stage("no control", _no_control, (Skip(lambda search: search.affords(_AMPLE)),))

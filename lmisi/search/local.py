@@ -149,7 +149,7 @@ def _grow(search: Search, models: Iterable[tuple[str, System]], restarts: bool) 
             tuner.polish()
         smaller = [(tuner.best.candidate.origin, tuner.best.candidate.K)]
         stalled = search.best and search.found and not search.best.beats(before, NEAR)
-        if stalled and free and (order > 1 or not _is_close(tuner.best, search)):
+        if stalled and free and (order > 1 or (order and not _is_close(tuner.best, search))):
             return
 
 

@@ -10,17 +10,21 @@ from lmisi.centralised.hinf import BACK_OFF
 from lmisi.centralised.optimal import Optimum, optima
 from lmisi.centralised.starts import lqg_controller
 from lmisi.centralised.transforms import select
-from lmisi.goals import DecayRate
+from lmisi.goals import DecayRate, NormBound
 from lmisi.linalg.system import System
+from lmisi.patterns import Pattern
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.search.convex import back_end, claimed, convex_part
 from lmisi.search.history import LITTLE, NEAR, Judged
-from lmisi.search.stages import Search, Skip, Stage
+from lmisi.search.options import Options
+from lmisi.search.stages import FINISHED, UNREFINED, Search, Skip, Stage
+from lmisi.structures.dynamic import Dynamic
+from lmisi.systems.plant import rational
 from lmisi.verify.extremes import EXTREME, extremes
 from lmisi.verify.judge import judge
 
-NAME = "the Riccati equations"
+NAME, _MIXED = "the Riccati equations", "mixed sensitivity"
 # A decay rate is designed for with this share to spare, so that rounding cannot miss it.
 _SPARE = 1e-3
 # An H∞ controller may be too fragile to reach its level, as under an exact dead time. Then these
@@ -146,5 +150,18 @@ def _candidate(
     return _with_bound(problem, candidate)
 
 
+def _as_guide(search: Search) -> None:
+    """Design for all the loop goals as one norm, without the pattern, as a start for descent."""
+    problem, full = search.problem, Pattern(np.ones(search.problem.S.shape, bool))
+    goals = [g for g in (*problem.objective, *problem.requirements) if type(g) is not NormBound]
+    relaxed = Problem((rational(problem.plant),), Dynamic(full), tuple(goals))
+    if goals and relaxed.norm_goals(nearly=True):
+        inner = Search(relaxed, Options(refine=False), search.budget.share(0.2))
+        inner.run([RICCATI])
+        search.steps += [replace(step, name=f"{_MIXED} / {step.name}") for step in inner.steps]
+        search.guides += [Judged(Candidate(each.K, _MIXED), how) for each, how in inner.guides]
+
+
 _UNSUITED = Skip(lambda s: s.options.shapes_convex_step or not _is_unpatterned(s.problem))
 RICCATI = Stage(NAME, _solve, (_UNSUITED, Skip(lambda search: search.budget.expired)))
+MIXED_SENSITIVITY = Stage(_MIXED, _as_guide, (UNREFINED, FINISHED))

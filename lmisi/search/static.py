@@ -139,12 +139,14 @@ _TOO_SLOW = Skip(
 _POINTLESS = Skip(_si_is_pointless, "nothing is left to gain")
 _NO_CHOICE = Skip(lambda s: s.options.restriction or not s.problem.plant.is_state_feedback)
 _SI_SERVED = Skip(lambda s: s.refines and any(each.candidate.restriction for each in s.guides))
+# A search without restarts only follows a start, as in the later rounds for a family.
+_WARM = Skip(lambda s: s.found and not s.options.persistence)
 
-_HOMOTOPY = Stage("the shift homotopy", _from_zero, (UNREFINED, FINISHED))
+_HOMOTOPY = Stage("the shift homotopy", _from_zero, (UNREFINED, FINISHED, _WARM))
 _AUTO = (
     REFINE_START,
     Stage(NAMES["si"], partial(_convex, share=0.7), (_SI_LATER,)),
-    Stage("truncated LQR", _truncated_lqr, (FINISHED,)),
+    Stage("truncated LQR", _truncated_lqr, (FINISHED, _WARM)),
     _HOMOTOPY,
     Stage("polish", lambda search: search.tuner.polish(early=True), (UNREFINED, _SI_FIRST)),
     Stage(NAMES["si"], partial(_convex, share=0.8), (_SI_FIRST, _TOO_SLOW, _POINTLESS)),

@@ -31,6 +31,13 @@ def sampled(system: System, dt: float) -> System:
     return System(*_hold(system.A, system.B, dt), system.C, system.D, dt)
 
 
+def tustin(K: System, dt: float) -> System:
+    """Return K(s) at s = (2/dt)·(z − 1)/(z + 1). States that no path joins stay apart."""
+    inverse = np.linalg.inv(np.eye(K.order) - K.A * dt / 2)
+    B = inverse @ K.B * dt
+    return System(np.eye(K.order) + inverse @ K.A * dt, B, K.C @ inverse, K.D + K.C @ B / 2, dt)
+
+
 def sampled_with_dead_time(model: DeadTime, dt: float) -> tuple[System, bool]:
     """Return the exact equivalent, and whether an unstable state of it may be surplus."""
     if max(model.times) > MAX_STEPS * dt:

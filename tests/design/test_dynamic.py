@@ -114,3 +114,18 @@ def test_the_facts_of_a_skipped_convex_step_are_computed_on_request():
         "SI" in step.name and step.cost for step in design.steps if "static" not in step.name
     )
     assert np.array_equal(design.T, np.tri(2)) and design.convex_is_exact
+
+
+def test_loop_goals_in_s_guide_the_design_of_a_sampled_plant():
+    plant = lmisi.Plant.from_loop(control.tf(2, [20, 9, 1])).sample(0.5)
+    design = lmisi.design_dynamic(plant, None, lmisi.Tracking(10), refine=False)
+    points = np.exp(0.5j * (w := np.geomspace(1e-5, 2 * np.pi, 2000)))
+    G = control.ss(plant.A, plant.B2, -plant.C2, 0, 0.5)(points)
+    ratios = np.abs((1j * w + 0.2) / (1.5j * w + 2e-4) / (1 + G * design.K(points)))
+    assert ratios.max() == pytest.approx(design.cost, rel=1e-3) and design.cost < 1
+
+
+def test_a_tracking_goal_is_met_wherever_a_pi_loop_meets_it():
+    plant, goal = lmisi.Plant.from_loop(control.tf(2, [5, 1])).sample(0.5), lmisi.Tracking(12)
+    design = lmisi.design_dynamic(plant, None, "stabilize", require=goal, delays=[[2]])
+    assert design.margins[0].met

@@ -109,3 +109,14 @@ def test_the_gradient_is_that_of_finite_differences(seed, dt, require):
 def test_a_malformed_goal_names_its_argument(fields, words):
     with pytest.raises(lmisi.InputError, match=words):
         lmisi.design_static(SHARED, require=[lmisi.Survives(**fields)])
+
+
+def test_a_loop_goal_holds_after_a_failure_that_strands_a_state():
+    G = control.tf([[[2], [1]], [[1], [2]]], [[[5, 1], [8, 1]], [[9, 1], [4, 1]]])
+    goal = lmisi.Survives(inputs=True, require=lmisi.LoopBound("S", 1.2))
+    plant, block = lmisi.Plant.from_loop(G), lmisi.PI((0, 2))
+    K = lmisi.tune(plant, np.eye(2), block, lmisi.Tracking(6), require=goal).K
+    points = 1j * np.geomspace(1e-3, 1e2, 400)
+    for lost in np.eye(2):
+        L = np.einsum("ijk,j,jlk->kil", G(points), 1 - lost, K(points))
+        assert np.linalg.norm(np.linalg.inv(np.eye(2) + L), 2, axis=(1, 2)).max() <= 1.2

@@ -18,7 +18,8 @@ from lmisi.errors import Infeasible
 from lmisi.linalg.probed_stability import dies_out
 from lmisi.loops.sparse import SparseLoop, mass, random_signs, shifted
 from lmisi.structures.sparse import SparseGains
-from lmisi.systems.plant import Plant, derive
+from lmisi.systems.hidden_modes import first_hidden
+from lmisi.systems.plant import Plant, derive, exact_model
 from lmisi.tuning.sparse.descent import descend
 from lmisi.tuning.sparse.merit import CostTerm
 
@@ -66,6 +67,9 @@ def stabilise(
     for trial in (improved(x, shift, thorough=False), x):
         if holds(trial, 0, _MOST_BLOCKS):
             return trial
+    # The shift could only creep up to a mode that no gain moves, which takes minutes.
+    if any(not plant.approximate and first_hidden(exact_model(plant)) for plant in plants):
+        raise Infeasible("no gain moves a mode on the boundary of stability")
     for _ in range(_MOST_ROUNDS):
         x = improved(x, shift, thorough=True)
         stride = min(stride, shift)
