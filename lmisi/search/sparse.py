@@ -34,6 +34,8 @@ _CONVEX_SECONDS, _SECONDS_PER_STATE = 10.0, 2e-3
 # Beyond so many states the back end's own forecast takes seconds, so the cliques come first.
 # A solver gets through at most this much of the sum of their sizes' fifth powers in a second.
 _SCREENED_STATES, _CLIQUE_SPEED = 1500, 2e9
+# Measurements that mix states need a dense QR factorisation, which takes seconds beyond so many.
+_MOST_MIXED = 600
 # Descent ends where the logarithm of the squared cost can gain less than this.
 _TOLERANCE = 2e-4
 # The largest of several costs is approached through norms of these powers.
@@ -81,6 +83,8 @@ def _convex_seconds(search: Search, restriction: Restriction) -> float:
 def _is_too_slow(search: Search) -> bool:
     plant, S = search.problem.plant, search.problem.S
     allowed = min(max(_CONVEX_SECONDS, _SECONDS_PER_STATE * plant.n), search.budget.remaining / 2)
+    if plant.p > _MOST_MIXED and plant.C2.nnz > plant.p:
+        return True
     if plant.n > _SCREENED_STATES:
         sizes = clique_sizes(coupling(plant, S.tocsr())).astype(float)
         if np.sum(sizes**5) > _CLIQUE_SPEED * allowed:

@@ -270,3 +270,11 @@ def test_only_a_large_plant_that_could_be_sparse_gets_the_hint():
     assert "sparse=True" in sparse_hint(pose(*chain(250), "h2"))
     assert sparse_hint(pose(*chain(250), "hinf")) is None
     assert sparse_hint(pose(*chain(50), "h2")) is None
+
+
+def test_a_hidden_mode_ends_the_search_for_a_stabilising_gain(caplog):
+    one, D = sp.eye_array(12), sp.eye_array(11, 12) - sp.eye_array(11, 12, k=1)
+    plant = lmisi.Plant(one, one, one, D, C2=D, dt=1, sparse=True)
+    with caplog.at_level("INFO"), pytest.raises(lmisi.Infeasible, match="without_hidden_modes"):
+        lmisi.design_static(plant, D.T != 0)
+    assert "no gain moves a mode" in caplog.text
