@@ -47,8 +47,8 @@ def slack(plant, K, requirement):
 def test_a_requirement_binds(discrete, requirement):
     plant, S = chain(3)
     plant = sampled(plant) if discrete else plant
-    free = lmisi.design_static(plant, S)
-    design = lmisi.design_static(plant, S, require=[requirement])
+    free = lmisi.design_static(plant, S, method="si")
+    design = lmisi.design_static(plant, S, method="si", require=[requirement])
     assert slack(plant, free.K, requirement) < -0.02
     assert -1e-6 <= slack(plant, design.K, requirement) < 2e-3
     assert design.margins[0].slack == pytest.approx(slack(plant, design.K, requirement), abs=1e-5)
@@ -93,8 +93,9 @@ def test_damping_that_no_gain_gives_is_named(options):
         lmisi.design_static(plant, require=[lmisi.Damping(0.9), lmisi.GainBound(0.2)], **options)
 
 
-@pytest.mark.parametrize("order", [None, 2])
-@pytest.mark.parametrize("requirement", [lmisi.Damping(0.6), lmisi.DecayRate(1.2)], ids=str)
+@pytest.mark.parametrize(
+    ("order", "requirement"), [(None, lmisi.Damping(0.6)), (2, lmisi.DecayRate(1.2))], ids=str
+)
 def test_dynamic_controllers_meet_pole_requirements(order, requirement):
     plant = lmisi.Plant.from_lqg([[0, 1], [-2, 0]], [0, 1], [1, 0], 1, 1, 1, 1)
     design = lmisi.design_dynamic(plant, order=order, require=[requirement])

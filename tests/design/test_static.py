@@ -82,9 +82,9 @@ def test_static_output_feedback_stabilises_hard_benchmark_plants(name):
     assert (design.bound, design.lower_bound, design.gap) == (None, None, None)
 
 
-def test_hinf_output_feedback_matches_the_published_helicopter():
-    plant, _ = shared_plant("compleib/HE4")
-    assert oracle.cost(plant, lmisi.design_static(plant, None, "hinf").K, "hinf") <= 22.8382 * 1.001
+def test_hinf_output_feedback_beats_the_published_cost_of_an_aircraft():
+    plant, _ = shared_plant("compleib/AC15")
+    assert oracle.cost(plant, lmisi.design_static(plant, None, "hinf").K, "hinf") <= 15.2919
 
 
 @settings(max_examples=10)

@@ -163,7 +163,7 @@ def test_the_gaps_on_real_networks(name, best_known, gap):
 
 
 def test_matched_disturbances_can_be_cancelled_at_the_price_of_their_size():
-    plant, _ = shared_plant("networks/grid_pst_zico50")
+    plant, _ = shared_plant("networks/grid_pst_50")
     assert 1 - 1e-4 <= bound(plant, "hinf") <= 1
 
 
