@@ -66,7 +66,8 @@ def best_design(search: Search, note: str | None = None) -> Design | None:
 
 def _failure(search: Search) -> Error:
     errors, best = search.errors, search.best
-    late = search.budget.expired or any(isinstance(error, TimeLimit) for error in errors[-1:])
+    late = search.budget.expired or search.cut_short
+    late |= any(isinstance(error, TimeLimit) for error in errors[-1:])
     if best is not None:
         missed = "; ".join(map(_miss, best.verdict.missed))
         if held := [str(each.requirement) for each in best.verdict.margins if each.met]:

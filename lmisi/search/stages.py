@@ -38,13 +38,15 @@ class Stage(NamedTuple):
 class Search(History):
     """A history, with the user's options and what the stages hand on to each other.
 
-    `guides` are the verified controllers that later stages may imitate.
+    `guides` are the verified controllers that later stages may imitate. `cut_short` says whether
+    some stage has used up its share of the time.
     """
 
     def __init__(self, problem: Problem, options: Options, budget: Budget) -> None:
         super().__init__(problem, budget)
         self.options = options
         self.guides: list[Judged] = []
+        self.cut_short = False
 
     def run(self, stages: Iterable[Stage]) -> None:
         """Run each stage that applies, in turn."""
@@ -56,6 +58,7 @@ class Search(History):
             try:
                 stage.run(self)
             finally:
+                self.cut_short |= self.budget.expired
                 self.budget = whole
 
     @property
@@ -79,6 +82,7 @@ class Search(History):
             prefix = f"{label} / " if label else ""
             self.steps += [replace(step, name=prefix + step.name) for step in branch.steps]
             self.errors += branch.errors
+            self.cut_short |= branch.cut_short or branch.budget.expired
             self.refusals += branch.refusals
             self.restarts, self.idle = self.restarts + branch.restarts, self.idle + branch.idle
             if branch.best is not None:

@@ -11,6 +11,11 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import lmisi
+from lmisi.budget import Budget
+from lmisi.design.conclusion import conclude
+from lmisi.problems.posing import pose
+from lmisi.search.options import Options
+from lmisi.search.stages import Search, Stage
 from tests import oracle
 from tests.plants import chain, mesh, pattern, random_plant, shared_plant, three_state
 
@@ -183,6 +188,15 @@ def test_a_design_is_silent_and_leaves_no_trace(capfd):
 def test_no_time_means_time_limit_and_never_infeasible():
     with pytest.raises(lmisi.TimeLimit, match="time_limit"):
         lmisi.design_static(*mesh(4), time_limit=1e-9)
+
+
+@pytest.mark.parametrize(("share", "error"), [(0, lmisi.TimeLimit), (1, lmisi.Infeasible)])
+def test_a_stage_that_used_up_its_share_of_the_time_means_time_limit(share, error):
+    search = Search(pose(*three_state(), "h2", None), Options(), Budget(1e6))
+    search.run([Stage("finds nothing", lambda search: None, share=share)])
+    assert not search.budget.expired
+    with pytest.raises(error):
+        conclude(search)
 
 
 @pytest.mark.parametrize("design", [lmisi.design_static, lmisi.design_dynamic])
