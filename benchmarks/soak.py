@@ -90,8 +90,8 @@ def check(case: Case, design: lmisi.Design, lower: float | None) -> Iterator[Fau
         return
     if not obeys(case, given):
         yield "wrong controller", "off its pattern or its delays"
-    cost = max(oracle.cost(P, K, case.objective) for P in case.models)
-    # The oracle has only a grid of a family, and only a Padé approximation of a dead time.
+    cost = max(soak_practice.cost(P, K, case.objective) for P in case.models)
+    # The oracle has only a grid of a family, and the poles of a Padé approximation of a dead time.
     tolerance = {"family": 5e-3, "dead time": 5e-3}.get(case.kind, 1e-4)
     if not abs(cost - design.cost) <= tolerance * abs(cost) + 1e-5:
         yield "wrong controller", f"cost {design.cost} against {cost}"

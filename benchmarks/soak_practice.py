@@ -123,6 +123,8 @@ def _process(rng: Generator, form: str) -> Case:
         np.eye(2 * size, size, -size),
     )
     P.D11 = np.vstack([P.D21, 0 * P.D21])
+    if delays.any():
+        P.exact = lambda s: gains * np.exp(-delays * s) / (lags[0] * s + 1) / (lags[1] / 4 * s + 1)
     tops = [[each.num[0][0] for each in row] for row in entries]
     G = control.tf(tops, [[each.den[0][0] for each in row] for row in entries])
     plant = lmisi.Plant.from_loop(G, delays=delays if delays.any() else None)
@@ -159,10 +161,25 @@ def _goal(rng: Generator, case: Case) -> Any:
     return make(1.2 * max(ratio(P, K, make(1.0)) for P in models))
 
 
+def cost(P: SimpleNamespace, K: Any, objective: str) -> float:
+    """Return the oracle's cost. An H∞ norm takes the exact dead time, since Padé can be 2% off."""
+    if objective != "hinf" or not hasattr(P, "exact"):
+        return oracle.cost(P, K, objective)
+    K = K if hasattr(K, "D") else control.ss([], [], [], K)
+
+    def gain(w: float) -> float:
+        G, C = P.exact(1j * w), K.C @ np.linalg.solve(1j * w * np.eye(len(K.A)) - K.A, K.B) + K.D
+        one = np.eye(len(G))
+        error = np.linalg.solve(one + G @ C, np.hstack([one, -G]))
+        return np.linalg.norm(np.vstack([error, C @ error]), 2)
+
+    return oracle.peak(gain, np.geomspace(1e-8, 1e8, 2000))
+
+
 def ratio(P: SimpleNamespace, K: Any, goal: Any) -> float:
     """Return the ratio of a loop goal, by a sweep of the textbook formulas."""
     if isinstance(goal, lmisi.MuBound):  # With one full block, μ is the H∞ norm.
-        return oracle.cost(P, K, "hinf") / goal.limit
+        return cost(P, K, "hinf") / goal.limit
     K = K if hasattr(K, "D") else control.ss([], [], [], K)
     if isinstance(goal, lmisi.Survives):
         return max(_without_input(P, K, i) for i in range(len(K.D)))

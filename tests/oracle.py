@@ -40,7 +40,6 @@ def h2(A, B, C, D, dt):
 
 
 def hinf(A, B, C, D, dt, points=400):
-    """A frequency sweep, refined around its highest local peaks."""
     if extent(A, dt) >= (1 if dt else 0):
         return np.inf
 
@@ -54,11 +53,15 @@ def hinf(A, B, C, D, dt, points=400):
     else:
         speeds = np.abs(values)
         grid = [[0], np.geomspace(speeds.min() / 100, speeds.max() * 100, points), abs(values.imag)]
-    grid = np.unique(np.concatenate(grid))
+    return max(peak(gain, np.unique(np.concatenate(grid))), 0 if dt else np.linalg.norm(D, 2))
+
+
+def peak(gain, grid):
+    """A frequency sweep, refined around its highest local peaks."""
     gains = np.array([gain(w) for w in grid])
     padded = np.pad(gains, 1)
     tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
-    best = max(gains.max(), 0 if dt else np.linalg.norm(D, 2))
+    best = gains.max()
     for i in tops[np.argsort(-gains[tops])[:8]]:
         low, high = grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]
         options = {"xatol": 1e-9 * (high - low)}
