@@ -1,7 +1,7 @@
 """Checks that turn users' arguments into clean values, or raise an InputError naming them."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Set
 from math import inf, isfinite, prod
 from typing import Any, TypeAlias
 
@@ -36,6 +36,11 @@ def as_matrix(name: str, value: Any, *, sparse: bool = False, column: bool = Fal
         return frozen(matrix.toarray())
     if value is None:
         raise InputError(f"{name} must be a matrix, not None")
+    for part in (value, *(value if isinstance(value, list | tuple) else ())):
+        if isinstance(part, Mapping | Set | bytearray) and not sp.issparse(part):
+            raise InputError(
+                f"{name} must be a matrix of real numbers, not a {type(part).__name__}"
+            )
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them in first")
     try:

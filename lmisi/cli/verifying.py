@@ -13,8 +13,8 @@ from lmisi.files.controller_json import read_exported
 from lmisi.files.matrices import read_controller, read_matrix
 from lmisi.goals.objectives import NAMED
 from lmisi.linalg.system import System
-from lmisi.loops.closing import as_controller
 from lmisi.printing import Table, as_text
+from lmisi.problems.controller import as_controller
 from lmisi.problems.posing import pose
 from lmisi.problems.problem import Candidate
 from lmisi.systems.convert import same_timebase

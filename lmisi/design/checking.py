@@ -8,12 +8,13 @@ from lmisi.design.signoff_tables import tables
 from lmisi.errors import InputError
 from lmisi.goals import Margin
 from lmisi.goals.objectives import NAMED, as_goals
-from lmisi.loops.closing import as_controller
+from lmisi.goals.survival import warn_of_unused_links
 from lmisi.printing import as_html, as_text
+from lmisi.problems.controller import as_controller
 from lmisi.problems.problem import Problem
 from lmisi.structures.dynamic import Dynamic
-from lmisi.systems.convert import same_timebase
 from lmisi.systems.family import Family, as_plants, first_members
+from lmisi.systems.names import group_members
 from lmisi.verify.loop_margins import LoopMargin
 from lmisi.verify.signoff import Mode, Signoff, sign_off
 
@@ -23,7 +24,10 @@ class Loops(tuple[LoopMargin, ...]):
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
-            return {each.name: each for each in self}[key]
+            names = [each.name for each in self]
+            if len(found := group_members(key, names)) != 1 or found[0] not in names:
+                raise KeyError(f"no one input is named {key!r}; the inputs are {', '.join(names)}")
+            key = names.index(found[0])
         return super().__getitem__(key)
 
 
@@ -95,7 +99,8 @@ def check(plant: Any, K: Any = None, *, require: Any = None) -> Report:
 
     plant:    a Plant, a list of them or a Family. A Design alone brings its own plants, controller
               and requirements.
-    K:        a gain, a python-control or SciPy system, or a Design.
+    K:        a gain, a python-control or SciPy system, a Design, or blocks with numbers: one, or a
+              dict like `design.tuned`. Signals that both K and the plant name are matched by name.
     require:  goals that must hold, beside those of a Design that is given alone.
 
     An unstable loop is a finding and no error: `ok` is then False, and every margin is 0.
@@ -113,8 +118,9 @@ def check(plant: Any, K: Any = None, *, require: Any = None) -> Report:
         raise InputError("K is missing: give a plant and a controller, or a Design alone")
     else:
         problem = _problem(plant)
-        controller = as_controller("K", _controller(K, problem.plant.dt), problem.plant)
+        controller = as_controller("K", K, *problem.plants)
     added = as_goals("require", require, problem.plants, dynamic=controller.order > 0)
+    warn_of_unused_links(added, controller)
     found = sign_off(replace(problem, requirements=(*problem.requirements, *added)), controller)
     found.verdict  # noqa: B018  (what cannot be measured must fail here, and not in a print)
     return Report(found)
@@ -124,15 +130,3 @@ def _problem(plant: Any) -> Problem:
     family = plant if isinstance(plant, Family) else None
     plant, box = (plant, None) if family is None else first_members(family)
     return Problem(as_plants(plant), Dynamic(None), NAMED["stabilize"], (), box, family)
-
-
-def _controller(K: Any, dt: float) -> Any:
-    if not isinstance(K, Design):
-        return K
-    record = record_of(K)
-    if not same_timebase(own := record.problem.plant.dt, dt):
-        raise InputError(
-            f"K is a design for dt={own}, but the plant has dt={dt}; see plant.sample and "
-            "design.sample"
-        )
-    return record.candidate.K

@@ -9,7 +9,7 @@ from lmisi.design.conclusion import best_design, conclude
 from lmisi.design.dead_time import solve_with_dead_time
 from lmisi.design.families import design_for_family
 from lmisi.design.progress import timed
-from lmisi.design.result import Design, record_of
+from lmisi.design.result import Design
 from lmisi.errors import Infeasible, InputError, TimeLimit
 from lmisi.numerics import guarded
 from lmisi.problems.posing import pose
@@ -58,7 +58,7 @@ def design_static(
     refine:      whether to improve the gain by descent over all of S.
     T, R, Gamma: the restriction YΓ ∈ T, XΓ ∈ R on K = YX⁻¹; by default S, R*_T and I.
     require:     a list of goals that must hold, such as DecayRate, Damping and NormBound.
-    start:       a gain or a Design to start from. The result is never worse than a valid one.
+    start:       any controller that `check` takes. The result is never worse than a valid one.
     solver:      "auto", "cvxopt", "clarabel", "qics" or "mosek".
     time_limit:  seconds, after which the best verified design so far is returned.
     seed:        fixes the random restarts, and so the result.
@@ -78,7 +78,7 @@ def design_static(
             raise InputError(f"{name} belongs to dynamic controllers; use design_dynamic")
     with timed(time_limit, progress) as budget:
         problem = pose(plant, S, objective, require)
-        options = as_options(problem, method, refine, (T, R, Gamma), solver, seed, _plain(start))
+        options = as_options(problem, method, refine, (T, R, Gamma), solver, seed, start)
         return solve(problem, options, budget)
 
 
@@ -116,15 +116,11 @@ def design_dynamic(
     """
     with timed(time_limit, progress) as budget:
         problem = pose(plant, S, objective, require, dynamic=True, order=order, delays=delays)
-        options = as_options(problem, method, refine, (T, R, Gamma), solver, seed, _plain(start))
+        options = as_options(problem, method, refine, (T, R, Gamma), solver, seed, start)
         terms = None if terms is None else as_count("terms", terms, least=1)
         options = replace(options, terms=terms, pole=pole)
         _check_combination(problem, options, order)
         return solve(problem, options, budget)
-
-
-def _plain(start: Any) -> Any:
-    return record_of(start).candidate.K if isinstance(start, Design) else start
 
 
 def _check_combination(problem: Problem, options: Options, order: int | None) -> None:

@@ -15,6 +15,7 @@ from lmisi.numerics import guarded
 from lmisi.problems.posing import as_problem
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.search.options import Options, as_options
+from lmisi.structures.blocks.element import Element
 from lmisi.structures.blocks.sparse import SparseBlocks
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.blocks.table import start_values
@@ -47,7 +48,7 @@ def tune(
     S:           m×p; the links that may have a block. None allows all.
     controller:  one block for every link of S, or a dict {(input, measurement): block}, whose
                  keys are indices or names.
-    start:       a dict like `design.tuned`, a Design, or a gain or system to imitate.
+    start:       a block, a dict like `design.tuned`, a Design, or a gain or system to imitate.
     delays:      m×p; how late each link is: times, or steps in discrete time.
 
     The other arguments and the errors are those of design_static. `design.tuned` holds the blocks
@@ -58,6 +59,8 @@ def tune(
     >>> round(tune(plant, None, Gain((-10, 0))).tuned[0, 0].k, 3)
     -3.0
     """
+    if isinstance(S, Element) or type(S) is dict:
+        raise InputError("S is missing: write tune(plant, None, controller, ...) for all links")
     with timed(time_limit, progress) as budget:
         with guarded(0):
             first = plant[0] if isinstance(plant, list | tuple) and plant else plant
@@ -79,10 +82,11 @@ def _with_start(problem: Problem, start: Any) -> tuple[Problem, Any]:
         with suppress(InputError):  # Other blocks can still be imitated.
             if tuned := start.tuned:
                 return _with_start(problem, tuned)
-        return problem, record_of(start).candidate.K
+    blocks = cast(Blocks, problem.structure)
+    if isinstance(start, Element):
+        start = {(link.i, link.j): start for link in blocks.links}
     if not isinstance(start, Mapping):
         return problem, start
-    blocks = cast(Blocks, problem.structure)
     values = start_values(start, blocks.links, len(blocks.ranges), problem.plant.names)
     return problem.restructured(values=values), None
 

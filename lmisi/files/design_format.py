@@ -1,7 +1,8 @@
 """The stored form of a Design: named arrays, and a JSON header for all the rest.
 
 Every version that was ever written must stay readable. To change what is stored, raise VERSION,
-keep reading the old form, and add a sample of the new one to the tests.
+keep reading the old form, and add a sample of the new one to the tests. Version 3 only adds
+classes, and fields that have defaults, so version 2 needs no migration.
 """
 
 import dataclasses
@@ -13,11 +14,12 @@ import scipy.sparse as sp
 
 from lmisi.arguments import as_flag, as_matrix, as_number, as_timebase, frozen
 from lmisi.budget import Step
-from lmisi.errors import InputError
+from lmisi.errors import InputError, silently
 from lmisi.files.access import check_format
 from lmisi.files.contents import Contents
 from lmisi.files.formats.npz import pack
 from lmisi.goals import Goal
+from lmisi.goals.norms import NamedSignals
 from lmisi.goals.objectives import name_of
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros, split_full_rows
@@ -29,12 +31,12 @@ from lmisi.structures.blocks.link import Link
 from lmisi.structures.blocks.parameters import Unknown
 from lmisi.structures.structure import Structure
 from lmisi.systems.dead_time import DeadTime
-from lmisi.systems.family import Box
+from lmisi.systems.family import Box, ByPosition
 from lmisi.systems.limit import Limit
 from lmisi.systems.plant import MATRICES, Plant, restored
 from lmisi.verify.record import Record
 
-FORMAT, VERSION = "lmisi design", 2
+FORMAT, VERSION = "lmisi design", 3
 # These classes and their subclasses are stored by their names and fields.
 STORED_BY_FIELDS = (Goal, Structure, System, DeadTime, Limit, Link, Element, Unknown, Box)
 
@@ -117,6 +119,8 @@ def _plain(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         fields = ((each.name, getattr(value, each.name)) for each in dataclasses.fields(value))
         parts = {key: _plain(item, f"{name}.{key}".lstrip("."), arrays) for key, item in fields}
         return {"kind": type(value).__name__, **parts}
+    if isinstance(value, NamedSignals):
+        return value.given
     if isinstance(value, list | tuple):
         return [_plain(item, f"{name}.{k}", arrays) for k, item in enumerate(value)]
     if isinstance(value, Pattern | np.ndarray) or sp.issparse(value):
@@ -155,7 +159,8 @@ def decode(arrays: dict[str, Any]) -> Stored:
     header: Any = json.loads(arrays["header"].tobytes()) if "header" in arrays else None
     check_format(header, FORMAT, VERSION)
     header = _from_version_1(header, arrays) if header["version"] == 1 else header
-    problem = _problem(header, arrays)
+    with silently():
+        problem = _problem(header, arrays)
     plant = problem.plant
     if problem.structure.dynamic:
         K = _system("K", arrays)
@@ -194,7 +199,7 @@ def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
     if box is not None and not (len(box.points) == len(plants) and box.worst in range(len(plants))):
         raise InputError("the parameters of its family do not fit its plants")
     sampled = as_flag("sampled", header.get("sampled", False)) and plants[0].discrete
-    return dataclasses.replace(as_problem(plants, *parts), box=box, sampled=sampled)
+    return dataclasses.replace(as_problem(ByPosition(plants), *parts), box=box, sampled=sampled)
 
 
 def _restriction(arrays: dict[str, Any], problem: Problem) -> Restriction:

@@ -3,8 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import MISSING, fields
-from typing import Any
+from dataclasses import MISSING, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -64,13 +64,13 @@ class FrequencyGoal(Goal):
         gains = np.linalg.norm(loop.response(self.channel, frequencies), 2, axis=(1, 2))
         return gains, self.level * self.shape(frequencies)
 
-    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
-        name, dt, own = type(self).__name__, plants[0].dt, self.shape.dt
-        if own and not (dt and math.isclose(own, dt)):
-            raise InputError(f"{name}'s limit has dt={own}, but the plant has dt={dt}")
+    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Self:
+        name, dt = type(self).__name__, plants[0].dt
         if dt and self.band and self.band[0] >= math.pi / dt:
             raise InputError(f"{name}'s band lies above the Nyquist frequency {math.pi / dt:g}")
-        return self
+        if self.shape.dt == 0:
+            return self
+        return replace(self, limit=self.shape.on(f"{name}'s limit", dt))  # type: ignore[type-var]
 
     def __repr__(self) -> str:
         words = []

@@ -4,14 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from lmisi.arguments import Array, as_choice, as_count, as_flag, as_number
 from lmisi.errors import InputError
 from lmisi.goals.frequency import FrequencyGoal
-from lmisi.goals.goal import Goal
 from lmisi.goals.norms import as_signals, signal_indices
 from lmisi.linalg.mu import BlockStructure
 from lmisi.linalg.system import System
@@ -66,7 +65,7 @@ class MuBound(FrequencyGoal):
     def weight(self, dt: float) -> System | None:
         return super().weight(dt) if len(self.blocks) == 1 else None
 
-    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
+    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Self:
         z, w = (signal_indices(f"MuBound's {s}", getattr(self, s), plants, s) for s in "zw")
         covered = len(self.structure.columns), len(self.structure.rows)
         for plant in plants:

@@ -1,8 +1,9 @@
 """Goals on a norm of the closed loop, or of the gain."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -64,10 +65,10 @@ class NormBound(FrequencyGoal):
     def work(self) -> float:
         return 1 if self.smooth else 4  # The Hamiltonian matrix is twice the loop's size.
 
-    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
-        super().resolved(plants, dynamic)
+    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Self:
+        goal = super().resolved(plants, dynamic)
         z = signal_indices("NormBound's z", self.z, plants, "z")
-        return replace(self, z=z, w=signal_indices("NormBound's w", self.w, plants, "w"))
+        return replace(goal, z=z, w=signal_indices("NormBound's w", self.w, plants, "w"))
 
     def value(self, loop: VerifiedLoop) -> float:
         return loop.norm(self.norm, self.channel) if self.plain else super().value(loop)
@@ -104,9 +105,18 @@ class GainBound(Goal):
         return Pieces(values, lambda weights: (U * weights) @ Vt)
 
 
+class NamedSignals(tuple[int, ...]):
+    """The indices of signals, which print and are stored as the names that were `given`."""
+
+    given: tuple[Any, ...]
+
+    def __repr__(self) -> str:
+        return repr(self.given if len(self.given) > 1 else self.given[0])
+
+
 def as_signals(name: str, value: Any) -> Any:
     """Return a choice of signals as None, a slice, or a tuple of indices and names."""
-    if value is None or isinstance(value, slice):
+    if value is None or isinstance(value, slice | NamedSignals):
         return value
     value = value.tolist() if isinstance(value, np.ndarray) else value
     items = value if isinstance(value, list | tuple | range) else [value]
@@ -119,10 +129,19 @@ def signal_indices(name: str, chosen: Any, plants: Sequence[Plant], side: str) -
     """Return the indices that a choice selects among the signals `side` of every plant."""
     if chosen is None:
         return None
+    if isinstance(
+        chosen, NamedSignals
+    ):  # It comes from another problem, whose names these may lack.
+        with suppress(InputError):
+            return signal_indices(name, chosen.given, plants, side)
     found = {_indices(name, chosen, side, getattr(plant.names, side)) for plant in plants}
     if len(found) > 1:
         raise InputError(f"{name} selects different channels on different plants")
-    return found.pop()
+    if isinstance(chosen, slice) or not any(isinstance(item, str) for item in chosen):
+        return found.pop()
+    named = NamedSignals(found.pop())
+    named.given = chosen
+    return named
 
 
 def _indices(name: str, chosen: Any, side: str, labels: tuple[str, ...]) -> tuple[int, ...]:

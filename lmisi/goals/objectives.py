@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lmisi.errors import InputError
+from lmisi.errors import InputError, silently
 from lmisi.goals.goal import Goal
 from lmisi.goals.norms import NormBound
 from lmisi.loops.closing import VerifiedLoop
@@ -69,6 +69,7 @@ def as_goals(name: str, value: Any, plants: Sequence[Plant], dynamic: bool) -> t
                 f"{name} must list goals, such as DecayRate, Damping or NormBound, not {item!r}"
             )
     try:
-        return tuple(goal.resolved(plants, dynamic) for goal in items)
+        with silently():  # Each goal has given its warnings when it was made.
+            return tuple(goal.resolved(plants, dynamic) for goal in items)
     except InputError as error:
         raise InputError(f"{name}: {error}") from error

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lmisi.errors import silently
 from lmisi.goals.goal import Goal
 from lmisi.goals.norms import NormBound
 from lmisi.goals.objectives import Stability
@@ -49,7 +50,8 @@ class _SampledStability(Stability):
 def in_continuous_time(goal: Goal) -> Goal:
     """Return the goal that divides an H2 norm by √dt, and takes each pole z for log(z)/dt."""
     if isinstance(goal, Survives):
-        return replace(goal, require=tuple(map(in_continuous_time, goal.require)))
+        with silently():
+            return replace(goal, require=tuple(map(in_continuous_time, goal.require)))
     if isinstance(goal, NormBound) and goal.norm == "h2":
         return _SampledH2(**vars(goal))
     if isinstance(goal, PoleRadius):

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 from lmisi.arguments import as_choice, as_number
-from lmisi.errors import InputError
+from lmisi.errors import InputError, warn
 from lmisi.goals.frequency import FrequencyGoal
-from lmisi.goals.goal import Goal
 from lmisi.goals.norms import as_signals, signal_indices
 from lmisi.loops.channel import Channel
 from lmisi.systems.limit import Limit, as_band, as_limit
@@ -44,10 +43,9 @@ class LoopBound(FrequencyGoal):
         z, w = (self.signals if side == self.at else None for side in (target, source))
         return Channel(z, w, source, target, -1.0 if self.map == "T" else 0.0)
 
-    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
-        super().resolved(plants, dynamic)
+    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Self:
         chosen = signal_indices("LoopBound's signals", self.signals, plants, self.at)
-        return replace(self, signals=chosen)
+        return replace(super().resolved(plants, dynamic), signals=chosen)
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,6 +71,11 @@ class Tracking(FrequencyGoal):
         )
         if self.offset > self.peak:
             raise InputError(f"Tracking's offset must be at most its peak, not {self.offset:g}")
+        if self.peak < 1:
+            warn(
+                f"Tracking's peak is {self.peak:g}, but a sensitivity tends to 1. For an error at "
+                f"DC, write Tracking({self.time:g}, offset={self.peak:g})"
+            )
 
     @property
     def limit(self) -> Limit:
@@ -83,7 +86,7 @@ class Tracking(FrequencyGoal):
     def channel(self) -> Channel:
         return Channel(self.signals, self.signals, "y", "y")
 
-    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
+    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Self:
         return replace(
             self, signals=signal_indices("Tracking's signals", self.signals, plants, "y")
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.errors import InputError
+from lmisi.errors import InputError, warn
 from lmisi.goals.goal import Goal, Margin
 from lmisi.goals.norms import as_signals, signal_indices
 from lmisi.goals.objectives import as_goals
@@ -17,7 +17,7 @@ from lmisi.loops.closing import VerifiedLoop, unstacked, verified_loop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.failures import FailedLoop, Failure, negative_relative_gain
 from lmisi.loops.peaks import s_plane
-from lmisi.patterns.pattern import as_pattern
+from lmisi.patterns.pattern import Pattern, as_pattern
 from lmisi.systems.plant import Plant, pole_band
 
 # Tuning keeps this share of the intact loop's stability margin after every failure.
@@ -46,8 +46,7 @@ class Survives(Goal):
             if isinstance(value, bool | np.bool_):
                 value = bool(value) or None
             elif value is not None and name == "links":
-                rows = np.asarray(as_pattern("Survives's links", value), dtype=int).tolist()
-                value = tuple(map(tuple, rows))
+                value = _as_links(value)
             else:
                 value = as_signals(f"Survives's {name}", value)
             self._set(**{name: value})
@@ -76,7 +75,7 @@ class Survives(Goal):
 
     def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
         if isinstance(self.links, tuple):
-            as_pattern("Survives's links", self.links, (plants[0].m, plants[0].p))
+            as_pattern("Survives's links, a pattern,", self.links, (plants[0].m, plants[0].p))
         require = as_goals("Survives's require", self.require, plants, dynamic)
         if any(isinstance(goal, Survives) for goal in require):
             raise InputError("Survives's require cannot hold another Survives")
@@ -140,6 +139,26 @@ class Survives(Goal):
             )
 
         return Pieces(np.concatenate([part.values for part in parts]), gradient)
+
+
+def _as_links(value: Any) -> tuple[tuple[int, ...], ...]:
+    rows = np.asarray(as_pattern("Survives's links", value), dtype=int)
+    listed = isinstance(value, list | tuple) and all(isinstance(row, tuple) for row in value)
+    if listed and rows.shape[1] == 2:
+        warn(
+            f"Survives's links is a pattern, so {value} is read as its rows and not as pairs "
+            "(input, measurement). Write the rows as lists, with 1 for each link that may be lost"
+        )
+    return tuple(map(tuple, rows.tolist()))
+
+
+def warn_of_unused_links(goals: Sequence[Goal], controller: Pattern | System) -> None:
+    """Warn of a Survives that loses none of the links of a pattern or a controller."""
+    for goal in goals:
+        if isinstance(goal, Survives) and isinstance(goal.links, tuple):
+            used = Failure.links_of(controller) if isinstance(controller, System) else controller
+            if not np.logical_and(np.asarray(used), goal.links).any():
+                warn(f"{goal} selects no link that the controller has, so none is ever lost")
 
 
 def _ratio(margin: Margin) -> float:

@@ -65,7 +65,7 @@ def from_polynomials(
 
 def from_roots(name: str, zeros: Array, poles: Array, gain: float, dt: float) -> System:
     """Realise gain·Π(s − zero)/Π(s − pole) in sections: two poles with the nearest zeros."""
-    tops, bottoms = _paired(f"{name}'s zeros", zeros), _paired(f"{name}'s poles", poles)
+    tops, bottoms = paired(f"{name}'s zeros", zeros), paired(f"{name}'s poles", poles)
     if len(zeros) > len(poles):
         raise InputError(f"{name} is improper: it has more zeros than poles")
     for zero in list(tops):
@@ -87,7 +87,8 @@ def from_roots(name: str, zeros: Array, poles: Array, gain: float, dt: float) ->
     return balanced(system)
 
 
-def _paired(name: str, roots: Array) -> Roots:
+def paired(name: str, roots: Array) -> Roots:
+    """Check that complex roots come in pairs, and return each pair once."""
     as_matrix(name, np.abs(roots))
     roots = np.where(np.abs(np.imag(roots)) > 1e-12 * np.abs(roots), roots, np.real(roots))
     upper, lower = roots[roots.imag > 0], roots[roots.imag < 0].conj()

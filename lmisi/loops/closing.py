@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from lmisi.arguments import Array, as_matrix, dense, shape_text
-from lmisi.errors import InputError, SolverFailure
+from lmisi.arguments import Array, dense
+from lmisi.errors import SolverFailure
 from lmisi.linalg.h2 import stable_h2
 from lmisi.linalg.norms import stable_peak
 from lmisi.linalg.response import response
@@ -21,7 +21,6 @@ from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.delayed import Delayed
 from lmisi.loops.peaks import Sweep, boundary
-from lmisi.systems.convert import as_system, is_system
 from lmisi.systems.dead_time import FIRST_ORDER, MAX_ORDER
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.matrices import split
@@ -180,21 +179,6 @@ def stable_loop(plant: Plant, K: Any) -> System | None:
     except IllPosedLoop:
         return None
     return loop if is_stable(loop.A, loop.discrete, terms) else None
-
-
-def as_controller(name: str, K: Any, plant: Plant) -> System:
-    """Return a user's gain or system as a System that fits the plant."""
-    if is_system(K):
-        controller = as_system(name, K, plant.dt)
-    else:
-        gain = as_matrix(name, K, sparse=plant.sparse, column=plant.p == 1)
-        controller = System.gain(gain, plant.dt)
-    if controller.D.shape != (plant.m, plant.p):
-        raise InputError(
-            f"{name} must be {plant.m}×{plant.p} (inputs × measurements), "
-            f"not {shape_text(controller.D.shape)}"
-        )
-    return controller
 
 
 def stacked(K: System) -> Array:

@@ -8,11 +8,9 @@ import numpy as np
 from lmisi.arguments import Array, as_choice, as_count, as_flag, as_matrix, shape_text
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
-from lmisi.loops.closing import as_controller
-from lmisi.numerics import guarded
 from lmisi.patterns.restriction import Restriction, restrict
+from lmisi.problems.controller import as_start
 from lmisi.problems.problem import Problem
-from lmisi.problems.sparse import require_probes
 from lmisi.systems.convert import as_system, is_system
 
 _STATIC_METHODS = ("auto", "si", "diagonal", "slack")
@@ -60,25 +58,8 @@ def as_options(
     if given:
         chosen = restrict(problem.S, T, R, _as_gamma(Gamma, problem), problem.delays)
     seed = 0 if seed is None else as_count("seed", seed)
-    start = None if start is None else _as_start(start, problem)
+    start = None if start is None else as_start(start, problem)
     return Options(method, as_flag("refine", refine), chosen, as_solver(solver), seed, start)
-
-
-def _as_start(start: Any, problem: Problem) -> System:
-    if problem.plant.sparse:
-        require_probes("start", problem)
-        if is_system(start):
-            system = (
-                start if isinstance(start, System) else as_system("start", start, problem.plant.dt)
-            )
-            start = system if system.order else system.D  # As a matrix it is stored sparsely.
-    K = as_controller("start", start, problem.plant)
-    if K.order and not problem.structure.dynamic:
-        raise InputError(f"start has {K.order} states, but the gain is static; use design_dynamic")
-    with guarded(K.order):
-        if fault := problem.structure.forbidden_link(K):
-            raise InputError(f"start: {fault}")
-    return K
 
 
 def as_solver(solver: Any) -> str:

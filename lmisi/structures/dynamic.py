@@ -95,6 +95,8 @@ def as_delays(value: Any, S: Array, steps: bool = True) -> Array | None:
             if np.shape(value) == S.shape:
                 value = np.where(np.isposinf(value) & ~S, 0, value)
     delays = as_matrix("delays", value, column=S.shape[1] == 1)
+    if np.ndim(value) == 0:  # One number holds for every link.
+        delays = np.full(S.shape, delays.item())
     if delays.shape != S.shape:
         raise InputError(f"delays must be {shape_text(S.shape)}, not {shape_text(delays.shape)}")
     if (steps and np.any(delays != np.round(delays))) or delays.min() < 0:

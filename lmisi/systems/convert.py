@@ -6,11 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from lmisi.arguments import as_matrix, as_timebase, shape_text
-from lmisi.errors import InputError
+from lmisi.arguments import Array, as_matrix, as_timebase, shape_text
+from lmisi.errors import InputError, warn
 from lmisi.linalg.system import System
-from lmisi.linalg.transfer import from_polynomials, from_roots
+from lmisi.linalg.transfer import from_polynomials, from_roots, paired
+from lmisi.linalg.zero_pole_gain import ZeroPoleGain, blur, of_system
 from lmisi.systems.names import control_labels
+
+# A relative error of this size from rounding shows in the third digit of a margin.
+_BLUR = 1e-3
+_SISO = "must be SISO, with one input and one output"
 
 
 def is_system(value: Any) -> bool:
@@ -30,15 +35,30 @@ def realised(name: str, value: Any, dt: float | None = None) -> tuple[System, bo
     """Return `as_system`, and whether it may have a state that `value` lacks."""
     if not is_system(value):
         return System.gain(as_matrix(name, value), dt or 0), False
-    # For SciPy dt=None means continuous, and for python-control it means unspecified.
-    unspecified = value.dt is None and hasattr(value, "isctime")
-    own = None if unspecified else as_timebase(f"{name}.dt", value.dt or 0)
+    own = timebase_of(name, value)
     system, doubt = _realise(name, value, (own if dt is None else dt) or 0)
     if system.order and own is None and dt is None:
         raise InputError(f"{name} has dt=None; say whether it is continuous (dt=0) or discrete")
-    if system.order and own is not None and dt is not None and not same_timebase(own, dt):
-        raise InputError(f"{name} has dt={own}, but the plant has dt={dt}")
+    if system.order and dt is not None:
+        shared_timebase(name, own, dt)
     return system, doubt
+
+
+def timebase_of(name: str, value: Any) -> float | None:
+    """Return a system's dt, or None where it is left open. For SciPy, None means continuous."""
+    if value.dt is None and hasattr(value, "isctime"):
+        return None
+    return as_timebase(f"{name}.dt", value.dt or 0)
+
+
+def shared_timebase(name: str, own: float | None, dt: float, advice: str = "") -> float:
+    """Return the plant's `dt`, if a system with the timebase `own` can take it.
+
+    This is the one rule: None takes any timebase, True any discrete one, and a number itself.
+    """
+    if own is not None and not same_timebase(own, dt):
+        raise InputError(f"{name} has dt={own}, but the plant has dt={dt}{advice}")
+    return dt
 
 
 def same_timebase(first: float, second: float) -> bool:
@@ -69,6 +89,35 @@ def _realise(name: str, value: Any, dt: float) -> tuple[System, bool]:
     raise InputError(
         f"{name} must be a state-space or transfer-function system, not a {type(value).__name__}"
     )
+
+
+def scalar_form(name: str, value: Any, dt: float) -> tuple[Array, Array] | ZeroPoleGain:
+    """Return a SISO system, which may be improper, by its coefficients or else by its roots.
+
+    A system that was not given by coefficients never passes through them. `dt` is its timebase.
+    """
+    if hasattr(value, "gain") and np.ndim(value.zeros) == 1:  # SciPy's ZerosPolesGain
+        zeros, poles = (np.array(each, complex) for each in (value.zeros, value.poles))
+        for roots in (zeros, poles):
+            paired(f"{name}'s roots", roots)
+        return ZeroPoleGain(zeros, poles, as_matrix(f"{name}'s gain", value.gain).item())
+    if not hasattr(value, "num"):
+        if (system := as_system(name, value, dt)).D.shape != (1, 1):
+            raise InputError(f"{name} {_SISO}, not {shape_text(system.D.shape)}")
+        return of_system(system)
+    rows = value.num if hasattr(value, "isctime") else np.atleast_2d(value.num)[:, None]
+    if (shape := (len(rows), len(rows[0]))) != (1, 1):
+        raise InputError(f"{name} {_SISO}, not {shape_text(shape)}")
+    parts = rows[0][0], value.den[0][0] if hasattr(value, "isctime") else value.den
+    top, bottom = (np.trim_zeros(as_matrix(name, each)[0], "f") for each in parts)
+    if not bottom.size:
+        raise InputError(f"{name} has a zero denominator")
+    if dt and top.size and max(blur(top), blur(bottom)) > _BLUR:
+        warn(
+            f"{name} has slow poles or zeros that its coefficients cannot hold at this sample "
+            "time; give it in s, or as a product of sampled state-space sections"
+        )
+    return top if top.size else np.zeros(1), bottom
 
 
 def to_control(

@@ -1,21 +1,29 @@
 """Sets of plants for one controller: lists, and families with uncertain parameters."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lmisi.arguments import Array, as_number
+from lmisi.arguments import Array, as_number, frozen
 from lmisi.errors import InputError
+from lmisi.linalg.system import System
 from lmisi.systems.convert import same_timebase
-from lmisi.systems.plant import Plant, derive
+from lmisi.systems.matrices import split
+from lmisi.systems.names import Names, matching_order
+from lmisi.systems.plant import Plant, derive, whole
+
+
+class ByPosition(tuple[Plant, ...]):
+    """The plants of a saved design, whose signals correspond by position whatever their names."""
 
 
 def as_plants(value: Any) -> tuple[Plant, ...]:
     """Return a plant, or a list of plants that one controller can serve, as a tuple.
 
-    A plant with dt=True takes the sample time that another one states.
+    A plant with dt=True takes the sample time that another one states. Signals are put
+    into the order in which an earlier plant names them.
     """
     plants = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not plants:
@@ -25,7 +33,7 @@ def as_plants(value: Any) -> tuple[Plant, ...]:
         if not isinstance(plant, Plant):
             raise InputError(
                 f"{name} must be a lmisi.Plant, not a {type(plant).__name__}; "
-                "see Plant.from_system and Plant.from_lqr"
+                "see Plant.from_loop for a process G, Plant.from_system and Plant.from_lqr"
             )
         first = plants[0]
         if (plant.m, plant.p) != (first.m, first.p):
@@ -40,7 +48,39 @@ def as_plants(value: Any) -> tuple[Plant, ...]:
     for i, plant in enumerate(plants):
         if not same_timebase(plant.dt, dt):
             raise InputError(f"plant[{i}] has dt={plant.dt}, but plant[{stated}] has dt={dt}")
-    return tuple(derive(P, dt=dt) if P.dt is True and dt is not True else P for P in plants)
+    found: list[Plant] = []
+    for i, plant in enumerate(plants):
+        plant = derive(plant, dt=dt) if plant.dt is True and dt is not True else plant
+        found.append(plant if isinstance(value, ByPosition) else _like(f"plant[{i}]", plant, found))
+    return tuple(found)
+
+
+def _like(name: str, plant: Plant, others: Sequence[Plant]) -> Plant:
+    """Return the plant with its signals in the others' order. Each may have its own w and z."""
+    known = dict.fromkeys(other.names for other in others)
+    orders = [
+        matching_order(f"{name}'s signals {side}", own, *rest, strict=side in "uy")
+        for side, own, *rest in zip("wuzy", plant.names, *known, strict=True)
+    ]
+    if all(isinstance(order, slice) for order in orders):
+        return plant
+    pairs = zip(plant.names, orders, strict=True)
+    return _reordered(plant, *(np.arange(len(own))[order] for own, order in pairs))
+
+
+def _reordered(plant: Plant, w: Array, u: Array, z: Array, y: Array) -> Plant:
+    def permuted(system: System) -> System:  # The ports of any dead times come last, and stay.
+        rows = np.r_[z, len(z) + y, len(z) + len(y) : system.D.shape[0]]
+        return system.select(rows, np.r_[w, len(w) + u, len(w) + len(u) : system.D.shape[1]])
+
+    pairs = zip(plant.names, (w, u, z, y), strict=True)
+    return derive(
+        plant,
+        **{k: frozen(M) for k, M in split(permuted(whole(plant)), plant.nz, plant.nw).items()},
+        names=Names(*(tuple(own[k] for k in order) for own, order in pairs)),
+        dead_time=(exact := plant.dead_time) and replace(exact, system=permuted(exact.system)),
+        approximate=plant.approximate,
+    )
 
 
 @dataclass(frozen=True)
@@ -122,7 +162,7 @@ def member(family: Family, values: tuple[float, ...], like: Plant | None = None)
             f"{call} has {_sizes(plant)} and dt={plant.dt}, but at the centre of the ranges the "
             f"plant has {_sizes(like)} and dt={like.dt}"
         )
-    return plant
+    return plant if like is None else _like(call, plant, [like])
 
 
 def _sizes(plant: Plant) -> str:

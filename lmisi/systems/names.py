@@ -1,11 +1,16 @@
 """The names of a plant's signals, and their labels in python-control."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmisi.errors import InputError
+from lmisi.arguments import Array
+from lmisi.errors import InputError, warn
+
+# The labels that lmisi and python-control give to signals that the user did not name.
+_DEFAULT = re.compile(r"[wuzyrde]\[\d+\]")
 
 
 class Names(NamedTuple):
@@ -36,6 +41,35 @@ def _labels(key: str, given: Any, size: int) -> tuple[str, ...]:
     return tuple(map(str, labels))
 
 
+def matching_order(
+    name: str, given: Sequence[str] | None, *known: Sequence[str], strict: bool = True
+) -> Array | slice:
+    """Return the index that puts signals with the `given` names into the order of `known` ones.
+
+    This is the one rule for names. The same names in another order are reordered. If they overlap
+    only in part, a shared name in another place is an error, unless not `strict`. All else goes by
+    position. The first of `known` that shares a name decides.
+    """
+    for wanted in known if given else ():
+        own, other = control_labels(given or ()), control_labels(wanted)
+        places = {label: k for k, label in enumerate(own)}
+        same = len(own) == len(other) and places.keys() == set(other)
+        shared = [(k, x) for k, x in enumerate(other) if x in places and not _DEFAULT.fullmatch(x)]
+        moved = [(k, label) for k, label in shared if places[label] != k]
+        if moved and same:
+            return np.array([places[label] for label in other])
+        for k, label in moved if strict else ():
+            raise InputError(
+                f"{name} have {label!r} at position {places[label]}, where the plant has it at "
+                f"{k}, and the other names differ; use the same names, or the same order"
+            )
+        if same and own != other:
+            warn(f"{name} have default labels in another order, and are taken by position")
+        if shared:
+            break
+    return slice(None)
+
+
 def group_members(name: Any, labels: Sequence[str]) -> list[Any]:
     """Return the signals e[0], e[1], ... for the name "e". Anything else stands for itself."""
     group = isinstance(name, str) and name not in labels
@@ -43,10 +77,13 @@ def group_members(name: Any, labels: Sequence[str]) -> list[Any]:
 
 
 def signal_labels(value: Any, side: str, defaults: bool = False) -> list[str] | None:
-    """Return a python-control system's "input" or "output" labels, one for each signal.
+    """Return the "input" or "output" labels of a python-control system or a pandas table.
 
-    Its default labels count only if `defaults` is set.
+    A system's default labels count only if `defaults` is set.
     """
+    if hasattr(value, "columns") and hasattr(value, "index"):
+        axis = list(value.columns if side == "input" else value.index)
+        return axis if all(isinstance(label, str) for label in axis) else None
     index = getattr(value, f"{side}_index", None)
     if not index:
         return None
@@ -54,8 +91,8 @@ def signal_labels(value: Any, side: str, defaults: bool = False) -> list[str] | 
         f"{'u' if side == 'input' else 'y'}[{i}]" for i in range(getattr(value, f"n{side}s"))
     ]
     # A repeated label keeps only its last position, but the labels stay in order of first use.
-    labels: list[Any] = []
-    for position, default in enumerate(numbered):
+    labels: list[Any] = sorted(index, key=index.get) if len(index) == len(numbered) else []
+    for position, default in enumerate(() if labels else numbered):
         new = next((label for label in index if label not in labels), None)
         repeats = [label for label in (*labels, new) if index.get(label, -1) > position]
         own = [label for label, last in index.items() if last == position]

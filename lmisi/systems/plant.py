@@ -173,7 +173,8 @@ class Plant:
         """
         if self.sparse:
             raise InputError("frequency weights are not supported with sparse=True")
-        model, names = self._changed(partial(with_weights, w=w, z=z)), self.names._asdict()
+        model = self._changed(partial(with_weights, w=w, z=z, names=self.names))
+        names = self.names._asdict()
         names["w"] = distinct(signal_labels(w, "input")) if model.nw != self.nw else self.names.w
         names["z"] = distinct(signal_labels(z, "output")) if model.nz != self.nz else self.names.z
         return self._with_model(model, names)

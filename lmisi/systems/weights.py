@@ -11,15 +11,16 @@ from lmisi.linalg.stability import is_stable
 from lmisi.linalg.system import System, block_diagonal
 from lmisi.systems.convert import as_system, is_system
 from lmisi.systems.hidden_modes import TOLERANCE, HiddenModeModel, moved, unseen_modes
+from lmisi.systems.names import Names, matching_order, signal_labels
 
 # Rounding may split a double integrator into poles that are this far beyond the boundary.
 _ROUNDING = 1e-7
 
 
-def with_weights(model: HiddenModeModel, w: Any, z: Any) -> HiddenModeModel:
+def with_weights(model: HiddenModeModel, w: Any, z: Any, names: Names) -> HiddenModeModel:
     """Return the model with the weight `w` before w and `z` after z, and their states last."""
     dt = model.system.dt
-    before, after = as_weight("w", w, model.nw, dt), as_weight("z", z, model.nz, dt)
+    before, after = as_weight("w", w, names.w, dt), as_weight("z", z, names.z, dt)
     before, order = before.transposed(), model.system.order
     model = _after_z(_after_z(model.transposed(), before).transposed(), after)
     model = _moved(model.transposed(), before, order).transposed()
@@ -42,12 +43,12 @@ def _moved(model: HiddenModeModel, weight: System, first: int) -> HiddenModeMode
     return moved(model, np.pad(V, ((first, rest), (0, 0))), TOLERANCE)
 
 
-def as_weight(name: str, value: Any, channels: int, dt: float) -> System:
-    """Return the weight on the signal `name` ("w" or "z"), which has so many channels.
+def as_weight(name: str, value: Any, labels: tuple[str, ...], dt: float) -> System:
+    """Return the weight on the signal `name` ("w" or "z"), whose channels have `labels`.
 
     A scalar weight applies to every channel, and a flat list gives one weight for each.
     """
-    label = f"the weight {name}"
+    label, channels = f"the weight {name}", len(labels)
     value = value.tolist() if isinstance(value, np.ndarray) else 1 if value is None else value
     listed = isinstance(value, list | tuple) and value
     if listed and all(is_system(entry) or np.isscalar(entry) for entry in value):
@@ -64,4 +65,8 @@ def as_weight(name: str, value: Any, channels: int, dt: float) -> System:
             f"{label} must be stable or integrating, since no controller can move its pole at "
             f"{poles[np.argmax(excess)] + 0:.4g}"
         )
-    return weight
+    own = signal_labels(value, side[:-1])
+    inner = matching_order(f"{label}'s {side}", own, labels)
+    # A square weight keeps the plant's names, so each channel keeps its place on both sides.
+    outer = inner if len(weight.D) == weight.D.shape[1] else slice(None)
+    return weight.select(inner, outer) if name == "w" else weight.select(outer, inner)

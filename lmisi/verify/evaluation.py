@@ -8,8 +8,8 @@ from lmisi.budget import Budget
 from lmisi.errors import InputError
 from lmisi.goals.objectives import as_objective
 from lmisi.linalg.norms import system_norm
-from lmisi.loops.closing import as_controller
 from lmisi.numerics import guarded
+from lmisi.problems.controller import as_controller
 from lmisi.problems.problem import Problem
 from lmisi.structures.dynamic import Dynamic
 from lmisi.systems.convert import as_system
@@ -39,14 +39,14 @@ def check_order(name: str, order: int) -> None:
 
 
 def evaluate(plant: Any, K: Any, objective: Any = "h2") -> float:
-    """Return the cost of anyone's controller, a matrix or a system, closed as u = K y.
+    """Return the cost of any controller that `check` takes, closed as u = K y.
 
     It is inf unless the loop is internally stable. For a list or a Family it is the worst cost.
     """
     family = plant if isinstance(plant, Family) else None
     plant, box = (plant, None) if family is None else first_members(family)
     plants = as_plants(plant)
-    controller = as_controller("K", K, plants[0])
+    controller = as_controller("K", K, *plants)
     goals = as_objective(objective, plants, dynamic=controller.order > 0)
     states = max(each.n for each in plants) + controller.order
     check_order("the loop of plant and K", states)

@@ -10,8 +10,9 @@ from lmisi.arguments import Array
 from lmisi.convex.youla.units import lqg_sides, natural_units
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
-from lmisi.loops.closing import as_controller, closed_loop, stable_loop
+from lmisi.loops.closing import closed_loop, stable_loop
 from lmisi.numerics import guarded
+from lmisi.problems.controller import as_controller
 from lmisi.systems.convert import to_control
 from lmisi.systems.plant import Plant
 

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from lmisi.arguments import as_number
-from lmisi.errors import InputError
+from lmisi.errors import InputError, silently
 from lmisi.structures.blocks.fractions import Fraction, as_fraction, to_transfer_function
 from lmisi.structures.blocks.parameters import as_parameter
-from lmisi.systems.convert import is_system
+from lmisi.systems.convert import is_system, timebase_of
 
 
 class Element(ABC):
@@ -61,6 +61,10 @@ class Element(ABC):
 
     def with_arguments(self, arguments: dict[str, Any]) -> "Element":
         return replace(self, **arguments)  # type: ignore[type-var]
+
+    def on(self, dt: float) -> "Element":
+        """Return the block for a plant with this timebase, which a system with dt=None takes."""
+        return self
 
     def __mul__(self, other: Any) -> "Element":
         return in_series([*self.parts, *as_element("a block's factor", other).parts])
@@ -127,6 +131,27 @@ class Fixed(Element):
 
 
 @dataclass(frozen=True, repr=False)
+class _Untimed(Fixed):
+    """A system with dt=None: a function of s, or `in_z` if the plant turns out to be discrete."""
+
+    in_z: Fraction = Fraction((1.0,))  # noqa: RUF009  (it is immutable)
+
+    def on(self, dt: float) -> Element:
+        return Fixed(*self.in_z._replace(dt=dt)) if dt else Fixed(*self.fraction())
+
+
+@dataclass(frozen=True)
+class _Timed:
+    """A Block's function, with the timebase that its result takes if it has dt=None."""
+
+    function: Callable[..., Any]
+    dt: float
+
+    def __call__(self, /, **values: float) -> Any:
+        return self.function(**values)
+
+
+@dataclass(frozen=True, repr=False)
 class Block(Element):
     """Whatever SISO system `function(**values)` returns, for the named `parameters`.
 
@@ -165,6 +190,11 @@ class Block(Element):
     def with_arguments(self, arguments: dict[str, Any]) -> Element:
         return Block(self.function, arguments)
 
+    def on(self, dt: float) -> Element:
+        if dt and callable(self.function):
+            return Block(_Timed(self.function, dt), self.parameters)
+        return self
+
     def fraction(self, **values: Any) -> Fraction:
         """Call the function with real values only. An imaginary step is taken as a real one."""
         if isinstance(self.function, Fixed):
@@ -184,7 +214,8 @@ class Block(Element):
                 f"Block's function failed for {values}: {error!r}; bound its parameters to the "
                 "values that it accepts"
             ) from error
-        return as_fraction("the result of Block's function", system)
+        dt = self.function.dt if isinstance(self.function, _Timed) else 0
+        return as_fraction("the result of Block's function", system, dt)
 
 
 def in_series(parts: list[Element]) -> Element:
@@ -202,4 +233,9 @@ def as_element(name: str, value: Any) -> Element:
             f"{name} must be a block such as PI() or Gain(), a SISO system or a number, "
             f"not {value!r}"
         )
-    return Fixed(*as_fraction(name, value).in_sections())
+    fraction = as_fraction(name, value).in_sections()
+    if is_system(value) and timebase_of(name, value) is None:
+        with silently():  # Its coefficients may never be read as those of z.
+            if (in_z := as_fraction(name, value, True).in_sections()).dt:
+                return _Untimed(*fraction, in_z)
+    return Fixed(*fraction)

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmisi.arguments import Array, as_matrix, as_timebase, shape_text
-from lmisi.errors import InputError
-from lmisi.systems.convert import as_system, is_system
+from lmisi.arguments import Array
+from lmisi.linalg.zero_pole_gain import ZeroPoleGain
+from lmisi.systems.convert import is_system, scalar_form, timebase_of
 
 Polynomial = tuple[Any, ...]
 INTEGRATOR: Polynomial = (1.0, 0.0)
@@ -91,37 +91,28 @@ def _composed(polynomial: Sequence[Any], top: Polynomial, bottom: Polynomial) ->
     return result
 
 
-def as_fraction(name: str, value: Any) -> Fraction:
-    """Return a SISO system or a number as a Fraction, with each integrator as a factor."""
-    dt = as_timebase(f"{name}.dt", value.dt or 0) if is_system(value) else 0
-    if hasattr(value, "num_list") and value.issiso():  # It may be improper.
-        top, bottom = (as_matrix(name, each[0][0])[0] for each in (value.num, value.den))
-        top, bottom = (_in_delta(each) if dt else each for each in (top, bottom))
+def as_fraction(name: str, value: Any, dt: float | None = None) -> Fraction:
+    """Return a SISO system or a number as a Fraction, with each integrator as a factor.
+
+    A system whose timebase is left open takes `dt`.
+    """
+    own = timebase_of(name, value) if is_system(value) else 0
+    dt = (dt or 0) if own is None else own
+    if isinstance(form := scalar_form(name, value, dt), ZeroPoleGain):
+        top, bottom = (np.atleast_1d(np.poly(roots - bool(dt)).real) for roots in form[:2])
+        top = form.gain * top
     else:
-        system = as_system(name, value, dt)
-        if system.D.shape != (1, 1):
-            raise InputError(f"{name} must be SISO, not {shape_text(system.D.shape)}")
-        A = system.A - bool(dt) * np.eye(system.order)
-        bottom, closed = _characteristic(A), _characteristic(A - system.B @ system.C)
-        top = _cleaned(closed - bottom, np.abs(bottom)) + system.D[0, 0] * bottom
+        top, bottom = (_in_delta(each) if dt else each for each in form)
     kept = np.trim_zeros(bottom, "b")
     factors = [INTEGRATOR] * (len(bottom) - len(kept))
     factors += [tuple((kept / kept[0]).tolist())] * (len(kept) > 1)
-    return Fraction(tuple((top / kept[0]).tolist()), tuple(factors), dt if len(bottom) > 1 else 0)
-
-
-def _characteristic(A: Array) -> Array:
-    poles = np.linalg.eigvals(A)
-    return np.atleast_1d(np.poly(_cleaned(poles, np.linalg.norm(A))).real)
+    dt = dt if max(len(top), len(bottom)) > 1 else 0
+    return Fraction(tuple((top / kept[0]).tolist()), tuple(factors), dt)
 
 
 def _in_delta(polynomial: Array) -> Array:
     shifted, sizes = (_composed(list(p), (1, 1), (0, 1)) for p in (polynomial, abs(polynomial)))
-    return _cleaned(np.array(shifted), np.array(sizes))
-
-
-def _cleaned(values: Array, sizes: Any) -> Array:
-    return np.where(np.abs(values) <= _ROUNDING * sizes, 0, values)
+    return np.where(np.abs(shifted) <= _ROUNDING * np.array(sizes), 0, shifted)
 
 
 def to_transfer_function(fraction: Fraction) -> Any:

@@ -11,6 +11,7 @@ from lmisi.patterns.pattern import Pattern
 from lmisi.structures.blocks.element import Element, as_element, in_series
 from lmisi.structures.blocks.link import Link, numbers_of
 from lmisi.structures.blocks.parameters import Numbering, Range, Unknown
+from lmisi.systems.names import matching_order
 from lmisi.systems.plant import Names, Plant
 
 # A report lists so many different blocks at most.
@@ -28,6 +29,17 @@ class Tuned(Mapping[tuple[int, int], Element]):
             return self._blocks[_as_link("the key", key, self._names)]
         except InputError as error:
             raise KeyError(str(error)) from None
+
+    def matched(self, name: str, names: Names) -> dict[tuple[int, int], Element]:
+        """Return the blocks by their links on a plant with these names."""
+        rows, columns = (
+            np.argsort(np.arange(len(own))[matching_order(f"{name}'s {side}", own, other)])
+            for side, own, other in (
+                ("inputs", self._names.u, names.u),
+                ("measurements", self._names.y, names.y),
+            )
+        )
+        return {(int(rows[i]), int(columns[j])): block for (i, j), block in self._blocks.items()}
 
     def __iter__(self) -> Iterator[tuple[int, int]]:
         return iter(self._blocks)
@@ -59,6 +71,8 @@ def _as_link(name: str, key: Any, names: Names) -> tuple[int, int]:
 def as_table(name: str, value: Mapping[Any, Any], names: Names) -> dict[tuple[int, int], Element]:
     """Return a user's dict of blocks with indices for its keys, in their order."""
     table = {}
+    if isinstance(value, Tuned):
+        value = value.matched(name, names)
     for key, block in value.items():
         if (link := _as_link(f"{name}: the key", key, names)) in table:
             raise InputError(f"{name} has two blocks for the link {link}")
@@ -83,7 +97,8 @@ def as_links(value: Any, S: Pattern, plant: Plant) -> tuple[tuple[Link, ...], tu
         where = f"controller: the block from {plant.names.y[j]} to {plant.names.u[i]}"
         if not allowed[i, j]:
             raise InputError(f"{where} is off the pattern, since S[{i}, {j}] is 0")
-        parts = [_numbered(f"{where}: {each.name}'s", each, numbering) for each in block.parts]
+        timed = [each.on(plant.dt) for each in block.parts]
+        parts = [_numbered(f"{where}: {each.name}'s", each, numbering) for each in timed]
         links.append(Link(i, j, in_series(parts)))
     return tuple(links), tuple(numbering.ranges)
 

@@ -1,0 +1,102 @@
+"""The one conversion of whatever a user calls a controller into a System that fits the plants."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import scipy.sparse as sp
+
+from lmisi.arguments import as_matrix, shape_text
+from lmisi.errors import InputError
+from lmisi.linalg.system import System
+from lmisi.loops.closing import unstacked
+from lmisi.numerics import guarded
+from lmisi.patterns.pattern import Pattern, nonzeros
+from lmisi.problems.problem import Problem
+from lmisi.problems.sparse import require_probes
+from lmisi.structures.blocks.element import Element
+from lmisi.structures.blocks.parameters import Unknown
+from lmisi.structures.blocks.realisation import Realisation
+from lmisi.structures.blocks.table import as_links, as_table
+from lmisi.systems.convert import as_system, is_system, shared_timebase
+from lmisi.systems.names import matching_order, signal_labels
+from lmisi.systems.plant import Plant
+
+
+def as_controller(name: str, K: Any, *plants: Plant) -> System:
+    """Return a matrix, a system, a Design, a block or a dict of blocks, in the plants' order."""
+    plant = plants[0]
+    if (record := _record(K)) is not None:
+        advice = "; see plant.sample and design.sample"
+        shared_timebase(f"{name} is a design that", record.problem.plant.dt, plant.dt, advice)
+    if isinstance(K, Element):
+        if (plant.m, plant.p) != (1, 1):
+            raise InputError(
+                f"{name} is one block, but the plant has {plant.m}×{plant.p} links; say which "
+                "have it, as in {(0, 0): block, (1, 1): block}"
+            )
+        K = {(0, 0): K}
+    return _converted(name, K, plants)
+
+
+def as_start(start: Any, problem: Problem) -> System:
+    """Return a start that obeys the structure. One block stands on every link of S."""
+    if problem.plant.sparse:
+        require_probes("start", problem)
+    if isinstance(start, Element):
+        start = dict.fromkeys(zip(*problem.S.tocsr().nonzero(), strict=True), start)
+    K = _converted("start", start, problem.plants)
+    if K.order and not problem.structure.dynamic:
+        raise InputError(f"start has {K.order} states, but the gain is static; use design_dynamic")
+    with guarded(K.order):
+        if fault := problem.structure.forbidden_link(K):
+            raise InputError(f"start: {fault}")
+    return K
+
+
+def _record(value: Any) -> Any:
+    """Return the record behind a Design, whose class lies above this package; or None."""
+    return getattr(value, "_record", None)
+
+
+def _converted(name: str, value: Any, plants: tuple[Plant, ...]) -> System:
+    plant, u, y = plants[0], signal_labels(value, "output"), signal_labels(value, "input")
+    if (record := _record(value)) is not None:
+        value, u, y = record.candidate.K, record.problem.plant.names.u, record.problem.plant.names.y
+    elif isinstance(value, Mapping) and not sp.issparse(value):
+        value = _of_blocks(name, value, plant)
+    if isinstance(value, System) and not value.order:
+        value = value.D
+    if is_system(value):
+        K = as_system(name, value, plant.dt)
+    else:
+        K = System.gain(as_matrix(name, value, sparse=plant.sparse, column=plant.p == 1), plant.dt)
+    if K.D.shape != (plant.m, plant.p):
+        raise InputError(
+            f"{name} must be {plant.m}×{plant.p} (inputs × measurements), "
+            f"not {shape_text(K.D.shape)}"
+        )
+    rows = matching_order(f"{name}'s outputs", u, *(each.names.u for each in plants))
+    columns = matching_order(f"{name}'s inputs", y, *(each.names.y for each in plants))
+    K = K.select(rows, columns)
+    return K if K.order else System.gain(as_matrix(name, K.D, sparse=plant.sparse), plant.dt)
+
+
+def _of_blocks(name: str, blocks: Mapping[Any, Any], plant: Plant) -> System:
+    """Realise blocks whose values are all numbers: in discrete time, their Tustin equivalents."""
+    if not (table := as_table(name, blocks, plant.names)):
+        raise InputError(f"{name} is an empty dict; give a block for each link")
+    links, _ = as_links(table, _pattern(table, plant), plant)
+    for link in links:
+        for part in link.block.parts:
+            for key in (key for key, each in part.arguments.items() if isinstance(each, Unknown)):
+                raise InputError(
+                    f"{name}: {part.name}'s {key} on the link {link.i, link.j} must be a number; "
+                    "only tune finds free values"
+                )
+    realisation = Realisation(links, (plant.m, plant.p), (), plant.dt, {})
+    return unstacked(realisation.gain(()), realisation.order, plant.dt)
+
+
+def _pattern(table: Mapping[tuple[int, int], Element], plant: Plant) -> Pattern:
+    places = tuple(zip(*table, strict=True))
+    return nonzeros(sp.csr_array(([True] * len(table), places), shape=(plant.m, plant.p)))
