@@ -33,6 +33,7 @@ from lmisi.structures.structure import Structure
 from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.family import Box, ByPosition
 from lmisi.systems.limit import Limit
+from lmisi.systems.nodes import stored_nodes
 from lmisi.systems.plant import MATRICES, Plant, restored
 from lmisi.verify.record import Record
 
@@ -87,7 +88,10 @@ def encode(record: Record) -> bytes:
 
 
 def _plant(plant: Plant, name: str, arrays: dict[str, Any]) -> dict[str, Any]:
-    options = {"sparse": plant.sparse, "names": plant.names._asdict()}
+    options: dict[str, Any] = {"sparse": plant.sparse, "names": plant.names._asdict()}
+    if nodes := plant.nodes:
+        couplings = _plain(nodes.couplings, f"{name}.couplings", arrays)
+        options["nodes"] = {"signals": nodes, "names": nodes.names, "couplings": couplings}
     exact = _plain(plant.dead_time, f"{name}.dead_time", arrays)
     return options | {"notes": plant.notes, "dead_time": exact, "approximate": plant.approximate}
 
@@ -163,7 +167,7 @@ def decode(arrays: dict[str, Any]) -> Stored:
         problem = _problem(header, arrays)
     plant = problem.plant
     if problem.structure.dynamic:
-        K = _system("K", arrays)
+        K = _system("K", arrays, plant.sparse)
     else:
         K = System.gain(as_matrix("K", arrays["K"], sparse=plant.sparse), plant.dt)
     lyapunov = arrays.get("lyapunov")
@@ -191,7 +195,11 @@ def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
     for number, options in enumerate(header["plants"]):
         matrices = {part: arrays[f"plant{number}.{part}"] for part in MATRICES}
         E, dt = arrays.get(f"plant{number}.E"), arrays[f"plant{number}.dt"].item()
-        plant = Plant(**matrices, E=E, dt=dt, sparse=options["sparse"], names=options["names"])
+        if nodes := options.get("nodes"):
+            couplings = _restored(nodes["couplings"], arrays)
+            nodes = stored_nodes(nodes["signals"], nodes["names"], couplings)
+        sparse, names = options["sparse"], options["names"]
+        plant = Plant(**matrices, E=E, dt=dt, sparse=sparse, names=names, nodes=nodes)
         exact = _restored(options.get("dead_time"), arrays)
         plants.append(restored(plant, options.get("notes", ()), exact, options.get("approximate")))
     parts = (_restored(header[key], arrays) for key in ("structure", "objective", "requirements"))
@@ -220,9 +228,11 @@ def _pattern(name: str, arrays: dict[str, Any], shape: tuple[int, int]) -> Patte
     return nonzeros(stored, np.intersect1d(empty, arrays[f"{name}_full_rows"]))
 
 
-def _system(name: str, arrays: dict[str, Any]) -> System:
-    A, B, C, D = (as_matrix(f"{name}.{part}", arrays[f"{name}.{part}"]) for part in "ABCD")
-    if (A.shape, B.shape, C.shape) != ((len(A),) * 2, (len(A), D.shape[1]), (len(D), len(A))):
+def _system(name: str, arrays: dict[str, Any], sparse: bool = False) -> System:
+    keys = (f"{name}.{part}" for part in "ABCD")
+    A, B, C, D = (as_matrix(key, arrays[key], sparse=sparse) for key in keys)
+    order, (outputs, inputs) = A.shape[0], D.shape
+    if (A.shape, B.shape, C.shape) != ((order, order), (order, inputs), (outputs, order)):
         raise InputError(f"the matrices of {name} do not fit together")
     return System(A, B, C, D, as_timebase(f"{name}.dt", arrays[f"{name}.dt"].item()))
 

@@ -74,6 +74,9 @@ def _reordered(plant: Plant, w: Array, u: Array, z: Array, y: Array) -> Plant:
         return system.select(rows, np.r_[w, len(w) + u, len(w) + len(u) : system.D.shape[1]])
 
     pairs = zip(plant.names, (w, u, z, y), strict=True)
+    if nodes := plant.nodes:
+        sides = [nodes[0][k] for k in u], [nodes[1][k] for k in y]
+        plant = derive(plant, nodes=nodes.of(sides, nodes.names, nodes.couplings))
     return derive(
         plant,
         **{k: frozen(M) for k, M in split(permuted(whole(plant)), plant.nz, plant.nw).items()},

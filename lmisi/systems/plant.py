@@ -12,11 +12,14 @@ import scipy.sparse as sp
 from lmisi.arguments import as_count, as_flag, as_number, as_timebase, is_zero
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
+from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.systems import convert, descriptor, hidden_modes, matrices, sampling
 from lmisi.systems.dead_time import DeadTime, as_dead_times, tracking_loop
 from lmisi.systems.hidden_modes import HiddenModeModel
 from lmisi.systems.matrices import MATRICES
 from lmisi.systems.names import Names, as_names, distinct, loop_names, signal_labels, system_names
+from lmisi.systems.network import network_arguments
+from lmisi.systems.nodes import Nodes, node_pattern, plant_nodes
 from lmisi.systems.weights import with_weights
 
 _DOUBT = "A pole of the realisation may be a copy of another, so no proof is claimed."
@@ -39,6 +42,7 @@ class Plant:
     Without C2 the whole state is measured, and a D that is left out is zero. `dt` is 0 in
     continuous time, and a sample time or True in discrete time. With `sparse=True` the matrices
     are held as SciPy sparse arrays. `names` labels the signals: {"u": ["valve", "pump"]}.
+    `nodes` is a pair of lists, which give the node of each input and of each measurement.
 
     `E` may be singular, of index 1. The plant holds the equivalent ordinary system; only a sparse
     one keeps an invertible `E`. `notes` says what was assumed or changed.
@@ -57,6 +61,7 @@ class Plant:
     sparse: bool
     names: Names
     E: Any = None
+    nodes: Nodes | None = None
     notes: tuple[str, ...] = ()
     # The exact model, where the matrices hold an approximation of a dead time.
     dead_time: DeadTime | None = None
@@ -79,12 +84,12 @@ class Plant:
         dt: float = 0,
         sparse: bool = False,
         names: Any = None,
+        nodes: Any = None,
     ) -> None:
         sparse = as_flag("sparse", sparse)
         given = dict(zip(MATRICES, (A, B1, B2, C1, C2, D11, D12, D21, D22), strict=True))
-        vars(self).update(
-            matrices.checked(given, E, sparse), dt=as_timebase("dt", dt), sparse=sparse
-        )
+        checked, dt = matrices.checked(given, E, sparse), as_timebase("dt", dt)
+        vars(self).update(checked, dt=dt, sparse=sparse, nodes=plant_nodes(nodes, checked))
         vars(self)["names"] = as_names(
             names, {"w": self.nw, "u": self.m, "z": self.nz, "y": self.p}
         )
@@ -123,11 +128,35 @@ class Plant:
         dt: float = 0,
         *,
         E: Any = None,
+        sparse: bool = False,
         names: Any = None,
     ) -> "Plant":
         """As from_lqr, but y = Cx is measured, under independent noise of covariance V."""
         lqr = matrices.lqr_matrices(A, B, Q, R, W, E)
-        return cls(**matrices.lqg_matrices(lqr, C, V), dt=dt, names=names)
+        return cls(**matrices.lqg_matrices(lqr, C, V), dt=dt, sparse=sparse, names=names)
+
+    @classmethod
+    def from_network(
+        cls,
+        nodes: Any,
+        couplings: Any,
+        *,
+        Q: Any = 1,
+        R: Any = 1,
+        W: Any = 1,
+        V: Any = None,
+        dt: float = 0,
+        sparse: bool = False,
+    ) -> "Plant":
+        """Join subsystems into the problem of from_lqg, or without V into one with exact sensors.
+
+        nodes:      maps each node's name to (A, B), (A, B, C) or a state-space system.
+        couplings:  maps (to, source) to the matrix by which the source's state enters the state
+                    equation of the other node.
+        Q, R, W, V: each is one value for all nodes, or a dict by node.
+        """
+        dt, weights = as_timebase("dt", dt), {"Q": Q, "R": R, "W": W, "V": V}
+        return cls(**network_arguments(nodes, couplings, weights, dt), dt=dt, sparse=sparse)
 
     @classmethod
     def from_system(cls, sys: Any, nmeas: int, ncon: int) -> "Plant":
@@ -164,6 +193,14 @@ class Plant:
         if process.discrete or not exact.times:
             return plant
         return derive(plant, dead_time=exact, notes=(*plant.notes, _PADE))
+
+    def pattern(self, graph: Any = None, hops: int = 1) -> Pattern:
+        """Return the pattern in which each node reads those that act on it within `hops` couplings.
+
+        With a `graph`, the hops are counted there. It is a networkx graph, a dict of the nodes
+        that each node reads, or a matrix in which entry (i, j) lets node i read node j.
+        """
+        return node_pattern(self.nodes, graph, hops)
 
     def weighted(self, w: Any = None, z: Any = None) -> "Plant":
         """Return the plant with the weight `w` before w, and `z` after z.
@@ -206,15 +243,19 @@ class Plant:
         note = f"Sampled at dt={dt:g} with a zero-order hold on u and w."
         kept = (each for each in self.notes if each != _PADE)
         notes, approximate = (*kept, note, *plant.notes), self.approximate or plant.approximate
-        return derive(plant, notes=notes, approximate=approximate)
+        return derive(plant, notes=notes, approximate=approximate, nodes=self.nodes)
 
     def replace(self, **changes: Any) -> "Plant":
         """Return a copy with some arguments changed: plant.replace(A=1.1 * plant.A)."""
         arguments = self._arguments()
         if unknown := set(changes) - set(arguments):
             raise InputError(f"a Plant has no argument {sorted(unknown)[0]}")
-        arguments.update({"names": None}, **changes)
+        arguments.update({"names": None, "nodes": None}, **changes)
         plant = Plant(**arguments)
+        if self.nodes and "nodes" not in changes and (plant.m, plant.p) == (self.m, self.p):
+            alike = "A" not in changes or nonzeros(plant.A) == nonzeros(self.A)
+            nodes = self.nodes if alike else Nodes.of(self.nodes, self.nodes.names, None)
+            plant = derive(plant, nodes=plant_nodes(nodes, plant._arguments()))
         kept = zip(self.names, plant.names, strict=True)
         names = Names(*(old if len(old) == len(new) else new for old, new in kept))
         carried = self._carried() | {"notes": self.notes + plant.notes}
@@ -239,8 +280,8 @@ class Plant:
         exact = self.dead_time and dataclasses.replace(self.dead_time, system=model.system)
         system = exact.approximation() if exact else model.system
         plant = _assembled(system, model.nz, model.nw, names, E=model.E)
-        approximate = model.moved or self.approximate
-        return derive(plant, notes=model.notes, dead_time=exact, approximate=approximate)
+        carried = {"notes": model.notes, "dead_time": exact, "nodes": self.nodes}
+        return derive(plant, **carried, approximate=model.moved or self.approximate)
 
     @property
     def n(self) -> int:
@@ -273,7 +314,8 @@ class Plant:
         return direct and is_zero(sp.csr_array(self.C2) - sp.eye_array(self.n))
 
     def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*MATRICES, "E", "dt", "sparse", "names")}
+        names = *MATRICES, "E", "dt", "sparse", "names", "nodes"
+        return {name: getattr(self, name) for name in names}
 
     def _carried(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("notes", "dead_time", "approximate")}
@@ -354,7 +396,7 @@ def at_order(plant: Plant, order: int) -> Plant:
         return plant
     exact = dataclasses.replace(plant.dead_time, order=order)
     closer = _assembled(exact.approximation(), plant.nz, plant.nw, plant.names)
-    return derive(closer, **plant._carried() | {"dead_time": exact})
+    return derive(closer, **plant._carried() | {"dead_time": exact}, nodes=plant.nodes)
 
 
 def dense_plant(plant: Plant) -> Plant:

@@ -121,6 +121,14 @@ def test_samples_of_version_2():
     assert sampled.dt == 0.1 and sampled.D == pytest.approx(block.Kp + 0.05 * block.Ki)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_sample_with_nodes():
+    design = lmisi.load_design(SAMPLES.with_name("designs_v3") / "network.npz")
+    assert design.plant.nodes == (("top", (1, 2)), ("top", "pipe", (1, 2)))
+    assert design.plant.pattern(hops=1) == [[1, 0, 0], [0, 1, 1]] == design.S
+    assert design.cost == pytest.approx(oracle.cost(design.plant, design.K, "h2"))
+
+
 def edited(tmp_path, header=None, **changes):
     with np.load(SAMPLES / "static.npz") as file:
         arrays = dict(file)
@@ -156,7 +164,7 @@ def test_an_edited_file_is_not_believed(tmp_path):
             {"header": {"requirements": [{"kind": "Damping", "zeta": 0.99}]}},
             "misses its requirement",
         ),
-        ({"header": {"version": 3}}, "version 3.*upgrade lmisi"),
+        ({"header": {"version": 4}}, "version 4.*upgrade lmisi"),
         ({"header": {"format": "other"}}, "is not an lmisi design"),
         ({"header": {"plants": 3}}, "is damaged"),
     ],
