@@ -12,6 +12,7 @@ from lmisi.errors import SolverFailure
 from lmisi.goals.objectives import name_of
 from lmisi.numerics import guarded
 from lmisi.structures.dynamic import Dynamic
+from lmisi.structures.locality import Locality
 from lmisi.structures.structure import counted
 from lmisi.verify.extremes import warnings
 from lmisi.verify.record import Record
@@ -73,10 +74,12 @@ def _title(record: Record) -> str:
 def _controller(record: Record) -> Iterator[Line]:
     problem, plant = record.problem, record.problem.plant
     size, links = problem.structure.describe(record.candidate.K), problem.S.nnz
-    yield (
-        "controller",
-        f"u = K y: {size}, on {counted(links, 'allowed link')} of {plant.m * plant.p}",
-    )
+    if isinstance(problem.structure, Locality):
+        yield "controller", f"u = K y: {size}; K is dense, and its nodes' messages are local"
+        yield "messages", problem.structure.messages()
+    else:
+        allowed = f"{counted(links, 'allowed link')} of {plant.m * plant.p}"
+        yield "controller", f"u = K y: {size}, on {allowed}"
     if plant.names.u[0] != "u[0]" or plant.names.y[0] != "y[0]":
         yield "signals", f"from {_listed(plant.names.y)} to {_listed(plant.names.u)}"
     for k, line in enumerate(problem.structure.details(plant)):
@@ -96,7 +99,7 @@ def _figures(record: Record) -> Iterator[Line]:
         # A radius just under 1 must not be rounded to 1.
         digits = 6 if not 0.9999 < cost < 1 else min(17, 4 - int(math.log10(1 - cost)))
         yield "cost", f"{cost:.{digits}g} (the closed loop's {worst}{meaning})"
-    if (found := record.estimate) is not None:
+    elif (found := record.estimate) is not None:
         yield "cost", f"{found.cost:.6g} ± {found.cost_error:.1g} (H2 norm, {_ESTIMATED})"
         if found.gap is not None:
             excess = f"{found.gap:.3%} ± {100 * (found.gap_error or 0):.1g}%"
@@ -125,7 +128,9 @@ def _figures(record: Record) -> Iterator[Line]:
 def _relaxations(record: Record) -> Iterator[str]:
     """Yield the freedoms that the lower bound allows and the problem does not."""
     problem, plant, structure = record.problem, record.problem.plant, record.problem.structure
-    if not isinstance(structure, Dynamic) or structure.order is not None:
+    if isinstance(structure, Locality):
+        yield "let a disturbance spread"
+    elif not isinstance(structure, Dynamic) or structure.order is not None:
         yield "have any number of states"
     if (problem.S.nnz < plant.m * plant.p or problem.delays is not None) and not (
         structure.dynamic and record.candidate.exact
@@ -162,7 +167,11 @@ def _warnings(record: Record) -> Iterator[str]:
 def _checks(record: Record) -> Iterator[Line]:
     problem, candidate = record.problem, record.candidate
     structure = "obeys S" if problem.delays is None else "obeys S and the delays"
-    if problem.plant.sparse and candidate.lyapunov is None:
+    if isinstance(problem.structure, Locality):
+        late = " and the delays" * (problem.structure.reactions is not None)
+        structure = f"keeps every disturbance within the locality{late}"
+        how = "a Lyapunov function proves the plant and all the nodes' models stable together"
+    elif problem.plant.sparse and candidate.lyapunov is None:
         how = (
             "random probes of every state die out, which shows stability with a chance of error "
             f"below {CHANCE_OF_ERROR:.0e}"

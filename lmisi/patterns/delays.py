@@ -4,11 +4,30 @@ A delay matrix holds the first step at which each entry of an impulse response m
 and inf for never. Larger means sparser. A binary pattern is the case of 0 and inf.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
-from lmisi.arguments import Array
+from lmisi.arguments import Array, as_matrix, shape_text
+from lmisi.errors import InputError
 from lmisi.patterns.pattern import Pattern
+
+
+def _as_delays(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+    """Check a user's delay matrix."""
+    try:
+        never = np.isposinf(np.atleast_2d(np.asarray(value, dtype=float)))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a dense matrix of delays, with inf for no link") from None
+    delays = as_matrix(name, np.where(never, 0, value))
+    if shape not in (None, delays.shape):
+        raise InputError(
+            f"{name} must be {shape_text(shape or ())}, not {shape_text(delays.shape)}"
+        )
+    if delays.min(initial=0) < 0:
+        raise InputError(f"{name} has negative delays")
+    return np.where(never, np.inf, delays)
 
 
 def delay_matrix(S: Pattern, delays: Array | None = None) -> Array:
@@ -29,8 +48,21 @@ def delay_closure(R: Array) -> Array:
     return shortest_path(csgraph_from_dense(R, null_value=np.inf))
 
 
-def least_delayed_r(T: Array) -> Array:
-    """Return the least R ≥ 0 for which T ⊗ R ≥ T. It is closed."""
+def is_delay_invariant(T: Any, R: Any, S: Any) -> bool:
+    """Whether YX⁻¹ has at least the delays S, for every Y with the delays T and X with those of R.
+
+    Each is a matrix of delays, with inf for no link. R has zeros on its diagonal.
+    """
+    S = _as_delays("S", S)
+    T, R = _as_delays("T", T, S.shape), _as_delays("R", R, (S.shape[1],) * 2)
+    if R.diagonal().any():
+        raise InputError("R must have zeros all along its diagonal")
+    return bool(np.all(delay_product(T, delay_closure(R)) >= S))
+
+
+def least_delay_r(delays: Any) -> Array:
+    """Return R*: the least delays of X for which YX⁻¹ keeps the delays of Y. inf is no link."""
+    T = _as_delays("delays", delays)
     R = np.zeros((T.shape[1], T.shape[1]))
     for row in T:
         read = np.isfinite(row)

@@ -9,6 +9,7 @@ from lmisi.arguments import Array, check_dense_size
 from lmisi.budget import Budget, logger
 from lmisi.patterns.graphs import closure, equal_rows
 from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros
+from lmisi.patterns.transfer import structure
 
 # The exact search is exponential, so it is limited in its links and in its branch-and-bound nodes.
 EXACT_LINKS, EXACT_NODES = 100, 2000
@@ -19,11 +20,12 @@ PRUNING_ROUNDS, PRUNING_WORK, ADDITIONS = 200, 1e10, 100_000
 
 def _as_pair(S: Any, Delta: Any) -> tuple[Pattern, Pattern]:
     S = as_pattern("S", S)
+    Delta = structure(Delta) if any(hasattr(Delta, name) for name in ("D22", "D", "num")) else Delta
     return S, as_pattern("Delta", Delta, (S.shape[1], S.shape[0]))
 
 
 def is_quadratically_invariant(S: Any, Delta: Any) -> bool:
-    """Whether S·Δ·S ≤ S, where Δ is the structure of the plant from u to y."""
+    """Whether S·Δ·S ≤ S, where Δ is the structure of the plant from u to y, or that plant."""
     S, Delta = _as_pair(S, Delta)
     return S @ Delta @ S <= S
 

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 from lmisi.arguments import Array, check_dense_size, frozen
 from lmisi.budget import Budget
 from lmisi.errors import InputError
-from lmisi.patterns.delays import delay_matrix, least_delayed_r
+from lmisi.patterns.delays import delay_matrix, least_delay_r
 from lmisi.patterns.graphs import classes, closure, first_link, row
 from lmisi.patterns.pattern import Pattern, as_pattern, count_paths, excess, identity, nonzeros
 from lmisi.patterns.quadratic import search_qi_subset
@@ -83,6 +83,7 @@ class Restriction:
 
     Gamma:              None for the identity, a matrix or a System.
     T_delays, R_delays: the first tap that each entry may use (inf: none); None without delays.
+    notes:              sentences for the report, on what was changed in the user's patterns.
     """
 
     T: Pattern
@@ -90,6 +91,14 @@ class Restriction:
     Gamma: Any = None
     T_delays: Array | None = None
     R_delays: Array | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def delays(self) -> tuple[Array, Array]:
+        """T and R as delay matrices, also where there are no delays."""
+        if self.T_delays is None or self.R_delays is None:
+            return delay_matrix(self.T), delay_matrix(self.R)
+        return self.T_delays, self.R_delays
 
     @cached_property
     def blocks(self) -> list[Array]:
@@ -107,10 +116,17 @@ def restrict(
         raise InputError(
             f"T must lie within S to be sparsity invariant, but has the entry {first_link(outside)}"
         )
+    notes: tuple[str, ...] = ()
     if R is None:
         R, reached = least_sparse_r(T), T
     else:
-        R = closure(as_triple(T, R, S)[1])
+        R = closure(given := as_triple(T, R, S)[1])
+        if R.nnz > given.nnz:
+            notes = (
+                f"R was replaced by its closure, which has {R.nnz} entries for the {given.nnz} "
+                "given. To keep the closed loop on a pattern as it stands, use "
+                "design_dynamic(plant, locality=).",
+            )
         reached = T @ R
         if (outside := excess(reached, S)).nnz:
             raise InputError(
@@ -118,9 +134,9 @@ def restrict(
                 f"{first_link(outside)}, which S forbids; leave R out to get the best one for T"
             )
     if delays is None:
-        return Restriction(T, R, Gamma)
-    R_delays = np.maximum(least_delayed_r(delay_matrix(reached, delays)), delay_matrix(R))
-    return Restriction(T, R, Gamma, frozen(delay_matrix(T, delays)), frozen(R_delays))
+        return Restriction(T, R, Gamma, notes=notes)
+    R_delays = np.maximum(least_delay_r(delay_matrix(reached, delays)), delay_matrix(R))
+    return Restriction(T, R, Gamma, frozen(delay_matrix(T, delays)), frozen(R_delays), notes)
 
 
 def diagonal_restriction(S: Any, delays: Any = None) -> Restriction:

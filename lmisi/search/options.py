@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from lmisi.arguments import Array, as_choice, as_count, as_flag, as_matrix, shape_text
+from lmisi.convex.columns.solve import resolvent
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.problems.controller import as_start
 from lmisi.problems.problem import Problem
 from lmisi.systems.convert import as_system, is_system
+from lmisi.systems.plant import Plant, channel
 
 _STATIC_METHODS = ("auto", "si", "diagonal", "slack")
 _DYNAMIC_METHODS = ("auto", "si", "diagonal", "qi-subset")
@@ -77,6 +79,8 @@ def _as_gamma(Gamma: Any, problem: Problem) -> Any:
     if Gamma is None:
         return None
     p = problem.plant.p
+    if isinstance(Gamma, str):
+        Gamma = _named_gamma(as_choice("Gamma", Gamma, ("plant", "state")), problem.plant)
     if is_system(Gamma):
         if not problem.structure.dynamic:
             raise InputError(
@@ -94,6 +98,16 @@ def _as_gamma(Gamma: Any, problem: Problem) -> Any:
     if not is_system(Gamma) and not _invertible(Gamma):
         raise InputError("Gamma must be invertible")
     return Gamma
+
+
+def _named_gamma(name: str, plant: Plant) -> System:
+    if plant.sparse:
+        raise InputError(f'Gamma="{name}" needs a dense plant; for a sparse one use locality=')
+    if name == "state" and not plant.is_state_feedback:
+        raise InputError('Gamma="state" needs state feedback, but this plant\'s y is not its state')
+    if name == "plant" and plant.m != plant.p:
+        raise InputError(f'Gamma="plant" needs a square plant, not {plant.p}×{plant.m}')
+    return resolvent(plant) if name == "state" else channel(plant)
 
 
 def _invertible(matrix: Array) -> bool:

@@ -33,7 +33,8 @@ MAX_DELAY = 100
 class Dynamic(Structure):
     """A system whose transfer matrix is zero off S.
 
-    order:   if given, each input has a controller of its own, with at most so many states.
+    order:   if given, each input has a controller of its own, with at most so many states
+             beside those that delay its measurements.
     delays:  input i reads measurement j so many steps late.
     base:    a fixed controller that acts in parallel, while the rest is tuned.
     """
@@ -59,10 +60,6 @@ class Dynamic(Structure):
             return checked
         if not plant.discrete:
             raise InputError("delays need a discrete-time plant; this one has dt=0")
-        if order is not None:
-            raise InputError(
-                "delays and order cannot be combined, since the delays take states too"
-            )
         return replace(checked, delays=as_delays(self.delays, np.asarray(checked.S, dtype=bool)))
 
     def parametrised(self, plant: Plant, scales: Scales, direct: DirectGains) -> Parametrisation:
@@ -70,7 +67,7 @@ class Dynamic(Structure):
 
     def violation(self, K: System) -> str | None:
         if self.order is not None and K.order:
-            uses = driven_states(K.A.T, K.C.T)
+            uses = driven_states(K.A.T, K.C.T) & ~delay_lines(K, self.delays)[:, None]
             if uses.sum(axis=0).max() > self.order or uses.sum(axis=1).max() > 1:
                 return f"the inputs do not each have their own controller of order {self.order}"
         return super().violation(K)
@@ -85,6 +82,17 @@ class Dynamic(Structure):
                 return f"the controller responds before its delays allow, at entry ({i}, {j})"
             tap, state = K.C @ state, K.A @ state
         return None
+
+
+def delay_lines(K: System, delays: Array | None) -> Array:
+    """Mark the states that only hold a past measurement, no older than some link needs it."""
+    sources = np.hstack([K.B, K.A]) != 0
+    source, p = sources.argmax(axis=1), K.B.shape[1]
+    # How many more steps each measurement, and then each state, may be held.
+    left = np.append(np.zeros(p) if delays is None else delays.max(axis=0), np.full(K.order, -1))
+    for _ in range(int(left.max())):
+        left[p:] = np.where(sources.sum(axis=1) == 1, left[source] - 1, -1)
+    return np.asarray(left[p:] >= 0)
 
 
 def as_delays(value: Any, S: Array, steps: bool = True) -> Array | None:

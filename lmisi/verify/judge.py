@@ -16,6 +16,8 @@ from lmisi.goals.sampled import in_continuous_time
 from lmisi.linalg.system import System
 from lmisi.loops.closing import VerifiedLoop, verified_loop
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.structures.locality import Locality
+from lmisi.verify.locality import local_cost
 from lmisi.verify.sparse.verdict import measure_sparse
 
 # A claimed bound is kept if the true cost exceeds it by no more than this share.
@@ -31,8 +33,8 @@ class Verdict:
     """What was verified of a controller that has the structure and stabilises every plant.
 
     `margins` belong to the requirements, and `reached` to the goals of the objective. `cost` is
-    None only for a sparse plant, whose `rough_cost` comes from a few probes and serves to compare
-    candidates. `bound` is None where no claim held.
+    None only for a sparse plant without `locality`. Its `rough_cost` comes from a few probes and
+    serves to compare candidates. `bound` is None where no claim held.
     """
 
     cost: float | None
@@ -63,11 +65,14 @@ _MEASURED: WeakKeyDictionary[System, dict[Any, Verdict]] = WeakKeyDictionary()
 def judge(problem: Problem, candidate: Candidate) -> Verdict:
     """Verify a candidate, or raise SolverFailure. An unmet requirement shows in the verdict."""
     K = candidate.K
-    parts = K.A, K.B, K.C, K.D.data if sp.issparse(K.D) else K.D
+    parts = (part.data if sp.issparse(part) else part for part in (K.A, K.B, K.C, K.D))
     if not all(np.isfinite(part).all() for part in parts):
         raise Rejected("the controller has NaN or infinite entries")
     if fault := problem.structure.fixed_at(candidate.values).violation(K):
         raise Rejected(fault)
+    if isinstance(problem.structure, Locality):
+        exact = local_cost(problem.plant, K, problem.structure)
+        return Verdict(exact, exact, reached=(Margin(problem.objective[0], exact),))
     if problem.plant.sparse:
         bound, margins, rough_cost = measure_sparse(problem, candidate)
         return Verdict(None, bound, margins, rough_cost=rough_cost)

@@ -8,6 +8,7 @@ from typing import Any
 
 from lmisi.arguments import frozen
 from lmisi.budget import Budget, logger
+from lmisi.centralised.riccati import LARGE
 from lmisi.errors import Error
 from lmisi.goals.objectives import name_of
 from lmisi.goals.sampled import in_continuous_time
@@ -85,6 +86,8 @@ class Record:
         problem = self.problem
         if problem.only_stability or problem.sampled or not all(map(is_exact, problem.plants)):
             return None
+        if problem.plant.sparse and self.verdict.cost is not None and problem.plant.n > LARGE:
+            return None  # A report of this design would otherwise start dense work unasked.
         check_order("the plant", self.problem.plant.n)
         with guarded(self.problem.plant.n):
             floor = proven_bound(self.problem, budget)
@@ -105,7 +108,9 @@ class Record:
 
     @cached_property
     def estimate(self) -> Estimate | None:
-        """The H2 cost and the gap of a sparse design, from probes."""
+        """The H2 cost and the gap of a sparse design, from probes. An exact cost is repeated."""
+        if self.problem.plant.sparse and self.verdict.cost is not None:
+            return Estimate(self.verdict.cost, 0.0)
         if self.verdict.rough_cost is None:
             return None
         with guarded(self.problem.plant.n):
@@ -119,7 +124,7 @@ class Record:
         problem, known = self.problem, self.candidate.lyapunov
         if any(plant.dead_time for plant in problem.plants):
             return None  # It would prove only the approximation stable.
-        if known is not None or not problem.plant.sparse:
+        if known is not None or not problem.plant.sparse or problem.structure.dynamic:
             return known
         with guarded(problem.plant.n):
             found = sparse_lyapunov(problem.plants, self.candidate.K.D)

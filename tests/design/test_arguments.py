@@ -45,7 +45,6 @@ SPARSE = chain(3, sparse=True)
         ({"delays": np.ones((3, 3))}, "delays"),
         ({"plant": SAMPLED, "delays": -np.ones((3, 3))}, "delays"),
         ({"plant": SAMPLED, "delays": np.full((3, 3), 0.5)}, "delays"),
-        ({"plant": SAMPLED, "delays": np.ones((3, 3)), "order": 1}, "delays"),
         ({"plant": SPARSE[0], "S": SPARSE[1], "require": lmisi.Damping(0.1)}, "sparse"),
     ],
 )

@@ -22,6 +22,7 @@ STORED = {
     "Multiple": "parameter factor",
     "StaticGain": "S",
     "Dynamic": "S order delays base",
+    "Locality": "S states inputs reactions predictions owners",
     "Blocks": "S links ranges values delays times pade",
     "SparseBlocks": "S links ranges values delays times pade",
     "Series": "blocks",

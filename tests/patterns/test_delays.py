@@ -1,24 +1,20 @@
 """The (min, +) algebra against arithmetic on impulse responses."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 
+import lmisi
 from lmisi.patterns.delays import (
-    delay_closure,
-    delay_product,
     delay_qi_superset,
+    is_delay_invariant,
     is_delay_qi,
-    least_delayed_r,
+    least_delay_r,
 )
 from lmisi.patterns.restriction import restrict
 from tests.patterns.strategies import random_mask, seeds
 
 TAPS = 20
-
-
-def is_delay_invariant(T, R, S):
-    """Whether YX⁻¹ has the delays S, for all Y with delays T and biproper X with delays R."""
-    return np.all(delay_product(T, delay_closure(R)) >= S)
 
 
 def random_delays(rng, *shape):
@@ -62,7 +58,7 @@ def test_the_si_condition_is_exact(seed):
 def test_no_entry_of_the_least_r_can_come_earlier(seed):
     rng = np.random.default_rng(seed)
     T = random_delays(rng, 3, 4)
-    R, Y = least_delayed_r(T), response(rng, T)
+    R, Y = least_delay_r(T), response(rng, T)
     assert np.array_equal(first_taps(divide(Y, response(rng, R))), T)
     for link in np.flatnonzero(R > 0):
         earlier = R.copy()
@@ -89,3 +85,26 @@ def test_the_qi_superset_is_what_feedback_makes_of_a_controller(seed):
     closed = first_taps(divide(K, convolve(response(rng, Delta), K)))
     assert np.array_equal(delay_qi_superset(S, Delta), closed)
     assert is_delay_qi(S, Delta) == np.array_equal(closed, S)
+
+
+@pytest.mark.parametrize(
+    ("T", "R", "message"),
+    [
+        ([[0, -1]], np.zeros((2, 2)), "T has negative"),
+        ([[0, np.nan]], np.zeros((2, 2)), "T has NaN"),
+        ([[0, 1]], np.eye(2), "zeros all along its diagonal"),
+        ([[0, 1]], np.zeros((3, 3)), "R must be 2×2"),
+        ("late", np.zeros((2, 2)), "T must be a dense matrix of delays"),
+    ],
+)
+def test_bad_delays_are_named(T, R, message):
+    with pytest.raises(lmisi.InputError, match=message):
+        lmisi.patterns.is_delay_invariant(T, R, [[0, np.inf]])
+
+
+def test_the_qi_functions_take_a_plant():
+    plant = lmisi.Plant.from_lqr(np.eye(3, k=-1) - np.eye(3), np.eye(3), Q=1, R=1)
+    S = np.eye(3) + np.eye(3, k=-1)
+    assert not lmisi.patterns.is_quadratically_invariant(S, plant)
+    assert lmisi.patterns.qi_superset(S, plant) == np.tri(3)
+    assert lmisi.patterns.qi_subset(S, plant) == lmisi.patterns.qi_subset(S, np.tri(3))

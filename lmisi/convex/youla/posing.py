@@ -17,6 +17,7 @@ from lmisi.goals import DecayRate, NormBound
 from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
 from lmisi.patterns.restriction import Restriction
+from lmisi.patterns.transfer import delay_structure
 from lmisi.problems.problem import Problem
 from lmisi.systems.convert import as_system
 from lmisi.systems.plant import Plant, channel, derive
@@ -56,7 +57,7 @@ def basis_request(problem: Problem, terms: Any, pole: Any) -> BasisRequest:
 
 
 def check_supported(problem: Problem) -> None:
-    """Refuse what is not convex in the Youla parameter, or too large."""
+    """Refuse what is not convex in the Youla parameter."""
     if len(problem.plants) > 1:
         raise InputError("the convex dynamic design takes one plant, not a list; use order=")
     for requirement in problem.requirements:
@@ -65,8 +66,12 @@ def check_supported(problem: Problem) -> None:
                 f"the convex dynamic design cannot require {requirement}, only NormBound and "
                 'DecayRate; use method="auto" or order='
             )
-    if (plant := problem.plant).sparse:
-        raise InputError("dynamic design does not take a plant with sparse=True")
+    if problem.plant.sparse:
+        raise InputError("the convex dynamic design takes a sparse plant only with locality=")
+
+
+def check_size(plant: Plant) -> None:
+    """Refuse a plant whose equations would not fit in memory."""
     if (size := max(plant.n, plant.m, plant.p)) > _MOST_STATES:
         raise InputError(
             f"plant has {size} states, inputs or measurements, past the limit of {_MOST_STATES} "
@@ -128,15 +133,29 @@ def _gamma(restriction: Restriction, plant: Plant) -> System | None:
     Gamma = as_system("Gamma", restriction.Gamma, plant.dt)
     if Gamma.D.shape != (plant.p, plant.p):
         raise InputError(f"Gamma must be {plant.p}×{plant.p}, not {shape_text(Gamma.D.shape)}")
-    if Gamma.order and restriction.T_delays is not None:
-        raise InputError("delays cannot be combined with a Gamma that has states")
     if not is_invertible(Gamma):
         raise InputError("Gamma must be invertible, but is singular")
     scales = np.diag(Gamma.D)
     # A constant scaling of the columns changes no pattern.
     if not Gamma.order and scales.all() and np.array_equal(Gamma.D, np.diag(scales)):
         return None
-    return replace(Gamma, dt=plant.dt)
+    return replace(Gamma if restriction.T_delays is None else _advanced(Gamma), dt=plant.dt)
+
+
+def _advanced(Gamma: System) -> System:
+    """Advance each column of Γ to its first tap, from which the restriction's delays then count."""
+    late = delay_structure(Gamma).min(axis=0)
+    for step in range(int(late.max())):
+        B, D = Gamma.A @ Gamma.B, Gamma.C @ Gamma.B
+        Gamma = replace(
+            Gamma, B=np.where(late > step, B, Gamma.B), D=np.where(late > step, D, Gamma.D)
+        )
+    if not is_invertible(System.gain(Gamma.D)):
+        raise InputError(
+            "with delays, the first taps of Gamma's columns must form an invertible matrix, "
+            "or else K could respond too early"
+        )
+    return Gamma
 
 
 def _with_neutral_cost(setting: Setting) -> Setting:

@@ -13,7 +13,6 @@ from lmisi.errors import InputError
 from lmisi.linalg.response import response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
-from lmisi.patterns.delays import delay_matrix
 from lmisi.patterns.restriction import Restriction
 from lmisi.systems.plant import Plant, channel
 
@@ -84,10 +83,7 @@ class Setting:
     @cached_property
     def delays(self) -> Array:
         """The delay of each entry of [YΓ; XΓ]: 0 where it is free, and inf where it must vanish."""
-        given = self.restriction
-        if given.T_delays is None or given.R_delays is None:
-            return np.vstack([delay_matrix(given.T), delay_matrix(given.R)])
-        return np.vstack([given.T_delays, given.R_delays])
+        return np.vstack(self.restriction.delays)
 
     @cached_property
     def forbidden(self) -> Array:

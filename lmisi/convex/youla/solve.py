@@ -8,8 +8,15 @@ from typing import Any
 import numpy as np
 
 from lmisi.budget import Budget
+from lmisi.convex.columns.solve import resolvent, separates, solve_by_columns
 from lmisi.convex.youla.controller.reduction import Reducer
-from lmisi.convex.youla.posing import CONSTRAINTS, basis_request, check_supported, scaled_setting
+from lmisi.convex.youla.posing import (
+    CONSTRAINTS,
+    basis_request,
+    check_size,
+    check_supported,
+    scaled_setting,
+)
 from lmisi.convex.youla.search import Outdone
 from lmisi.convex.youla.setting import Setting, is_invertible
 from lmisi.convex.youla.step import convex_step
@@ -56,6 +63,10 @@ def solve_youla(
     request = basis_request(problem, terms, pole)
     budget.check()
     with guarded(problem.plant.n):
+        if request == (None, None) and separates(problem, restriction):
+            candidate = solve_by_columns(problem, restriction, budget)
+            return replace(candidate, bound=judge(problem, candidate).cost)
+        check_size(problem.plant)
         setting = scaled_setting(problem, restriction)
         setting = replace(setting, lossless=_loses_nothing(problem, setting))
         if problem.norm is not None:
@@ -124,11 +135,13 @@ def gamma_choices(problem: Problem) -> Iterator[tuple[str, Restriction]]:
     on the response to a disturbance instead, which a coupled plant keeps local far more cheaply.
     """
     P = problem.plant
-    if problem.delays is not None or max(P.m * P.p, P.n**2 // 4) > _MOST_GAMMA_ENTRIES:
-        return
+    small = max(P.m * P.p, P.n**2 // 4) <= _MOST_GAMMA_ENTRIES
     if P.is_state_feedback:
-        Gamma = System(P.A, np.eye(P.n), np.eye(P.n), np.zeros((P.n, P.n)), P.dt)
-        yield "the system-level restriction", restrict(problem.S, Gamma=Gamma)
+        restriction = restrict(problem.S, Gamma=resolvent(P), delays=problem.delays)
+        if small or separates(problem, restriction):
+            yield "the system-level restriction", restriction
+        return
+    if problem.delays is not None or not small:
         return
     # Cancelling the coupling takes a feedthrough, which a continuous H2 cost forbids under noise.
     smooth = problem.norm == "h2" and not P.discrete and P.D21.any()
@@ -141,7 +154,6 @@ def qi_estimate(problem: Problem, budget: Budget) -> float | None:
     if problem.norm is None:
         return None
     with suppress(Error), guarded(problem.plant.n):
-        check_supported(problem)
         delays = delay_qi_superset(
             delay_matrix(problem.S, problem.delays), delay_structure(problem.plant)
         )

@@ -23,7 +23,6 @@ from lmisi.verify.bounds import h2, hinf
 # Limits on the work, so that the bound costs a few Riccati solves, or about a second.
 LIFTED_STATES = 260
 DELAYED_STATES = 400
-MOST_SUBPLANTS = 60
 RECURSION_WORK = 1e9
 
 
@@ -56,11 +55,11 @@ def h2_by_columns(plant: Plant, reads: Array, budget: Budget) -> float:
     size = max(plant.n + len(waits), 40)
     horizon = max(int(RECURSION_WORK / size**3 / np.unique(waits, axis=1).shape[1]), 1)
     total, work, left = 0.0, 0, np.ones(waits.shape[1], bool)
-    for inputs in np.unique(np.isfinite(waits).T, axis=0)[:MOST_SUBPLANTS]:
+    for inputs in np.unique(np.isfinite(waits).T, axis=0):
         columns = np.all(np.isfinite(waits).T == inputs, axis=1)
         part = excited(select(plant, w=columns, u=inputs))
-        work += part.n**3
-        if work > 3 * max(plant.n, 200) ** 3:
+        work += max(part.n, 40) ** 3
+        if work > 5 * max(plant.n, 200) ** 3 or budget.expired:
             break
         total += h2.informed(part, np.minimum(waits[inputs][:, columns], horizon), budget)
         left &= ~columns

@@ -81,6 +81,7 @@ class Sparsity:
         steps = int(setting.first_taps.max())
         self._taps = basis.taps(steps)
         direct = np.eye(steps, 1)[:, :, None] * np.eye(plant.m)
+        self._right_taps = impulse_response(Gamma, steps)
         self._left_taps = np.concatenate([direct, impulse_response(channel(plant), steps)], axis=1)
 
     def column(self, k: int, rows: Array, columns: Array) -> tuple[Array, Array]:
@@ -103,16 +104,20 @@ class Sparsity:
         return real_rows(equations.reshape(shape)), -real_rows(constant[:, live].ravel())
 
     def _late(self, k: int, rows: Array, columns: Array) -> list[tuple[Array, Array]]:
-        # With delays Γ has no states, so any one of its samples stands for it.
-        first, right = self._setting.first_taps[:, k], self._right[0, :, k].real
-        constant = self._constant[0, :, k].real
+        first, right = self._setting.first_taps[:, k], self._right_taps[:, :, k]
+        right = right / np.linalg.norm(right[:1])
+        constant = np.pad(right, ((0, 0), (self._setting.plant.m, 0)))
         parts = []
         for step in range(first.max()):
             early = first > step
-            left = self._left_taps[step::-1, early]
-            lengths = np.linalg.norm(self._left_taps[:, early][: step + 1], axis=(0, 2))
+            left = self._left_taps[: step + 1, early]
+            lengths = np.linalg.norm(left, axis=(0, 2))
             lengths = np.where(lengths > NEGLIGIBLE, lengths, 1)
-            factors = left[:, :, rows] * right[columns] / lengths[:, None]
-            equations = np.tensordot(factors, self._taps[: step + 1], (0, 0))
-            parts.append((equations, -constant[early] / lengths * (step == 0)))
+            # The taps of [I; G]·E·Γ for each entry E of Y, and then of that times each function.
+            taps = [
+                np.sum(left[t::-1, :, rows] * right[: t + 1, None, columns], 0)
+                for t in range(step + 1)
+            ]
+            equations = np.tensordot(taps[::-1] / lengths[:, None], self._taps[: step + 1], (0, 0))
+            parts.append((equations, -constant[step, early] / lengths))
         return parts
