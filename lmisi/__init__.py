@@ -26,10 +26,11 @@ from lmisi.goals import (
 )
 from lmisi.patterns import Pattern
 from lmisi.structures.blocks.element import Block
-from lmisi.structures.blocks.library import PI, PID, Gain, LeadLag, Lowpass, Washout
+from lmisi.structures.blocks.library import PI, PID, Gain, LeadLag, Lowpass, Notch, Washout
 from lmisi.structures.blocks.parameters import Parameter
 from lmisi.studies.study import Study
 from lmisi.studies.sweep import sweep
+from lmisi.systems.connect import Delay
 from lmisi.systems.family import Family
 from lmisi.systems.plant import Plant
 from lmisi.verify.evaluation import evaluate, norm
@@ -40,6 +41,7 @@ __all__ = [
     "Block",
     "Damping",
     "DecayRate",
+    "Delay",
     "Design",
     "DiskMargin",
     "Error",
@@ -53,6 +55,7 @@ __all__ = [
     "Lowpass",
     "MuBound",
     "NormBound",
+    "Notch",
     "Parameter",
     "Pattern",
     "Plant",

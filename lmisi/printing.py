@@ -5,9 +5,10 @@ import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _WIDTH = 100
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _PLAIN = {
     "∞": "inf",
     "×": "x",
@@ -24,6 +25,13 @@ _PLAIN = {
     "ω": "omega",
     "Γ": "Gamma",
 }
+
+
+def as_cell(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(value, str) and value.lstrip(" \n").startswith(_FORMULA_STARTS):
+        return "'" + value
+    return value
 
 
 def printable(text: str) -> str:

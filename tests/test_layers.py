@@ -16,7 +16,7 @@ LAYERS = [
     {"goals", "structures"},
     {"problems"},
     {"verify", "tuning"},
-    {"convex"},
+    {"convex", "deployment"},
     {"search", "files", "plots"},
     {"design"},
     {"studies", "cli", "__main__", "__init__"},

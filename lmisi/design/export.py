@@ -1,16 +1,24 @@
-"""A design's controller as one system for each input, and its export as JSON."""
+"""A design's controller as one system for each input, its exports, and its simulation."""
 
+from contextlib import suppress
 from os import PathLike
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from lmisi.deployment import simulation
+from lmisi.deployment.anti_windup import Unit, units
+from lmisi.deployment.c_code import c_files
+from lmisi.deployment.settings import settings_table
 from lmisi.errors import Infeasible, SolverFailure
 from lmisi.files.access import as_path, check_writable, write_atomically
 from lmisi.files.controller_json import LocalController, encode
+from lmisi.files.designs import check_destination, save_record
 from lmisi.linalg.system import System
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate
+from lmisi.verify.evaluation import check_order
 from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
 
@@ -54,3 +62,35 @@ def save_json(record: Record, path: str | PathLike[str]) -> None:
         plant = record.problem.plant
         parts = [LocalController(range(plant.m), range(plant.p), record.candidate.K)]
     write_atomically(path, encode(record, parts))
+
+
+def running_units(record: Record) -> list[Unit]:
+    """Return the controller as it runs in C and in a simulation: apart at each node, if it can."""
+    plant = record.problem.plant
+    found = list(units(range(plant.m), range(plant.p), record.candidate.K))
+    if plant.nodes and any(len({plant.nodes[0][i] for i in each.inputs}) > 1 for each in found):
+        with suppress(Infeasible, SolverFailure):
+            return [each for part in local_parts(record) for each in units(*part)]
+    return found
+
+
+def save(record: Record, path: str | PathLike[str]) -> None:
+    """Store a design or export its controller, as the suffix of the name asks."""
+    check_destination(path := as_path("path", path))
+    if (suffix := path.suffix.lower()) == ".c":
+        with guarded(0):
+            header, source = c_files(path.stem, record.problem.plant, running_units(record))
+        write_atomically(path.with_suffix(".h"), header.encode())
+        write_atomically(path, source.encode())
+    elif suffix == ".csv":
+        write_atomically(path, settings_table(record.problem).encode())
+    else:
+        (save_json if suffix == ".json" else save_record)(record, path)
+
+
+def simulate(record: Record, time: Any, w: Any, limits: Any, rate_limits: Any) -> Any:
+    """Simulate a design on its first plant."""
+    plant = record.problem.plant
+    check_order("the loop", states := plant.n + record.candidate.K.order)
+    with guarded(states):
+        return simulation.simulate(plant, running_units(record), time, w, limits, rate_limits)

@@ -23,14 +23,17 @@ from lmisi.verify.record import Record
 
 # How far machines may disagree. A multiple pole is far more sensitive to rounding than a norm.
 SAME_COST, SAME_POLE = 1e-4, 0.1
+_EXPORTS = {".mat": "MATLAB", ".json": "other programs", ".c": "a compiler", ".csv": "people"}
 EDITED = "the file was edited after it was saved: only K and its cost, computed anew, are kept"
 
 
 def check_destination(path: str | PathLike[str]) -> None:
     """Refuse a path to which no design could be saved."""
     path = as_path("path", path)
-    if path.suffix.lower() not in (".npz", ".mat", ".json"):
-        raise InputError(f"{path}: the name must end in .npz, for load_design, or in .mat or .json")
+    if path.suffix.lower() not in (".npz", *_EXPORTS):
+        raise InputError(
+            f"{path}: the name must end in .npz, for load_design, or in .mat, .json, .c or .csv"
+        )
     check_writable(path)
 
 
@@ -49,7 +52,7 @@ def load_record(path: str | PathLike[str]) -> Record:
     path = as_path("path", path)
     with reading(path):
         check_file(path)
-        if reader := {".mat": "MATLAB", ".json": "other programs"}.get(path.suffix.lower()):
+        if reader := _EXPORTS.get(path.suffix.lower()):
             raise InputError(
                 f"is an export for {reader}; only a design saved as .npz can be loaded"
             )

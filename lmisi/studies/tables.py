@@ -12,11 +12,11 @@ import numpy as np
 
 from lmisi.arguments import as_choice, shape_text
 from lmisi.errors import InputError
+from lmisi.printing import as_cell
 from lmisi.studies.identity import canonical
 from lmisi.studies.points import Outcome, Parameters, free_name
 
 LONGEST_CELL = 200
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 MOST_ROWS = 40
 WIDEST_COLUMN = 60
 
@@ -101,15 +101,8 @@ def matching(
 def csv_text(rows: Sequence[dict[str, Any]]) -> str:
     stream = io.StringIO()
     lines = [list(rows[0]), *(row.values() for row in rows)]
-    csv.writer(stream).writerows([_escaped(cell(value)) for value in line] for line in lines)
+    csv.writer(stream).writerows([as_cell(cell(value)) for value in line] for line in lines)
     return stream.getvalue()
-
-
-def _escaped(value: Any) -> Any:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    if isinstance(value, str) and value.lstrip(" \n").startswith(FORMULA_STARTS):
-        return "'" + value
-    return value
 
 
 def _lines(rows: list[dict[str, Any]]) -> list[list[str]]:

@@ -14,6 +14,7 @@ from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.systems import convert, descriptor, hidden_modes, matrices, sampling
+from lmisi.systems.connect import connected
 from lmisi.systems.dead_time import DeadTime, as_dead_times, tracking_loop
 from lmisi.systems.hidden_modes import HiddenModeModel
 from lmisi.systems.matrices import MATRICES
@@ -201,6 +202,18 @@ class Plant:
         that each node reads, or a matrix in which entry (i, j) lets node i read node j.
         """
         return node_pattern(self.nodes, graph, hops)
+
+    @classmethod
+    def connect(cls, parts: Any, *, w: Any, u: Any, z: Any, y: Any) -> "Plant":
+        """Join python-control systems and Delays by the names of their signals.
+
+        w, u, z and y are lists of names. z and y may name any signal, one of w or u too.
+        """
+        exact, names, doubt = connected(parts, w=w, u=u, z=z, y=y)
+        plant = _assembled(
+            exact.approximation(), len(names["z"]), len(names["w"]), names, doubt=doubt
+        )
+        return derive(plant, dead_time=exact, notes=(*plant.notes, _PADE)) if exact.times else plant
 
     def weighted(self, w: Any = None, z: Any = None) -> "Plant":
         """Return the plant with the weight `w` before w, and `z` after z.

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import shortest_path
 from lmisi.arguments import MAX_DENSE_ENTRIES, Array, Sparse
 from lmisi.errors import InputError
 from lmisi.linalg.realisation import minimal
-from lmisi.linalg.stability import poles
+from lmisi.linalg.stability import paths, poles
 from lmisi.linalg.system import System
 from lmisi.systems.dead_time import MAX_STEPS, DeadTime
 
@@ -42,6 +42,11 @@ def sampled_with_dead_time(model: DeadTime, dt: float) -> tuple[System, bool]:
     """Return the exact equivalent, and whether an unstable state of it may be surplus."""
     if max(model.times) > MAX_STEPS * dt:
         raise InputError(f"dt={dt:g} makes a dead time longer than {MAX_STEPS} steps")
+    if _recycles(model):
+        raise InputError(
+            "a signal returns to its own dead time within the plant, so no finite model of the "
+            "sampled plant is exact; connect sampled parts, with each Delay in whole steps"
+        )
     system, taps, copied = _with_input_delays(model, dt)
     n, inputs = system.order, model.system.D.shape[1] - len(model.times)
     A, B = _hold(system.A, system.B, dt)
@@ -66,6 +71,13 @@ def repeats_a_pole(system: System) -> bool:
     """Whether a discrete system has two poles that nearly coincide and are not stable."""
     unstable = (values := poles(system.A))[np.abs(values) > 1 - _COINCIDENT]
     return bool(np.sum(np.abs(unstable[:, None] - unstable) < _COINCIDENT) > len(unstable))
+
+
+def _recycles(model: DeadTime) -> bool:
+    """Whether a path leads from a delay back to itself."""
+    core, k = model.system, len(model.times)
+    joins = np.block([[core.A, core.B[:, -k:]], [core.C[-k:], core.D[-k:, -k:]]]) != 0
+    return bool((joins & paths(joins).T)[-k:].any())
 
 
 def _with_input_delays(model: DeadTime, dt: float) -> tuple[System, list[tuple[int, float]], bool]:

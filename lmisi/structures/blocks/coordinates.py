@@ -78,7 +78,9 @@ class Coordinates(Parametrisation):
         self._speeds = _speeds(plant, scales) / (plant.dt or 1)
         turned = self._speeds * (0.6 + 0.8j)  # Off the boundary, where poles may lie.
         self._points = np.exp(turned * plant.dt) if plant.dt else turned
-        centre = 1 / np.median(self._speeds)
+        self._frequency = np.array([each.frequency for each in ranges], bool)
+        self._resonances = _resonances(plant, self._speeds)
+        centre = np.where(self._frequency, self._resonances[0], 1 / np.median(self._speeds))
         typical = typical_values(ranges, np.where(self._time, centre, 1))
         self._sizes = self._gain_sizes(links, typical, plant, scales)
         self._is_gain = np.isfinite(self._sizes).all(axis=0) & ~self._time
@@ -86,6 +88,9 @@ class Coordinates(Parametrisation):
         units = np.where(self._is_gain, np.median(self._sizes, axis=0), np.abs(typical))
         self._units = np.where(self._time, centre, np.minimum(units, reach))
         shortest, longest = 1 / (_TIME_SPAN * self._speeds[-1]), _TIME_SPAN / self._speeds[0]
+        shortest, longest = np.where(
+            self._frequency, [[1 / longest], [1 / shortest]], [[shortest], [longest]]
+        )
         low = np.where(self._low > 0, self._low, np.minimum(shortest, self._high / 100))
         high = np.where(self._high < math.inf, self._high, np.maximum(longest, self._low * 100))
         self._ends = np.where(self._time, [low, high], [self._low, self._high])
@@ -189,7 +194,11 @@ class Coordinates(Parametrisation):
         x = np.where(x < low, low + np.abs(x), np.where(x > high, high - np.abs(x), x))
         drawn = random.uniform(*np.where(self._narrow, self._ends, 1))
         within = self._unclipped(drawn * np.where(self._is_gain, min(1, math.sqrt(spread)), 1))
-        return np.asarray(np.clip(np.where(self._narrow, within, x), low, high))
+        x = np.where(self._narrow, within, x)
+        if self._frequency.any():  # A notch does nothing far from a resonance.
+            on = self._unclipped(random.choice(self._resonances, self.size))
+            x = np.where(self._frequency & ~(self._narrow & ((on < low) | (on > high))), on, x)
+        return np.asarray(np.clip(x, low, high))
 
     def nearest(self, K: System, random: np.random.Generator) -> Array:
         """Fit the frequency response of K, by least squares from a few starts."""
@@ -229,6 +238,14 @@ def _peers(links: Sequence[Link], ranges: Sequence[Range]) -> Array:
         for place, k in enumerate(link.unknowns):
             peers[k] = first.setdefault((place, ranges[k]), k)
     return peers
+
+
+def _resonances(plant: Plant, otherwise: Array) -> Array:
+    """Return the frequencies of the modes that have a resonant peak, the least damped first."""
+    poles = np.linalg.eigvals(plant.A).astype(complex)
+    s = np.log(poles[poles != 0]) / plant.dt if plant.dt else poles
+    s = s[s.imag > np.abs(s.real)]
+    return np.abs(s[np.argsort(np.abs(s.real) / s.imag)]) if s.size else otherwise
 
 
 def _speeds(plant: Plant, scales: Scales) -> Array:

@@ -23,6 +23,8 @@ class Element(ABC):
 
     # The parameters that are time constants, and so stay positive.
     times: ClassVar[tuple[str, ...]] = ()
+    # Those among them that are frequencies, and so the inverse of a time.
+    frequencies: ClassVar[tuple[str, ...]] = ()
     # NumPy must leave `number * block` to the block.
     __array_ufunc__ = None
 

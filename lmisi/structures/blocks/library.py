@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from lmisi.arguments import as_number
 from lmisi.structures.blocks.element import Element
 from lmisi.structures.blocks.fractions import INTEGRATOR, Fraction
+from lmisi.structures.blocks.parameters import within
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,6 +92,33 @@ class Lowpass(Element):
 
     def fraction(self, **values: Any) -> Fraction:
         return Fraction((1.0,), _lag(values["T"]))
+
+
+@dataclass(frozen=True, repr=False)
+class Notch(Element):
+    """(s² + 2·depth·width·ω·s + ω²)/(s² + 2·width·ω·s + ω²), whose gain at ω is `depth`.
+
+    ω is `frequency`, in rad per unit of time. A width that is left out is tuned from 0.05 to 2.
+    """
+
+    frequency: Any = None
+    depth: Any = (0.0, 1.0)
+    width: Any = (0.05, 2.0)
+    times = frequencies = ("frequency",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key, most in (("frequency", math.inf), ("depth", 1.0), ("width", math.inf)):
+            name, value = f"Notch's {key}", getattr(self, key)
+            if isinstance(value, float):
+                as_number(name, value, above=-math.inf if key == "depth" else 0, least=0, most=most)
+            elif key != "frequency":
+                value = getattr(Notch, key) if value is None else value
+                vars(self)[key] = within(name, value, 0.0, most)
+
+    def fraction(self, **values: Any) -> Fraction:
+        w, depth, width = (values[key] for key in ("frequency", "depth", "width"))
+        return Fraction((1.0, 2 * depth * width * w, w * w), ((1.0, 2 * width * w, w * w),))
 
 
 def _lag(T: Any) -> tuple[tuple[Any, float], ...]:

@@ -66,11 +66,12 @@ class Unknown:
 
 
 class Range(NamedTuple):
-    """The limits of a tuned value, and whether a block uses it as a time constant."""
+    """The limits of a tuned value, and whether a block uses it as a time or a frequency."""
 
     low: float | None
     high: float | None
     time: bool = False
+    frequency: bool = False
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -106,6 +107,22 @@ def _as_range(name: str, low: Any, high: Any) -> tuple[float | None, float | Non
     return ends[0], ends[1]
 
 
+def within(name: str, value: Any, low: float, high: float) -> Any:
+    """Return a free argument that stays from `low` to `high`, which close a pair's open sides."""
+    if isinstance(value, Unknown):
+        return value
+    if isinstance(value, tuple):
+        closed = (
+            limit if end is None else end for end, limit in zip(value, (low, high), strict=True)
+        )
+        value = _as_range(name, *closed)
+    shared = (Parameter(*value) if isinstance(value, tuple) else value) * 1
+    ends = shared.factor * np.array(Range(shared.parameter.low, shared.parameter.high).ends)
+    if ends.min() < low or ends.max() > high:
+        raise InputError(f"{name} must have a range within {low:g} to {high:g}, not {value!r}")
+    return value
+
+
 class Numbering:
     """Gives each free parameter an index, the same for every use of one Parameter object."""
 
@@ -113,7 +130,7 @@ class Numbering:
         self.ranges: list[Range] = []
         self._indices: dict[Parameter, int] = {}
 
-    def resolved(self, name: str, value: Any, time: bool) -> float | Unknown:
+    def resolved(self, name: str, value: Any, time: bool, frequency: bool) -> float | Unknown:
         """Return an argument as a number or an Unknown. A `time` constant is kept positive."""
         if isinstance(value, float):
             return value
@@ -129,6 +146,7 @@ class Numbering:
         if time:
             low, high = self.ranges[index].ends
             if factor < 0 or high <= 0:
-                raise InputError(f"{name} is a time constant, so its range must be positive")
-            self.ranges[index] = Range(max(low, 0.0), parameter.high, True)
+                kind = "frequency" if frequency else "time constant"
+                raise InputError(f"{name} is a {kind}, so its range must be positive")
+            self.ranges[index] = Range(max(low, 0.0), parameter.high, True, frequency)
         return Unknown(index, factor)

@@ -105,7 +105,9 @@ def as_links(value: Any, S: Pattern, plant: Plant) -> tuple[tuple[Link, ...], tu
 
 def _numbered(name: str, part: Element, numbering: Numbering) -> Element:
     arguments = {
-        key: numbering.resolved(f"{name} {key}", value, part.is_time(key, value))
+        key: numbering.resolved(
+            f"{name} {key}", value, part.is_time(key, value), key in part.frequencies
+        )
         for key, value in part.arguments.items()
     }
     return part.with_arguments(arguments)

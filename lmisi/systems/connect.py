@@ -1,0 +1,159 @@
+"""A plant from a block diagram, whose parts are joined by the names of their signals.
+
+control.interconnect cannot do the wiring: it adds up two outputs of one name, does not name the
+signals of an algebraic loop, cannot give an input as an output, and needs slycot for a MIMO tf.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmisi.arguments import Array, as_number
+from lmisi.errors import InputError
+from lmisi.linalg.stability import paths
+from lmisi.linalg.system import System, block_diagonal
+from lmisi.systems import convert
+from lmisi.systems.dead_time import MAX_STEPS, DeadTime, delay
+from lmisi.systems.names import group_members, signal_labels
+
+
+@dataclass(frozen=True)
+class Delay:
+    """The signal `output` is `input` after a dead time. In a discrete diagram `time` is steps."""
+
+    time: float
+    input: str
+    output: str
+
+    def __post_init__(self) -> None:
+        vars(self)["time"] = as_number("Delay's time", self.time, least=0)
+        for side in ("input", "output"):
+            if not (isinstance(name := getattr(self, side), str) and name):
+                raise InputError(f"Delay's {side} must be the name of a signal, not {name!r}")
+
+
+class Diagram(NamedTuple):
+    """A wired diagram, the names of its w, u, z and y, and whether a state may be surplus."""
+
+    model: DeadTime
+    names: dict[str, list[str]]
+    doubt: bool
+
+
+class _Part(NamedTuple):
+    system: System
+    inputs: list[str]
+    outputs: list[str]
+    doubt: bool = False
+
+
+def connected(parts: Any, **given: Any) -> Diagram:
+    """Wire the parts. `given` holds the lists of names w, u, z and y."""
+    if not (isinstance(parts, list | tuple) and parts):
+        raise InputError("parts must be a list of python-control systems and Delays")
+    dt = _timebase(parts)
+    delays, blocks = [], []
+    for k, part in enumerate(parts):
+        if isinstance(part, Delay) and part.time and not dt:
+            delays.append(part)
+        else:
+            blocks.append(_part(f"parts[{k}]", part, dt))
+    reads = [name for each in blocks for name in each.inputs]
+    drives = [name for each in blocks for name in each.outputs]
+    into, out_of = [each.input for each in delays], [each.output for each in delays]
+    known = list(dict.fromkeys(reads + into + drives + out_of))
+    names = {key: _signals(key, value, known) for key, value in given.items()}
+    sources, sinks = names["w"] + names["u"] + out_of, names["z"] + names["y"] + into
+    _check_drivers(drives + sources, reads + sinks)
+    # The sources pass through as further outputs, so that every signal is one.
+    system = block_diagonal([*(b.system for b in blocks), System.gain(np.eye(len(sources)), dt)])
+    place = {name: k for k, name in enumerate(drives + sources)}
+    routing = np.pad(
+        np.eye(len(place))[[place[name] for name in reads]], ((0, len(sources)), (0, 0))
+    )
+    _check_algebraic_loops(system.D @ routing, list(place))
+    whole = wired(system, routing, np.eye(len(routing))[:, len(reads) :])
+    whole = whole.select(np.array([place[name] for name in sinks]), slice(None))
+    if not (whole.order or delays):
+        raise InputError("the parts have no states and no dead time; a plant needs one of them")
+    model = DeadTime(whole, tuple(each.time for each in delays))
+    return Diagram(model, names, any(each.doubt for each in blocks))
+
+
+def wired(system: System, routing: Array, external: Array) -> System:
+    """Return the system from e to all the outputs, under inputs = routing·outputs + external·e."""
+    loop = np.eye(len(routing)) - routing @ system.D
+    # Rounding must not join signals that no path joins.
+    gains = (np.linalg.inv(loop) * paths(loop)) @ np.hstack([routing @ system.C, external])
+    from_state, direct = np.hsplit(gains, [system.order])
+    A, C = system.A + system.B @ from_state, system.C + system.D @ from_state
+    return System(A, system.B @ direct, C, system.D @ direct, system.dt)
+
+
+def _timebase(parts: Sequence[Any]) -> float:
+    """Return the first sample time that a part with states has. `_part` holds the rest to it."""
+    found = [
+        convert.timebase_of(f"parts[{k}]", each)
+        for k, each in enumerate(parts)
+        if convert.is_system(each) and convert.as_system(f"parts[{k}]", each, each.dt or 0).order
+    ]
+    return next((dt for dt in found if dt and dt is not True), any(found) or 0)
+
+
+def _part(name: str, part: Any, dt: float) -> _Part:
+    if isinstance(part, Delay):
+        if not (part.time.is_integer() and part.time <= MAX_STEPS):
+            raise InputError(
+                f"{name}: in a discrete diagram a Delay is a whole number of steps, at most "
+                f"{MAX_STEPS}; for others, connect in continuous time and use plant.sample(dt)"
+            )
+        steps = delay(part.time, 0, dt) if part.time else System.gain(np.eye(1), dt)
+        return _Part(steps, [part.input], [part.output])
+    inputs, outputs = (signal_labels(part, side, defaults=True) for side in ("input", "output"))
+    if not (inputs and outputs):
+        raise InputError(
+            f"{name} must be a python-control system with named signals or a Delay, "
+            f"not a {type(part).__name__}"
+        )
+    system, doubt = convert.realised(name, part, dt)
+    return _Part(system, inputs, outputs, doubt)
+
+
+def _signals(key: str, value: Any, known: list[str]) -> list[str]:
+    """Return the names that an argument lists. "e" stands for e[0], e[1], ..."""
+    items = [value] if isinstance(value, str) else value
+    if not (isinstance(items, list | tuple) and items and all(isinstance(i, str) for i in items)):
+        raise InputError(f"{key} must be a list of one or more names of signals, not {value!r}")
+    names = [name for item in items for name in group_members(item, known)]
+    if twice := _repeated(names):
+        raise InputError(f"{key} lists {twice} twice")
+    return names
+
+
+def _repeated(names: list[str]) -> str:
+    return ", ".join(repr(name) for name, count in Counter(names).items() if count > 1)
+
+
+def _check_drivers(driven: list[str], used: list[str]) -> None:
+    if twice := _repeated(driven):
+        raise InputError(
+            f"driven twice: {twice}. A signal is the output of one part, or else an entry of w or "
+            "u; to add signals, use control.summing_junction"
+        )
+    if missing := [name for name in dict.fromkeys(used) if name not in driven]:
+        raise InputError(
+            f"nothing drives {', '.join(map(repr, missing))}. Each signal must be the output of a "
+            f"part, or an entry of w or u; those are {', '.join(map(repr, driven)):.300}"
+        )
+
+
+def _check_algebraic_loops(direct: Array, names: list[str]) -> None:
+    """Refuse signals that depend on themselves with no state or dead time between."""
+    if (looped := np.flatnonzero(((direct != 0) & paths(direct).T).any(axis=1))).size:
+        raise InputError(
+            f"an algebraic loop runs through {', '.join(repr(names[k]) for k in looped)}; "
+            "put a lag or a Delay in it, or solve it for one of these signals"
+        )
