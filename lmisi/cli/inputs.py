@@ -1,16 +1,18 @@
 """The plants and the pattern that a command's options name."""
 
-import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 
 from lmisi.cli.output import complain
-from lmisi.errors import InputError
+from lmisi.errors import InputError, warn
 from lmisi.files.designs import load_record
 from lmisi.files.loading import is_saved_design, load_quietly
 from lmisi.files.matrices import read_pattern
+from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern
 from lmisi.problems.problem import Problem
 from lmisi.systems.family import as_plants
+from lmisi.systems.names import in_order
 from lmisi.systems.plant import Plant
 
 
@@ -26,34 +28,35 @@ def saved_problem(args: Namespace) -> Problem | None:
     return problem
 
 
-def read_problem(args: Namespace) -> tuple[list[Plant], Pattern | None]:
+def read_problem(args: Namespace) -> tuple[Sequence[Plant], Pattern | None]:
     names = dict(args.names or ())
     if len(names) < len(args.names or ()):
         raise InputError("--names gives a role twice")
     if args.pattern or args.no_pattern:
         names.setdefault("S", None)
-    plants, patterns = [], set()
+    plants, patterns = [], []
     for path in args.plant:
         problem, assumptions = load_quietly(
             path, dt=args.dt, names=names, sparse=args.sparse, rho=args.rho
         )
         for note in problem.notes:
             if note in assumptions:
-                warnings.warn(f"{path}: {note}", stacklevel=1)
+                warn(f"{path}: {note}")
             elif args.verbose:
                 complain(f"{path}: {note}")
         plant = problem.plant.without_hidden_modes() if args.without_hidden_modes else problem.plant
         for note in plant.notes[len(problem.plant.notes) :]:
             complain(f"{path}: {note}")
         plants.append(plant)
-        patterns |= {problem.S} - {None}
-    as_plants(plants)
-    for path, plant in zip(args.plant, plants, strict=True):
-        for ours, first in ((plant.names.u, plants[0].names.u), (plant.names.y, plants[0].names.y)):
-            if ours != first and set(ours) == set(first):
-                raise InputError(f"{path} lists its signals in another order than {args.plant[0]}")
+        patterns.append(problem.S)
+    matched = as_plants(plants)
     if args.pattern:
-        return plants, read_pattern(args.pattern, plants[0])
-    if len(patterns) > 1:
+        return matched, read_pattern(args.pattern, matched[0])
+    found = {
+        Pattern(in_order("S", System.gain(S.tocsr()), own.names.u, own.names.y, plant.names).D)
+        for S, own, plant in zip(patterns, plants, matched, strict=True)
+        if S is not None
+    }
+    if len(found) > 1:
         raise InputError("the files hold different patterns; give one with --pattern")
-    return plants, next(iter(patterns), None)
+    return matched, next(iter(found), None)

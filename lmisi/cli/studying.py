@@ -7,7 +7,6 @@ import re
 import runpy
 import sys
 import tomllib
-import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
@@ -21,7 +20,7 @@ from lmisi.cli.designing import prepare
 from lmisi.cli.output import FIGURES, check_picture, deliver, print_json, save_picture
 from lmisi.cli.parser import METHODS, design_parser
 from lmisi.design.result import Design
-from lmisi.errors import InputError
+from lmisi.errors import InputError, silently
 from lmisi.files.access import as_path, check_file, check_writable, read_text, reading
 from lmisi.files.contents import Unreadable, plain
 from lmisi.files.formats.readers import read_contents
@@ -150,7 +149,7 @@ class Recipe:
         self.__name__ = f"settings {digest(self._settings)[:12]}"
 
     def __call__(self, **point: Any) -> Design:
-        with warnings.catch_warnings(action="ignore"):  # `check` has shown them
+        with silently():  # `check` has shown them
             make = prepare(self._options(point))
         return make(progress=False)
 

@@ -2,14 +2,20 @@
 
 import math
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from lmisi.arguments import as_matrix, as_number
 from lmisi.cli.inputs import read_problem, saved_problem
 from lmisi.cli.output import margin_fields, print_json
 from lmisi.design import signoff_tables
-from lmisi.errors import InputError
-from lmisi.files.controller_json import read_exported
+from lmisi.files.access import decoding, reading
+from lmisi.files.controller_json import Exported, read_exported
+from lmisi.files.design_format import decode
+from lmisi.files.formats.readers import read_contents
+from lmisi.files.loading import is_saved_design
 from lmisi.files.matrices import read_controller, read_matrix
 from lmisi.goals.objectives import NAMED
 from lmisi.linalg.system import System
@@ -17,7 +23,9 @@ from lmisi.printing import Table, as_text
 from lmisi.problems.controller import as_controller
 from lmisi.problems.posing import pose
 from lmisi.problems.problem import Candidate
-from lmisi.systems.convert import same_timebase
+from lmisi.systems.convert import shared_timebase
+from lmisi.systems.family import ByPosition
+from lmisi.systems.names import in_order
 from lmisi.systems.plant import Plant
 from lmisi.verify.record import Record
 from lmisi.verify.signoff import Signoff, sign_off
@@ -27,8 +35,8 @@ OTHER_SIGN = "with the other sign it is stable: --negative is for u = -K y, as l
 
 def run_verify(args: Namespace) -> int:
     saved = saved_problem(args)
-    plants, S = (list(saved.plants), saved.S) if saved else read_problem(args)
-    plants, K, sampled = _read_controller(args, plants)
+    plants, S = (ByPosition(saved.plants), saved.S) if saved else read_problem(args)
+    plants, K, sampled = _read_controller(args.controller, plants)
     plant = plants[0]
     delays = args.delays and read_matrix(args.delays, plant, "delays", (plant.m, plant.p))
     form = {"dynamic": True, "delays": delays} if isinstance(K, System) or args.delays else {}
@@ -48,16 +56,33 @@ def run_verify(args: Namespace) -> int:
     return 0 if fields["status"] == "ok" else 1
 
 
-def _read_controller(args: Namespace, plants: list[Plant]) -> tuple[list[Plant], Any, bool]:
+def _read_controller(path: Path, plants: Sequence[Plant]) -> tuple[Sequence[Plant], Any, bool]:
     """Return the plants, sampled if the controller was, the controller, and whether it was."""
-    if (exported := read_exported(args.controller, plants[0])) is None:
-        return plants, read_controller(args.controller, plants[0]), False
+    if (exported := read_exported(path, plants[0]) or _read_saved(path, plants[0])) is None:
+        return plants, read_controller(path, plants[0]), False
     K, sampled = exported.K, exported.sampled and exported.K.discrete
     if sampled and not plants[0].discrete:
-        plants = [plant.sample(K.dt) for plant in plants]
-    if not same_timebase(K.dt, plants[0].dt):
-        raise InputError(f"{args.controller} has dt={K.dt}, but the plant has dt={plants[0].dt}")
+        plants = ByPosition(plant.sample(K.dt) for plant in plants)
+    shared_timebase(str(path), K.dt, plants[0].dt)
     return plants, K if K.order else K.D, sampled
+
+
+def _read_saved(path: Path, plant: Plant) -> Exported | None:
+    """Return the controller of a saved design, or of the MAT export of a sampled one."""
+    if is_saved_design(path):
+        with reading(path), decoding("an lmisi design"):
+            stored = decode(read_contents(path).variables)
+            K, names = stored.candidate.K, stored.problem.plant.names
+            K = in_order("K", K, names.u, names.y, plant.names)
+        timeless = not (K.order or stored.problem.sampled)
+        return Exported(replace(K, dt=plant.dt) if timeless else K, stored.problem.sampled)
+    with reading(path):
+        variables = read_contents(path).variables if path.suffix.lower() == ".mat" else {}
+        if not {"cost_convention", "Ts"} <= variables.keys():
+            return None
+        dt = as_number("Ts", as_matrix("Ts", variables["Ts"]).max(), above=0)
+    K = read_controller(path, plant)
+    return Exported(replace(K, dt=dt) if isinstance(K, System) else System.gain(K, dt), True)
 
 
 def _fields(found: Signoff) -> dict[str, Any]:

@@ -1,27 +1,20 @@
 """Opening files to read and to write: limits, encodings, atomic replacement and error messages."""
 
-import codecs
+import json
 import os
 import secrets
 import shutil
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lmisi.errors import InputError
 
 MAX_BINARY_BYTES = 2**30
 MAX_TEXT_BYTES = 32 * 2**20
-
-# The UTF-32 marks begin with those of UTF-16, so they come first.
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def as_path(name: str, value: Any) -> Path:
@@ -47,11 +40,9 @@ def reading(path: Path) -> Iterator[None]:
 
 @contextmanager
 def decoding(kind: str) -> Iterator[None]:
-    """Run another library's decoder, which may raise anything, or only warn, on damaged input."""
+    """Run another library's decoder, which may raise anything, or overflow, on damaged input."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", UserWarning)
-            warnings.simplefilter("error", RuntimeWarning)
+        with np.errstate(all="raise", under="ignore"):
             yield
     except InputError:
         raise
@@ -83,17 +74,13 @@ def read_text(path: Path) -> str:
     """Return a text file in whichever encoding Windows or a spreadsheet gave it."""
     check_file(path, MAX_TEXT_BYTES)
     data = path.read_bytes()
-    encodings = [name for mark, name in MARKS if data.startswith(mark)][:1]
-    if not encodings and 0 in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8-sig", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise InputError("is not text in a known encoding; save it as UTF-8")
+    try:  # A statistical detector takes one short UTF-8 table in ten for Windows-1252.
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
+    if "\0" in text:
+        raise InputError("is not text in a known encoding; save it as UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def check_writable(path: Path) -> None:

@@ -1,5 +1,6 @@
 """Assembling a plant from whichever matrices and weights a file has."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -166,7 +167,11 @@ def _covariance(roles: Roles, role: str, size: int) -> Any:
 
 
 def _point_out_unused(roles: Roles, n: int) -> None:
-    """Name the unused matrices that look as if they should replace a default."""
+    """Name the unused matrices that may have to replace a default, or hold a dead time."""
+    for name in roles.unused if "convention" not in roles.variables else ():  # Exports have one.
+        value = roles.variables[name]
+        if re.search("delay|deadtime", plain(name)) and hasattr(value, "shape") and value.sum():
+            roles.remark(f"{name} is not used, so there is no dead time; see Plant.from_loop")
     for role, initials, axis in (("C2", "ch", 1), ("B1", "bge", 0)):
         for name in [] if role in roles.used or role in roles.chosen else roles.unused:
             shape = getattr(roles.variables[name], "shape", ())

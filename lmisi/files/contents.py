@@ -1,9 +1,8 @@
 """What every reader returns: the variables of a file, before anything is made of their names."""
 
-import inspect
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -55,7 +54,8 @@ def undecoded(class_name: str, why: str = "which cannot be read") -> Unreadable:
         return Unreadable(f"is a MATLAB {class_name}, not a matrix")
     return Unreadable(
         f"is a MATLAB {class_name} object, {why}; in MATLAB run "
-        "[A,B,C,D,Ts] = ssdata(sys); save('plant.mat','A','B','C','D','Ts')",
+        "[A,B,C,D,Ts] = ssdata(sys); save('plant.mat','A','B','C','D','Ts'). That drops any dead "
+        "time: keep it by giving totaldelay(sys) to Plant.from_loop, or by pade or absorbDelay",
         is_model=True,
     )
 
@@ -166,11 +166,6 @@ def check_parts(name: str, parts: int) -> None:
 def check_depth(depth: int) -> None:
     if depth > MAX_DEPTH:
         raise InputError(f"is nested deeper than the limit of {MAX_DEPTH} levels")
-
-
-def sparse_array_option(reader: Callable[..., Any]) -> dict[str, bool]:
-    """Ask one of SciPy's readers for sparse arrays. From 1.15 it can, and 1.18 warns otherwise."""
-    return {"spmatrix": False} if "spmatrix" in inspect.signature(reader).parameters else {}
 
 
 def compressed(data: Array, indices: Array, starts: Array, shape: Any, by_rows: bool) -> Sparse:

@@ -16,6 +16,7 @@ from lmisi.files.access import check_file, check_format, decoding, read_text, re
 from lmisi.files.formats.jsonfile import parse_json
 from lmisi.linalg.system import System
 from lmisi.structures.blocks.element import Element, Fixed
+from lmisi.systems.names import in_order
 from lmisi.systems.plant import Plant
 from lmisi.verify.record import Record
 
@@ -98,33 +99,27 @@ def read_exported(path: Path, plant: Plant) -> Exported | None:
             return None
         with decoding(f"an {FORMAT}"):
             check_format(document, FORMAT, VERSION)
-            u = _places("inputs", document["inputs"], plant.names.u)
-            y = _places("measurements", document["measurements"], plant.names.y)
+            u, y = (
+                _places(side, document[side], size)
+                for side, size in (("inputs", plant.m), ("measurements", plant.p))
+            )
             K = _joined([_part(each, u, y) for each in document["controllers"]], plant)
-            dt = as_timebase("dt", document["dt"])
-            return Exported(replace(K, dt=dt), as_flag("sampled", document["sampled"]))
+            K = in_order(
+                "K", replace(K, dt=as_timebase("dt", document["dt"])), [*u], [*y], plant.names
+            )
+            return Exported(K, as_flag("sampled", document["sampled"]))
 
 
-def _places(side: str, names: list[str], own: Sequence[str]) -> dict[str, int]:
-    """Match a file's signals to the plant's: by name, or by position if no name is displaced."""
-    if len(set(names)) != len(own) or len(names) != len(own):
-        raise InputError(f"names {len(set(names))} {side}, but the plant has {len(own)}")
-    places = {name: k for k, name in enumerate(own)}
-    if set(names) == set(own):
-        return places
-    for k, name in enumerate(names):
-        if places.get(name, k) != k:
-            raise InputError(f"has other {side} than the plant, and {name!r} in another place")
+def _places(side: str, names: list[str], size: int) -> dict[str, int]:
+    if len(set(names)) != size or len(names) != size:
+        raise InputError(f"names {len(set(names))} {side}, but the plant has {size}")
     return {name: k for k, name in enumerate(names)}
 
 
 def _part(data: dict[str, Any], u: dict[str, int], y: dict[str, int]) -> LocalController:
     for name in {*data["inputs"]} - u.keys() | {*data["measurements"]} - y.keys():
         raise InputError(f"has a controller with the signal {name!r}, which it does not list")
-    inputs, measurements = (
-        [u[name] for name in data["inputs"]],
-        [y[n] for n in data["measurements"]],
-    )
+    inputs, measurements = [u[k] for k in data["inputs"]], [y[k] for k in data["measurements"]]
     n, m, p, matrices = len(data["A"]), len(inputs), len(measurements), []
     for letter, shape in zip("ABCD", ((n, n), (n, p), (m, n), (m, p)), strict=True):
         name = f"{letter} of the controller for {', '.join(data['inputs'])}"

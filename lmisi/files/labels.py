@@ -106,7 +106,7 @@ class SignalOrder:
 
 
 def _loosely(label: str) -> str:
-    return plain(unicodedata.normalize("NFKC", label)).casefold()
+    return plain(unicodedata.normalize("NFKC", label).replace(".", "_")).casefold()
 
 
 def _without_unit(label: str) -> str:

@@ -1,7 +1,6 @@
 """From the variables of a user's file to a plant and its pattern, with every assumption stated."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
@@ -12,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.arguments import as_flag, as_matrix, as_timebase, is_zero, shape_text
-from lmisi.errors import InputError
+from lmisi.errors import InputError, warn
 from lmisi.files.access import as_path, reading
 from lmisi.files.channels import plant_matrices
 from lmisi.files.contents import listing, plain
@@ -59,7 +58,7 @@ def load(
     """
     problem, assumptions = load_quietly(path, dt=dt, names=names, sparse=sparse)
     for assumption in assumptions:
-        warnings.warn(f"{as_path('path', path)}: {assumption}", stacklevel=2)
+        warn(f"{as_path('path', path)}: {assumption}")
     return problem
 
 

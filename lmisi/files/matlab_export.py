@@ -7,6 +7,7 @@ import numpy as np
 import scipy.io
 
 from lmisi.files.timebase import UNSPECIFIED
+from lmisi.goals.sampled import MEANING
 from lmisi.systems.plant import MATRICES, Plant
 from lmisi.verify.record import Record
 
@@ -28,6 +29,8 @@ def export(record: Record) -> bytes:
         "method": record.method,
         "missed": "; ".join(map(str, record.verdict.missed)) or None,
     }
+    if problem.sampled:
+        variables |= {"sampled": 1.0, "cost_convention": MEANING}
     variables |= {"Ts": float(UNSPECIFIED if plant.dt is True else plant.dt)}
     variables |= {name: float(x) for name, x in record.figures().items() if x is not None}
     # Without a convex step, a sparse design's Lyapunov matrix could take minutes to find.

@@ -1,13 +1,12 @@
 """Files that hold a single matrix or system: a pattern, a Gamma, or another tool's controller."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lmisi.arguments import as_matrix, is_zero, shape_text
-from lmisi.errors import InputError
+from lmisi.errors import InputError, warn
 from lmisi.files.access import reading
 from lmisi.files.contents import Contents, listing, plain
 from lmisi.files.formats.cells import Sheet
@@ -18,6 +17,7 @@ from lmisi.files.naming import ROLES, Roles
 from lmisi.files.timebase import stored_timebase
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, as_pattern
+from lmisi.systems.names import in_order
 from lmisi.systems.plant import Plant
 
 GAIN_NAMES = ("K", "F", "gain")
@@ -52,24 +52,36 @@ def read_controller(path: Path, plant: Plant) -> Any:
         if len(states) > 1:
             raise InputError(f"holds several systems, {listing(states)}; name the controller K")
         if states:
-            return _system(contents, states[0], plant)
-        return _shaped("K", contents.only(GAIN_NAMES), shape, plant.sparse)
+            return _by_name(contents, _system(contents, states[0], plant), plant, states[0])
+        K = _shaped("K", contents.only(GAIN_NAMES), shape, plant.sparse)
+        return _by_name(contents, System.gain(K), plant).D
 
 
 def _read(path: Path, plant: Plant, shape: tuple[int, int], names: tuple[str, ...]) -> Any:
-    sheet = read_sheet(path, names)
     axes = "yy" if names[0] in ("R", "Gamma") else "uy"
-    return _arranged(path, sheet, plant, shape, axes) if sheet else read_contents(path).only(names)
+    if sheet := read_sheet(path, names):
+        return _arranged(path, sheet, plant, shape, axes)
+    value = (contents := read_contents(path)).only(names)
+    fits = axes == "uy" and value.shape == shape
+    return _by_name(contents, System.gain(value), plant).D if fits else value
+
+
+def _by_name(contents: Contents, K: System, plant: Plant, state: str = "") -> System:
+    """Follow the file's names for the plant's u and y. Those within a system are its own."""
+    scope, dot, _ = state.rpartition(".")
+    lists = (contents.variables.get(f"{scope}{dot}{x}_names") for x in ("yu" if dot else "uy"))
+    u, y = (getattr(each, "texts", ()) for each in lists)
+    return in_order("K", K, u * (len(u) == plant.m), y * (len(y) == plant.p), plant.names)
 
 
 def _arranged(path: Path, sheet: Sheet, plant: Plant, shape: tuple[int, int], axes: str) -> Any:
     """Return a table in the plant's order. The known shape tells numbering from data."""
     if shape[1] == 1 and len(sheet.body) == shape[0] and sheet.body == sheet.lines:
         sheet = sheet.as_one_column() or sheet
-    table, order = as_table(sheet).fitted(shape), SignalOrder(plant.names._asdict())
+    table, order = as_table(sheet, plant.names).fitted(shape), SignalOrder(plant.names._asdict())
     values = order.arrange("the file", table.values, (table.rows, table.columns), axes)
     for doubt in (*table.doubts, *order.doubts()):
-        warnings.warn(f"{path}: {doubt}", stacklevel=1)
+        warn(f"{path}: {doubt}")
     return values
 
 

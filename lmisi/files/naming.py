@@ -1,6 +1,7 @@
 """Which variable of a file plays which role, by the usual names or by the user's."""
 
 import itertools
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,6 +33,8 @@ ROLES = {
 }
 ROLES |= {f"{signal}_names": (f"{signal}_names",) for signal in "xwuzy"}
 ROLE_OF = {plain(alias): role for role, aliases in ROLES.items() for alias in aliases}
+# What stands before or after the A of a state matrix. 1 and 2 mean something else in B1 and D12.
+AFFIXES = re.compile(r"(.+[\s_-])a|a(?!bcd$|[\s_-]*[12]{1,2}$)(.*)", re.IGNORECASE)
 
 
 def axes_of(role: str) -> str:
@@ -69,7 +72,7 @@ class Roles:
     """The variables of a file, looked up by role.
 
     The state matrix fixes where to look: in its struct first, then in the enclosing ones. If its
-    name has a suffix, as Af has, then Bf and Cf come before B and C.
+    name has a suffix or a prefix, as Af has, then Bf and Cf come before B and C.
     """
 
     def __init__(self, contents: Contents, names: dict[str, str | None]) -> None:
@@ -87,21 +90,19 @@ class Roles:
         self.order = SignalOrder()
         self.remarks: list[str] = []  # what had to be assumed
         self.remark = self.remarks.append
-        self._scope, self.suffix = "", ""
+        self._scope = self._prefix = self.suffix = ""
         anchor = self.chosen.get("A") or self.chosen.get("ABCD") or self._find_anchor()
-        self._scope, _, leaf = anchor.rpartition(".")
-        # Digits are no suffix, since B1 and C1 have meanings of their own.
-        if plain(leaf).startswith("a") and plain(leaf).isalpha() and plain(leaf) != "abcd":
-            self.suffix = plain(leaf)[1:]
+        self._scope, _, self._state = anchor.rpartition(".")
+        if affixes := AFFIXES.fullmatch(self._state):
+            self._prefix, self.suffix = plain(affixes[1] or ""), plain(affixes[2] or "")
 
     def name(self, role: str) -> str | None:
         """Return the variable that would play a role."""
         if role in self.chosen:
             return self.chosen[role]
-        spellings = [alias + self.suffix for alias in ROLES[role]]
-        if self.suffix:
-            spellings += ["B" + self.suffix + "w"] * (role == "B1") + list(ROLES[role])
-        return self.spelled(*spellings)
+        spellings = [self._prefix + alias + self.suffix for alias in ROLES[role]]
+        spellings += ["B" + self.suffix + "w"] * (role == "B1" and bool(self.suffix))
+        return self.spelled(*spellings, *ROLES[role])
 
     def spelled(self, *spellings: str) -> str | None:
         """Return the free variable, of one of these names, that is nearest to the state matrix."""
@@ -151,9 +152,10 @@ class Roles:
             return False
         if plain(leaf) not in ROLE_OF:
             return True
-        if role[0] in "BCD" and (scope != self._scope or (self.suffix and self.spelled("A"))):
+        several = self._state in ("A1", "A2") or (plain(self._state) != "a" and self.spelled("A"))
+        if role[0] in "BCD" and (scope != self._scope or several):
             return True  # it may belong to another model
-        capitals = self.used.get("A", "").rpartition(".")[2][:1] == "A"
+        capitals = self._state[:1] == "A" and "A" in self.used
         return capitals and len(leaf) == 1 and leaf.islower()
 
     def reading(self) -> str:
@@ -194,7 +196,7 @@ class Roles:
             for name, value in self.variables.items():
                 if isinstance(value, Unreadable) and value.is_model:
                     raise InputError(f"{name} {value.reason}")
-            suffixed = [name for name, leaf in leaves.items() if leaf[:1] == "a" and leaf.isalpha()]
+            suffixed = [name for name, leaf in leaves.items() if leaf[:1] == "a"]
             anchors = [name for name in suffixed if self._has_inputs(name)]
         if not anchors:
             raise InputError(self._no_plant(set(leaves.values())))

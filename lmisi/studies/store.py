@@ -6,13 +6,11 @@ named by its digest. JSON has no NaN or infinity, so a result that is one is wri
 as text under "nonfinite".
 """
 
-import errno
 import hashlib
 import json
 import math
 import os
 import re
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -35,10 +33,6 @@ DESIGN_NAME = re.compile(r"[0-9a-f]{32}\.npz")
 # A kill loses nothing that was written. Against a power cut the disk is synchronised this often.
 SYNC_SECONDS = 0.05
 ELSEWHERE = "give this study another store, or delete that one"
-IN_USE = "is in use by a study that is still running"
-
-# The operating system's lock belongs to a process, so its threads need a list of their own.
-_held: dict[Path, object] = {}
 
 
 @contextmanager
@@ -53,7 +47,7 @@ def open_store(
                 _check_unused(folder)
         with _writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(_locked(folder))
+            _lock(folder, stack)
             _check_header(folder, maker, sorted(points[0]))
             stream = stack.enter_context((folder / RESULTS).open("a+b", buffering=0))
         stack.callback(os.fsync, stream)
@@ -197,31 +191,11 @@ def _check_header(folder: Path, maker: Fingerprint, parameters: list[str]) -> No
         )
 
 
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Hold a lock that ends with this process, however it ends, and that no child inherits."""
-    path, holder = (folder / LOCK).resolve(), object()
-    if _held.setdefault(path, holder) is not holder:
-        raise InputError(f"{folder}: {IN_USE}")
+def _lock(folder: Path, stack: ExitStack) -> None:
+    """Hold a lock that ends with the stack, or with this process however it ends."""
+    from filelock import FileLock, Timeout
+
     try:
-        with path.open("ab") as stream:
-            _lock(folder, stream)
-            yield
-    finally:
-        del _held[path]
-
-
-def _lock(folder: Path, stream: IO[bytes]) -> None:
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.lockf(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            raise InputError(f"{folder}: {IN_USE}") from error
-        logger.warning("%s cannot be locked: run only one study on it at a time", folder)
+        stack.enter_context(FileLock(folder / LOCK, timeout=0))
+    except Timeout as error:
+        raise InputError(f"{folder}: is in use by a study that is still running") from error

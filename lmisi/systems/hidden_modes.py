@@ -168,10 +168,29 @@ def _unseen_at(
     rows = [sp.diags_array(1 / sizes) @ pencil, sp.diags_array(1 / row_norms(C, 1.0)) @ C]
     V = null_space(sp.vstack(rows) if sp.issparse(pencil) else np.vstack(rows), tol)
     V = np.hstack([V.real, V.imag]) if point.imag else V
+    V = _not_growing(model, units[:, None] * V, rate, tol) / units[:, None] if V.size else V
     if V.size:
         V = V @ np.linalg.inv(V[_pivots(V, pencil)])
         V[np.abs(V) < _ROUNDING] = 0
     return units[:, None] * V
+
+
+def _not_growing(model: HiddenModeModel, V: Array, rate: float, tol: float) -> Array:
+    """Leave out the modes that are unstable, and only look slow beside the plant's fast ones.
+
+    Errors in the data explain a growth of `tol` times the terms that cancel in the mode, or times
+    a rate of 1. Nothing but rounding explains more than √tol per unit of time.
+    """
+    system, dynamics = model.system, _restriction(model, V)
+    time, origin = float(system.dt) or 1.0, float(system.discrete)
+    terms = np.max(abs(_pencil(model, origin)) @ np.abs(V)) / np.max(np.abs(model.mass(V)))
+    allowed = max(min(tol * max(terms, min(rate, time)), np.sqrt(tol) * time), _ROUNDING * rate)
+
+    def is_slow(real: float, imaginary: float) -> bool:
+        return bool((np.hypot(real, imaginary) - 1 if origin else real) <= allowed)
+
+    _, vectors, count = la.schur(dynamics, sort=is_slow)
+    return V if count == V.shape[1] else V @ vectors[:, :count]
 
 
 def _pivots(V: Array, A: Any) -> Array:

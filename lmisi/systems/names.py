@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmisi.arguments import Array
+from lmisi.arguments import Array, shape_text
 from lmisi.errors import InputError, warn
+from lmisi.linalg.system import System
 
+Labels = Sequence[str] | None
 # The labels that lmisi and python-control give to signals that the user did not name.
 _DEFAULT = re.compile(r"[wuzyrde]\[\d+\]")
 
@@ -42,7 +44,7 @@ def _labels(key: str, given: Any, size: int) -> tuple[str, ...]:
 
 
 def matching_order(
-    name: str, given: Sequence[str] | None, *known: Sequence[str], strict: bool = True
+    name: str, given: Labels, *known: Sequence[str], strict: bool = True
 ) -> Array | slice:
     """Return the index that puts signals with the `given` names into the order of `known` ones.
 
@@ -68,6 +70,17 @@ def matching_order(
         if shared:
             break
     return slice(None)
+
+
+def in_order(name: str, K: System, u: Labels, y: Labels, *known: Names) -> System:
+    """Return a controller from the signals named `y` to those named `u` in the plants' order."""
+    if K.D.shape != (shape := (len(known[0].u), len(known[0].y))):
+        raise InputError(
+            f"{name} must be {shape_text(shape)} (inputs × measurements), "
+            f"not {shape_text(K.D.shape)}"
+        )
+    rows = matching_order(f"{name}'s outputs", u, *(names.u for names in known))
+    return K.select(rows, matching_order(f"{name}'s inputs", y, *(names.y for names in known)))
 
 
 def group_members(name: Any, labels: Sequence[str]) -> list[Any]:

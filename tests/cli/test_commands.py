@@ -180,13 +180,6 @@ def test_a_closed_pipe_ends_quietly_and_the_design_is_saved(tmp_path, capsys, pl
     assert lmisi.load_design("design.npz").K.shape == (3, 6)
 
 
-def test_plants_that_list_their_signals_in_two_orders_are_refused(run):
-    for name, inputs in (("one", ["a", "b"]), ("two", ["b", "a"])):
-        np.savez(name, A=-np.eye(2), B=np.eye(2), u_names=inputs)
-    status, _, err = run("static one.npz two.npz")
-    assert status == 2 and "two.npz lists its signals in another order than one.npz" in err
-
-
 def test_a_hidden_mode_is_refused_until_the_flag_is_given(run):
     A = [[0, 0, 1, 0], [0, 0, 0, 1], [-1, 1, -0.1, 0], [1, -1, 0, -0.1]]
     B, C1 = np.eye(4)[:, 2:], [[1, -1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0]]

@@ -1,9 +1,12 @@
 """What is particular to each format, and folders that mix them."""
 
 import datetime
+import re
 import shutil
 import struct
 import warnings
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import numpy as np
@@ -14,7 +17,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lmisi
 from lmisi.files.access import write_atomically
-from lmisi.files.contents import sparse_array_option
 from lmisi.files.formats.readers import read_contents
 from lmisi.files.matrices import read_pattern
 from tests.files.samples import (
@@ -29,6 +31,7 @@ from tests.files.samples import (
     write_mat,
     write_mat73,
     write_npz,
+    write_xlsx,
 )
 from tests.files.test_load import check_whole
 
@@ -93,6 +96,8 @@ def test_a_last_column_that_holds_no_numbers_is_not_dropped(tmp_path, cell, caus
     [
         ("coordinate real general", "2 2 1\n2 1 +1.5D+02", [[0, 0], [150, 0]]),
         ("coordinate integer symmetric", "% note\n2 2 1\n\n2 1 1.5", [[0, 1.5], [1.5, 0]]),
+        ("coordinate real symmetric", "2 2 2\n2 1 3\n1 2 3", "keep only one triangle"),
+        ("coordinate unsigned-integer general", "2 2 1\n1 2 7", [[0, 7], [0, 0]]),
         ("coordinate pattern general", "2 2 1\n1 2", [[0, 1], [0, 0]]),
         ("array real skew-symmetric", "2 2\n3", [[0, -3], [3, 0]]),
         ("coordinate real general", "2 2 1\n2 1 1,5", "line 3: '2 1 1,5' must be 3 numbers"),
@@ -155,14 +160,55 @@ def test_an_export_keeps_the_names_of_its_signals(tmp_path):
     assert lmisi.load(tmp_path / "design.mat").plant.names == plant.names
 
 
-def test_scipy_is_asked_for_sparse_arrays(tmp_path, monkeypatch):
-    def loadmat(file, *, spmatrix=None, original=scipy.io.loadmat, **options):
-        if spmatrix is None:
-            warnings.warn("the default of spmatrix is changing", DeprecationWarning, stacklevel=2)
-        return original(file, **options | sparse_array_option(original))
+def test_octave_objects_and_the_results_of_find():
+    beside = lmisi.load(OCTAVE / "object.mat", names={"C": None}).plant
+    inside = lmisi.load(OCTAVE / "object.mat", names={"A": "all.sys.a"})
+    assert_array_equal(beside.A, A)
+    assert_array_equal(inside.plant.A, 2 * A)
+    assert (beside.dt, inside.plant.dt, inside.plant.names.u) == (0, 0.5, ("pump", "fan"))
+    variables = read_contents(OCTAVE / "find.txt").variables
+    assert {name: value.tolist() for name, value in variables.items()} == {
+        "one.links": [[2, 3]],
+        "one.Ts": [[0.5]],
+        "Ts": [[0]],
+    }
 
-    monkeypatch.setattr("scipy.io.matlab.loadmat", loadmat)
-    check_whole(lmisi.load(write_mat(tmp_path, WHOLE | {"A": sp.csc_array(A)})))
+
+@pytest.mark.parametrize("layout", ["coo", "csr", "csc", "dia"])
+def test_what_save_npz_writes(tmp_path, layout):
+    write_csv(tmp_path, {name: value for name, value in WHOLE.items() if name != "A"})
+    sp.save_npz(tmp_path / "A.npz", sp.coo_array(A).asformat(layout))
+    if layout == "dia":
+        with pytest.raises(lmisi.InputError, match="'dia'; save it after .tocsr"):
+            lmisi.load(tmp_path)
+    else:
+        check_whole(lmisi.load(tmp_path))
+
+
+@pytest.mark.parametrize("flag", [b'fullCalcOnLoad="1"', b""])
+def test_a_formula_whose_saved_zero_may_be_a_placeholder(tmp_path, flag):
+    path = save_workbook(tmp_path / "plant.xlsx", **WHOLE | {"B": [["=1-1", 0.5], *B[1:].tolist()]})
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in parts.items():
+            data = re.sub(rb"</f><v ?(/>|></v>)", b"</f><v>0</v>", data)
+            archive.writestr(name, data.replace(b'fullCalcOnLoad="1"', flag))
+    if flag:  # as XlsxWriter saves it
+        with pytest.raises(lmisi.InputError, match="UNCOMPUTED FORMULA"):
+            lmisi.load(path)
+    else:  # as Excel does
+        check_whole(lmisi.load(path))
+
+
+@pytest.mark.parametrize("write", [write_mat, write_xlsx])
+def test_loads_on_several_threads_keep_their_warnings_apart(tmp_path, write):
+    path = write(tmp_path, {"A": A, "B": B, "dt": 0})
+    with pytest.warns(UserWarning, match="no weight") as caught, ThreadPoolExecutor(4) as pool:
+        filters = list(warnings.filters)
+        assert all(each.plant.n == 3 for each in pool.map(lmisi.load, [path] * 24))
+        assert warnings.filters == filters
+    assert len(caught) == 24
 
 
 def test_a_file_is_replaced_on_a_share_that_has_no_modes(tmp_path, monkeypatch):

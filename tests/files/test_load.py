@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -19,9 +20,11 @@ from tests.files.samples import (
     Q,
     R,
     S,
+    write_csv,
     write_json,
     write_mat,
     write_mat73,
+    write_mtx,
     write_npz,
 )
 from tests.plants import shared
@@ -281,3 +284,30 @@ def test_a_large_descriptor_plant_is_not_made_dense_before_its_elimination():
     assert plant.n == 606 and peak < 7135**2 * 8 / 2
     response = plant.C2 @ np.linalg.solve(1j * np.eye(606) - plant.A, plant.B2) + plant.D22
     assert np.linalg.norm(response, 2) == pytest.approx(18.927749, rel=1e-6)
+
+
+@pytest.mark.parametrize("form", ["{}_60Hz", "{}_p2p", "{}3", "grid_{}"])
+@pytest.mark.parametrize("write", [write_mat, write_csv, write_mtx])
+def test_any_suffix_or_prefix_is_followed(tmp_path, form, write):
+    both = WHOLE | {"A": -A, "B": -B, form.format("A"): A, form.format("B"): B}
+    with pytest.warns(UserWarning) as caught:
+        check_whole(lmisi.load(write(tmp_path, both), names={"A": form.format("A")}))
+    assert any(f"took {form.format('B')} for B2" in str(each.message) for each in caught)
+
+
+def test_a_suffix_needs_no_names_and_one_that_may_mean_a_channel_is_pointed_out(tmp_path):
+    rest = {name: value for name, value in WHOLE.items() if name not in "AB"}
+    with pytest.warns(UserWarning, match="B_p2p for B2"):
+        check_whole(lmisi.load(write_csv(tmp_path, rest | {"A_p2p": A, "B_p2p": B})))
+    with pytest.warns(UserWarning, match="took B2 for B2, B1 for B1"):
+        models = rest | {"A1": A, "B1": B, "A2": -A, "B2": -B}
+        lmisi.load(write_mat(tmp_path, models), names={"A": "A1"})
+
+
+def test_a_dead_time_is_not_dropped_in_silence(tmp_path):
+    check_whole(lmisi.load(write_mat(tmp_path, WHOLE | {"InputDelay": [0, 0]})))
+    with pytest.warns(UserWarning, match="InputDelay is not used, so there is no dead time"):
+        lmisi.load(write_mat(tmp_path, WHOLE | {"InputDelay": [0, 2.5]}))
+    model = scipy.io.matlab.MatlabObject(np.zeros((1, 1), [("num", object)]), "tf")
+    with pytest.raises(lmisi.InputError, match="drops any dead time.*totaldelay"):
+        lmisi.load(write_mat(tmp_path, {"sys": model}))

@@ -43,6 +43,8 @@ def saved(folder, text, encoding="utf-8"):
         ',"a\n(m)","b\n(m/s)",c\npump,-1234.5,0.25,0\nfan,0.001,0,2',
         ",c,b,a\n,m,m/s,K\npump,0,0.25,-1234.5\nfan,2,0,0.001",
         "C,B,A,input\n2,0,0.001,Fan\n0,0.25,-1234.5,Pump",
+        "# c,b,a\n0,0.25,-1234.5\n2,0,0.001",
+        "# my best gain\n-1234.5 0.25 0\n0.001 0 2",
         ",fan,pump\na,0.001,-1234.5\nb,0,0.25\nc,2,0",
     ],
 )
@@ -50,7 +52,9 @@ def test_spellings_of_one_matrix(tmp_path, text):
     assert_array_equal(read_controller(saved(tmp_path, text), PLANT), GAIN)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 def test_truth_values_in_any_encoding(tmp_path, encoding):
     text = "Größe;a;b;c\npump;TRUE;WAHR;false\nfan;FALSE;1;True\n"
     assert_array_equal(read_pattern(saved(tmp_path, text, encoding), PLANT), S)
@@ -76,6 +80,7 @@ def test_truth_values_in_any_encoding(tmp_path, encoding):
         ("about 1,2,3\n4,5,6", "'about 1' is not a number"),
         ('"a\nb",c,d\n1,2,3\n4,x,6', "line 4, entry 2"),
         ("pump,1,2,3\nTotal,1,2,3", "row of totals"),
+        (",a,b,Total\npump,1,2,3\nfan,4,5,9", "'Total', holds totals"),
         ("a,b,c", "no numbers"),
         ("", "is empty"),
     ],
@@ -112,7 +117,8 @@ def test_other_files_settle_a_column_with_decimal_commas(tmp_path):
 
 
 def test_a_header_of_numbers_is_told_from_data_by_the_shape_of_a(tmp_path):
-    plant = lmisi.load(folder_of(tmp_path, A="0,1\n0,0", B="0\n1", C="0,1\n1,0")).plant
+    with pytest.warns(UserWarning, match=r"first row of C.csv \(0, 1\) is read as data"):
+        plant = lmisi.load(folder_of(tmp_path, A="0,1\n0,0", B="0\n1", C="0,1\n1,0")).plant
     assert_array_equal(plant.C2, [[0, 1], [1, 0]])
     plant = lmisi.load(folder_of(tmp_path, A="0,1\n0,1\n0,0", B="0\n0\n1")).plant
     assert_array_equal(plant.A, [[0, 1], [0, 0]])
@@ -143,3 +149,18 @@ def test_a_first_order_plant_with_decimal_commas(tmp_path):
     with pytest.warns(UserWarning, match="one column with decimal commas"):
         plant = lmisi.load(folder_of(tmp_path, A="-0,4178", B="0,25")).plant
     assert (plant.A.item(), plant.B2.item()) == (-0.4178, 0.25)
+
+
+@pytest.mark.parametrize("A", [",level,flow\nlevel,-1,1\nflow,0,-2", "# level flow\n-1 1\n0 -2"])
+def test_the_header_that_savetxt_writes(tmp_path, A):
+    folder_of(tmp_path, A=A, B="level,0\nflow,1", C="# flow,level\n2,3")
+    assert_array_equal(lmisi.load(tmp_path).plant.C2, [[3, 2]])
+    folder_of(tmp_path, B="0\n1", C="# output matrix\n2,3")
+    assert_array_equal(lmisi.load(tmp_path).plant.C2, [[2, 3]])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+@pytest.mark.parametrize("label", ["°C", "m²", "Größe"])
+def test_a_label_keeps_its_letters_in_the_shortest_table(tmp_path, label, encoding):
+    (folder_of(tmp_path, A="-1") / "B.csv").write_bytes(f"{label}\r\n-1.5\r\n".encode(encoding))
+    assert lmisi.load(tmp_path).plant.names.u == (label,)

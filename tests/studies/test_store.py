@@ -1,7 +1,6 @@
 """Stores: resuming after a kill, on another grid, and never with another study's results."""
 
 import dataclasses
-import errno
 import json
 import os
 import shutil
@@ -175,16 +174,12 @@ def test_a_point_whose_design_is_damaged_or_missing_is_run_again(tmp_path):
 
 
 @pytest.mark.parametrize("name", [".lock", "results.jsonl"])
-def test_a_read_only_store_says_that_it_cannot_be_written(tmp_path, counted, monkeypatch, name):
-    def refuse(path, mode="r", *args, **options):  # chmod would not stop an administrator
-        if path.name == name and "a" in mode:
-            raise OSError(errno.EROFS, "Read-only file system")
-        return opener(path, mode, *args, **options)
-
-    opener, grid = Path.open, {"a": [1], "b": [0]}
+def test_a_store_that_cannot_be_written_says_so(tmp_path, counted, name):
+    grid = {"a": [1], "b": [0]}
     quick_sweep(counted[0], grid, store=tmp_path)
-    monkeypatch.setattr(Path, "open", refuse)
-    with pytest.raises(lmisi.InputError, match="cannot be written: Read-only file system"):
+    (tmp_path / name).unlink(missing_ok=True)
+    (tmp_path / name).mkdir()  # chmod would not stop an administrator
+    with pytest.raises(lmisi.InputError, match="cannot be written: Is a directory"):
         quick_sweep(counted[0], grid, store=tmp_path)
 
 

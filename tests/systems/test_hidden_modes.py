@@ -133,3 +133,13 @@ def test_the_consensus_example_comes_near_the_centralised_optimum(capsys, monkey
     runpy.run_path(str(Path(__file__).parents[2] / "examples" / "consensus.py"))
     cost, best = re.search(r"cost ([\d.]+), against ([\d.]+)", capsys.readouterr().out).groups()
     assert 1 < float(cost) / float(best) < 1.05
+
+
+@pytest.mark.parametrize(("slow", "fast"), [(0.5, 1e6), (0.5, 1e9), (1e-4, 1e6)])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "sampled"])
+def test_an_unstable_mode_beside_fast_ones_is_kept(slow, fast, kind):
+    A, C = np.diag([0, slow, -fast, -fast, -fast]), np.eye(5)[2:]
+    plant = lmisi.Plant(A, np.eye(5), np.ones((5, 1)), C, C2=C, sparse=kind == "sparse")
+    plant = plant.sample(1e-6) if kind == "sampled" else plant
+    diagonal = plant.without_hidden_modes().A.diagonal()
+    assert len(diagonal) == 4 and diagonal.max() == plant.A.diagonal().max()

@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ Lines = list[tuple[int, list[str]]]
 
 MAX_CELLS = 2_000_000
 DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
-COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A|#+(?:[,;\t]|$))|%|//|```)')
+COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A|UNCOMPUTED|#+(?:[,;\t]|$))|%|//|```)')
 QUOTED = re.compile(r'"[^"]*"')
 QUOTED_CELL = re.compile(r'(?<![^,;\t|\n])"[^"]*+(?:""[^"]*+)*+"(?![^,;\t|\n])')
 SPACED_NUMBERS = re.compile(r"\d +[-+−]?\.?\d")
@@ -41,6 +42,7 @@ class Sheet:
     source: str
     lines: Lines
     delimiter: str | None = None
+    comment: tuple[str, ...] = ()  # The words of the comment just above, as savetxt's header.
 
     def __post_init__(self) -> None:
         """Drop comments and empty rows, and the empty columns on either side."""
@@ -76,6 +78,13 @@ class Sheet:
                 return readings[0]
         return None
 
+    @property
+    def sides(self) -> list[Sequence[str]]:
+        """What may be labels: the comment, each line above the body, and the first column."""
+        above = [cells for _, cells in self.lines[: -len(self.body)]]
+        margin = [cells[0] for _, cells in self.body]
+        return [self.comment, margin, *above, *(cells[1:] for cells in above)]
+
     def as_one_column(self) -> "Sheet | None":
         """Return the sheet with its commas as decimal marks, if it can be read in that way."""
         above = self.lines[: len(self.lines) - len(self.body)]
@@ -92,17 +101,19 @@ def parse_sheet(source: str, text: str) -> Sheet:
     check_cells(text.count("\n"))
     # A line break within quotes does not end the row. It is kept as \r, to count the lines.
     text = QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text)
-    lines, line_number = [], 1
+    lines, line_number, comment = [], 1, ""
     for line in text.split("\n"):
         if line.strip() and not COMMENT.match(line):
             lines.append((line_number, line.replace("\r", " ")))
+        comment = comment if lines else line.lstrip("#%/ ") or comment
         line_number += 1 + line.count("\r")
     if lines and (declared := DECLARED_DELIMITER.fullmatch(lines[0][1])):
         delimiter, lines = declared[1], lines[1:]
     else:
         delimiter = _delimiter([line for _, line in lines[-50:]])
     check_cells(text.count(delimiter) if delimiter else len(text.split(maxsplit=MAX_CELLS)))
-    return Sheet(source, [(n, _split(n, line, delimiter)) for n, line in lines], delimiter)
+    words = tuple(_tidy(re.split(r"[,;\t|]" if re.search(r"[,;\t|]", comment) else " +", comment)))
+    return Sheet(source, [(n, _split(n, line, delimiter)) for n, line in lines], delimiter, words)
 
 
 def check_cells(count: int) -> None:

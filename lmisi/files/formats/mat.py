@@ -11,20 +11,15 @@ from scipy.io import matlab
 from lmisi.arguments import Array
 from lmisi.errors import InputError
 from lmisi.files.access import check_file, decoding
-from lmisi.files.contents import (
-    Contents,
-    Unreadable,
-    compressed,
-    sparse_array_option,
-    text_variable,
-    undecoded,
-)
+from lmisi.files.contents import Contents, Unreadable, compressed, text_variable, undecoded
 from lmisi.files.formats.mat_layout import HEADER_BYTES, MatLayout
 
 HDF5_MARK = b"\x89HDF"
 VERSION_5, VERSION_7_3 = (b"\x00\x01IM", b"\x01\x00MI"), (b"\x00\x02IM", b"\x02\x00MI")
+VERSION_4 = 2000  # Such a file starts with a type code, which is below this for IEEE numbers.
 REFERENCE_MARK = 0xDD000000
 NAMES = {"u_names": "InputName_", "y_names": "OutputName_", "x_names": "StateName"}
+OCTAVE_FIELDS = {"stname", "tsam"}  # of Octave's ss, and of the lti object in it
 KNOWN_VERSIONS = (2, 3, 4)
 # A property of this kind has its value in a cell, counted from the third.
 IN_CELL, FIRST_CELL = 1, 2
@@ -39,8 +34,8 @@ def read_mat(path: Path) -> Contents:
         raise InputError("is in Octave's binary or in plain HDF5 format; save it with save -v7")
     contents = Contents()
     with decoding("a MAT file"):
-        if 0 in header[:4]:
-            for name, value in _decode(path.read_bytes()).items():  # version 4
+        if min(int.from_bytes(header[:4], order) for order in ("little", "big")) < VERSION_4:
+            for name, value in _decode(path.read_bytes()).items():
                 if sp.issparse(value):
                     contents.reserve_sparse(name, value.shape)
                 contents.add(name, value)
@@ -57,8 +52,7 @@ def read_mat(path: Path) -> Contents:
 
 def _decode(data: bytes | bytearray, **options: Any) -> dict[str, Any]:
     # Types stay as stored: mat_dtype=True would drop imaginary parts.
-    options |= sparse_array_option(matlab.loadmat)
-    variables = matlab.loadmat(io.BytesIO(data), chars_as_strings=False, **options)
+    variables = matlab.loadmat(io.BytesIO(data), chars_as_strings=False, spmatrix=False, **options)
     about_the_file = ("__header__", "__version__", "__globals__")
     return {name: value for name, value in variables.items() if name not in about_the_file}
 
@@ -90,13 +84,13 @@ def _converted(value: Any, workspace: Any) -> Any:
         *_, kind, reference = value[0].item()
         kind = kind.decode("latin1") if isinstance(kind, bytes) else str(kind)
         return _state_space(reference, workspace) if kind == "ss" else undecoded(kind)
-    if isinstance(value, matlab.MatlabObject):
+    if isinstance(value, matlab.MatlabObject) and not OCTAVE_FIELDS & {*(value.dtype.names or ())}:
         return undecoded(value.classname)
     if sp.issparse(value):
         return compressed(value.data, value.indices, value.indptr, value.shape, by_rows=False)
     if value.dtype.names and value.size == 1:
-        fields = zip(value.dtype.names, value.item(), strict=True)
-        return {key: _converted(field, workspace) for key, field in fields}
+        fields = {key: _converted(value[key].item(), workspace) for key in value.dtype.names}
+        return octave_state_space(fields) if fields.keys() >= {"stname", "lti"} else fields
     if value.dtype.names and value.size:
         reason = f"is an array of {value.size} structs; save the one that is meant by itself"
         return Unreadable(reason, is_model="a" in map(str.lower, value.dtype.names))
@@ -106,6 +100,13 @@ def _converted(value: Any, workspace: Any) -> Any:
         texts = [cell for cell in value.flat if getattr(cell, "dtype", "") == "U1"]
         return [_converted(cell, None) for cell in texts] if len(texts) == value.size else []
     return value
+
+
+def octave_state_space(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return the variables in the fields of an ss object of Octave's control package."""
+    lti = fields["lti"]
+    names = {"u_names": lti["inname"], "y_names": lti["outname"], "x_names": fields["stname"]}
+    return {key: fields[key] for key in "abcde"} | {"Ts": lti["tsam"]} | names
 
 
 def _state_space(reference: Array, workspace: Any) -> dict[str, Any] | Unreadable:
@@ -121,7 +122,7 @@ def _state_space(reference: Array, workspace: Any) -> dict[str, Any] | Unreadabl
         data = objects[_identity(system["Data_"])]
         delays = data["Delay"][0, 0]
         if any(np.any(delays[name]) for name in delays.dtype.names):
-            return undecoded("ss", "with delays, which pade or absorbDelay must remove first")
+            return undecoded("ss", "with delays")
         parts = {name: data[name] for name in ("a", "b", "c", "d", "e", "Ts")}
         parts |= {name: (system | data)[key] for name, key in NAMES.items() if key in system | data}
         return {name: _converted(part, None) for name, part in parts.items()}

@@ -39,17 +39,20 @@ class MatLayout:
         """Yield the name of each variable, and a sound, uncompressed file that holds it alone."""
         stored = list(itertools.islice(self._elements(self._data[HEADER_BYTES:]), MAX_PARTS))
         check_count(len(stored))
-        sizes = [self._unpacked_size(kind, body) for kind, body in stored]
+        sizes = [self._unpacked_size(kind, body) for kind, body, _ in stored]
         check_size(sum(sizes), MAX_BINARY_BYTES)
-        for (kind, body), size in zip(stored, sizes, strict=True):
+        for (kind, body, _), size in zip(stored, sizes, strict=True):
             if kind == COMPRESSED:
                 # Asked for one byte too many, zlib reads on to the checksum.
-                body = memoryview(zlib.decompressobj().decompress(body, 8 + size + 1))[8:]
-                if len(body) != size:
+                body = memoryview((stream := zlib.decompressobj()).decompress(body, size + 9))[8:]
+                if not stream.eof:
                     raise ValueError("a compressed variable has the wrong length")
             tag = struct.pack(self._order + "II", MATRIX, len(body))
             single = bytearray().join([self._data[:HEADER_BYTES], tag, body])
-            yield self._check_array(memoryview(single)[HEADER_BYTES + 8 :], "", 0), single
+            name, rest = self._check_array(memoryview(single)[HEADER_BYTES:], "", 0)
+            if len(rest) >= 8:
+                raise ValueError("a variable has too many parts")
+            yield name, single
 
     def _unpacked_size(self, kind: int, body: memoryview) -> int:
         """Return a variable's size in bytes, from its first few, and refuse a huge shape."""
@@ -60,11 +63,12 @@ class MatLayout:
             body = memoryview(start)[8:]
         if kind != MATRIX:
             raise ValueError("a variable has an unknown type")
-        parts = [part for _, part in itertools.islice(self._elements(body), 3)]
+        parts = [part for _, part, _ in itertools.islice(self._elements(body), 3)]
         self._reserve(parts, "", Contents())
         return size
 
-    def _elements(self, data: memoryview) -> Iterator[tuple[int, memoryview]]:
+    def _elements(self, data: memoryview) -> Iterator[tuple[int, memoryview, int]]:
+        """Yield the type and the data of each element, and where it ends."""
         position = 0
         while position + 8 <= len(data):
             kind, size = struct.unpack_from(self._order + "II", data, position)
@@ -77,8 +81,7 @@ class MatLayout:
                 step = 8 + size + (0 if kind == COMPRESSED else -size % 8)
             if start + size > len(data):
                 raise ValueError("it ends too early")
-            yield kind, data[start : start + size]
-            position += step
+            yield kind, data[start : start + size], (position := position + step)
 
     def _integers(self, data: memoryview) -> tuple[int, ...]:
         return struct.unpack(f"{self._order}{len(data) // 4}I", data)
@@ -93,9 +96,18 @@ class MatLayout:
         (contents.reserve_sparse if group == SPARSE else contents.reserve)(name, shape)
         return name, math.prod(shape)
 
-    def _check_array(self, body: memoryview, name: str, depth: int) -> str:
-        """Check that an array has just the elements that SciPy will read, and return its name."""
+    def _check_array(self, data: memoryview, name: str, depth: int) -> tuple[str, memoryview]:
+        """Check the array at the start of `data`. Return its name, and the data that follow it.
+
+        Like SciPy, this goes by the parts of an array, since Octave overstates an object's size.
+        """
         check_depth(depth)
+        kind, size = struct.unpack_from(self._order + "II", data)
+        if kind != MATRIX:
+            raise ValueError("a cell array or struct has the wrong number of parts")
+        if not size:
+            return name, data[8:]
+        body = data[8 : 8 + size]
         elements = self._elements(body)
         first = next(elements)
         flags, _ = self._integers(first[1])
@@ -105,7 +117,7 @@ class MatLayout:
         group = flags & 0xFF
         imaginary = bool(flags & COMPLEX_FLAG) and SPARSE <= group < FUNCTION
         count = PLAIN_ELEMENTS.get(group, 4) + imaginary
-        kinds, parts = zip(first, *itertools.islice(elements, count - 1), strict=True)
+        kinds, parts, ends = zip(first, *itertools.islice(elements, count - 1), strict=True)
         if len(parts) < count or not DATA_TYPES.issuperset(kinds):
             raise ValueError("an array lacks some of its parts")
         name, entries = self._reserve(list(parts), name, self._contents)
@@ -116,13 +128,10 @@ class MatLayout:
         check_parts(name, self._arrays)
         if group == CHAR:
             self._fit_text(parts[1], kinds[3], parts[3])
-        children = list(itertools.islice(elements, nested + 1))
-        if len(children) != nested or any(kind != MATRIX for kind, _ in children):
-            raise ValueError("a cell array or struct has the wrong number of parts")
-        for _, child in children:
-            if child:
-                self._check_array(child, name, depth + 1)
-        return name
+        rest = data[8 + ends[-1] :]
+        for _ in range(nested):
+            rest = self._check_array(rest, name, depth + 1)[1]
+        return name, rest
 
     def _fit_text(self, dimensions: memoryview, kind: int, data: memoryview) -> None:
         """Correct a text's size in place. MATLAB counts an emoji as two letters, SciPy as one."""

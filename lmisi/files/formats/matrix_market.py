@@ -8,11 +8,11 @@ import scipy.io
 
 from lmisi.errors import InputError
 from lmisi.files.access import decoding, read_text
-from lmisi.files.contents import Contents, sparse_array_option
+from lmisi.files.contents import Contents
 from lmisi.files.formats.cells import MAX_CELLS, check_cells
 
 NUMBER = r"[-+]?(?:\d++\.?+\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
-FIELDS = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
+FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 
 
 def read_matrix_market(path: Path) -> Contents:
@@ -26,7 +26,7 @@ def read_matrix_market(path: Path) -> Contents:
     _check_entries(data[1:], 2 * sparse + FIELDS[words[3]])
     # SciPy refuses a plus sign, and would cut off a Fortran exponent or an integer's fraction.
     body = "\n".join(line for _, line in data).lower().replace("d", "e").replace("+", "")
-    header = " ".join(["%%MatrixMarket", *words[1:]]).replace("integer", "real")
+    header = re.sub(r"\S*integer", "real", " ".join(["%%MatrixMarket", *words[1:]]))
     text, contents = f"{header}\n{body}\n".encode(), Contents()
     with decoding("a Matrix Market file"):
         rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(text))
@@ -38,8 +38,9 @@ def read_matrix_market(path: Path) -> Contents:
         if entries != len(data) - 1 or not rows * columns:
             raise InputError(f"declares {entries} entries in {rows} rows, and has {len(data) - 1}")
         contents.reserve(path.stem, [entries * sparse])
-        options = sparse_array_option(scipy.io.mmread)
-        contents.add(path.stem, scipy.io.mmread(io.BytesIO(text), **options))
+        contents.add(path.stem, matrix := scipy.io.mmread(io.BytesIO(text), spmatrix=False))
+        if sparse and words[4] != "general" and matrix.tocsr().nnz < matrix.nnz:
+            raise InputError(f"is marked {words[4]}, but repeats entries; keep only one triangle")
     return contents
 
 

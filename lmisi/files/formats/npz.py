@@ -14,6 +14,7 @@ from lmisi.files.access import MAX_BINARY_BYTES, check_file, check_size, decodin
 from lmisi.files.contents import Contents, Unreadable, check_count, compressed
 
 SPARSE_PARTS = ("data", "indices", "indptr", "shape", "format")
+SAVED_PARTS = (*SPARSE_PARTS, "row", "col", "_is_array")
 PICKLED = Unreadable(
     "is a pickled Python object, which is never loaded; save it as an array of numbers "
     "(a SciPy sparse matrix with .toarray(), or in a MAT file)"
@@ -51,8 +52,8 @@ def unpack(stream: IO[bytes]) -> Contents:
             name: _array(archive.open(item)) if plain[name] else PICKLED for name, item in listed
         }
         for name in names:
-            if name.rpartition(".")[2] == "indptr":
-                _join_sparse(name.removesuffix("indptr"), arrays, contents)
+            if name.rpartition(".")[2] == "format":
+                _join_sparse(name.removesuffix("format"), arrays, contents)
     for name, value in arrays.items():
         contents.add(name, value)
     return contents
@@ -89,12 +90,15 @@ def _array(stream: IO[bytes]) -> Array:
 
 def _join_sparse(prefix: str, arrays: dict[str, Any], contents: Contents) -> None:
     """Replace the parts that `pack` or scipy.sparse.save_npz wrote by their matrix."""
-    if not all(prefix + part in arrays for part in SPARSE_PARTS):
+    if not all(prefix + part in arrays for part in ("data", "shape")):
         return
-    data, indices, starts, shape, layout = (arrays.pop(prefix + part) for part in SPARSE_PARTS)
-    arrays.pop(prefix + "_is_array", None)
-    name, layout = prefix.removesuffix(".") or "matrix", layout.astype(str).item()
-    if layout not in ("csr", "csc"):
-        raise InputError(f"{name} is stored in the sparse format {layout!r}; save it as CSR")
-    contents.reserve_sparse(name, shape.tolist())
-    arrays[name] = compressed(data, indices, starts, shape, by_rows=layout == "csr")
+    parts = {key: arrays.pop(prefix + key) for key in SAVED_PARTS if prefix + key in arrays}
+    name, layout = prefix.removesuffix(".") or "matrix", parts["format"].astype(str).item()
+    contents.reserve_sparse(name, shape := tuple(parts["shape"].tolist()))
+    if layout == "coo":
+        arrays[name] = sp.coo_array((parts["data"], (parts["row"], parts["col"])), shape).tocsr()
+    elif layout in ("csr", "csc"):
+        data, indices, starts = (parts[key] for key in SPARSE_PARTS[:3])
+        arrays[name] = compressed(data, indices, starts, shape, by_rows=layout == "csr")
+    else:
+        raise InputError(f"{name} is in the sparse format {layout!r}; save it after .tocsr()")

@@ -17,6 +17,7 @@ from lmisi.arguments import Array
 from lmisi.errors import InputError
 from lmisi.files.access import decoding, read_text
 from lmisi.files.contents import Contents, Unreadable, check_depth, check_parts, text_variable
+from lmisi.files.formats.mat import octave_state_space
 
 RECORD = re.compile(r"^[#%] name: (.*)\n[ \t\n]*+[#%] type: (?:global )?(.*)$", re.MULTILINE)
 KEYWORD = re.compile(r"^[#%] (\w+): (.*)$", re.MULTILINE)
@@ -55,6 +56,8 @@ def _variable(
 ) -> Any:
     """Return a matrix, a text, or a dict of the fields that follow in `records`."""
     check_depth(depth)
+    if kind == "lazy_index":  # The result of `find` wraps one more record.
+        return _variable(*next(records), records, contents, depth + 1)
     keywords = {key: value.strip() for key, value in KEYWORD.findall(text)}
     data = COMMENT.sub("", text)
     if kind.endswith("string"):
@@ -89,10 +92,8 @@ def _container(kind: str, class_name: str | None, parts: list[tuple[str, Any]]) 
         if any(not isinstance(cell, list) or len(cell) != 1 for cell in fields.values()):
             return Unreadable("is an array of structs; save the one that is meant by itself")
         fields = {key: cell[0] for key, cell in fields.items()}
-    if class_name == "ss":  # from the control package
-        lti = fields["lti"]
-        names = {"u_names": lti["inname"], "y_names": lti["outname"], "x_names": fields["stname"]}
-        return {key: fields[key] for key in "abcde"} | {"Ts": lti["tsam"]} | names
+    if class_name == "ss":
+        return octave_state_space(fields)
     if kind == "function handle" or class_name not in (None, "lti"):
         advice = "; save the matrices that ssdata gives" * ("lti" in fields)
         return Unreadable(f"is an Octave {class_name or kind}, not a matrix{advice}", bool(advice))

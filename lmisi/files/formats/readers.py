@@ -16,7 +16,7 @@ from lmisi.files.formats.npz import read_npy, read_npz
 from lmisi.files.formats.octave import is_octave_text, read_octave
 from lmisi.files.formats.tables import add_sheets
 from lmisi.files.formats.workbook import read_workbook
-from lmisi.files.naming import ROLE_OF
+from lmisi.files.naming import AFFIXES, ROLE_OF
 
 READERS = {
     ".mat": read_mat,
@@ -75,9 +75,12 @@ def _read_folder(folder: Path, wanted: set[str]) -> Contents:
     check_count(len(chosen))
     check_size(sum(path.stat().st_size for path in chosen), MAX_TEXT_BYTES)
     contents, taken = Contents(), {path.stem for path in chosen}
+    states = filter(None, (AFFIXES.fullmatch(path.stem) for path in paths))  # such as A_60Hz
+    affixes = {("", ""), *((plain(each[1] or ""), plain(each[2] or "")) for each in states)}
     for path in (path for path in paths if path.suffix.lower() not in CSV_FILES):
         suffix, stem = path.suffix.lower(), plain(path.stem)
-        likely = stem in wanted or bool(ROLE_LIKE.fullmatch(stem))
+        cores = (stem.removeprefix(start).removesuffix(end) for start, end in affixes)
+        likely = stem in wanted or any(map(ROLE_LIKE.fullmatch, cores))
         if likely and suffix in KINDS and path.stem not in taken:
             chosen.append(path)
         else:

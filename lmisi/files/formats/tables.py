@@ -1,6 +1,7 @@
 """From the cells of a sheet to a matrix, with the labels of its rows and columns."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,7 @@ CLEAR_IDENTIFIER = 100
 # Above a column of different whole numbers, these words mean that it labels the rows.
 INDEX_WORDS = re.compile(r"(bus|node|state|row|index|name|label)(id|no|nr|number)?|nr|number")
 SIGNAL_WORDS = ("input", "output", "sensor", "actuator", "signal", "measurement")
+OUTPUTS = re.compile("(the sheet ')?[CcHh]")
 WHOLE = re.compile(r"(\d+)([.,]0+)?")
 TOTALS = ("total", "totals", "sum", "summe", "grand total")
 UNIT = re.compile(r"|[-–%]|[\[(].*[\])]|[kmM]?(m|s|g|K|V|A|W|N|Pa|Hz|Nm|rad|bar|pu|°C)([/^].*)?")
@@ -70,8 +72,10 @@ class LabelledMatrix:
         return table if table.values.shape == shape else self
 
 
-def as_table(sheet: Sheet, usual_mark: str | None = None) -> LabelledMatrix:
-    """Return a sheet's matrix. `usual_mark` is the decimal mark of those that came with it."""
+def as_table(
+    sheet: Sheet, known: Iterable[Sequence[str]], usual_mark: str | None = None
+) -> LabelledMatrix:
+    """Return a sheet's matrix, given the lists of labels and the decimal mark found elsewhere."""
     body = sheet.body
     if not body:
         raise InputError("holds no numbers")
@@ -91,9 +95,19 @@ def as_table(sheet: Sheet, usual_mark: str | None = None) -> LabelledMatrix:
         header = header[1:] if len(header) > width else header
     mark = sheet.mark or usual_mark or _assumed_mark(body, sheet.delimiter)
     values = np.array([_row(line, cells, body[0], mark) for line, cells in body])
+    if len(header) == width > 1 and header[-1].lower() in TOTALS:
+        if np.allclose(values[:, -1], values[:, :-1].sum(axis=1), rtol=0.01):
+            raise InputError(f"its last column, {header[-1]!r}, holds totals; delete it")
+        doubts += (f"the column {header[-1]!r} of {sheet.source} is read as data",)
     if len(header) == width + 1 and not TWO_WORDS.search(header[0]):
         doubts += (f"{sheet.source} has {width} columns of numbers under {listing(header)}",)
-    return LabelledMatrix(values, rows, tuple(header) if len(header) == width else None, doubts)
+    columns = tuple(header) if len(header) == width else None
+    # A comment is a header only where it shows another order of labels that occur elsewhere.
+    if not columns and len(sheet.comment) == width:
+        words = [*map(plain, sheet.comment)]
+        others = ([*map(plain, side)] for side in known)
+        columns = sheet.comment if any(x != words and {*x} == {*words} for x in others) else None
+    return LabelledMatrix(values, rows, columns, doubts)
 
 
 def add_sheets(sheets: dict[str, Sheet], contents: Contents) -> None:
@@ -107,11 +121,11 @@ def add_sheets(sheets: dict[str, Sheet], contents: Contents) -> None:
     commas |= any(len(sheet.body) == 1 and sheet.as_one_column() for sheet in scalars)
     columns = {name: sheet.as_one_column() if commas else None for name, sheet in sheets.items()}
     mixed = any(sheet.delimiter == "," and not columns[name] for name, sheet in sheets.items())
-    tables = {}
+    tables, known = {}, [side for sheet in sheets.values() for side in sheet.sides]
     for name, sheet in sheets.items():
         column = columns[name]
         try:
-            tables[name] = table = as_table(column or sheet, usual_mark)
+            tables[name] = table = as_table(column or sheet, known, usual_mark)
         except InputError as error:
             contents.add(name, Unreadable(f"cannot be read from {sheet.source}: {error}"))
             continue
@@ -120,8 +134,9 @@ def add_sheets(sheets: dict[str, Sheet], contents: Contents) -> None:
             tables[name] = replace(table, doubts=(*table.doubts, doubt))
     A = next((table for name, table in tables.items() if name.lower() == "a"), None)
     for name, table in tables.items():
-        table = _without_numbering(table.transposed, A and A.transposed, sheets[name].source, "row")
-        table = _without_numbering(table.transposed, A, sheets[name].source, "column")
+        source = sheets[name].source
+        table = _without_numbering(table.transposed, A and A.transposed, source, "row")
+        table = _without_numbering(table.transposed, A, source, "column")
         contents.add(name, table.values)
         contents.labels[name], contents.doubts[name] = (table.rows, table.columns), table.doubts
 
@@ -139,7 +154,9 @@ def _without_numbering(
         if same or (surplus and A.counts and table.counts) or (corner and side == "column"):
             return table.without_margin()
     named = side == "column" and table.columns and min(numbers, default=0) > 0
-    suspect = len(numbers) >= CLEAR_COUNT and (table.counts or named)
+    # No other matrix fixes the number of rows of a C, so there even 0, 1 may be pandas' header.
+    free = side == "row" and OUTPUTS.match(source) and numbers[:1] == [0]
+    suspect = len(numbers) >= (2 if free else CLEAR_COUNT) and (table.counts or named)
     if suspect or (len(numbers) > 1 and table.columns and min(numbers) >= CLEAR_IDENTIFIER):
         doubt = (
             f"the first {side} of {source} ({listing(map(str, numbers))}) is read as data; "

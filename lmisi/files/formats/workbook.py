@@ -2,6 +2,8 @@
 
 import io
 import math
+import re
+import threading
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -17,6 +19,9 @@ from lmisi.files.formats.cells import MAX_CELLS, Sheet, check_cells
 CELL_BYTES = 64
 # Encrypted workbooks, and those of Excel 2003, are compound files that start with these bytes.
 COMPOUND_FILE = b"\xd0\xcf\x11\xe0"
+# A program that cannot compute formulas saves 0 for each, and asks Excel to compute them.
+RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')
+_FILTERS = threading.Lock()  # The filters of warnings are shared by all threads.
 
 
 def read_workbook(path: Path) -> dict[str, Sheet]:
@@ -25,23 +30,26 @@ def read_workbook(path: Path) -> dict[str, Sheet]:
     data = path.read_bytes()
     if data.startswith(COMPOUND_FILE):
         raise InputError("has a password, or is an old .xls file; save it as a plain .xlsx")
-    with decoding("an Excel workbook"), warnings.catch_warnings(action="ignore"):
-        _check_unpacked_size(data)
+    with decoding("an Excel workbook"), _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # It speaks of styles and the like.
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            _check_unpacked_size(archive)
+            books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+            stale = any(RECALCULATE.search(archive.read(name)) for name in books)
         rows = _rows(data, formulas=True)
         if any(cell == "=" for sheet in rows.values() for row in sheet for cell in row):
             for title, sheet in _rows(data, formulas=False).items():
                 for row, saved in zip(rows[title], sheet, strict=True):
-                    row[:] = map(_result, row, saved)
+                    row[:] = (_result(*pair, stale) for pair in zip(row, saved, strict=True))
     return {
         title.strip(): Sheet(f"the sheet {title!r} of {path.name}", list(enumerate(sheet, 1)))
         for title, sheet in rows.items()
     }
 
 
-def _check_unpacked_size(data: bytes) -> None:
+def _check_unpacked_size(archive: zipfile.ZipFile) -> None:
     """Worksheets are read row by row, but styles and texts are held whole."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        parts = [part for part in archive.infolist() if "/media/" not in part.filename]
+    parts = [part for part in archive.infolist() if "/media/" not in part.filename]
     check_count(len(parts))
     sheets = sum(part.file_size for part in parts if "worksheets/" in part.filename)
     check_size(sheets, CELL_BYTES * MAX_CELLS)
@@ -79,6 +87,7 @@ def _text(cell: Any) -> str:
     return f"{whole}{fraction}e{int(power or 0) - len(fraction)}" if fraction or power else whole
 
 
-def _result(cell: str, saved: str) -> str:
-    """Keep a formula that was never computed from passing for an empty cell."""
-    return saved or "#UNCOMPUTED FORMULA!" if cell == "=" else cell
+def _result(cell: str, saved: str, stale: bool) -> str:
+    """Keep a formula that was never computed from passing for an empty cell, or for 0."""
+    computed = saved and not (stale and saved == "0")
+    return cell if cell != "=" else saved if computed else "#UNCOMPUTED FORMULA!"
