@@ -49,6 +49,14 @@ def details(found: Signoff) -> Iterator[Table]:
 
 def _summary(found: Signoff) -> Iterator[tuple[str, str]]:
     yield "stable", f"{'yes' if found.closed else 'NO'}, under u = K y"
+    if found.has_unstable_chains:
+        yield (
+            "reason",
+            (
+                "the loop does not roll off: its gain at high frequency is so large that "
+                "the least changes of the delays can make it unstable"
+            ),
+        )
     if found.has_wrong_sign:
         yield "sign", "with the other sign it is stable: for u = -K y, as lqr gives it, check -K"
     yield from plant_lines(found.problem)

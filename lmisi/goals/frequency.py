@@ -13,8 +13,9 @@ from lmisi.errors import InputError
 from lmisi.goals.goal import Goal
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
-from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.loop import VerifiedLoop
+from lmisi.loops.needs import Need
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.plant import Plant
 
@@ -43,6 +44,10 @@ class FrequencyGoal(Goal):
     @property
     def level(self) -> float:
         return 1.0 if isinstance(self.limit, Limit) else float(self.limit)
+
+    @property
+    def needs(self) -> Need:
+        return Need.H2 if self.norm == "h2" else Need.RESPONSE
 
     @property
     def work(self) -> float:

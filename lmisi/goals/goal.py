@@ -9,8 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.loop import VerifiedLoop
+from lmisi.loops.needs import Need
 from lmisi.printing import printable
 from lmisi.systems.plant import Plant
 
@@ -26,6 +27,11 @@ class Goal(ABC):
 
     # Whether the figure must be at least the limit, rather than at most.
     at_least: ClassVar[bool] = False
+
+    @property
+    def needs(self) -> Need:
+        """What the goal asks of a loop. A plant whose loops cannot answer that is refused."""
+        return Need.TRANSFER
 
     @property
     def level(self) -> float:

@@ -15,10 +15,9 @@ from lmisi.goals.norms import as_signals, signal_indices
 from lmisi.linalg.mu import BlockStructure
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
-from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.loop import VerifiedLoop
 from lmisi.loops.mu import Scalings, mu_peaks
-from lmisi.loops.mu_proof import proven_mu
 from lmisi.systems.plant import Plant
 
 # The scalings make a sweep take about as long as so many Schur decompositions of a small loop.
@@ -79,7 +78,7 @@ class MuBound(FrequencyGoal):
         return replace(self, z=z, w=w)
 
     def value(self, loop: VerifiedLoop) -> float:
-        return proven_mu(loop, self.channel, self.structure)
+        return loop.mu(self.channel, self.structure)
 
     def pieces(self, loop: DifferentiableLoop) -> Pieces:
         return _peaks(self, loop, self.channel, self.structure)
@@ -149,7 +148,7 @@ class DiskMargin(FrequencyGoal):
         ]
 
     def value(self, loop: VerifiedLoop) -> float:
-        peak = max(proven_mu(loop, *part) for part in self._parts(loop))
+        peak = max(loop.mu(*part) for part in self._parts(loop))
         return 1 / peak if peak else math.inf
 
     def pieces(self, loop: DifferentiableLoop) -> Pieces:

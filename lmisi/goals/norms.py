@@ -12,8 +12,9 @@ from lmisi.errors import InputError
 from lmisi.goals.frequency import FrequencyGoal
 from lmisi.goals.goal import Goal
 from lmisi.loops.channel import Channel
-from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.loop import VerifiedLoop
+from lmisi.loops.needs import Need
 from lmisi.systems.limit import as_band, as_limit
 from lmisi.systems.names import group_members
 from lmisi.systems.plant import Plant
@@ -88,6 +89,10 @@ class GainBound(Goal):
 
     def __post_init__(self) -> None:
         self._set(limit=as_number("GainBound's limit", self.limit, above=0))
+
+    @property
+    def needs(self) -> Need:
+        return Need(0)
 
     def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
         if dynamic:

@@ -9,8 +9,9 @@ import numpy as np
 from lmisi.errors import InputError, silently
 from lmisi.goals.goal import Goal
 from lmisi.goals.norms import NormBound
-from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.loop import VerifiedLoop
+from lmisi.loops.needs import Need, refusal
 from lmisi.systems.plant import Plant
 
 
@@ -22,6 +23,10 @@ class Stability(Goal):
     """
 
     limit: float = 1.0
+
+    @property
+    def needs(self) -> Need:
+        return Need.POLES
 
     @property
     def smooth(self) -> bool:
@@ -68,6 +73,8 @@ def as_goals(name: str, value: Any, plants: Sequence[Plant], dynamic: bool) -> t
             raise InputError(
                 f"{name} must list goals, such as DecayRate, Damping or NormBound, not {item!r}"
             )
+        for why in filter(None, (refusal(item.needs, plant) for plant in plants)):
+            raise InputError(f"{name}: {item} {why}")
     try:
         with silently():  # Each goal has given its warnings when it was made.
             return tuple(goal.resolved(plants, dynamic) for goal in items)

@@ -10,16 +10,21 @@ import numpy as np
 
 from lmisi.arguments import Array, as_number
 from lmisi.errors import InputError
+from lmisi.frequency.axis import s_plane
 from lmisi.goals.goal import Goal
-from lmisi.loops.closing import VerifiedLoop
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
-from lmisi.loops.peaks import s_plane
+from lmisi.loops.loop import VerifiedLoop
+from lmisi.loops.needs import Need
 from lmisi.systems.limit import as_band
 from lmisi.systems.plant import Plant, pole_band
 
 
 class PoleGoal(Goal):
     """A limit on a figure that each pole has. A fixed mode that breaks it proves it unreachable."""
+
+    @property
+    def needs(self) -> Need:
+        return Need.POLES
 
     @abstractmethod
     def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
@@ -70,11 +75,13 @@ class Damping(PoleGoal):
     """Every pole has a damping ratio of at least zeta: that of log(z) in discrete time.
 
     With `band=(low, high)` only the poles count whose natural frequency lies in that band.
+    With dead time, a band without an upper end gets one, and the slowest poles count as well.
     """
 
     zeta: float
     band: Any = None
     at_least = True
+    _is_cut = False
 
     def __post_init__(self) -> None:
         self._set(zeta=as_number("Damping's zeta", self.zeta, least=0, most=1))
@@ -88,17 +95,27 @@ class Damping(PoleGoal):
         return self.zeta
 
     def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
-        """A dead time has endless poles of ever less damping, so it limits the band."""
-        low, high = self.band or (0, math.inf)
-        valid = min(map(pole_band, plants))
-        if valid <= low:
-            raise InputError(f"{self}: with this dead time, poles are known only up to {valid:.3g}")
-        return self if high <= valid else replace(self, band=(low, float(f"{valid:.3g}")))
+        """A dead time has endless poles of ever less damping, so it ends an open band.
+
+        The poles that decay most slowly count all the same. A stored goal has that end already.
+        """
+        (low, high), end = self.band or (0, math.inf), min(map(pole_band, plants))
+        if end == math.inf or high not in (math.inf, end := float(f"{end:.3g}")):
+            return self
+        if end <= low:
+            raise InputError(f"{self}: with this dead time, give the band an upper end")
+        goal = replace(self, band=(low, end))
+        goal._set(_is_cut=True)
+        return goal
+
+    def value(self, loop: VerifiedLoop) -> float:
+        poles = np.append(loop.poles, loop.poles_for_damping(self.band or (0, math.inf)))
+        return float(self.figures(poles, float(loop.plant.dt))[0].min())
 
     def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
         s, slopes = s_plane(poles, dt)
         size, (low, high) = np.abs(s), self.band or (0, math.inf)
-        inside = (size >= low) & (size <= high)
+        inside = (size >= low) & ((size <= high) | (self._is_cut & (s.real == s.real.max())))
         slopes = (s.real * s.conj() / size**2 - 1) / size * slopes
         return np.where(inside, -s.real / size, 1), np.where(inside, slopes, 0)
 
@@ -124,10 +141,9 @@ class PoleRadius(PoleGoal):
     def level(self) -> float:
         return self.r
 
-    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
-        if any(plant.dead_time for plant in plants):
-            raise InputError(f"{self} cannot hold with dead time, whose poles lie at every radius")
-        return self
+    @property
+    def needs(self) -> Need:
+        return Need.ALL_POLES
 
     def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
         return np.abs(poles), np.exp(-1j * np.angle(poles))

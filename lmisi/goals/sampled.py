@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from lmisi.errors import silently
+from lmisi.frequency.axis import s_plane
 from lmisi.goals.goal import Goal
 from lmisi.goals.norms import NormBound
 from lmisi.goals.objectives import Stability
 from lmisi.goals.poles import PoleRadius
 from lmisi.goals.survival import Survives
-from lmisi.loops.closing import VerifiedLoop
-from lmisi.loops.peaks import s_plane
+from lmisi.loops.loop import VerifiedLoop
 
 MEANING = (
     "The cost and the goals keep their continuous-time meaning: an H2 norm is divided by √dt, and "

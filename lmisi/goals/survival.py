@@ -3,22 +3,27 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.errors import InputError, warn
+from lmisi.frequency.axis import s_plane
 from lmisi.goals.goal import Goal, Margin
 from lmisi.goals.norms import as_signals, signal_indices
 from lmisi.goals.objectives import as_goals
 from lmisi.linalg.system import System
-from lmisi.loops.closing import VerifiedLoop, unstacked, verified_loop
+from lmisi.loops.closing import unstacked
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.failures import FailedLoop, Failure, negative_relative_gain
-from lmisi.loops.peaks import s_plane
+from lmisi.loops.loop import VerifiedLoop
+from lmisi.loops.needs import Need
+from lmisi.loops.verified import verified_loop
 from lmisi.patterns.pattern import Pattern, as_pattern
-from lmisi.systems.plant import Plant, pole_band
+from lmisi.systems.plant import Plant
 
 # Tuning keeps this share of the intact loop's stability margin after every failure.
 _MARGIN_KEPT = 0.01
@@ -63,6 +68,10 @@ class Survives(Goal):
     @property
     def level(self) -> float:
         return 1.0
+
+    @property
+    def needs(self) -> Need:
+        return reduce(or_, [goal.needs for goal in self.require] or [Need.POLES])
 
     @property
     def has_ratio(self) -> bool:
@@ -110,7 +119,7 @@ class Survives(Goal):
                 margins.append(Margin(self, _ratio(worst), f"without {lost}, {worst}"))
             else:
                 poles = np.concatenate([s_plane(each.poles, each.plant.dt)[0] for each in failed])
-                known = poles[np.abs(poles) <= min(pole_band(loop.plant) for loop in loops)]
+                known = poles[np.abs(poles) <= min(loop.pole_band for loop in failed)]
                 damping, decay = (-known.real / np.abs(known)).min(initial=1), -poles.real.max()
                 text = f"without {lost}, damping {damping:.3g} and decay rate {decay:.3g} are left"
                 margins.append(Margin(self, float(1 - damping), text))

@@ -8,6 +8,7 @@ misfit would do to the transfer matrix. Unobservable states are found in the tra
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from graphlib import TopologicalSorter
 
 import numpy as np
@@ -18,7 +19,10 @@ from scipy.sparse.csgraph import connected_components
 from lmisi.arguments import Array
 from lmisi.linalg.response import real_rows
 from lmisi.linalg.scaling import balanced, column_norms
+from lmisi.linalg.stability import paths
 from lmisi.linalg.system import System
+
+Noise = Callable[[int, int, Array], Array]
 
 # The relative changes of the response that count as exact, and that a reduction may cause.
 _EXACT, _TOLERANCE = 1e-13, 2e-9
@@ -36,19 +40,68 @@ def minimal(system: System, boundary_only: bool = False) -> System:
     """Remove the states that no input moves or no output sees, or only such integrators."""
     if not system.order:
         return system
-    result = reduced(_triangular(balanced(system)), boundary_only=boundary_only)[0]
+    result = reduced(triangular(balanced(system)), boundary_only=boundary_only)[0]
     return result if result.order < system.order else system
 
 
+def connected(system: System) -> System:
+    """Keep the states on a path from an input to an output."""
+    linked = paths(system.A)
+    live = linked @ system.B.any(axis=1) & system.C.any(axis=0) @ linked
+    return replace(system, A=system.A[np.ix_(live, live)], B=system.B[live], C=system.C[:, live])
+
+
 def reduced(
-    system: System, noise: Callable[[Array], Array] | None = None, boundary_only: bool = False
+    system: System, noise: Noise | None = None, boundary_only: bool = False
 ) -> tuple[System, bool]:
     """Remove states from a block lower triangular system. Say also whether more might go.
 
-    `noise` gives the uncertainty of the transfer matrix at any points.
+    `noise` gives the uncertainty of an entry (row, column) of the transfer matrix at any points.
     """
+    if len(groups := _independent_groups(system)) == 1:
+        return _reduced(system, noise, boundary_only)
+    parts, doubt = [], False
+    for states in groups:
+        B, C = system.B[states], system.C[:, states]
+        own = np.ix_(rows := C.any(axis=1), columns := B.any(axis=0))
+        if not (rows.any() and columns.any()):
+            return _reduced(system, noise, boundary_only)
+        part = System(
+            system.A[np.ix_(states, states)], B[:, columns], C[rows], system.D[own], system.dt
+        )
+        part, unsure = _reduced(part, noise and partial(_within, noise, own), boundary_only)
+        parts.append(
+            (part.A, part.B @ np.eye(len(columns))[columns], np.eye(len(rows))[:, rows] @ part.C)
+        )
+        doubt |= unsure
+    A, B, C = zip(*parts, strict=True)
+    return replace(system, A=la.block_diag(*A), B=np.vstack(B), C=np.hstack(C)), doubt
+
+
+def _within(noise: Noise, own: tuple[Array, ...], i: int, j: int, points: Array) -> Array:
+    return noise(int(own[0].flat[i]), int(own[1].flat[j]), points)
+
+
+def _independent_groups(system: System) -> list[Array]:
+    """Return sets of states that share no path, no pole and no entry of the transfer matrix."""
+    A, linked = system.A, system.A != 0
+    offsets = np.concatenate([la.eigvals(A[at, at]) for at in _blocks(A)]) - system.discrete
+    labels = connected_components(csr_array(linked), directed=False)[1]
+    # Rounding blurs the poles of a long chain far more than those of a single section.
+    near = (1e-3 if np.bincount(labels).max() <= 2 else 0.1) * np.abs(offsets)
+    linked |= np.abs(offsets[:, None] - offsets) <= near + 1e-7 * np.abs(offsets).max()
+    members = np.eye(labels.max() + 1)[labels]
+    fed, seen = (members @ (members.T @ np.abs(M)) for M in (system.B, system.C.T))
+    linked |= (fed @ fed.T > 0) & (seen @ seen.T > 0)
+    count, labels = connected_components(csr_array(linked), directed=False)
+    return [np.flatnonzero(labels == label) for label in range(count)]
+
+
+def _reduced(system: System, noise: Noise | None, boundary_only: bool) -> tuple[System, bool]:
     points, values, sizes = _samples(system)
-    slack = _TOLERANCE * sizes + np.minimum(noise(points) if noise else 0, 0.1 * sizes)
+    slack = _TOLERANCE * sizes
+    for i, j in np.ndindex(system.D.shape) if noise else ():
+        slack[:, i, j] += np.minimum(noise(i, j, points) if noise else 0, 0.1 * sizes[:, i, j])
 
     def within(system: System, slack: Array) -> System:
         for each in (slack, slack.swapaxes(1, 2)):
@@ -115,7 +168,7 @@ def _refitted(system: System, points: Array, values: Array, slack: Array) -> Sys
     return None
 
 
-def _triangular(system: System) -> System:
+def triangular(system: System) -> System:
     """Return the system with a lower triangular A, but for a 2×2 block for each complex pair."""
     count, labels = connected_components(csr_array(system.A != 0), connection="strong")
     sources: dict[int, set[int]] = {label: set() for label in range(count)}

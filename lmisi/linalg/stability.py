@@ -18,7 +18,7 @@ _FEW_STATES = 48
 
 def poles(A: Array) -> Array:
     """Return the eigenvalues of A, each from its own irreducible block."""
-    found = [la.eigvals(A[np.ix_(block, block)]) for block in _irreducible_blocks(A)]
+    found = [la.eigvals(A[np.ix_(block, block)]) for block in irreducible_blocks(A)]
     return np.concatenate([np.zeros(0, complex), *found])
 
 
@@ -42,7 +42,7 @@ def is_stable(A: Array, discrete: bool, terms: Array | None = None) -> bool:
     if not np.isfinite(A).all():
         return False
     terms = np.abs(A) if terms is None else terms
-    for block in _irreducible_blocks(A):
+    for block in irreducible_blocks(A):
         index = np.ix_(block, block)
         d = balancing(A[index])
         change = d / d[:, None]
@@ -60,7 +60,8 @@ def paths(A: Array) -> Array:
     return np.asarray(found)
 
 
-def _irreducible_blocks(A: Array) -> Iterator[Array]:
+def irreducible_blocks(A: Array) -> Iterator[Array]:
+    """Yield each set of states among which paths lead both ways."""
     if len(A) > _FEW_STATES:
         labels = connected_components(csr_array(A != 0), connection="strong")[1]
     else:

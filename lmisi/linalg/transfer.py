@@ -48,11 +48,7 @@ def from_polynomials(
     if not system.order:
         return system, False
 
-    def noise(points: Array) -> Array:
-        found = [_uncertainty(*entries[at], points) for at in np.ndindex(p, m)]
-        return np.transpose(found).reshape(-1, p, m)
-
-    system, doubt = reduced(system, noise)
+    system, doubt = reduced(system, lambda i, j, points: _uncertainty(*entries[i, j], points))
     # Fast sampling blurs slow poles. Then a pole that no single entry repeats may be a copy.
     found, every = np.linalg.eigvals(system.A), poles.values()
     if dt and any(_is_blurred(bottom, poles[at]) for at, (_, bottom) in entries.items()):
@@ -126,7 +122,7 @@ def _entry(top: Array, own: Roots, poles: dict[tuple[int, int], Roots], dt: floa
         return len(set(columns)) - len(set(rows))
 
     by_speed = _by_speed(own, dt)
-    chain = _chain(top, shared := sorted(by_speed, key=place), dt)
+    chain = _chain(top, shared := sorted(by_speed, key=place) if len(own) > 1 else own, dt)
     if shared != by_speed:
         states = replace(chain, C=np.diag(chain.C[0]), D=np.zeros((chain.order, 1)))
         terms = response(states, bool(dt) + 0.7j * (np.abs(np.array(own) - bool(dt)) + 1e-9))

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmisi.arguments import Array, dense
-from lmisi.linalg.realisation import minimal
+from lmisi.linalg.realisation import connected, minimal
 from lmisi.linalg.stability import paths
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
+from lmisi.loops.delays.controller import exact_controller, with_delays
 from lmisi.loops.differentiable import DifferentiableLoop
 from lmisi.systems.plant import Plant
 from lmisi.systems.relative_gains import relative_gains
@@ -39,11 +40,21 @@ class Failure(NamedTuple):
 
     def applied(self, K: System) -> System:
         """Return a minimal realisation of K with the lost entries at zero."""
-        (i, j), (m, p) = self, K.D.shape
-        rows, columns = np.arange(m) != i, np.arange(p) != j
+        (i, j), (m, p), exact = self, K.D.shape, exact_controller(K).dead_time
+        G, inputs, measurements = exact.system if exact.times else K, np.arange(m), np.arange(p)
+        # A delay lies either right after a measurement, or right before an input.
+        for q, v in zip(range(m, len(G.D)), range(p, G.D.shape[1]), strict=True):
+            after = not G.C[q].any()
+            inputs = np.append(inputs, -1 if after else np.argmax(np.abs(G.D[:m, v])))
+            measurements = np.append(measurements, np.argmax(np.abs(G.D[q, :p])) if after else -1)
+        rows, columns = inputs != i, measurements != j
         if i is None or j is None:
-            return minimal(_kept(K, rows, columns))
-        return minimal(_kept(K, rows, np.ones(p, bool)) + _kept(K, ~rows, columns))
+            G = minimal(_kept(G, rows, columns))
+        else:
+            G = minimal(_kept(G, rows, np.ones(len(columns), bool)) + _kept(G, ~rows, columns))
+        if not exact.times:
+            return G
+        return with_delays(replace(exact, system=G).approximation(), set(exact.times), exact.order)
 
     def mask(self, K: System) -> Array:
         """Return which entries of the stacked K remain. Where a lost link shares its states with
@@ -68,9 +79,9 @@ def _connected(K: System) -> Array:
 
 def _kept(K: System, rows: Array, columns: Array) -> System:
     """Return K with only some rows and columns, and the states on the paths between them."""
-    K = replace(K, B=K.B * columns, C=K.C * rows[:, None], D=K.D * np.outer(rows, columns))
-    live = _connected(K)
-    return replace(K, A=K.A[np.ix_(live, live)], B=K.B[live], C=K.C[:, live])
+    return connected(
+        replace(K, B=K.B * columns, C=K.C * rows[:, None], D=K.D * np.outer(rows, columns))
+    )
 
 
 class FailedLoop(DifferentiableLoop):

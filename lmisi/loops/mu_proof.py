@@ -6,25 +6,21 @@ eigenvalues of a Hamiltonian matrix show every frequency at which the scaled gai
 level. An interval in which the gain exceeds the level gets another node. Lawrence, Tits and
 Van Dooren (2000) cover the axis in this way, in "A fast algorithm for the computation of an upper
 bound on the μ-norm".
-
-Under dead time the gains are exact, but the crossings are those of a rational approximation. The
-result is then a thorough search and no proof.
 """
 
 import itertools
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lmisi.arguments import Array
+from lmisi.frequency.axis import Sweep
+from lmisi.frequency.hamiltonian import spectral_zeros
+from lmisi.frequency.peaks import Curve, highest_peak
 from lmisi.linalg.mu import EXACT, BlockStructure
-from lmisi.linalg.spectral_zeros import spectral_zeros
 from lmisi.linalg.system import System
-from lmisi.loops.channel import Channel
-from lmisi.loops.closing import VerifiedLoop
-from lmisi.loops.mu import ALLOWANCE, Scalings, mu_sweep
+from lmisi.loops.mu import ALLOWANCE, Scalings
 
 # A node needs no better scaling once its gain is below this share of the peak.
 _AMPLE = 0.9
@@ -92,20 +88,21 @@ class _Interval(NamedTuple):
         return 2 * np.arctan(found) / self.dt if self.dt else found
 
 
-def proven_mu(loop: VerifiedLoop, channel: Channel, blocks: BlockStructure) -> float:
-    """Return a level that μ exceeds at no frequency, within ALLOWANCE of the least such bound."""
-    sweep, response = mu_sweep(loop.poles, loop.plant.dt), partial(loop.response, channel)
-    if blocks.number == 1:
-        return loop.peak(channel, sweep.limit, None)
-    grid, scalings = loop.refined(channel, sweep.grid(12)), Scalings(blocks)
+def proven_mu(system: System, poles: Array, response: Curve, blocks: BlockStructure) -> float:
+    """Return a level that μ exceeds at no frequency, within ALLOWANCE of the least such bound.
+
+    It is 0 where μ seems to vanish, and then nothing is proven.
+    """
+    sweep = Sweep(poles, float(system.dt))
+    grid, scalings = sweep.grid(12), Scalings(blocks)
     top = math.pi / sweep.dt if sweep.dt else math.inf
-    tops, heights = sweep.peaks(
-        lambda each: scalings.solve(response, each, (32, EXACT), share=0.99)[:, 0], grid, 3, most=3
+    height, node = highest_peak(
+        lambda each: scalings.solve(response, each, (32, EXACT), share=0.99)[:, 0], grid, most=3
     )
-    if not heights[0] > 1e-150:
-        return loop.peak(channel, sweep.limit, None)
-    system = loop.select(channel).bilinear() if sweep.dt else loop.select(channel)
-    matrices, peak, allowance = response(grid), float(heights[0]), ALLOWANCE
+    if not height > 1e-150:
+        return 0.0
+    system = system.bilinear() if sweep.dt else system
+    matrices, peak, allowance = response(grid), height, ALLOWANCE
 
     def excess(part: _Interval, level: float) -> Array:
         """Return frequencies at which the scaled gain exceeds the level, or none if none does."""
@@ -118,7 +115,7 @@ def proven_mu(loop: VerifiedLoop, channel: Channel, blocks: BlockStructure) -> f
             gains = blocks.singular_values(response(trials), part.logs(trials))[:, 0]
         return np.sort(trials[gains > level])
 
-    node, logs = float(tops[0]), scalings(tops[:1])[0]
+    logs = scalings(np.array([node]))[0]
     parts = [_Interval(low, high, logs, logs, sweep.dt) for low, high in ((0, node), (node, top))]
     for count in itertools.count():
         allowance *= 2 if count > _MOST_ROUNDS or len(parts) > _MOST_NODES else 1

@@ -54,7 +54,7 @@ def draw_goal(found: Signoff, goal: FrequencyGoal, required: bool, ax: Any) -> N
 
 def _grid(found: Signoff, goal: FrequencyGoal) -> Array:
     """Return frequencies that span the loop's dynamics, the limit's corners and the band."""
-    grid, dt = frequencies([loop.system for loop in found.closed]), found.problem.plant.dt
+    grid, dt = frequencies(found), found.problem.plant.dt
     corners = np.zeros(0) if goal.shape.dt else np.abs(goal.shape.roots)
     marks = np.array([each for each in (*corners, *(goal.band or ())) if 0 < each < np.inf])
     low, high = min(grid[0], marks.min(initial=np.inf) / 5), max(grid[-1], 5 * marks.max(initial=0))

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from lmisi.arguments import Array
+from lmisi.frequency.axis import s_plane
 from lmisi.goals import Damping, DecayRate
 from lmisi.linalg.system import System
-from lmisi.loops.peaks import s_plane
 from lmisi.plots.canvas import BLUE, GREY, LIGHT, RED, add_legend
 from lmisi.verify.signoff import Signoff, known_poles
 

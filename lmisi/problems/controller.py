@@ -78,6 +78,7 @@ def _converted(name: str, value: Any, plants: tuple[Plant, ...]) -> System:
     rows = matching_order(f"{name}'s outputs", u, *(each.names.u for each in plants))
     columns = matching_order(f"{name}'s inputs", y, *(each.names.y for each in plants))
     K = K.select(rows, columns)
+    K = K if record is None else record.problem.structure.with_delays(K)
     return K if K.order else System.gain(as_matrix(name, K.D, sparse=plant.sparse), plant.dt)
 
 

@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array, shape_text
 from lmisi.errors import InputError
-from lmisi.linalg.peak import boundary_points
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
 from lmisi.loops.scales import Scales
@@ -113,6 +112,10 @@ class Structure(ABC):
         """Return the structure with these values for its named parameters, as a result keeps it."""
         return self
 
+    def with_delays(self, K: System) -> System:
+        """Return K with the states marked that only approximate the delays of its links."""
+        return K
+
     def sparse_gains(self) -> SparseGains:
         """Return the parameters that tuning may change on a sparse plant."""
         return SparseGains.free(self.S.tocsr())
@@ -177,6 +180,6 @@ def sampled_gains(K: System) -> Array:
     speeds = np.abs(poles - 1) / 2 if K.discrete else np.abs(poles)
     fastest = max(float(speeds.max()), 1.0 if K.discrete else 0.0) or 1.0
     frequencies = np.geomspace(max(speeds.min(), 1e-7 * fastest) / 3, 3 * fastest, _FREQUENCIES)
-    points = boundary_points(frequencies, K.discrete)
+    points = np.exp(2j * np.arctan(frequencies)) if K.discrete else 1j * frequencies
     points = points + 1e-3 * (np.abs(points - 1) * points if K.discrete else frequencies)
     return np.abs([K.D, *(K.at(point) for point in points)])

@@ -2,23 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
-from lmisi.arguments import Array, as_count, as_matrix, as_number, shape_text
+from lmisi.arguments import MAX_DENSE_ENTRIES, Array, as_count, as_matrix, as_number, shape_text
 from lmisi.errors import InputError
-from lmisi.linalg.realisation import minimal
+from lmisi.linalg.realisation import connected, minimal
 from lmisi.linalg.response import response
 from lmisi.linalg.system import System, block_diagonal
 from lmisi.systems import convert
 
-# The order of the first Padé approximation. It holds well beyond the crossover of a usual loop.
+# The order of the Padé approximation in a plant's matrices, which serves for starts and exports.
+# It holds well beyond the crossover of a usual loop.
 FIRST_ORDER = 4
-# Orders are doubled up to this one, which follows a delay through seven turns of phase.
+# An approximation of this order is exact to 1e-10 up to `known_band`.
+EXACT_ORDER = 8
+# Stored plants have orders up to this one.
 MAX_ORDER = 32
-# An approximation "holds" where it misses the delay's response by less than this.
-BAND_ERROR = 1e-3
 # Each step of a discrete dead time is a state, and no design takes more states than this.
 MAX_STEPS = 2000
 # A pole within this share of the largest rate may be an integrator that rounding has moved.
@@ -29,8 +31,8 @@ _INTEGRATOR = 1e-4
 class DeadTime:
     """The exact model of a plant with dead time.
 
-    `system` maps [w; u; v] to [z; y; q], and v[k] is q[k] after `times[k]`. No path leads from
-    a delay back to itself. The plant's own matrices hold Padé approximations of this `order`.
+    `system` maps [w; u; v] to [z; y; q], and v[k] is q[k] after `times[k]`.
+    The plant's own matrices hold Padé approximations of this `order`.
     `copied` says that the system holds copies of states, one for each delay that they lead to.
     """
 
@@ -46,7 +48,7 @@ class DeadTime:
         as_count("the Padé order", self.order, least=1, most=MAX_ORDER)
         return bool(times) and system.D.shape == (outputs + k, inputs + k)
 
-    def band(self, error: float = BAND_ERROR) -> float:
+    def band(self, error: float = 1e-3) -> float:
         """Return the frequency up to which every approximation is within `error`.
 
         The error of order n is about n!²/((2n)!·(2n + 1)!)·(ωθ)^(2n + 1).
@@ -70,6 +72,14 @@ class DeadTime:
     def response(self, points: Array) -> Array:
         """Return the exact transfer matrix from [w; u] to [z; y] at each point."""
         return through_delays(response(self.system, points), np.exp(-np.outer(points, self.times)))
+
+
+def known_band(longest: float) -> float:
+    """Return the frequency up to which all modes are listed, where the longest delay is this.
+
+    There the delay has turned by about half a cycle, and FIRST_ORDER misses it by 0.001.
+    """
+    return 25401.6 ** (1 / 9) / longest
 
 
 def through_delays(values: Array, delays: Array) -> Array:
@@ -141,20 +151,37 @@ def tracking_loop(G: System, times: Array) -> DeadTime:
     origin = float(G.discrete)
     rate = np.linalg.norm(G.A - origin * np.eye(G.order)) or 1.0
     used = np.abs(response(G, origin + rate * np.array([0.3 + 0.7j, 1e-3 + 2e-3j]))).any(axis=0)
+    # Times that differ only by rounding are one, or their difference would be a delay of its own.
+    tiny = 1e-12 * times.max()
     before = np.nan_to_num(np.where(used, times, np.inf).min(axis=0), posinf=0)
     after = np.nan_to_num(np.where(used, times - before, np.inf).min(axis=1), posinf=0)
+    after[after < tiny] = 0
     within = np.where(used, times - before - after[:, None], 0)
-    within[within < 1e-12 * times.max()] = 0
+    within[within < tiny] = 0
+    for j, (i, k) in product(range(m), combinations(range(p), 2)):
+        within[k, j] = within[i if abs(within[k, j] - within[i, j]) < tiny else k, j]
     taps = [(j, time) for j in range(m) for time in np.unique(within[:, j])]
-    if copied := len(taps) > m:
-        masks = [System.gain(np.diag(1.0 * (within[:, j] == time)), dt) for j, time in taps]
+    copied = False
+    if len(taps) > m:
         columns = [
-            mask @ G.select(slice(None), slice(j, j + 1))
-            for mask, (j, _) in zip(masks, taps, strict=True)
+            connected(
+                System.gain(np.diag(1.0 * (within[:, j] == time)), dt)
+                @ G.select(slice(None), slice(j, j + 1))
+            )
+            for j, time in taps
         ]
-        G = minimal(System.gain(np.tile(np.eye(p), len(taps)), dt) @ block_diagonal(columns))
+        if copied := sum(column.order for column in columns) > G.order:
+            columns = list(map(minimal, columns))
+        G = System.gain(np.tile(np.eye(p), len(taps)), dt) @ block_diagonal(columns)
+        G = minimal(G) if copied else G
     # The signals pass through three layers of delays, of which those of length 0 are left out.
     all_times = np.concatenate([before, [time for _, time in taps], after])
+    if dt and (G.order + all_times.sum()) ** 2 > MAX_DENSE_ENTRIES:
+        raise InputError(
+            f"delays add {all_times.sum():.0f} states, one for each step, past the limit of "
+            f"{math.isqrt(MAX_DENSE_ENTRIES)} for a plant; take a longer sample time, or give G "
+            "in continuous time"
+        )
     size, k = p + 2 * m, len(all_times)
     r, d, u, v1, v2, v3 = np.split(np.eye(size + k), np.cumsum([p, m, m, m, len(taps)]))
     direct = np.vstack([r - v3, u, r - v3, d + u, v1[[j for j, _ in taps]], np.zeros_like(v3)])

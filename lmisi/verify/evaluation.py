@@ -6,8 +6,10 @@ from typing import Any
 from lmisi.arguments import as_choice
 from lmisi.budget import Budget
 from lmisi.errors import InputError
+from lmisi.frequency.supremum import hinf_norm
 from lmisi.goals.objectives import as_objective
-from lmisi.linalg.norms import system_norm
+from lmisi.linalg.h2 import stable_h2
+from lmisi.linalg.stability import is_stable
 from lmisi.numerics import guarded
 from lmisi.problems.controller import as_controller
 from lmisi.problems.problem import Problem
@@ -29,7 +31,9 @@ def norm(sys: Any, kind: str = "h2") -> float:
     system = as_system("sys", sys)
     check_order("sys", system.order)
     with guarded(system.order):
-        return system_norm(system, kind)
+        if not is_stable(system.A, system.discrete):
+            return math.inf
+        return stable_h2(system) if kind == "h2" else hinf_norm(system)
 
 
 def check_order(name: str, order: int) -> None:

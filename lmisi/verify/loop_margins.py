@@ -14,15 +14,11 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.linalg.mu import BlockStructure
-from lmisi.linalg.stability import poles
 from lmisi.loops.channel import Channel
-from lmisi.loops.closing import VerifiedLoop
-from lmisi.loops.delayed import Delayed
-from lmisi.loops.mu import mu_sweep
-from lmisi.loops.mu_proof import proven_mu
+from lmisi.loops.delays.judged import DelayedLoop
+from lmisi.loops.delays.margins import LARGEST_FACTOR, crossovers, proven_gain_range
+from lmisi.loops.loop import VerifiedLoop
 
-# A critical gain beyond this factor, up or down, is the rounding of an infinite margin.
-_LARGEST_FACTOR = 1e8
 # A bracket is halved so often before a straight line through its ends locates the zero.
 _HALVINGS = 16
 # So many of the nearest approaches to zero are narrowed, each time to a quarter.
@@ -56,11 +52,14 @@ def loop_margin(loops: Sequence[VerifiedLoop], index: int) -> LoopMargin:
     channel = Channel((index,), (index,), "u", "u", offset=-1.0)
     factors = np.concatenate([_critical_gains(loop, channel) for loop in loops])
     low, high = factors[factors < 1].max(initial=0), factors[factors > 1].min(initial=math.inf)
+    for loop in loops:
+        if isinstance(loop, DelayedLoop):
+            low, high = proven_gain_range(loop, channel, low, high)
     frequencies, lags = np.hstack([_critical_lags(loop, channel) for loop in loops])
     phases = np.degrees(np.minimum(lags, 2 * math.pi - lags))
     delay = (lags / frequencies).min(initial=math.inf)
     # Where the loop's gain is not below 1 at infinite frequency, any delay is too long.
-    if any(not loop.plant.dt and loop.select(channel).D.item() <= -0.5 for loop in loops):
+    if any(not loop.plant.dt and loop.direct(channel).item() <= -0.5 for loop in loops):
         delay = 0
     peak = max(loop.norm("hinf", channel._replace(offset=-0.5)) for loop in loops)
     return LoopMargin(
@@ -78,7 +77,7 @@ def disk_margin_at_once(loops: Sequence[VerifiedLoop]) -> float:
     """Return a disk margin α that holds for independent changes at all the inputs at once."""
     channel, inputs = Channel(None, None, "u", "u", offset=-0.5), loops[0].plant.m
     if 1 < inputs <= MOST_SCALED:
-        peak = max(proven_mu(loop, channel, BlockStructure.of([(1, 1)] * inputs)) for loop in loops)
+        peak = max(loop.mu(channel, BlockStructure.of([(1, 1)] * inputs)) for loop in loops)
     else:
         peak = max(loop.norm("hinf", channel) for loop in loops)
     return 1 / peak if peak else math.inf
@@ -90,28 +89,24 @@ def covered_by_disk(alpha: float) -> tuple[float, float]:
     return gain, math.degrees(2 * math.atan(alpha / 2))
 
 
-def resolving_grid(loop: VerifiedLoop) -> Array:
-    """Return frequencies that resolve every pole of a loop, and the ripple of its dead times."""
-    grid, dead_time = mu_sweep(poles(loop.system.A), loop.plant.dt).grid(40), loop.plant.dead_time
-    grid = np.union1d(grid, np.geomspace(grid[0], grid[-1], 100))
-    return Delayed(loop.system, dead_time).ripple(grid) if dead_time else grid
-
-
 def _critical_gains(loop: VerifiedLoop, channel: Channel) -> Array:
     """Return the positive factors that put a pole on the boundary. The channel is −T."""
     dt = float(loop.plant.dt)
     ends = [0, math.pi / dt] if dt else [0]
     frequencies = np.append(ends, _zeros(loop, channel, np.imag))
     values = loop.response(channel, frequencies)[:, 0, 0]
-    values = values if dt else np.append(values, loop.select(channel).D)
+    values = values if dt else np.append(values, loop.direct(channel))
     # Far out in the ripple of a dead time, a bracket spans many turns and yields no true crossing.
     factors = 1 + 1 / values.real[np.abs(values.imag) < 1e-4 * np.abs(values.real)]
-    return np.asarray(factors[(factors > 1 / _LARGEST_FACTOR) & (factors < _LARGEST_FACTOR)])
+    return np.asarray(factors[(factors > 1 / LARGEST_FACTOR) & (factors < LARGEST_FACTOR)])
 
 
 def _critical_lags(loop: VerifiedLoop, channel: Channel) -> Array:
     """Return the crossover frequencies, and below each the lag in radians that is critical."""
-    frequencies = _zeros(loop, channel, lambda values: values.real + 0.5)
+    if isinstance(loop, DelayedLoop):
+        frequencies = crossovers(loop, channel)
+    else:
+        frequencies = _zeros(loop, channel, lambda values: values.real + 0.5)
     if not frequencies.size:
         return np.zeros((2, 0))
     factors = 1 + 1 / loop.response(channel, frequencies)[:, 0, 0]
@@ -124,7 +119,7 @@ def _zeros(loop: VerifiedLoop, channel: Channel, part: Callable[[Array], Array])
     def curve(frequencies: Array) -> Array:
         return part(loop.response(channel, frequencies.ravel())).reshape(frequencies.shape)
 
-    grid, values = _with_dips(curve, resolving_grid(loop))
+    grid, values = _with_dips(curve, loop.grid(channel))
     at = np.flatnonzero((values[:-1] > 0) != (values[1:] > 0))
     if not at.size:
         return np.zeros(0)

@@ -10,16 +10,18 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
+from lmisi.frequency.axis import s_plane
 from lmisi.goals import DiskMargin, Goal, Margin, Survives
 from lmisi.goals.sampled import in_continuous_time
 from lmisi.linalg.stability import poles
 from lmisi.linalg.system import System
-from lmisi.loops.closing import IllPosedLoop, VerifiedLoop, closed_loop
-from lmisi.loops.peaks import s_plane
+from lmisi.loops.closing import IllPosedLoop, closed_loop
+from lmisi.loops.delays.judged import DelayedLoop, has_delays
+from lmisi.loops.delays.model import Undecided
+from lmisi.loops.loop import VerifiedLoop
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Problem
-from lmisi.systems.dead_time import FIRST_ORDER
-from lmisi.systems.plant import Plant, at_order, pole_band
+from lmisi.systems.plant import Plant
 from lmisi.verify.evaluation import check_order
 from lmisi.verify.judge import Verdict, measure, stable_loops
 from lmisi.verify.loop_margins import LoopMargin, disk_margin_at_once, loop_margin
@@ -49,6 +51,9 @@ class Signoff:
     problem: Problem
     K: System
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "K", self.problem.structure.with_delays(self.K))
+
     @property
     def states(self) -> int:
         return max(plant.n for plant in self.problem.plants) + self.K.order
@@ -62,7 +67,21 @@ class Signoff:
     @property
     def has_wrong_sign(self) -> bool:
         """Whether the loop is unstable, and stable under −K."""
-        return not self.closed and bool(Signoff(self.problem, -self.K).closed)
+        with suppress(Undecided):
+            return not self.closed and bool(Signoff(self.problem, -self.K).closed)
+        return False
+
+    @cached_property
+    def _delayed(self) -> list[DelayedLoop]:
+        return [DelayedLoop(P, self.K) for P in self.problem.plants if has_delays(P, self.K)]
+
+    @property
+    def has_unstable_chains(self) -> bool:
+        """Whether the loop is not stable for its gain around the delays at high frequency."""
+        with suppress(IllPosedLoop, Undecided), guarded(self.states):
+            spectra = [] if self.closed else [loop.spectrum for loop in self._delayed]
+            return not all(each.has_stable_chains for each in spectra)
+        return False
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -101,7 +120,7 @@ class Signoff:
     @property
     def band(self) -> float:
         """The natural frequency up to which every plant's modes are known."""
-        return min(map(pole_band, self.problem.plants))
+        return min((loop.pole_band for loop in self._delayed), default=math.inf)
 
     @cached_property
     def modes(self) -> tuple[Mode, ...]:
@@ -132,15 +151,14 @@ def sign_off(problem: Problem, K: System) -> Signoff:
 
 
 def known_poles(plant: Plant, K: System) -> Array:
-    """Return the closed loop's poles, which under dead time are those within the known band.
-
-    An unstable one is kept as far out as the closer approximation holds, since it explains a fault.
-    """
+    """Return the closed loop's poles. With delays they are those in a band, and the rightmost."""
     with suppress(IllPosedLoop):
-        closer = at_order(plant, max(2 * FIRST_ORDER, getattr(plant.dead_time, "order", 0)))
-        values = poles(closed_loop(closer, K).A)
-        bands = np.where(values.real < 0, pole_band(plant), pole_band(closer))
-        return np.asarray(values[np.abs(values) <= bands])
+        if not has_delays(plant, K):
+            return poles(closed_loop(plant, K).A)
+        spectrum = DelayedLoop(plant, K).spectrum
+        with suppress(Undecided):  # The proofs may find more poles.
+            _ = spectrum.is_stable and spectrum.poles
+        return spectrum.listed
     return np.zeros(0, complex)
 
 

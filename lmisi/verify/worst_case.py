@@ -7,6 +7,7 @@ structured control design" (2015).
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import islice, product
@@ -19,7 +20,12 @@ from lmisi.errors import SolverFailure
 from lmisi.goals import Goal
 from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
-from lmisi.loops.closing import closed_loop, verified_loop
+from lmisi.loops.closing import closed_loop
+from lmisi.loops.delays.judged import DelayedLoop, has_delays
+from lmisi.loops.delays.model import Undecided
+from lmisi.loops.delays.spectrum import Spectrum
+from lmisi.loops.loop import VerifiedLoop
+from lmisi.loops.verified import verified_loop
 from lmisi.problems.problem import Problem
 from lmisi.systems.family import member
 from lmisi.systems.plant import Plant
@@ -71,10 +77,10 @@ class WorstCaseSearch:
 
         The points `known` are climbed from too. The search is cut short if time runs out.
         """
-        problem, box = self._problem, self._box
+        problem, box, K = self._problem, self._box, self._problem.structure.with_delays(K)
         count, climbs = _THOROUGH if thorough else _QUICK
         count = min(count, _PER_PARAMETER ** len(box.names))
-        size = max(problem.plant.n + K.order, _DELAYED if problem.plant.dead_time else 0)
+        size = max(problem.plant.n + K.order, _DELAYED if has_delays(problem.plant, K) else 0)
         count = max(_QUICK[0], int(count * min(1, _SMALL / size) ** 2))
         corners, units = len(self._samples) - _THOROUGH[0], [box.unit(each) for each in known]
         # Poles are cheap, so the search for instability takes twice as many samples as the others.
@@ -82,10 +88,17 @@ class WorstCaseSearch:
             np.unique(np.vstack([units, self._samples[: corners + k]]), axis=0)
             for k in (count, count // 2)
         )
-        loop = cache(lambda at: verified_loop(self.plant(at), K))
+
+        @cache
+        def loop(at: Values) -> VerifiedLoop | None:
+            with suppress(Undecided):  # The judge will fail on this plant, and say why.
+                return verified_loop(self.plant(at), K)
+            return None
 
         def extent(at: Values) -> float:
             try:
+                if has_delays(self.plant(at), K):
+                    return _abscissa(DelayedLoop(self.plant(at), K).spectrum)
                 closed = closed_loop(self.plant(at), K)
             except SolverFailure:
                 return math.inf
@@ -156,6 +169,11 @@ class WorstCaseSearch:
         return replace(problem, plants=plants, box=box, family=None)
 
 
+def _abscissa(spectrum: Spectrum) -> float:
+    """Return the real part of the rightmost pole found, with a sign that is proven."""
+    return spectrum.estimate if spectrum.is_stable or spectrum.estimate > 0 else math.inf
+
+
 def ranked(problem: Problem, K: System) -> Problem:
     """Return the problem with its box naming the worst plant: for stability, and then for cost.
 
@@ -163,7 +181,7 @@ def ranked(problem: Problem, K: System) -> Problem:
     """
     assert problem.box is not None
     goals = problem.requirements if problem.only_stability else ()
-    loops = [verified_loop(plant, K) for plant in problem.plants]
+    loops = [verified_loop(plant, problem.structure.with_delays(K)) for plant in problem.plants]
     costs = [
         max(goal.ratio(goal.value(loop)) for goal in goals or problem.objective)
         if loop

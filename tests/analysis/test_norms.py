@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmisi
+from lmisi.frequency.supremum import hinf_norm
 from lmisi.linalg.lyapunov import LyapunovSolver
-from lmisi.linalg.peak import Response
 from lmisi.linalg.response import FEW_POINTS, response
 from lmisi.linalg.stability import is_stable
 from lmisi.linalg.system import System
@@ -171,8 +171,7 @@ def test_wrong_gains_from_the_schur_form_hide_no_peak(monkeypatch):
         values = response(system, points)
         yield values + 100 * (np.abs(points) < 1e-2)[:, None, None] * (len(points) > FEW_POINTS)
 
-    monkeypatch.setattr("lmisi.linalg.peak.response_batches", spoilt)
-    poles, frequencies = np.linspace(1, 2, 40), np.geomspace(1e-4, 10, 50)
+    monkeypatch.setattr("lmisi.frequency.supremum.response_batches", spoilt)
+    poles = np.linspace(1, 2, 40)
     high_pass = System(-np.diag(poles), np.ones((40, 1)), -poles[None], np.full((1, 1), 40.0))
-    highest = abs(np.sum(10j / (10j + poles)))
-    assert Response(high_pass).gains(frequencies).max() == pytest.approx(highest)
+    assert hinf_norm(high_pass) == pytest.approx(40)

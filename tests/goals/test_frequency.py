@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmisi
+from lmisi.frequency.axis import Sweep
+from lmisi.frequency.supremum import supremum
 from lmisi.linalg.system import System
-from lmisi.loops import peaks
-from lmisi.loops.closing import verified_loop
+from lmisi.loops.verified import verified_loop
 from tests import oracle
 from tests.tuning.test_gradients import stable_plant
 
@@ -62,12 +63,12 @@ def test_the_level_set_test_finds_a_peak_that_the_grid_misses(dt):
     plant = lmisi.Plant(G.A, G.B, G.B, G.C, dt=dt)
     loop = verified_loop(plant, System.gain(np.zeros((1, 3))))
     goal = lmisi.NormBound("hinf", (s + 1) / (s + 2))
-    sweep = peaks.Sweep(loop.poles, dt, goal.shape, None)
+    sweep = Sweep(loop.poles, dt, goal.shape, None)
 
     def gains(frequencies):
         return np.abs(loop.response(goal.channel, frequencies)[:, 0, 0])
 
-    found = sweep.supremum(gains, loop.system, grid=np.array([0.01, 0.1, 20]))
+    found = supremum(sweep, gains, loop.system, grid=np.array([0.01, 0.1, 20]))
     fine = 3 + np.linspace(-1e-5, 1e-5, 4001)
     assert found == pytest.approx((gains(fine) / goal.shape(fine)).max(), rel=1e-6)
     assert found > 5

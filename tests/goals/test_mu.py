@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import lmisi
+from lmisi.frequency.axis import Sweep
 from lmisi.linalg.mu import BlockStructure, best_scalings
 from lmisi.linalg.system import System
-from lmisi.loops.closing import verified_loop
-from lmisi.loops.peaks import Sweep
+from lmisi.loops.verified import verified_loop
 from lmisi.problems.posing import pose
 from lmisi.tuning.descent import Descent
 from tests import oracle

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmisi
-from lmisi.loops.closing import verified_loop
+from lmisi.loops.verified import verified_loop
 from lmisi.problems.controller import as_controller
 from lmisi.problems.posing import pose
 from lmisi.tuning.descent import Descent

@@ -13,6 +13,7 @@ from lmisi.errors import InputError
 from lmisi.linalg.response import response
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
+from lmisi.loops.delays.controller import with_delays
 from lmisi.loops.scales import Scales
 from lmisi.patterns.pattern import Pattern
 from lmisi.structures.blocks.coordinates import Coordinates, typical_values
@@ -94,6 +95,10 @@ class Blocks(Structure):
         """Return the controller at `values`: in discrete time, the blocks' Tustin equivalents."""
         realisation = self.realisation(dt)
         return unstacked(realisation.gain(self.values), realisation.order, dt)
+
+    def with_delays(self, K: System) -> System:
+        times = () if self.times is None else np.unique(self.times[self.times > 0]).tolist()
+        return with_delays(K, times, self.pade)
 
     def parametrised(self, plant: Plant, scales: Scales, direct: DirectGains) -> Parametrisation:
         return Coordinates(self.links, self.ranges, self.realisation(plant.dt), plant, scales)

@@ -1,0 +1,1 @@
+"""Functions of frequency: the axis, the search for local peaks, and their proven supremum."""

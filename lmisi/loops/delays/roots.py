@@ -1,0 +1,78 @@
+"""Poles of a system with delays by Newton's method. That none is missed is for a count to prove."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.linalg.stability import poles
+from lmisi.loops.delays.model import DelaySystem
+
+# Newton's method gets this many steps, and has converged if the last is this small relatively.
+_STEPS, _CONVERGED = 12, 1e-9
+# The search along a chain of poles narrows its range this often, to a quarter each time.
+_NARROWINGS = 8
+
+
+def newton(model: DelaySystem, starts: Array) -> Array:
+    """Return the pole on or above the real axis that each start leads to, or nan.
+
+    This is nonlinear inverse iteration (Ruhe, 1973). The step is taken in exp(−sθ) for the longest
+    delay, in which a chain of poles is linear.
+    """
+    s, late, theta = starts.astype(complex), model.lags > 0, model.longest
+    found = np.full(len(s), np.nan, complex)
+    for k in model.batches(len(s)):
+        vectors = np.tile(np.cos(np.arange(len(late)))[:, None] + 0j, (len(k), 1, 1))
+        for count in range(_STEPS):
+            if not k.size:
+                break
+            factors = model.factors(s[k])
+            slopes = np.where(late, model.lags * factors, 1)[:, :, None]
+            # The shift keeps the matrix regular at a pole that is exact to the last digit.
+            inverse = np.linalg.inv(
+                model.pencils(s[k], factors) * (1 + 1e-15 * np.eye(len(late)))
+                + 1e-100j * np.eye(len(late))
+            )
+            for _ in range(2 if count else 4):
+                last = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+                vectors = inverse @ (slopes * model.seen(last))
+            step = np.log1p(theta / np.sum(last.conj() * vectors, axis=(1, 2))) / theta
+            s[k] -= step
+            done = np.abs(step) <= _CONVERGED * np.abs(s[k])
+            found[k[done]] = s[k[done]]
+            going = ~done & (np.abs(s[k].real) * theta < 300) & np.isfinite(s[k])
+            k, vectors = k[going], vectors[going]
+    return np.asarray(found.real + 1j * np.abs(found.imag))
+
+
+def pade_poles(model: DelaySystem, order: int) -> Array:
+    return poles(replace(model.dead_time, order=order).approximation().A)
+
+
+def fast_poles(model: DelaySystem, low: float) -> Array:
+    """Search above a frequency for the rightmost poles.
+
+    They lie where the gain around the delays is highest, so the search starts at the resonances
+    and on a grid, and then climbs along the chain.
+    """
+    own, period = poles(model.opened.A), 2 * math.pi / model.longest
+    own = own[own.imag >= 0]
+    high = 3 * max(np.abs(own).max(initial=0), low)
+    resonances = own.imag[own.imag > np.maximum(low / 2, np.abs(own.real))]
+    grid = np.geomspace(low, high, 3 + int(4 * math.log10(high / low)))
+    starts = np.append(grid, resonances[:, None] + period * np.array([-0.6, -0.2, 0.2, 0.6]))
+    found = newton(model, np.append(1j * starts, own[np.abs(own) > low / 2] * (1 + 1e-6j)))
+    for _ in range(_NARROWINGS):
+        found = np.unique(found[np.isfinite(found)])
+        if not found.size or (best := found[-1].imag) < low:
+            break
+        offsets = found.imag - best
+        below = offsets[offsets < -period / 4].max(initial=-best / 2)
+        above = offsets[offsets > period / 4].min(initial=0)
+        if above - below < 3 * period:
+            break
+        trials = found[-1] + 1j * np.linspace([below, 0], [0, above], 5)[1:-1].ravel()
+        found = np.append(found, newton(model, trials))
+    return np.asarray(found[np.isfinite(found)])

@@ -1,0 +1,134 @@
+"""A stable loop as the judge measures it: the interface, and the rational loop."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.frequency.axis import CONSTANT, Sweep, boundary
+from lmisi.frequency.peaks import highest_peak, largest_gains
+from lmisi.frequency.supremum import hinf_norm, supremum
+from lmisi.linalg.h2 import stable_h2
+from lmisi.linalg.mu import EXACT, BlockStructure
+from lmisi.linalg.response import response
+from lmisi.linalg.scaling import balanced
+from lmisi.linalg.stability import poles
+from lmisi.linalg.system import System
+from lmisi.loops.channel import Channel
+from lmisi.loops.closing import closed_loop
+from lmisi.loops.mu import Scalings
+from lmisi.loops.mu_proof import proven_mu
+from lmisi.systems.limit import Band, Limit
+from lmisi.systems.plant import Plant, dense_plant
+
+
+@dataclass(frozen=True, eq=False)
+class VerifiedLoop(ABC):
+    """A loop that is internally stable. It is measured thoroughly, and apart from any tuning.
+
+    A kind of loop gives its response and a grid. Peaks are then searched for on that grid, unless
+    it knows how to prove them. `needs.refusal` keeps away the goals that it cannot answer.
+    """
+
+    plant: Plant
+    K: System
+
+    @abstractmethod
+    def at(self, channel: Channel, points: Array) -> Array:
+        """Return a channel's transfer matrix at each point of the s-plane or the z-plane."""
+
+    @abstractmethod
+    def grid(self, channel: Channel) -> Array:
+        """Return rising frequencies that resolve a channel's response."""
+
+    @property
+    def poles(self) -> Array:
+        """The poles: where there are infinitely many, the rightmost and all those in a band."""
+        raise NotImplementedError
+
+    @property
+    def pole_band(self) -> float:
+        """The natural frequency up to which `poles` holds them all."""
+        return np.inf
+
+    def poles_for_damping(self, band: Band) -> Array:
+        """Return poles among which is the least damped one of a band."""
+        return self.poles
+
+    def h2(self, channel: Channel) -> float:
+        raise NotImplementedError
+
+    def direct(self, channel: Channel) -> Array:
+        """Return the part of a channel that acts at once."""
+        return self.response(channel, self.grid(channel)[-1:])[0].real
+
+    def response(self, channel: Channel, frequencies: Array) -> Array:
+        """Return a channel's transfer matrix at each frequency, in rad per unit of time."""
+        return self.at(channel, boundary(frequencies, float(self.plant.dt)))
+
+    def gains(self, channel: Channel, frequencies: Array) -> Array:
+        return largest_gains(self.response(channel, frequencies))
+
+    def norm(self, kind: str, channel: Channel) -> float:
+        """Return the "h2" or "hinf" norm of a channel."""
+        return self.h2(channel) if kind == "h2" else self.peak(channel, CONSTANT, None)
+
+    def peak(self, channel: Channel, limit: Limit, band: Band | None) -> float:
+        """Return the least upper bound, within a band, of a channel's gain over a limit."""
+        grid = np.unique(np.clip(self.grid(channel), *(band or (0, np.inf))))
+        return highest_peak(lambda each: self.gains(channel, each) / limit(each), grid)[0]
+
+    def mu(self, channel: Channel, blocks: BlockStructure) -> float:
+        """Return a level that a channel's structured singular value exceeds at no frequency."""
+        solve = partial(Scalings(blocks).solve, partial(self.response, channel))
+        grid = self.grid(channel)
+        return highest_peak(lambda each: solve(each, (32, EXACT), share=0.99)[:, 0], grid)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class RationalLoop(VerifiedLoop):
+    """A loop with a state-space model, which is `system` from w to z."""
+
+    system: System
+
+    @cached_property
+    def poles(self) -> Array:
+        return poles(self.system.A)
+
+    def select(self, channel: Channel) -> System:
+        """Return one channel as a system."""
+        if channel.source == "w" and channel.target == "z":
+            return self.system.select(channel.rows, channel.columns)
+        return closed_loop(channel.of(dense_plant(self.plant)), self.K)
+
+    @cached_property
+    def _balanced(self) -> dict[Channel, System]:
+        return {}
+
+    def at(self, channel: Channel, points: Array) -> Array:
+        if channel not in self._balanced:
+            self._balanced[channel] = balanced(self.select(channel))
+        return response(self._balanced[channel], points)
+
+    def grid(self, channel: Channel) -> Array:
+        grid = Sweep(self.poles, float(self.plant.dt)).grid(40)
+        return np.union1d(grid, np.geomspace(grid[0], grid[-1], 100))
+
+    def h2(self, channel: Channel) -> float:
+        return stable_h2(self.select(channel))
+
+    def direct(self, channel: Channel) -> Array:
+        return self.select(channel).D
+
+    def peak(self, channel: Channel, limit: Limit, band: Band | None) -> float:
+        if limit == CONSTANT and band is None:
+            return hinf_norm(self.select(channel))
+        sweep = Sweep(self.poles, float(self.plant.dt), limit, band)
+        return supremum(sweep, partial(self.gains, channel), self.select(channel))
+
+    def mu(self, channel: Channel, blocks: BlockStructure) -> float:
+        system, response = self.select(channel), partial(self.response, channel)
+        level = blocks.number > 1 and proven_mu(system, self.poles, response, blocks)
+        return level or self.norm("hinf", channel)
