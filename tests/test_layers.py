@@ -12,6 +12,7 @@ LAYERS = [
     {"errors", "arguments", "budget", "numerics", "patterns", "printing"},
     {"linalg"},
     {"systems"},
+    {"frequency"},
     {"loops", "centralised"},
     {"goals", "structures"},
     {"problems"},

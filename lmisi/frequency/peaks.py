@@ -61,7 +61,7 @@ def _tops(values: Array, most: int) -> Array:
     """Return the indices of the highest local maxima, the highest first."""
     rises = np.append(True, values[1:] > values[:-1] * (1 + _LEVEL))
     tops = np.flatnonzero(rises & np.append(~rises[1:], True) & (values >= _LOW * values.max()))
-    return tops[np.argsort(-values[tops])[:most]] if tops.size else np.argmax(values)[None]
+    return tops[np.argsort(-values[tops])[:most]] if tops.size else np.array([np.argmax(values)])
 
 
 def _vertex(x: Array, gains: Array) -> Array:

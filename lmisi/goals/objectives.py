@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -73,10 +74,12 @@ def as_goals(name: str, value: Any, plants: Sequence[Plant], dynamic: bool) -> t
             raise InputError(
                 f"{name} must list goals, such as DecayRate, Damping or NormBound, not {item!r}"
             )
-        for why in filter(None, (refusal(item.needs, plant) for plant in plants)):
-            raise InputError(f"{name}: {item} {why}")
     try:
         with silently():  # Each goal has given its warnings when it was made.
-            return tuple(goal.resolved(plants, dynamic) for goal in items)
+            goals = tuple(goal.resolved(plants, dynamic) for goal in items)
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
+    for goal, plant in product(goals, plants):
+        if why := refusal(goal.needs, plant):
+            raise InputError(f"{name}: {goal} {why}")
+    return goals

@@ -71,11 +71,11 @@ def reduced(
         )
         part, unsure = _reduced(part, noise and partial(_within, noise, own), boundary_only)
         parts.append(
-            (part.A, part.B @ np.eye(len(columns))[columns], np.eye(len(rows))[:, rows] @ part.C)
+            (part.A, part.B @ np.eye(B.shape[1])[columns], np.eye(len(C))[:, rows] @ part.C)
         )
         doubt |= unsure
-    A, B, C = zip(*parts, strict=True)
-    return replace(system, A=la.block_diag(*A), B=np.vstack(B), C=np.hstack(C)), doubt
+    As, Bs, Cs = zip(*parts, strict=True)
+    return replace(system, A=la.block_diag(*As), B=np.vstack(Bs), C=np.hstack(Cs)), doubt
 
 
 def _within(noise: Noise, own: tuple[Array, ...], i: int, j: int, points: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.goals import MuBound
 from lmisi.goals.frequency import FrequencyGoal
+from lmisi.loops.closing import closed_loop
 from lmisi.plots.canvas import BLUE, LIGHT, RED, add_legend, label
 from lmisi.plots.spectra import frequencies, frequency_label
 from lmisi.verify.signoff import Signoff
@@ -54,7 +55,8 @@ def draw_goal(found: Signoff, goal: FrequencyGoal, required: bool, ax: Any) -> N
 
 def _grid(found: Signoff, goal: FrequencyGoal) -> Array:
     """Return frequencies that span the loop's dynamics, the limit's corners and the band."""
-    grid, dt = frequencies(found), found.problem.plant.dt
+    loops = [closed_loop(plant, found.K) for plant in found.problem.plants]
+    grid, dt = frequencies(loops), found.problem.plant.dt
     corners = np.zeros(0) if goal.shape.dt else np.abs(goal.shape.roots)
     marks = np.array([each for each in (*corners, *(goal.band or ())) if 0 < each < np.inf])
     low, high = min(grid[0], marks.min(initial=np.inf) / 5), max(grid[-1], 5 * marks.max(initial=0))

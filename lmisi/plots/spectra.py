@@ -1,5 +1,6 @@
 """The singular values of the loop with and without the controller, and grids of frequencies."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,8 @@ def rates(system: System) -> Array:
     return s_plane(values[values != 0], float(system.dt))[0]
 
 
-def frequencies(found: Signoff) -> Array:
-    """Return a grid that spans the loops' dynamics, and meets their sharpest resonances."""
-    systems = [closed_loop(plant, found.K) for plant in found.problem.plants]
+def frequencies(systems: Sequence[System]) -> Array:
+    """Return a grid that spans the systems' dynamics, and meets their sharpest resonances."""
     s = np.concatenate([rates(system) for system in systems])
     sizes = np.abs(s[s != 0]) if s.any() else np.ones(1)
     top = np.pi / float(systems[0].dt) if systems[0].discrete else 10 * sizes.max()
@@ -45,7 +45,7 @@ def responses(system: System, grid: Array) -> Array:
 
 def draw_singular_values(found: Signoff, ax: Any) -> None:
     opened = [closed_loop(plant, np.zeros(found.K.D.shape)) for plant in found.problem.plants]
-    grid = frequencies(found)
+    grid = frequencies([closed_loop(plant, found.K) for plant in found.problem.plants])
     kind = "" if all(is_stable(loop.A, loop.discrete) for loop in opened) else "unstable "
     for number, (system, loop) in enumerate(zip(opened, found.closed, strict=True)):
         matrices = responses(system, grid), loop.response(Channel(), grid)

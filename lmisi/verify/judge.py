@@ -14,7 +14,8 @@ from lmisi.errors import SolverFailure
 from lmisi.goals import Goal, Margin
 from lmisi.goals.sampled import in_continuous_time
 from lmisi.linalg.system import System
-from lmisi.loops.closing import VerifiedLoop, verified_loop
+from lmisi.loops.loop import VerifiedLoop
+from lmisi.loops.verified import verified_loop
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.structures.locality import Locality
 from lmisi.verify.locality import local_cost
@@ -77,7 +78,7 @@ def judge(problem: Problem, candidate: Candidate) -> Verdict:
         bound, margins, rough_cost = measure_sparse(problem, candidate)
         return Verdict(None, bound, margins, rough_cost=rough_cost)
     known = _MEASURED.setdefault(K, {})
-    question = problem.plants, problem.objective, problem.requirements
+    question = problem.plants, problem.objective, problem.requirements, problem.sampled
     if question not in known:
         if (loops := stable_loops(problem, K)) is None:
             raise Rejected("the closed loop is not stable")
@@ -85,12 +86,15 @@ def judge(problem: Problem, candidate: Candidate) -> Verdict:
     cost, claim = known[question].cost, candidate.bound
     if cost is None or not np.isfinite(cost):
         raise Rejected("the closed loop's cost is infinite")
+    if any(plant.dead_time for plant in problem.plants):
+        claim = None  # It was made of an approximation.
     holds = claim is not None and cost <= claim * (1 + BOUND_TOLERANCE)
     return replace(known[question], bound=max(float(claim or 0), cost) if holds else None)
 
 
 def stable_loops(problem: Problem, K: System) -> list[VerifiedLoop] | None:
     """Return the loop on every plant, or None unless all are internally stable."""
+    K = problem.structure.with_delays(K)
     loops = [loop for plant in problem.plants if (loop := verified_loop(plant, K))]
     return loops if len(loops) == len(problem.plants) else None
 

@@ -60,7 +60,7 @@ def proven_gain_range(
 
 def crossovers(loop: DelayedLoop, channel: Channel) -> Array:
     """Return the frequencies at which |L| crosses or touches 1."""
-    found = []
+    found: list[Array] = []
 
     def settle(first: Array, last: Array) -> Array:
         value, slope, error = (part[:, 0, 0] for part in model.enclosure(first, last))
