@@ -22,8 +22,9 @@ from benchmarks.quality import Row, index, print_table
 from lmisi.budget import Budget
 from lmisi.linalg.system import System
 from lmisi.problems.posing import pose
+from lmisi.search.descent import REFINE_START
 from lmisi.search.options import Options
-from lmisi.search.stages import Search
+from lmisi.search.runner import run
 
 PLANTS = ("grid_pst_14", "grid_pst_50")
 PEER_SECONDS = 200
@@ -71,8 +72,8 @@ def rows(data: Path) -> Iterator[Row]:
         plant, S = problem.plant, np.asarray(problem.S, dtype=bool)
         start = lmisi.design_static(plant, S, method="si", refine=False, progress=False).K
         began = time.perf_counter()
-        search = Search(pose(plant, S, "h2"), Options(), Budget())
-        search.tuner.explore("SI", System.gain(start))
+        options = Options(start=System.gain(start))
+        search = run(pose(plant, S, "h2"), options, Budget(), (REFINE_START,))
         ours, began = time.perf_counter() - began, time.perf_counter()
         cost, evaluations = plain_lbfgs(plant, S, start, 1.001 * float(known[name]))
         theirs = time.perf_counter() - began

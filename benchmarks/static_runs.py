@@ -17,9 +17,9 @@ import lmisi
 from benchmarks import static_peers
 from examples.plants import chain, mesh
 from lmisi.budget import Budget
-from lmisi.design.entry import UNSCREENED_STATES
 from lmisi.design.result import record_of
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.search.effort import UNSCREENED_STATES
 from lmisi.verify.fixed_modes import obstruction
 from lmisi.verify.judge import judge
 

@@ -11,7 +11,7 @@ from lmisi.errors import Infeasible, SolverFailure, TimeLimit
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.search.options import Options
-from lmisi.search.stages import GIVEN
+from lmisi.search.stage import GIVEN
 from lmisi.systems.dead_time import MAX_ORDER
 from lmisi.systems.plant import at_order, rational
 from lmisi.tuning.merit import evaluation_seconds

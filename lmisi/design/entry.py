@@ -4,30 +4,23 @@ from dataclasses import replace
 from typing import Any
 
 from lmisi.arguments import as_count
-from lmisi.budget import Budget, logger
-from lmisi.design.conclusion import best_design, conclude
+from lmisi.budget import Budget
 from lmisi.design.dead_time import solve_with_dead_time
-from lmisi.design.families import design_for_family
 from lmisi.design.progress import timed
 from lmisi.design.result import Design
 from lmisi.errors import Infeasible, InputError, TimeLimit
 from lmisi.numerics import guarded
 from lmisi.problems.posing import pose
 from lmisi.problems.problem import Problem
-from lmisi.problems.sparse import sparse_hint
-from lmisi.search import stages_of
+from lmisi.search.families import search_family
 from lmisi.search.options import Options, as_options
-from lmisi.search.stages import GIVEN, POLISH, Search
+from lmisi.search.outcome import Outcome, search
 from lmisi.systems.family import Family
-from lmisi.systems.plant import Plant, is_exact
-from lmisi.tuning.merit import evaluation_seconds
-from lmisi.verify.fixed_modes import hidden_mode_advice, obstruction
+from lmisi.systems.plant import Plant
+from lmisi.verify.fixed_modes import hidden_mode_advice
 
-# Up to so many states one convex step is hardly slower than the search for fixed modes, which
-# only its failure then needs.
-UNSCREENED_STATES = 20
-# Up to so many states, looking for hidden modes adds little to a time limit that has run out.
-UNTIMED_STATES = 200
+# Up to this many states, looking for hidden modes adds little to a time limit that has run out.
+_UNTIMED_STATES = 200
 
 
 def design_static(
@@ -135,57 +128,31 @@ def _check_combination(problem: Problem, options: Options, order: int | None) ->
 
 
 def solve(problem: Problem, options: Options, budget: Budget) -> Design:
-    """Run the stages that suit a checked problem, and return the verified result."""
-    if problem.family is not None:
-        return design_for_family(problem, options, budget, solve)
+    """Search a checked problem, and return the verified result."""
     try:
+        if problem.family is not None:
+            return conclude(search_family(problem, options, budget), budget)
         if any(plant.dead_time for plant in problem.plants):
             return solve_with_dead_time(_search, problem, options, budget)
         return _search(problem, options, budget)
     except (Infeasible, TimeLimit) as error:
         with guarded(problem.plant.n):
-            quick = not budget.expired or problem.plant.n <= UNTIMED_STATES
+            quick = not budget.expired or problem.plant.n <= _UNTIMED_STATES
             if quick and (advice := hidden_mode_advice(problem.plants)):
                 error.args = (f"{error}. {advice}",)
         raise
 
 
 def _search(problem: Problem, options: Options, budget: Budget, near: bool = False) -> Design:
-    states = max(plant.n for plant in problem.plants)
-    quick = options.method != "auto" and states <= UNSCREENED_STATES and not problem.requirements
-    if hint := sparse_hint(problem):
-        logger.warning("%s", hint)
-    search = Search(problem, options, _less_verification(problem, budget))
-    with guarded(states):
-        try:
-            if not quick:
-                refuse_if_impossible(problem, budget.share(0.5))
-            stages = stages_of(search)
-            if near and POLISH in stages:
-                stages = (*(stage for stage in stages if stage.name is GIVEN), POLISH)
-            search.run(stages)
-            if quick and not search.found:
-                refuse_if_impossible(problem, Budget())
-            return conclude(search)
-        except KeyboardInterrupt as interrupt:
-            note = "The search was interrupted: this is the best verified controller so far."
-            vars(interrupt)["best"] = best_design(search, note)
-            raise
+    options = replace(options, persistence=0) if near and options.method == "auto" else options
+    return conclude(search(problem, options, budget), budget)
 
 
-def refuse_if_impossible(problem: Problem, budget: Budget) -> None:
-    """Raise Infeasible if a fixed mode rules out every controller. It is proven if it is exact."""
-    if reason := obstruction(problem, budget):
-        if all(map(is_exact, problem.plants)):
-            raise Infeasible(reason, proven=True)
-        raise Infeasible(
-            f"{reason}. That is no proof, since it holds for states that lmisi added or moved; "
-            "see plant.notes"
-        )
-
-
-def _less_verification(problem: Problem, budget: Budget) -> Budget:
-    """Keep back the time to judge the controller at hand when the search is cut short."""
-    if problem.plant.sparse:
-        return budget
-    return budget.keeping_back(8 * evaluation_seconds(problem.plants, problem.objective))
+def conclude(outcome: Outcome, budget: Budget) -> Design:
+    """Return the design, or raise the error or the Ctrl-C with the nearest design as its `best`."""
+    design = Design(outcome.record) if outcome.record else None
+    error: Any = KeyboardInterrupt() if budget.interrupted else outcome.error
+    if error is None and design is not None:
+        return design
+    error.best = design
+    raise error

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from lmisi.design.conclusion import conclude
-from lmisi.design.entry import refuse_if_impossible
+from lmisi.budget import Budget
+from lmisi.design.entry import conclude
 from lmisi.design.progress import timed
 from lmisi.design.result import Design
 from lmisi.errors import InputError
@@ -14,7 +14,8 @@ from lmisi.problems.problem import Problem
 from lmisi.problems.sparse import has_mass
 from lmisi.search.convex import NAMES, claimed, convex_part
 from lmisi.search.options import Options, as_options, as_solver
-from lmisi.search.stages import Search
+from lmisi.search.outcome import search
+from lmisi.search.stage import Attempt, Proposals, Stage, State
 from lmisi.systems.family import refuse_family
 from lmisi.systems.plant import Plant
 
@@ -56,15 +57,17 @@ class StaticModel:
         The gain is not refined, since descent would break the constraints.
         """
         problem, solver = self._problem, as_solver(solver)
-        with timed(time_limit, progress) as budget, guarded(problem.plant.n):
-            refuse_if_impossible(problem, budget.share(0.5))
-            search = Search(problem, self._options, budget)
-            search.attempt(
+
+        def step(state: State, budget: Budget) -> Proposals[None]:
+            yield Attempt(
                 NAMES["si"],
                 lambda: claimed(problem, self._model.solve(solver, budget)),
-                optional=False,
+                required=True,
             )
-            return conclude(search)
+
+        with timed(time_limit, progress) as budget:
+            plan = (Stage(NAMES["si"], step, always=True),)
+            return conclude(search(problem, self._options, budget, plan), budget)
 
 
 def static_model(

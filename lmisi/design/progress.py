@@ -43,15 +43,17 @@ def timed(time_limit: Any, progress: Any) -> Iterator[Budget]:
     """Start the clock, and show the budget's reports on standard error if they are wanted."""
     unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
     seconds = None if unlimited else as_number("time_limit", time_limit, above=0)
-    if not (is_interactive() if progress is None else as_flag("progress", progress)):
-        yield Budget(seconds)
-        return
+    shown = is_interactive() if progress is None else as_flag("progress", progress)
     # Unless progress was asked for, a quick design shows none.
-    line = _StatusLine(delay=0.5 if progress is None else 0)
+    line = _StatusLine(delay=0.5 if progress is None else 0) if shown else None
+    budget = Budget(seconds, line.show if line else None)
     try:
-        yield Budget(seconds, line.show)
+        yield budget
     finally:
-        line.clear()
+        if line:
+            line.clear()
+    if budget.interrupted:  # A search takes Ctrl-C as the end of its time, so it is raised again.
+        raise KeyboardInterrupt
 
 
 class _StatusLine:

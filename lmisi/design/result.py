@@ -1,10 +1,11 @@
 """The verified result that a user gets."""
 
-import math
 import os
 from functools import cached_property
 from html import escape
 from typing import Any, NoReturn
+
+import scipy.sparse as sp
 
 from lmisi.arguments import as_count, frozen
 from lmisi.budget import Budget, Step
@@ -22,7 +23,10 @@ from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.printing import printable
 from lmisi.problems.problem import Candidate
-from lmisi.search.dynamic import youla_on_request
+from lmisi.search.options import Options
+from lmisi.search.outcome import has_youla_step
+from lmisi.search.plans import YOULA_OBJECTS
+from lmisi.search.runner import run
 from lmisi.systems.convert import to_control
 from lmisi.systems.names import control_labels
 from lmisi.systems.plant import Plant, is_exact, rational
@@ -69,7 +73,9 @@ class Design:
     def K(self) -> Any:
         """The controller, for u = K y: a matrix, or a control.StateSpace if it is dynamic."""
         K, names = self._record.candidate.K, self._record.problem.plant.names
-        return to_control(K, names.y, names.u) if self._dynamic else K.D
+        if not self._dynamic:
+            return K.D
+        return K if sp.issparse(K.A) else to_control(K, names.y, names.u)
 
     @property
     def tuned(self) -> Any:
@@ -84,11 +90,11 @@ class Design:
 
     @property
     def bound(self) -> float | None:
-        """The verified upper bound on the cost that the convex step gave."""
-        late = self._late_step
-        if late is None or late.bound is None:
-            return self._record.verdict.bound
-        return max(late.bound, self.cost)
+        """The verified upper bound on the cost that the convex step gave.
+
+        Where a dynamic design of free order had no need of that step, it is the cost.
+        """
+        return self._record.verdict.bound
 
     @property
     def lower_bound(self) -> float | None:
@@ -124,7 +130,7 @@ class Design:
     @property
     def convex_is_exact(self) -> bool | None:
         """Dynamic: whether the convex restriction loses nothing, as under QI."""
-        return (self._late_step or self._record.candidate).exact if self._dynamic else None
+        return self._convex_step.exact if self._dynamic else None
 
     @property
     def convergence(self) -> tuple[tuple[int, float], ...]:
@@ -135,20 +141,20 @@ class Design:
     @cached_property
     def _youla_step(self) -> Candidate | None:
         """The Youla step that "auto" had no need of, for those who ask for its objects."""
-        record = self._record
-        return youla_on_request(record.problem, Budget()) if record.method == "auto" else None
-
-    @cached_property
-    def _late_step(self) -> Candidate | None:
-        """That step in place of a convex one, if none ran and the time limit leaves room."""
-        record = self._record
-        problem = record.problem
-        plain = name_of(problem.objective) and is_exact(problem.plant) and not problem.sampled
-        if record.candidate.restriction or record.method != "auto" or not plain:
+        problem, budget = self._record.problem, Budget()
+        if self._record.method != "auto" or not has_youla_step(problem):
             return None
-        if record.allowance == math.inf:
-            return self._youla_step
-        return youla_on_request(record.problem, Budget(record.allowance))
+        best = run(problem, Options(refine=False), budget, YOULA_OBJECTS).best
+        if budget.interrupted:
+            raise KeyboardInterrupt
+        return best.candidate if best else None
+
+    @property
+    def _convex_step(self) -> Candidate:
+        """The candidate that holds the convex step's restriction, if there is one."""
+        own, problem = self._record.candidate, self._record.problem
+        plain = name_of(problem.objective) and is_exact(problem.plant) and not problem.sampled
+        return own if own.restriction or not plain else self._youla_step or own
 
     @cached_property
     def youla(self) -> Any:
@@ -163,13 +169,13 @@ class Design:
     @property
     def T(self) -> Pattern | None:
         """The pattern of Y in the convex step."""
-        restriction = (self._late_step or self._record.candidate).restriction
+        restriction = self._convex_step.restriction
         return None if restriction is None else restriction.T
 
     @property
     def R(self) -> Pattern | None:
         """The pattern of X in the convex step."""
-        restriction = (self._late_step or self._record.candidate).restriction
+        restriction = self._convex_step.restriction
         return None if restriction is None else restriction.R
 
     @property

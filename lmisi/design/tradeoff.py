@@ -9,7 +9,6 @@ import numpy as np
 
 from lmisi.arguments import Array, as_count
 from lmisi.budget import Budget
-from lmisi.design.conclusion import conclude
 from lmisi.design.entry import solve
 from lmisi.design.network import Network, as_network
 from lmisi.design.progress import timed
@@ -20,8 +19,11 @@ from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.posing import pose
 from lmisi.problems.problem import Problem
+from lmisi.search.descent import Tuner
 from lmisi.search.options import Options
-from lmisi.search.stages import Search
+from lmisi.search.outcome import result
+from lmisi.search.runner import run
+from lmisi.search.stage import Proposals, Stage, State
 from lmisi.systems.family import refuse_family
 from lmisi.systems.plant import Plant
 from lmisi.tuning.descent import Descent
@@ -169,12 +171,17 @@ class _Walk:
 
     def tuned(self, S: Array, K: Array) -> Design | None:
         """Return the design on S that descent reaches from K."""
-        search = Search(self._problem.restructured(S=Pattern(S)), self._options, self._budget)
+
+        def refine(state: State, budget: Budget) -> Proposals[None]:
+            origin = "a neighbouring pattern"
+            yield from Tuner(state, budget).refine(origin, System.gain(K), brief=True)
+
+        problem, plan = self._problem.restructured(S=Pattern(S)), (Stage("refinement", refine),)
         try:
-            search.tuner.refine("a neighbouring pattern", System.gain(K), brief=True)
+            state = run(problem, self._options, self._budget, plan)
         except InputError:  # no gain on this pattern has a finite H2 cost
             return None
-        return conclude(search) if search.found else None
+        return Design(record) if state.found and (record := result(state)) else None
 
     def _model(self, design: Design) -> LinkModel:
         descent = Descent(record_of(design).problem, self._options.seed)

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from lmisi.budget import Budget
 from lmisi.errors import InputError
 from lmisi.goals import NormBound
 from lmisi.goals.frequency import FrequencyGoal
@@ -15,9 +16,11 @@ from lmisi.loops.closing import IllPosedLoop, closed_loop, unstacked
 from lmisi.patterns import Pattern
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.search.convex import NAMES, back_end, convex_part, convex_step
+from lmisi.search import effort, static
+from lmisi.search.convex import NAMES, convex_part, forecast_work
+from lmisi.search.descent import Tuner
 from lmisi.search.options import Options
-from lmisi.search.stages import FINISHED, GIVEN, POLISH, RESTARTS, Search, Skip, Stage
+from lmisi.search.stage import GIVEN, Proposals, Stage, State, Subsearch
 from lmisi.structures.blocks.coordinates import Coordinates
 from lmisi.structures.blocks.link import Link
 from lmisi.structures.blocks.realisation import Realisation
@@ -30,26 +33,24 @@ from lmisi.verify.judge import stable_loops
 
 # A matrix whose singular values span more than this is singular.
 _SINGULAR = 1e-15
-# The SI step is a start only up to so many states, and so many nominal seconds.
-_MOST_SI_STATES, _QUICK = 100, 1.0
+# Beyond this many states even the forecast of the SI step is slow.
+_SI_STATES = 100
 
 
-def stages(search: Search) -> tuple[Stage, ...]:
-    """Return the stages for blocks."""
-    return _STAGES
+def _coordinates(state: State) -> Coordinates:
+    return cast(Coordinates, state.descent.parameters)
 
 
-def _coordinates(search: Search) -> Coordinates:
-    return cast(Coordinates, search.tuner.descent.parameters)
-
-
-def _refuse_hopeless_blocks(search: Search) -> None:
+def _refuse_hopeless_blocks(state: State, budget: Budget) -> Proposals[None]:
     """Refuse blocks whose loop has the same fault at two unrelated sets of values."""
-    descent, parameters = search.tuner.descent, _coordinates(search)
+    descent, parameters = state.descent, _coordinates(state)
     points = parameters.typical, (parameters.typical + parameters.random(1, descent.random)) / 2
-    faults = [_fault(search.problem, descent.candidate(x, "")) for x in points]
-    if all(faults):
-        raise InputError(faults[0])
+    for x in points:
+        if budget.expired or not (fault := _fault(state.problem, descent.candidate(x, ""))):
+            break
+    else:
+        raise InputError(fault)
+    yield from ()
 
 
 def _fault(problem: Problem, candidate: Candidate) -> str | None:
@@ -78,17 +79,19 @@ def _fault(problem: Problem, candidate: Candidate) -> str | None:
     return None
 
 
-def _given(search: Search) -> None:
+def _given(state: State, budget: Budget) -> Proposals[None]:
     """Judge the user's start, so that no result can be worse, and descend from it."""
-    tuner, values = search.tuner, cast(Blocks, search.problem.structure).values
-    x = _coordinates(search).point(values)
-    search.attempt(GIVEN, lambda: tuner.descent.candidate(x, GIVEN))
-    tuner.refine(GIVEN, x)
+    if values := cast(Blocks, state.problem.structure).values:
+        x = _coordinates(state).point(values)
+        yield state.descent.candidate(x, GIVEN)
+        yield from Tuner(state, budget).refine(GIVEN, x)
 
 
-def _from_si(search: Search) -> None:
+def _from_si(state: State, budget: Budget) -> Proposals[None]:
     """Solve SI for the static gain on the signals that the blocks' gains multiply, and descend."""
-    problem, size = search.problem, _coordinates(search).size
+    if not _si_suits(state):
+        return
+    problem, size = state.problem, _coordinates(state).size
     links, plant = cast(Blocks, problem.structure).links, problem.plant
     terms = [(link, link.tuned(np.eye(size)[k].tolist())) for link in links for k in link.unknowns]
     # Up to a factor, most links filter a measurement in the same ways.
@@ -106,14 +109,13 @@ def _from_si(search: Search) -> None:
     part = convex_part(replace(problem, structure=StaticGain(problem.S)))
     plants = tuple(_filtered(each, filters) for each in part.plants)
     part = replace(part, plants=plants, structure=StaticGain(Pattern(S[:, : len(signals)])))
-    if back_end(part).estimated_seconds(part, restrict(part.S)) <= _QUICK:
-        inner = Search(part, Options(refine=False), search.budget)
-        found = convex_step(inner, "si", share=0.3)
-        search.steps += [
-            replace(step, name=f"as a static gain / {step.name}") for step in inner.steps
-        ]
-        if found is not None:
-            search.tuner.descend(NAMES["si"], found.candidate.K @ filters)
+    if forecast_work(part, restrict(part.S)) <= 2 * effort.QUICK_CONVEX:
+        unrefined = Options(refine=False)
+        inner = yield Subsearch(
+            "as a static gain", part, unrefined, budget.share(0.5), (static.SI,)
+        )
+        if inner.best:
+            yield from Tuner(state, budget).descend(NAMES["si"], inner.best.candidate.K @ filters)
 
 
 def _filtered(plant: Plant, filters: System) -> Plant:
@@ -122,28 +124,21 @@ def _filtered(plant: Plant, filters: System) -> Plant:
     return Plant(**split(after @ whole(plant), plant.nz, plant.nw), dt=plant.dt)
 
 
-def _si_suits(search: Search) -> bool:
+def _si_suits(state: State) -> bool:
     """Without the state, SI gives only a weak start, so it is then the last resort."""
-    blocks, plant, parameters = (
-        cast(Blocks, search.problem.structure),
-        search.problem.plant,
-        _coordinates(search),
-    )
-    static = (
-        parameters.size and parameters.linear and blocks.delays is None and blocks.times is None
-    )
-    return bool(
-        static and plant.n <= _MOST_SI_STATES and (plant.is_state_feedback or not search.best)
-    )
+    blocks, plant = cast(Blocks, state.problem.structure), state.problem.plant
+    linear = _coordinates(state).size and _coordinates(state).linear
+    small = plant.n <= _SI_STATES and blocks.delays is None and blocks.times is None
+    return bool(linear and small and (plant.is_state_feedback or not state.best))
 
 
-def _from_small_gains(search: Search) -> None:
+def _from_small_gains(state: State, budget: Budget) -> Proposals[None]:
     """Stabilise the loop from small gains, see that the goals are within reach, and descend."""
-    tuner, parameters = search.tuner, _coordinates(search)
+    tuner, parameters = Tuner(state, budget), _coordinates(state)
     x = tuner.stabilised(parameters.point([None] * parameters.size), Homotopy(1, short=True))
     if x is not None:
-        _refuse_infinite_goals(search.problem, tuner.descent.candidate(x, ""))
-        tuner.descend("small gains", x)
+        _refuse_infinite_goals(state.problem, tuner.descent.candidate(x, ""))
+        yield from tuner.descend(SMALL_GAINS.name, x)
 
 
 def _refuse_infinite_goals(problem: Problem, candidate: Candidate) -> None:
@@ -161,11 +156,7 @@ def _refuse_infinite_goals(problem: Problem, candidate: Candidate) -> None:
                 )
 
 
-_STAGES = (
-    Stage("the blocks' form", _refuse_hopeless_blocks),
-    Stage(GIVEN, _given, (Skip(lambda search: not cast(Blocks, search.problem.structure).values),)),
-    Stage("small gains", _from_small_gains, (FINISHED,)),
-    Stage(NAMES["si"], _from_si, (FINISHED, Skip(lambda search: not _si_suits(search)))),
-    RESTARTS,
-    POLISH,
-)
+FORM = Stage("the blocks' form", _refuse_hopeless_blocks)
+GIVEN_VALUES = Stage(GIVEN, _given, always=True)
+SMALL_GAINS = Stage("small gains", _from_small_gains)
+SI = Stage(NAMES["si"], _from_si)

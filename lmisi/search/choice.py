@@ -1,52 +1,56 @@
 """The last stages, which trade the last 0.1% of the cost for a controller that can be built."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from lmisi.budget import Budget
 from lmisi.goals import GainBound
 from lmisi.linalg.stability import is_stable
 from lmisi.linalg.system import System
-from lmisi.problems.problem import Problem
-from lmisi.search.history import NEAR, Judged
-from lmisi.search.stages import GIVEN, UNREFINED, Search, Skip, Stage
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.search import effort
+from lmisi.search.descent import Tuner
+from lmisi.search.stage import Choice, Judged, Proposals, Stage, State, Subsearch
 from lmisi.structures.structure import driven_states
 from lmisi.verify.extremes import EXTREME, extremes
 
 # The last 0.1% of the cost is not worth this multiple of the gain or the bandwidth.
-_DEAR = 10
-# A smooth cost gives up no more than this share for a lower order, since it can be met closely.
-_TIE = 1e-6
-# A gain above this multiple of the plant's own is cut by `_DEAR`, so many times at most.
-_HIGH, _MOST_CUTS = 100, 6
+_DECADE = 10
+# A static gain above this multiple of the plant's own is lowered, a decade at a time.
+_HIGH_GAIN = 100
 
 
-def _ceiling(search: Search, best: Judged) -> float:
+def _ceiling(state: State, best: Judged) -> float:
     """Return the highest cost allowed, counting what earlier steps have given up already."""
     least = min([best.cost, *(cost for _, cost in best.candidate.convergence[-1:])])
-    if best.cost <= search.floor * (1 + NEAR):
-        least = search.floor
-    starts = [step.cost for step in search.steps if step.name == GIVEN and step.cost is not None]
-    return max(min([least * (1 + NEAR), *starts]), best.cost)
+    if state.is_within(effort.BACK_OFF):
+        least = state.floor
+    given = [each.cost for each in state.entries(Judged) if each.candidate.K is state.options.start]
+    return max(min([least * (1 + effort.BACK_OFF), *given]), best.cost)
 
 
-def _choose(search: Search) -> None:
+def _smallest(state: State, budget: Budget) -> Proposals[None]:
     """Among the controllers that cost nearly the least, take a moderate one of the lowest order."""
-    problem, best = search.problem, search.best
-    if best is None or len(search.contenders) < 2:
+    problem, best = state.problem, state.best
+    if best is None or not state.found or problem.only_stability:
         return
-    smooth, ceiling = all(goal.smooth for goal in problem.objective), _ceiling(search, best)
-    near = [each for each in search.contenders if each.cost <= ceiling]
+    smooth, ceiling = all(goal.smooth for goal in problem.objective), _ceiling(state, best)
+    near = [each for each in state.entries(Judged) if each.verdict.met and each.cost <= ceiling]
+    if len(near) < 2:
+        return
     sizes = [max(extremes(problem.plant, each.candidate.K).size, 1) for each in near]
-    limit = max(_DEAR * min(sizes), EXTREME if smooth else 0)
+    limit = max(_DECADE * min(sizes), EXTREME if smooth else 0)
     near = [each for each, size in zip(near, sizes, strict=True) if size < limit]
-    if smooth:
+    if smooth:  # Such a cost can be met closely, so it gives up nothing for a lower order.
         cheapest = min(each.cost for each in near)
-        near = [each for each in near if each.cost <= cheapest * (1 + _TIE)]
-    _settle_for(search, min(near, key=lambda each: (*_bulk(problem, each.candidate.K), each.cost)))
+        near = [each for each in near if each.cost <= cheapest * (1 + effort.SMOOTH_GAP)]
+    chosen = min(near, key=lambda each: (*_complexity(problem, each.candidate.K), each.cost))
+    yield from _back_off(best, chosen)
 
 
-def _bulk(problem: Problem, K: System) -> tuple[bool, int]:
+def _complexity(problem: Problem, K: System) -> tuple[bool, int]:
     """Rank a controller: first those that split into local ones, and then by order."""
     if not K.order or problem.S.nnz == K.D.size:
         return False, K.order
@@ -54,46 +58,38 @@ def _bulk(problem: Problem, K: System) -> tuple[bool, int]:
     return not is_stable(K.A[np.ix_(shared, shared)], K.discrete), K.order
 
 
-def _cut_gain(search: Search) -> None:
+def _lower_gain(state: State, budget: Budget) -> Proposals[None]:
     """Tune a static gain again under ever lower limits, while the cost stays nearly the least."""
-    problem, best = search.problem, search.best
-    if best is None:
+    problem, best, origin = state.problem, state.best, state.origin
+    if best is None or not state.found or problem.only_stability:
         return
-    chosen, ceiling = best, None
-    for _ in range(_MOST_CUTS):
-        K = chosen.candidate.K
-        if search.budget.expired or extremes(problem.plant, K).size <= _HIGH:
-            break
-        ceiling = ceiling or _ceiling(search, best)
-        bound = GainBound(np.linalg.norm(K.D, 2) / _DEAR)
+    K = best.candidate.K
+    while not budget.expired and extremes(problem.plant, K).size > _HIGH_GAIN and K.D.any():
+        bound = GainBound(np.linalg.norm(K.D, 2) / _DECADE)
         limited = replace(problem, requirements=(*problem.requirements, bound))
-        cut = Search(limited, search.options, search.budget)
-        found = cut.tuner.descend(search.winner, K)
-        search.steps += [replace(step, name=f"{bound} / {step.name}") for step in cut.steps]
-        if found is None or not found.verdict.met or found.cost > ceiling:
+        plan = (Stage(LOWER_GAIN.name, partial(_descend, K)),)
+        inner = yield Subsearch(str(bound), limited, state.options, budget, plan)
+        if not inner.found or inner.best.cost > _ceiling(state, best):
             break
-        chosen = found._replace(verdict=replace(found.verdict, margins=found.verdict.margins[:-1]))
-    _settle_for(search, chosen)
+        K = inner.best.candidate.K
+    if K is not best.candidate.K and (chosen := (yield Candidate(K, origin))):
+        yield from _back_off(best, chosen)
 
 
-def _settle_for(search: Search, chosen: Judged) -> None:
-    """Make a controller the result, say what it gives up, and let the bound allow for that."""
-    best, convex = search.best, search.convex
-    if best is None or chosen is best:
+def _descend(K: System, state: State, budget: Budget) -> Proposals[None]:
+    yield from Tuner(state, budget).descend("the higher gain", K)
+
+
+def _back_off(best: Judged, chosen: Judged) -> Proposals[None]:
+    """Make a controller the result, and say what it gives up."""
+    if chosen is best:
         return
-    if (loss := chosen.cost / best.cost - 1 if best.cost else 0) > _TIE:
+    if (loss := chosen.cost / best.cost - 1 if best.cost else 0) > effort.SMOOTH_GAP:
         note = f"The design backs off by {100 * loss:.2g}% of the cost, for a lower order or gain."
         notes = (*chosen.candidate.notes, note)
         chosen = chosen._replace(candidate=replace(chosen.candidate, notes=notes))
-    search.best, search.winner = chosen, chosen.candidate.origin
-    if chosen.candidate.restriction is not None and chosen.cost <= (convex or best).cost * (
-        1 + NEAR
-    ):
-        search.convex = chosen
-    elif convex and (bound := convex.verdict.bound) and best.cost <= bound < chosen.cost:
-        search.convex = convex._replace(verdict=replace(convex.verdict, bound=chosen.cost))
+    yield Choice(chosen)
 
 
-_NO_COST = Skip(lambda search: search.problem.only_stability or not search.found)
-CHOOSE = Stage("the smallest controller", _choose, (UNREFINED, _NO_COST))
-CUT_GAIN = Stage("a moderate gain", _cut_gain, (UNREFINED, _NO_COST))
+SMALLEST = Stage("the smallest controller", _smallest, always=True)
+LOWER_GAIN = Stage("a lower gain", _lower_gain, always=True)

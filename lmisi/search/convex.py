@@ -1,8 +1,11 @@
-"""The convex steps, as the stages run them."""
+"""The convex steps, as the stages run them.
+
+The back ends are imported where they are called, since `import lmisi` must not load the solvers.
+"""
 
 from dataclasses import replace
-from importlib import import_module
-from types import ModuleType
+from functools import partial
+from typing import Protocol
 
 from lmisi.budget import Budget
 from lmisi.goals.objectives import NAMED
@@ -14,9 +17,9 @@ from lmisi.patterns.restriction import (
 )
 from lmisi.patterns.transfer import structure
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.search.history import Judged
+from lmisi.search import effort
 from lmisi.search.options import Options
-from lmisi.search.stages import Search
+from lmisi.search.stage import Attempt, Judged, Proposals, Start, State
 from lmisi.systems.plant import channel
 
 NAMES = {
@@ -27,9 +30,31 @@ NAMES = {
 }
 
 
-def back_end(problem: Problem) -> ModuleType:
-    """Return the convex back end. It loads the solvers, which `import lmisi` does not pay for."""
-    return import_module(f"lmisi.convex.{'youla' if problem.structure.dynamic else 'static'}.solve")
+class BackEnd(Protocol):
+    """A solver of convex restrictions. It only proposes: the judge checks all that it claims."""
+
+    def __call__(
+        self, problem: Problem, restriction: Restriction, *, solver: str, budget: Budget
+    ) -> Candidate: ...
+
+
+def _back_end(problem: Problem, options: Options, method: str, to_beat: float | None) -> BackEnd:
+    if problem.structure.dynamic:
+        from lmisi.convex.youla.solve import solve_youla
+
+        terms, pole, reduce = options.terms, options.pole, options.refine
+        return partial(solve_youla, terms=terms, pole=pole, reduce=reduce, to_beat=to_beat)
+    from lmisi.convex.static.solve import solve_restriction, solve_slack
+
+    return solve_slack if method == "slack" else solve_restriction
+
+
+def forecast_work(problem: Problem, restriction: Restriction, method: str = "si") -> float:
+    """Return the work of a static convex step, in the units of `effort`; inf if it is refused."""
+    from lmisi.convex.static.solve import estimated_seconds
+
+    seconds = estimated_seconds(convex_part(problem), restriction, slack=method == "slack")
+    return seconds / effort.WORK_SECONDS
 
 
 def convex_part(problem: Problem) -> Problem:
@@ -38,11 +63,18 @@ def convex_part(problem: Problem) -> Problem:
     It minimises the objective's first norm, stacked with those that share its input, or only
     stabilises if there is none.
     """
+    if problem.structure.dynamic:
+        from lmisi.convex.youla import solve as youla
+
+        known = set(youla.CONSTRAINTS)
+    else:
+        from lmisi.convex.static import solve as static
+
+        known = set(static.CONSTRAINTS)
     goals = problem.norm_goals(nearly=True)
     kinds = [(goal.norm, goal.channel.source, goal.channel.w) for goal in goals]
     goals = [goal for goal, kind in zip(goals, kinds, strict=True) if kind == kinds[0]]
     part = problem.as_norm(goals) if goals else replace(problem, objective=NAMED["stabilize"])
-    known = back_end(problem).CONSTRAINTS
     kept = (goal for goal in part.requirements if type(goal) in known and goal.plain)
     return replace(part, requirements=tuple(kept))
 
@@ -61,47 +93,39 @@ def chosen_restriction(
 
 
 def convex_step(
-    search: Search,
+    state: State,
+    budget: Budget,
     method: str,
-    share: float = 1.0,
     restriction: Restriction | None = None,
     name: str | None = None,
     to_beat: float | None = None,
-) -> Judged | None:
-    """Solve a method's restriction, or the one given, within a `share` of the time left.
+) -> Proposals[Judged | None]:
+    """Solve a method's restriction, or the one given, and keep the result as a start.
 
-    Where a named method fails under the requirements it is solved without them, as a start.
+    Where a named method fails under the requirements it is solved without them.
     A Youla step is left once it clearly cannot get below the cost `to_beat`.
     """
-    options, part, title = search.options, convex_part(search.problem), name or NAMES[method]
+    if budget.expired:
+        return None
+    options, part, title = state.options, convex_part(state.problem), name or NAMES[method]
 
     def solve(problem: Problem, origin: str) -> Candidate:
-        budget, solver = search.budget.share(share), back_end(problem)
         chosen, notes = restriction, tuple[str, ...]()
         if chosen is None:
             chosen, notes = chosen_restriction(problem, options, method, budget.share(0.3))
-        if problem.structure.dynamic:
-            basis = {"terms": options.terms, "pole": options.pole, "reduce": options.refine}
-            made = solver.solve_youla(
-                problem, chosen, **basis, solver=options.solver, to_beat=to_beat, budget=budget
-            )
-        else:
-            run = solver.solve_slack if method == "slack" else solver.solve_restriction
-            made = run(problem, chosen, solver=options.solver, budget=budget)
-        return claimed(search.problem, replace(made, origin=origin, notes=(*notes, *made.notes)))
+        back_end = _back_end(problem, options, method, to_beat)
+        made = back_end(problem, chosen, solver=options.solver, budget=budget)
+        return claimed(state.problem, replace(made, origin=origin, notes=(*notes, *made.notes)))
 
-    if search.budget.expired:
-        return None
     # What the user asked for by name must not be skipped in silence.
     named = options.method != "auto"
-    optional = not (
-        named or (restriction is None and method == "si" and options.shapes_convex_step)
-    )
-    found = search.attempt(title, lambda: solve(part, title), optional=optional)
-    if found is None and named and part.requirements and not search.budget.expired:
+    required = named or (restriction is None and method == "si" and options.shapes_convex_step)
+    found: Judged | None = yield Attempt(title, lambda: solve(part, title), required)
+    if found is None and named and part.requirements and not budget.expired:
         relaxed, label = replace(part, requirements=()), f"{title} without the requirements"
-        found = search.attempt(label, lambda: solve(relaxed, label), optional=False)
-    search.guides += [found] if found else []
+        found = yield Attempt(label, lambda: solve(relaxed, label), required)
+    if found:
+        yield Start(found.candidate.origin, found.candidate.K, found.cost)
     return found
 
 

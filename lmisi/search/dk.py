@@ -6,11 +6,11 @@ so the stage claims no bound.
 """
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from lmisi.budget import Budget
 from lmisi.convex.youla.controller.reduction import LoopTruncation
 from lmisi.errors import SolverFailure
 from lmisi.goals import MuBound
@@ -19,38 +19,24 @@ from lmisi.loops.closing import verified_loop
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.search import effort, local
 from lmisi.search.convex import convex_step
-from lmisi.search.history import NEAR, Judged
-from lmisi.search.local import from_centralised, wanted
-from lmisi.search.multistart import MultiStart
 from lmisi.search.options import Options
-from lmisi.search.riccati import RICCATI
-from lmisi.search.stages import Search, Skip, Stage
-from lmisi.structures.structure import driven_states
+from lmisi.search.riccati import RICCATI, is_mu_design, mu_goal
+from lmisi.search.stage import Attempt, Judged, Proposals, Solved, Stage, Start, State, Subsearch
 from lmisi.systems.plant import Plant
 from lmisi.tuning.merit import evaluation_seconds
 from lmisi.tuning.scalings import RationalScalings
 
 NAME = "D-K iteration"
-# The rounds end when one gains less than this share.
-_MOST_ROUNDS, _GAIN = 8, 5e-3
-# Each scaling has four states, or fewer where all would add more than so many to the plant.
-_SECTIONS, _MOST_ADDED = 2, 120
-# Descent on the scalings solves so many H∞ problems at most, within so many nominal seconds.
-_MOST_SOLUTIONS, _SECONDS = 40, 30
-# Within this share of the centralised controller's cost, more starts on μ itself cost too much.
-_IMITATED = 0.02
+# Each scaling has two sections, or fewer where they would add more states than this to the plant.
+_ADDED_STATES = 120
+# An H∞ design takes as long as this many evaluations of the norm.
+_NORMS_PER_DESIGN = 50
 
 
-def _mu_goal(problem: Problem) -> MuBound | None:
-    """Return the first MuBound that has several blocks, and so is more than a norm."""
-    goals = (*problem.objective, *problem.requirements)
-    return next((each for each in goals if isinstance(each, MuBound) and each.blocks[1:]), None)
-
-
-def uses_riccati(search: Search) -> bool:
+def uses_riccati(problem: Problem, options: Options) -> bool:
     """Whether the K step is free of any pattern, delay and restriction."""
-    problem, options = search.problem, search.options
     free = problem.delays is None and options.method == "auto" and not options.shapes_convex_step
     return free and problem.S.nnz == problem.plant.m * problem.plant.p
 
@@ -58,124 +44,128 @@ def uses_riccati(search: Search) -> bool:
 class _Iteration:
     """The scalings, and the plant whose w and z are the goal's."""
 
-    def __init__(self, search: Search, goal: MuBound) -> None:
-        self._search, self._goal, plant = search, goal, search.problem.plant
-        self._plant = plant.replace(**goal.channel.matrices(plant))
+    def __init__(self, plant: Plant, goal: MuBound) -> None:
+        self._goal, self._plant = goal, plant.replace(**goal.channel.matrices(plant))
         sizes = np.bincount(np.append(*goal.structure))
-        sections = min(_SECTIONS, _MOST_ADDED // (2 * int(sizes.sum() - sizes.max())))
+        sections = min(2, _ADDED_STATES // (2 * int(sizes.sum() - sizes.max())))
         self._scalings = RationalScalings(goal.structure, sections)
-        self._riccati = uses_riccati(search)
 
-    def scaled(self) -> Plant:
-        return self._scalings.scaled(self._plant)
+    def scaled(self, problem: Problem) -> Problem:
+        """Return the H∞ problem of the scaled plant."""
+        return Problem((self._scalings.scaled(self._plant),), problem.structure, NAMED["hinf"])
 
-    def run(self) -> None:
-        search, goal = self._search, self._goal
-        last, best, values = search.best, None, [np.inf]
+    def run(self, state: State, budget: Budget) -> Proposals[None]:
+        problem, goal, riccati = (
+            state.problem,
+            self._goal,
+            uses_riccati(state.problem, state.options),
+        )
+        last, best, values = state.best, None, [np.inf]
         # Descent on the scalings leaves nothing for further rounds to gain.
-        rounds = 1 + (last is None) if self._riccati else _MOST_ROUNDS
-        for count in range(1, rounds + 1):
-            if search.budget.expired:
+        for count in range(1 + (last is None) if riccati else effort.DK_ROUNDS):
+            if last and not budget.expired:
+                with suppress(SolverFailure), guarded(self._plant.n):
+                    self._d_step(problem, budget, last, riccati)
+            name = f"{NAME}, round {count + 1}"
+            inner = yield Subsearch(name, self.scaled(problem), state.options, budget, _K_STEP)
+            if not inner.best:
                 break
-            last = search.attempt(f"{NAME}, round {count}", partial(self._round, last))
-            if last is None:
+            if not (
+                last := (yield Attempt(name, partial(Candidate, inner.best.candidate.K, NAME)))
+            ):
                 break
             margins = (*last.verdict.reached, *last.verdict.margins)
             values.append(next(each.value for each in margins if each.requirement == goal))
             best = last if values[-1] < values[-2] else best
-            enough = goal not in search.problem.objective and values[-1] <= goal.limit
-            if enough or values[-1] > values[-2] * (1 - _GAIN):
+            enough = goal not in problem.objective and values[-1] <= goal.limit
+            if enough or values[-1] > values[-2] * (1 - effort.SMALL_GAP / 2):
                 break
-        search.guides += [best] if best else []
-        if best and self._riccati and search.refines:
-            search.solved |= search.problem.objective == (goal,) and best.verdict.met
-            with suppress(SolverFailure), guarded(self._plant.n):
-                self._reduce(best)
+        if best:
+            yield Start(NAME, best.candidate.K, best.cost)
+        if best and riccati and state.options.refine:
+            if problem.objective == (goal,) and best.verdict.met:
+                yield Solved()
+            if best.candidate.K.order and best == state.best:
+                yield from self._reduce(problem, budget, best)
 
-    def _round(self, last: Judged | None) -> Candidate:
-        """Fit the scalings to the last controller, and design the next one."""
-        search, scalings = self._search, self._scalings
-        if last is not None and (loop := verified_loop(search.problem.plant, last.candidate.K)):
-            scalings.fit(loop, self._goal.channel, search.budget)
-            if self._riccati:
-                solutions = _solutions(self.scaled())
-                scalings.descend(self._plant, solutions, search.budget.share(0.6))
-        scaled = Problem((self.scaled(),), search.problem.structure, NAMED["hinf"])
-        inner, method = Search(scaled, search.options, search.budget), search.options.method
-        inner.run([RICCATI] if method == "auto" else [])
-        if inner.best is None:
-            convex_step(inner, "si" if method == "auto" else method)
-        if inner.best is None:
-            search.budget.check()
-            raise inner.errors[-1] if inner.errors else SolverFailure("the K step found nothing")
-        return Candidate(inner.best.candidate.K, NAME)
+    def _d_step(self, problem: Problem, budget: Budget, last: Judged, descend: bool) -> None:
+        """Fit the scalings to the last controller's loop. Then descend on the least H∞ norm."""
+        if loop := verified_loop(problem.plant, last.candidate.K):
+            self._scalings.fit(loop, self._goal.channel, budget)
+            if descend:
+                most, work = effort.SCALING_DESCENT
+                norm = evaluation_seconds(self.scaled(problem).plants, NAMED["hinf"])
+                affordable = work * effort.WORK_SECONDS / (_NORMS_PER_DESIGN * norm)
+                designs = int(np.clip(affordable, 4, most))
+                self._scalings.descend(self._plant, designs, budget.share(0.6))
 
-    def _reduce(self, full: Judged) -> None:
+    def _reduce(self, problem: Problem, budget: Budget, full: Judged) -> Proposals[None]:
         """Bisect for the truncation of lowest order that costs nearly the same."""
-        search, K = self._search, full.candidate.K
-        if not K.order or full is not search.best:
-            return
-        states = LoopTruncation(self.scaled(), K, [np.arange(K.order)])
+        K = full.candidate.K
+        states = LoopTruncation(self.scaled(problem).plant, K, [np.arange(K.order)])
         low, high = -1, K.order
-        while high - low > 1 + high // 10 and not search.budget.expired:
+        while high - low > 1 + high // 10 and not budget.expired:
             order = (low + high) // 2
             make = partial(Candidate, states.keep(order), NAME)
-            found = search.attempt(f"{NAME}, cut to {order} states", make)
-            low, high = (low, order) if found and not full.beats(found, NEAR) else (order, high)
+            found = yield Attempt(f"{NAME}, cut to {order} states", make)
+            good = found and not full.beats(found, effort.BACK_OFF)
+            low, high = (low, order) if good else (order, high)
 
 
-def _solutions(scaled: Plant) -> int:
-    """Return how many H∞ problems of this size descent may solve. Each takes about 50 norms."""
-    return int(
-        np.clip(_SECONDS / (50 * evaluation_seconds([scaled], NAMED["hinf"])), 5, _MOST_SOLUTIONS)
-    )
+def _k_step(state: State, budget: Budget) -> Proposals[None]:
+    method = state.options.method
+    if method == "auto":
+        yield from RICCATI.run(state, budget)
+    if state.best is None:
+        yield from convex_step(state, budget, "si" if method == "auto" else method)
 
 
-def _iterate(search: Search) -> None:
-    if goal := _mu_goal(search.problem):
-        _Iteration(search, goal).run()
+def _wanted(state: State) -> MuBound | None:
+    """Return the goal to iterate on: μ as the objective, or as a requirement that is not met."""
+    problem = state.problem
+    wanted = is_mu_design(problem) or not (state.found or problem.plants[1:])
+    return mu_goal(problem) if wanted else None
 
 
-def _as_guide(search: Search) -> None:
-    """Iterate with no pattern and no limit on the order, as a start for descent."""
-    if (goal := _mu_goal(search.problem)) is None:
-        return
-    full = Pattern(np.ones(search.problem.S.shape, bool))
-    relaxed = search.problem.restructured(S=full, order=None, delays=None)
-    with search.branch(relaxed, Options(refine=False), "centralised", share=0.3) as branch:
-        (iteration := _Iteration(branch, goal)).run()
-    search.guides += branch.guides
-    if branch.guides and search.refines and search.problem.objective == (goal,):
-        _imitate(search, iteration.scaled(), branch.guides[0])
+def _iterate(state: State, budget: Budget) -> Proposals[None]:
+    if goal := _wanted(state):
+        yield from _Iteration(state.problem.plant, goal).run(state, budget)
 
 
-def _imitate(search: Search, scaled: Plant, guide: Judged) -> None:
-    """Tune local controllers under the guide's scalings, and then under the best ones.
+def _centralised(state: State, budget: Budget) -> Proposals[None]:
+    """Iterate with no pattern and no limit on the order, and imitate that with local controllers.
 
-    The first is an H∞ problem, on which many starts are affordable. If the result comes near the
-    guide's cost, the search is over.
+    They are first tuned under its scalings. That is an H∞ problem, on which many starts are
+    affordable. If the result comes near the centralised controller's μ, the search is over.
     """
-    problem = Problem((scaled,), search.problem.structure, NAMED["hinf"])
-    inner = Search(problem, Options(seed=search.options.seed), search.budget.share(0.6))
-    inner.guides.append(guide)
-    from_centralised(inner)
-    if inner.best is None:
+    problem, options = state.problem, Options(seed=state.options.seed)
+    free = uses_riccati(problem, state.options) and getattr(problem.structure, "order", 0) is None
+    if free or not (goal := _wanted(state)):
         return
-    K, structure = inner.best.candidate.K, wanted(search)
-    order = structure.order or int(driven_states(K.A.T, K.C.T).sum(axis=0).max(initial=0))
-    tuner = MultiStart(search, search.options.seed, replace(structure, order=order))
-    if found := tuner.refine(NAME, K):
-        search.solved |= found.verdict.met and found.cost <= guide.cost * (1 + _IMITATED)
+    iteration, full = _Iteration(problem.plant, goal), Pattern(np.ones(problem.S.shape, bool))
+    relaxed, plan = (
+        problem.restructured(S=full, order=None, delays=None),
+        Stage(NAME, iteration.run),
+    )
+    inner = yield Subsearch(
+        "centralised", relaxed, Options(refine=False), budget.share(0.3), (plan,)
+    )
+    starts: list[Start] = inner.entries(Start)
+    yield from starts
+    if not starts or problem.objective != (goal,):
+        return
+
+    def imitate(scaled: State, budget: Budget) -> Proposals[None]:
+        yield from starts
+        yield from local.CONTROLLERS.run(scaled, budget)
+
+    scaled, plan = iteration.scaled(problem), Stage(NAME, imitate)
+    inner = yield Subsearch("scaled", scaled, options, budget.share(0.8), (plan,))
+    found = inner.best and (yield from local.refine(state, budget, NAME, inner.best.candidate.K))
+    if found and found.verdict.met and found.cost <= starts[0].cost * (1 + 2 * effort.SMALL_GAP):
+        yield Solved()
 
 
-def _leads(search: Search) -> bool:
-    return _mu_goal(search.problem) in search.problem.objective and not search.problem.plants[1:]
-
-
-# Where the objective is a MuBound, the other convex steps only stabilise the loop, and a static
-# gain is seldom worth its time.
-LEADS = Skip(_leads)
-HAS_LED = Skip(lambda search: _leads(search) and search.found)
-_NEEDLESS = Skip(lambda s: not _leads(s) and (s.found or s.problem.plants[1:]))
-D_K = Stage(NAME, _iterate, (_NEEDLESS,), share=0.8)
-GUIDE = Stage(NAME, _as_guide, (_NEEDLESS,), share=0.7)
+_K_STEP = (Stage("the K step", _k_step),)
+D_K = Stage(NAME, _iterate, share=0.8)
+CENTRALISED = Stage("centralised D-K iteration", _centralised, share=0.7)

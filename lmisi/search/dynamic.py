@@ -1,211 +1,164 @@
-"""The stages of the search for a dynamic controller. The cheap ones go first."""
+"""The Youla steps, and the simpler controllers from which a dynamic one may start."""
 
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from lmisi.budget import Budget
+from lmisi.budget import Budget, Step
 from lmisi.errors import InputError
 from lmisi.goals import Tracking
-from lmisi.linalg.system import System
-from lmisi.patterns import is_quadratically_invariant, structure
+from lmisi.patterns import Pattern, is_quadratically_invariant, structure
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.search import blocks, dk, groups, local
-from lmisi.search.choice import CHOOSE
-from lmisi.search.convex import NAMES, back_end, convex_step
-from lmisi.search.history import LITTLE, Judged
+from lmisi.search import dk, effort
+from lmisi.search.convex import NAMES, convex_step
+from lmisi.search.local import then_local
 from lmisi.search.options import Options
-from lmisi.search.riccati import MIXED_SENSITIVITY, RICCATI
-from lmisi.search.stages import GIVEN, UNREFINED, Search, Skip, Stage
+from lmisi.search.riccati import is_mu_design, mu_goal
+from lmisi.search.stage import Judged, Proposals, Solved, Stage, Start, State, Subsearch
 from lmisi.structures.blocks.library import PI
 from lmisi.structures.blocks.structure import Blocks
-from lmisi.structures.dynamic import Dynamic
+from lmisi.structures.gain import StaticGain
 from lmisi.systems.plant import channel
-
-# Up to so many states, a Youla step that is exact goes before descent.
-_SMALL = 30
-# Up to so many states times links, a Youla step is quick enough to run for its bound alone.
-_TINY = 100
-# With time for so many Schur forms of the plant, the first controller is sure to come in time.
-_AMPLE = 1000
-# Up to so many links, tuning a PI on each is a quick start.
-_MOST_PI_LINKS = 30
+from lmisi.verify.record import proven_bound
 
 
-def stages(search: Search) -> tuple[Stage, ...]:
-    """Return the stages for a dynamic controller."""
-    if (order := local.wanted(search).order) is not None:
-        return tuple(_fixed_order(search, order))
-    if search.options.method != "auto":
-        return _NAMED_METHOD
-    if len(search.problem.plants) == 1:
-        return tuple(_auto(search))
-    tuned = (_STATIC, _LOCAL) if _static_goes_first(search) else (_LOCAL, _STATIC_LATER)
-    return _START, MIXED_SENSITIVITY, _PI, *tuned, _GUIDED, CHOOSE
-
-
-def _auto(search: Search) -> Iterator[Stage]:
-    """Yield the stages of "auto" for one plant. The convex steps go before descent or after it."""
-    riccati_first = not (search.problem.only_stability and search.refines)
-    youla_first, static_first = _youla_goes_first(search), _static_goes_first(search)
-    unpatterned = dk.uses_riccati(search)
-    yield _NO_CONTROL
-    if riccati_first:
-        yield RICCATI.skipped(dk.LEADS)
-    yield from (_GROUPS, _START)
-    if youla_first:
-        yield _YOULA
-    if youla_first or unpatterned:
-        yield dk.D_K
-    if static_first:
-        yield _STATIC
-    if not riccati_first:
-        yield RICCATI.skipped(_DONE)
-    if not unpatterned:
-        yield dk.GUIDE.skipped(UNREFINED)
-    yield from (MIXED_SENSITIVITY, _PI, _LOCAL)
-    if not static_first:
-        yield _STATIC_LATER
-    if not youla_first:
-        yield _GUIDED._replace(share=0.4)
-        yield _YOULA.skipped(Skip(_little_is_left, "too little is left to gain"))
-    if not (youla_first or unpatterned):
-        yield dk.D_K.skipped(Skip(lambda s: s.found and not _is_tiny(s)))
-    yield from (_GUIDED, _LOWER_ORDER, CHOOSE)
-
-
-def _fixed_order(search: Search, order: int) -> Iterator[Stage]:
-    """Yield the stages for local controllers of a given order. A convex step is only a start."""
-    named, static = search.options.method != "auto", _STATIC._replace(share=1.0, unless=())
-    if named or search.options.shapes_convex_step:
-        yield Stage("the Youla step", _youla_as_guide)
-    if named:
-        yield from (_GUIDED,) if order else (static.skipped(_UNGUIDED), _GUIDED)
-    elif order:
-        yield from (MIXED_SENSITIVITY, _PI, dk.GUIDE, _STATIC.skipped(dk.HAS_LED))
-        yield from (_LOCAL._replace(share=1.0), CHOOSE)
-    else:
-        yield from (static, CHOOSE)
-
-
-def youla_on_request(problem: Problem, budget: Budget) -> Candidate | None:
-    """Return the Youla step's controller, for a problem on which "auto" may run that step."""
-    wanted = problem.structure
-    if not isinstance(wanted, Dynamic) or wanted.order is not None or problem.plants[1:]:
-        return None
-    search = Search(problem, Options(refine=False), budget)
-    found = convex_step(search, "si") or convex_step(search, "qi-subset")
-    return found.candidate if found else None
-
-
-def _youla_goes_first(search: Search) -> bool:
+def convex_goes_first(problem: Problem, options: Options) -> bool:
     """Under QI the Youla step is optimal. Otherwise descent is quicker, and mostly better."""
-    problem, plant = search.problem, search.problem.plant
-    if search.options.shapes_convex_step or not search.refines:
+    plant = problem.plant
+    if options.shapes_convex_step or (mu_goal(problem) and dk.uses_riccati(problem, options)):
         return True
-    if plant.n > _SMALL or problem.only_stability:
+    if plant.n > effort.YOULA_FIRST_STATES or problem.only_stability or problem.plants[1:]:
         return False
     return is_quadratically_invariant(problem.S, structure(channel(plant)))
 
 
-def _is_tiny(search: Search) -> bool:
-    return search.problem.plant.n * search.problem.S.nnz <= _TINY
+def _named_method(state: State, budget: Budget) -> Proposals[None]:
+    if not is_mu_design(state.problem):
+        yield from convex_step(state, budget, state.options.method)
 
 
-def _little_is_left(search: Search) -> bool:
-    if search.problem.only_stability:
-        return search.found
-    return search.is_within(LITTLE) and not _is_tiny(search)
-
-
-def _youla(search: Search, method: str | None = None, **step: Any) -> Judged | None:
-    found = convex_step(search, method or search.options.method, **step)
-    if found is not None and not found.candidate.exact:
-        local.extend(search, found)
-    return found
-
-
-def _restrictions(search: Search) -> None:
+def _youla(state: State, budget: Budget) -> Proposals[None]:
     """Solve SI, and where that is not exact the QI subset and other choices of Γ."""
-    for_bound = _is_tiny(search) or search.options.shapes_convex_step
-    found = _youla(search, "si", share=0.9, to_beat=None if for_bound else _to_beat(search))
-    if (found and found.candidate.exact) or search.options.restriction or local.is_done(search):
+    from lmisi.convex.youla.solve import gamma_choices
+
+    problem, options = state.problem, state.options
+    if state.entries(Solved) or problem.plants[1:] or is_mu_design(problem):
         return
-    _youla(search, "qi-subset", share=0.7, to_beat=_to_beat(search))
-    for name, restriction in back_end(search.problem).gamma_choices(search.problem):
-        if not local.is_done(search):
-            convex_step(search, "si", 0.5, restriction, name, _to_beat(search))
+    to_beat = None if _is_tiny(problem) or options.shapes_convex_step else _to_beat(state)
+    found = yield from convex_step(state, budget.share(0.9), "si", to_beat=to_beat)
+    if found and found.candidate.exact:
+        if _is_optimal(state, budget, found):
+            yield Solved()
+    elif not (options.restriction or state.done):
+        yield from convex_step(state, budget.share(0.7), "qi-subset", to_beat=_to_beat(state))
+        for name, chosen in gamma_choices(problem):
+            if not state.done:
+                yield from convex_step(
+                    state, budget.share(0.5), "si", chosen, name, _to_beat(state)
+                )
 
 
-def _to_beat(search: Search) -> float | None:
+def _any_youla(state: State, budget: Budget) -> Proposals[None]:
+    if not (yield from convex_step(state, budget, "si")):
+        yield from convex_step(state, budget, "qi-subset")
+
+
+def _is_optimal(state: State, budget: Budget, exact: Judged) -> bool:
+    """Whether an exact step has converged, in a basis of its own choice."""
+    if not exact.verdict.met or state.options.terms or state.options.pole is not None:
+        return False
+    if exact.candidate.settled:
+        return True
+    floor = proven_bound(state.problem, budget.share(0.2))
+    return floor is not None and exact.cost <= floor.value * (1 + 2 * effort.BACK_OFF)
+
+
+def _to_beat(state: State) -> float | None:
     """Return the cost above which a Youla step is useless, even as a start for descent."""
-    if search.best is None or not search.found or search.problem.norm is None:
+    if (best := state.best) is None or not best.verdict.met or state.problem.norm is None:
         return None
-    return search.best.cost * (1 + local.CLOSE * search.refines)
+    return best.cost * (1 + effort.COMPETITIVE * state.options.refine)
 
 
-def _youla_as_guide(search: Search) -> None:
-    """Solve a restriction without the limit on the order, as a start for descent."""
-    method = "si" if search.options.method == "auto" else search.options.method
-    with search.branch(search.problem.restructured(order=None), search.options) as branch:
-        convex_step(branch, method, share=0.5)
-    search.guides += branch.guides
+def _is_tiny(problem: Problem) -> bool:
+    return problem.plant.n * problem.S.nnz <= effort.TINY_YOULA
 
 
-def _pi_as_guide(search: Search) -> None:
+def _little_is_left(state: State) -> bool:
+    return state.is_within(effort.SMALL_GAP) and not _is_tiny(state.problem)
+
+
+def _late_youla(state: State, budget: Budget) -> Proposals[None]:
+    if _little_is_left(state):
+        yield Step(NAMES["si"], "skipped: too little is left to gain", 0)
+    else:
+        yield from then_local(state, budget, _youla(state, budget))
+
+
+def _late_d_k(state: State, budget: Budget) -> Proposals[None]:
+    if not state.found or _is_tiny(state.problem):
+        yield from then_local(state, budget, dk.D_K.run(state, budget.share(dk.D_K.share)))
+
+
+def _youla_start(state: State, budget: Budget) -> Proposals[None]:
+    """Solve the restriction that the user chose without the limit on the order, as a start."""
+    options = state.options
+    if options.method != "auto" or options.shapes_convex_step:
+        options = replace(options, method=options.method.replace("auto", "si"))
+        free = state.problem.restructured(order=None)
+        inner = yield Subsearch("free order", free, options, budget, (NAMED_METHOD,))
+        yield from inner.entries(Start)
+
+
+def _static(state: State, budget: Budget) -> Proposals[None]:
+    """Search for a static gain on the links that have no delay."""
+    problem, options = state.problem, state.options
+    final = getattr(problem.structure, "order", None) == 0
+    if is_mu_design(problem) and not final and (state.found or not problem.plant.is_state_feedback):
+        return
+    S = np.asarray(problem.S, dtype=bool) & (problem.delays is None or problem.delays == 0)
+    start = options.start if options.start is None or not options.start.order else None
+    # Few restarts will do where local controllers follow for stability, or have done well already.
+    brief = not final and (problem.only_stability or state.is_within(effort.COMPETITIVE))
+    options = Options(
+        solver=options.solver, seed=options.seed, start=start, persistence=0.1 if brief else 1
+    )
+    static = replace(problem, structure=StaticGain(Pattern(S)))
+    inner = yield Subsearch("static", static, options, budget if final else budget.share(0.3))
+    if inner.best:
+        candidate = Candidate(inner.best.candidate.K, f"{inner.origin} (static)")
+        yield candidate
+        yield Start(candidate.origin, candidate.K)
+
+
+def _late_static(state: State, budget: Budget) -> Proposals[None]:
+    if not _little_is_left(state):
+        yield from then_local(state, budget.share(0.6), _static(state, budget))
+
+
+def _pi_loops(state: State, budget: Budget) -> Proposals[None]:
     """Tune a PI on each link. Descent over free states seldom finds an integrator by itself."""
-    problem, options = search.problem, Options(seed=search.options.seed, persistence=0)
-    with suppress(InputError):  # The plant may have no use for so many integrators.
+    problem, goals = state.problem, (*state.problem.objective, *state.problem.requirements)
+    tracks = any(isinstance(goal, Tracking) and goal.offset < 1 for goal in goals)
+    if not tracks or problem.S.nnz > effort.PI_LINKS:
+        return
+    try:
         loops = Blocks(problem.S, PI(), delays=problem.delays).resolved(problem.plants)
-        with search.branch(replace(problem, structure=loops), options, "PI", share=0.2) as branch:
-            branch.run(blocks.stages(branch))
-        if (best := branch.best) is not None:
-            search.guides.append(best._replace(candidate=Candidate(best.candidate.K, "PI loops")))
+    except InputError:
+        return
+    options = Options(seed=state.options.seed, persistence=0)
+    inner = yield Subsearch("PI", replace(problem, structure=loops), options, budget)
+    if inner.best:
+        yield Candidate(inner.best.candidate.K, PI_LOOPS.name)
+        yield Start(PI_LOOPS.name, inner.best.candidate.K)
 
 
-def _wants_integrators(search: Search) -> bool:
-    goals = *search.problem.objective, *search.problem.requirements
-    few = search.problem.S.nnz <= _MOST_PI_LINKS
-    return few and any(isinstance(goal, Tracking) and goal.offset < 1 for goal in goals)
-
-
-def _no_control(search: Search, origin: str = "no control") -> None:
-    K = System.gain(np.zeros(search.problem.S.shape), search.problem.plant.dt)
-    if not search.budget.expired and not search.problem.only_stability:
-        search.attempt(origin, lambda: Candidate(K, origin))
-
-
-def _static_goes_first(search: Search) -> bool:
-    """A static gain is often enough for stability, and nearly optimal under state feedback."""
-    return search.problem.only_stability or search.problem.plant.is_state_feedback
-
-
-_DONE = Skip(local.is_done)
-_SOLVED = Skip(lambda search: search.solved)
-_UNGUIDED = Skip(lambda search: not search.guides)
-_INSEPARABLE = Skip(
-    lambda s: s.options.shapes_convex_step or not (s.problem.norm or s.problem.only_stability)
-)
-
-_START = Stage(GIVEN, lambda s: local.extend(s, s.guides[0]), (_UNGUIDED, _SOLVED))
-_GROUPS = Stage(groups.NAME, lambda s: groups.design_apart(s, stages), (_INSEPARABLE, _SOLVED))
-_STATIC = Stage("a static gain", local.static_gain, (UNREFINED, _DONE), share=0.3)
-_STATIC_LATER = _STATIC.skipped(Skip(_little_is_left), dk.HAS_LED)
-_LOCAL = Stage("local controllers", local.from_centralised, (UNREFINED, _DONE), share=0.5)
-_GUIDED = Stage("local controllers", local.from_guides, (UNREFINED, _DONE))
-_PI = Stage("PI", _pi_as_guide, (UNREFINED, _DONE, Skip(lambda s: not _wants_integrators(s))))
-_LOWER_ORDER = Stage("a lower order", local.imitate_best, (UNREFINED, _SOLVED))
-# Under a short time limit the open loop may be all that can be verified.
-_NO_CONTROL = Stage("no control", _no_control, (Skip(lambda search: search.affords(_AMPLE)),))
-_YOULA = Stage(NAMES["si"], _restrictions, (_SOLVED, dk.LEADS))
-# The poles of a Youla controller's basis stay in the loop. If they miss a requirement, local
-# controllers that imitate it take its place.
-_NAMED_METHOD = (
-    _START,
-    Stage("the Youla step", _youla, (dk.LEADS,)),
-    dk.D_K,
-    _GUIDED.skipped(Skip(lambda search: search.found)),
-)
+NAMED_METHOD = Stage("the named method", _named_method, always=True)
+YOULA = Stage("the Youla step", _youla, always=True)
+ANY_YOULA = Stage("the Youla step", _any_youla)
+LATE_YOULA = Stage("the Youla step", _late_youla)
+LATE_D_K = Stage(dk.D_K.name, _late_d_k)
+YOULA_START = Stage("the Youla step", _youla_start, share=0.5)
+STATIC = Stage("a static gain", _static)
+LATE_STATIC = Stage("a static gain", _late_static)
+PI_LOOPS = Stage("PI loops", _pi_loops, share=0.2)

@@ -4,7 +4,6 @@ Where neither the plant nor S joins two parts, H2 costs add in squares and H∞ 
 maximum, so the best controller is that of each part, side by side.
 """
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,12 +13,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from lmisi.arguments import Array
+from lmisi.budget import Budget
 from lmisi.goals.poles import PoleGoal
 from lmisi.linalg.system import System
 from lmisi.patterns import Pattern
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.search.stages import Search, Stage
+from lmisi.search.stage import Attempt, Proposals, Solved, Stage, Start, State, Subsearch
 from lmisi.systems.plant import Plant, whole
 from lmisi.verify.judge import judge
 
@@ -52,22 +52,22 @@ def independent_groups(problem: Problem) -> list[Group]:
     return [Group(*np.split(labels == label, ends[:-1])) for label in complete]
 
 
-def design_apart(search: Search, stages: Callable[[Search], Iterable[Stage]]) -> None:
-    """Search each group with its own list of stages, and judge the controllers together."""
-    problem, groups = search.problem, independent_groups(search.problem)
-    parts = []
-    for k, group in enumerate(groups if len(groups) > 1 else ()):
-        budget = search.budget.share(1 / (len(groups) - k))
-        parts.append(
-            part := Search(_part(problem, group), replace(search.options, start=None), budget)
-        )
-        part.run(stages(part))
-        search.steps += [replace(step, name=f"group {k + 1} / {step.name}") for step in part.steps]
-        if part.best is None:
+def _design_apart(state: State, budget: Budget) -> Proposals[None]:
+    """Search each group by its own plan, and judge the controllers together."""
+    problem, options = state.problem, replace(state.options, start=None)
+    separable = (problem.norm or problem.only_stability) and not problem.plants[1:]
+    if not separable or options.shapes_convex_step or problem.plant.dead_time:
+        return
+    if len(groups := independent_groups(problem)) < 2:
+        return
+    parts: list[State] = []
+    for k, group in enumerate(groups):
+        share = budget.share(1 / (len(groups) - k))
+        parts.append((yield Subsearch(f"group {k + 1}", _part(problem, group), options, share)))
+        if parts[-1].best is None:
             return
-    if parts and (found := search.attempt(NAME, lambda: _joined(problem, groups, parts))):
-        search.solved = found.verdict.met
-        search.guides.append(found)
+    if found := (yield Attempt(NAME, lambda: _joined(problem, groups, parts))):
+        yield Solved() if found.verdict.met else Start(found.candidate.origin, found.candidate.K)
 
 
 def _part(problem: Problem, group: Group) -> Problem:
@@ -85,7 +85,7 @@ def _part(problem: Problem, group: Group) -> Problem:
     return replace(problem, plants=(Plant(**matrices, dt=P.dt),), requirements=kept)
 
 
-def _joined(problem: Problem, groups: list[Group], parts: list[Search]) -> Candidate:
+def _joined(problem: Problem, groups: list[Group], parts: list[State]) -> Candidate:
     P, found = problem.plant, [part.best.candidate for part in parts if part.best]
     A, B, C, D = (la.block_diag(*(getattr(each.K, name) for each in found)) for name in "ABCD")
     inputs = np.hstack([np.eye(P.m)[:, group.u] for group in groups])
@@ -98,3 +98,6 @@ def _joined(problem: Problem, groups: list[Group], parts: list[Search]) -> Candi
     bound = judge(problem, candidate).cost if problem.norm else None
     restriction = restrict(problem.S, delays=problem.delays)
     return replace(candidate, bound=bound, restriction=restriction, exact=True)
+
+
+GROUPS = Stage(NAME, _design_apart)

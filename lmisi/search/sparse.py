@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.arguments import Array
+from lmisi.budget import Budget, Step
 from lmisi.errors import Infeasible, InputError, TimeLimit
 from lmisi.linalg.adi import clique_sizes
 from lmisi.linalg.shifts import Diverged
@@ -17,11 +18,12 @@ from lmisi.linalg.system import System
 from lmisi.loops.sparse import coupling, reordered, shifted
 from lmisi.patterns.coarsening import coarser_patterns
 from lmisi.patterns.restriction import Restriction, restrict
-from lmisi.problems.problem import Candidate
+from lmisi.problems.problem import Candidate, Problem
 from lmisi.problems.sparse import decay_rate, free_gains, has_mass, require_probes, why_not_probed
-from lmisi.search.convex import NAMES, back_end, convex_part, convex_step
-from lmisi.search.history import Judged
-from lmisi.search.stages import GIVEN, Search, Skip, Stage
+from lmisi.search import effort
+from lmisi.search.convex import NAMES, convex_step, forecast_work
+from lmisi.search.options import Options
+from lmisi.search.stage import GIVEN, Attempt, Judged, Plan, Proposals, Stage, State
 from lmisi.structures.gain import StaticGain
 from lmisi.systems.plant import Plant
 from lmisi.tuning.sparse.descent import descend
@@ -49,85 +51,97 @@ _OUT_OF_TIME = "The time limit ended the descent early: this is the best verifie
 _TOO_LONG = "The descent ended early, at a loop whose response is too long to follow."
 
 
-def stages(search: Search) -> tuple[Stage, ...]:
+def plan(problem: Problem, options: Options) -> Plan:
     """Return the stages for sparse plants."""
-    options, obstacle = search.options, why_not_probed(search.problem)
-    descends = options.refine and obstacle is None
-    if not isinstance(search.problem.structure, StaticGain):
-        require_probes("tune", search.problem)
-        return Stage(GIVEN, _judge_values), _DESCENT
-    if has_mass(search.problem):
+    descends = options.refine and why_not_probed(problem) is None
+    if not isinstance(problem.structure, StaticGain):
+        require_probes("tune", problem)
+        return _GIVEN_VALUES, _DESCENT
+    if has_mass(problem):
         if options.method != "auto" or options.shapes_convex_step or not descends:
             raise InputError(
                 "a sparse plant with E has no convex step: leave method, refine, T, R and Gamma at "
                 "their defaults"
             )
-        convex = []
-    elif options.method != "auto":
-        convex = [Stage(NAMES[options.method], partial(convex_step, method=options.method))]
+        return (_DESCENT,)
+    if options.method == "auto" and descends and not options.shapes_convex_step:
+        return _QUICK_CONVEX, _DESCENT
+    return (_CONVEX, _DESCENT) if descends else (_CONVEX,)
+
+
+def _convex(state: State, budget: Budget) -> Proposals[None]:
+    """Solve the named restriction, or else SI, and where that is infeasible coarser patterns."""
+    options = state.options
+    yield from convex_step(state, budget, "si" if options.method == "auto" else options.method)
+    free = options.method == "auto" and not options.restriction
+    infeasible = state.entries(Infeasible) and not state.convex
+    if free and infeasible and state.problem.plant.is_state_feedback:
+        yield from _coarser_patterns(state, budget)
+
+
+def _quick_convex(state: State, budget: Budget) -> Proposals[None]:
+    if _is_too_slow(state.problem, budget):
+        yield Step(NAMES["si"], "skipped: it would take too long", 0)
     else:
-        optional = descends and not options.shapes_convex_step
-        unless, share = ((_TOO_SLOW,), 0.5) if optional else ((), 1.0)
-        convex = [
-            Stage(NAMES["si"], partial(convex_step, method="si"), unless, share),
-            Stage("other restrictions", _coarser_patterns, (_NO_CHOICE, _SERVED), share),
-        ]
-    return (*convex, _DESCENT) if descends else tuple(convex)
+        yield from _convex(state, budget)
 
 
-def _convex_seconds(search: Search, restriction: Restriction) -> float:
-    part = convex_part(search.problem)
-    return float(back_end(part).estimated_seconds(part, restriction, slack=False))
+def _convex_seconds(problem: Problem, restriction: Restriction) -> float:
+    return forecast_work(problem, restriction) * effort.WORK_SECONDS
 
 
-def _is_too_slow(search: Search) -> bool:
-    plant, S = search.problem.plant, search.problem.S
-    allowed = min(max(_CONVEX_SECONDS, _SECONDS_PER_STATE * plant.n), search.budget.remaining / 2)
+def _is_too_slow(problem: Problem, budget: Budget) -> bool:
+    plant, S = problem.plant, problem.S
+    allowed = min(max(_CONVEX_SECONDS, _SECONDS_PER_STATE * plant.n), budget.remaining / 2)
     if plant.p > _MOST_MIXED and plant.C2.nnz > plant.p:
         return True
     if plant.n > _SCREENED_STATES:
         sizes = clique_sizes(coupling(plant, S.tocsr())).astype(float)
         if np.sum(sizes**5) > _CLIQUE_SPEED * allowed:
             return True
-    return _convex_seconds(search, restrict(S)) > allowed
+    return _convex_seconds(problem, restrict(S)) > allowed
 
 
-def _coarser_patterns(search: Search) -> None:
+def _coarser_patterns(state: State, budget: Budget) -> Proposals[None]:
     """Look for a bound on patterns with fewer links, where SI was infeasible on S itself."""
-    S, spent, allowed = search.problem.S, 0.0, 0.0
-    for T in islice(coarser_patterns(S, None), 8):
-        seconds = _convex_seconds(search, restriction := restrict(S, T))
+    S, spent, allowed = state.problem.S, 0.0, 0.0
+    for T in islice(coarser_patterns(S, None), effort.COARSER_PATTERNS):
+        seconds = _convex_seconds(state.problem, restriction := restrict(S, T))
         allowed = allowed or max(2, 4 * seconds)
-        if (spent := spent + max(seconds, 0.05)) > min(allowed, search.budget.remaining / 2):
+        if (spent := spent + max(seconds, 0.05)) > min(allowed, budget.remaining / 2):
             return
-        if convex_step(search, "si", 0.6, restriction, f"SI on {T.nnz} of the {S.nnz} links"):
+        name = f"SI on {T.nnz} of the {S.nnz} links"
+        if (yield from convex_step(state, budget.share(0.6), "si", restriction, name)):
             return
 
 
-def _judge_values(search: Search) -> None:
+def _judge_values(state: State, budget: Budget) -> Proposals[None]:
     """Judge the blocks that the user's start gives, so that no result can be worse."""
-    if search.options.start or getattr(search.problem.structure, "values", None):
-        search.attempt(GIVEN, _Descent(search).candidate)
+    if state.options.start or getattr(state.problem.structure, "values", None):
+        yield Attempt(GIVEN, _Descent(state, budget).candidate)
 
 
-def _refine(search: Search) -> None:
+def _refine(state: State, budget: Budget) -> Proposals[None]:
     """Descend on the cost alone. Only if that leaves a mode too slow, descend behind a barrier."""
-    descent = _Descent(search)
-    found = descent.attempt("descent", descent.unconstrained)
+    if state.options.method != "auto" and not (state.best or state.options.start):
+        return
+    descent = _Descent(state, budget)
+    found = yield from descent.attempt("descent", descent.unconstrained)
     if descent.stable and not (found and found.verdict.met):
         for weight in _BARRIER_WEIGHTS:
             run = partial(descent.constrained, weight)
-            found = descent.attempt(f"descent with a barrier of weight {weight:g}", run)
-            if found is None or search.problem.only_stability:
+            found = yield from descent.attempt(f"descent with a barrier of weight {weight:g}", run)
+            if found is None or state.problem.only_stability:
                 break
 
 
 class _Descent:
     """A descent by probes, which holds the latest parameters between its runs."""
 
-    def __init__(self, search: Search) -> None:
-        problem, best, given = search.problem, search.best, search.options.start
-        self._search, self._rng = search, np.random.default_rng(search.options.seed)
+    def __init__(self, state: State, budget: Budget) -> None:
+        problem, best, given = state.problem, state.best, state.options.start
+        self._problem, self._budget = problem, budget
+        self._rng = np.random.default_rng(state.options.seed)
         self._gains = free_gains(problem)
         self._plants = [reordered(plant, self._gains.pattern) for plant in problem.plants]
         self._rate = decay_rate(problem)
@@ -135,36 +149,33 @@ class _Descent:
         self._x = self._gains.nearest(start.D if start else sp.csr_array(problem.S.shape))
         if values := getattr(problem.structure, "values", ()):
             self._x = self._gains.clip(np.array([value or 0.0 for value in values]))
-        self._origin = search.winner or (GIVEN if given or values else "the shift homotopy")
+        self._origin = state.origin or (GIVEN if given or values else "the shift homotopy")
         self.stable, self._late, self._notes = best is not None, False, tuple[str, ...]()
 
-    def attempt(self, name: str, run: Callable[[], object]) -> Judged | None:
+    def attempt(self, name: str, run: Callable[[], object]) -> Proposals[Judged | None]:
         """Run, and have the judge verify the latest gain, also if the run is cut short."""
 
         def make() -> Candidate:
             try:
                 run()
-            except TimeLimit as error:
+            except TimeLimit:
                 if not self.stable:
                     raise
                 self._notes, self._late = (_OUT_OF_TIME,), True
-                self._search.errors.append(error)
             return self.candidate()
 
-        if self._late:
+        if self._late or self._budget.expired:
             return None
         self._notes = ()
-        try:
-            return self._search.attempt(name, make, worth=_TOLERANCE / 10)
-        except KeyboardInterrupt:
-            if self.stable:
-                self._search.attempt(name, self.candidate)
-            raise
+        found: Judged | None = yield Attempt(
+            name, make, latest=lambda: self.candidate() if self.stable else None
+        )
+        return found
 
     def unconstrained(self) -> None:
         if not self.stable:
             self._x, self.stable = self._stabilised(self._plants), True
-        if not self._search.problem.only_stability:
+        if not self._problem.only_stability:
             # A mode that w does not excite may run away, and the judge will then say so.
             try:
                 for power in _POWERS if len(self._plants) > 1 else (1.0,):
@@ -178,33 +189,30 @@ class _Descent:
             self._x = self._stabilised(faster)
             K = self._gains.gain(self._x)
             self._barrier = barrier(faster, K, slow_rate(faster[0], K) / 4 + self._rate, self._rng)
-        if not self._search.problem.only_stability:
+        if not self._problem.only_stability:
             cost = CostTerm(self._plants, power=_POWERS[1])
             self._descend([cost, replace(self._barrier, weight=weight)])
 
     def _stabilised(self, plants: list[Plant]) -> Array:
-        return stabilise(plants, self._gains, self._x, self._rng, self._search.budget)
+        return stabilise(plants, self._gains, self._x, self._rng, self._budget)
 
     def _descend(self, terms: list[CostTerm]) -> None:
-        budget, began = self._search.budget, time.monotonic()
+        budget, began = self._budget, time.monotonic()
         for iterate in descend(terms, self._gains, self._x, self._rng, budget, _TOLERANCE):
             self._x, seconds, began = iterate.x, time.monotonic() - began, time.monotonic()
             budget.report(f"descent: cost about {iterate.cost:.5g}")
-            if budget.remaining < (1 + _JUDGING_STEPS) * seconds:
+            if not budget.allows((1 + _JUDGING_STEPS) * seconds):
                 raise TimeLimit("time ran out; raise time_limit")
 
     def candidate(self) -> Candidate:
         K = self._gains.gain(self._x).copy()
         K.eliminate_zeros()
-        named = not isinstance(self._search.problem.structure, StaticGain)
+        named = not isinstance(self._problem.structure, StaticGain)
         controller, values = System.gain(K, self._plants[0].dt), tuple(self._x.tolist() * named)
         return Candidate(controller, self._origin, notes=self._notes, values=values)
 
 
-_TOO_SLOW = Skip(_is_too_slow, "it would take too long")
-_NO_CHOICE = Skip(lambda s: s.options.restriction or not s.problem.plant.is_state_feedback)
-_SERVED = Skip(lambda s: s.convex or not any(isinstance(e, Infeasible) for e in s.errors))
-_NO_START = Skip(lambda s: s.options.method != "auto" and not (s.best or s.options.start))
-_LATE = Skip(lambda s: s.budget.expired)
-_SUFFICES = Skip(lambda s: s.found and s.problem.only_stability)
-_DESCENT = Stage("descent", _refine, (_NO_START, _LATE, _SUFFICES))
+_GIVEN_VALUES = Stage(GIVEN, _judge_values, always=True)
+_CONVEX = Stage("the convex step", _convex, always=True)
+_QUICK_CONVEX = Stage("the convex step", _quick_convex, share=0.5, always=True)
+_DESCENT = Stage("descent", _refine)

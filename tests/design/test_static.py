@@ -12,10 +12,10 @@ from scipy.optimize import minimize
 
 import lmisi
 from lmisi.budget import Budget
-from lmisi.design.conclusion import conclude
 from lmisi.problems.posing import pose
 from lmisi.search.options import Options
-from lmisi.search.stages import Search, Stage
+from lmisi.search.outcome import search
+from lmisi.search.stage import Stage
 from tests import oracle
 from tests.plants import chain, mesh, pattern, random_plant, shared_plant, three_state
 
@@ -192,11 +192,13 @@ def test_no_time_means_time_limit_and_never_infeasible():
 
 @pytest.mark.parametrize(("share", "error"), [(0, lmisi.TimeLimit), (1, lmisi.Infeasible)])
 def test_a_stage_that_used_up_its_share_of_the_time_means_time_limit(share, error):
-    search = Search(pose(*three_state(), "h2", None), Options(), Budget(1e6))
-    search.run([Stage("finds nothing", lambda search: None, share=share)])
-    assert not search.budget.expired
-    with pytest.raises(error):
-        conclude(search)
+    def find_nothing(state, budget):
+        assert budget.share(share).expired == (share == 0)
+        yield from ()
+
+    budget, plan = Budget(1e6), (Stage("finds nothing", find_nothing),)
+    outcome = search(pose(*three_state(), "h2", None), Options(), budget, plan)
+    assert not budget.expired and isinstance(outcome.error, error)
 
 
 @pytest.mark.parametrize("design", [lmisi.design_static, lmisi.design_dynamic])

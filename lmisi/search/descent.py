@@ -1,0 +1,209 @@
+"""Descent as the stages use it: a short run from each start, and a long one from the best."""
+
+import math
+from typing import cast
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.budget import Budget
+from lmisi.errors import Infeasible
+from lmisi.linalg.system import System
+from lmisi.problems.problem import Candidate
+from lmisi.search import effort
+from lmisi.search.stage import GIVEN, Attempt, Judged, Proposals, Stage, Start, State
+from lmisi.structures.blocks.coordinates import Coordinates
+from lmisi.structures.dynamic import Dynamic
+from lmisi.tuning.descent import Descent
+from lmisi.tuning.homotopy import Homotopy
+from lmisi.tuning.quasi_newton import Effort
+
+Run = Proposals[Judged | None]
+# While a requirement is missed, a restart is progress if it cuts the miss by this fraction.
+_NEARER = 0.05
+
+
+class Tuner:
+    """The descents of one stage, over the problem's structure or over local controllers of `order`.
+
+    `best` is the best controller of that form so far.
+    """
+
+    def __init__(self, state: State, budget: Budget, order: int | None = None) -> None:
+        self._state, self._budget = state, budget
+        self._label = "" if order is None else f", order {order}"
+        if order is None:
+            self.descent, self.best = state.descent, state.best
+        else:
+            local = state.problem.restructured(order=order)
+            self.descent, self.best = Descent(local, state.options.seed), None
+        merit = self.descent.merit()
+        self._smooth, self._work = merit.smooth, merit.seconds / effort.WORK_SECONDS
+        self._x: Array | None = None
+        self._evaluations = 0
+
+    def descend(self, origin: str, start: System | Array, homotopy: Homotopy | None = None) -> Run:
+        """Make a short run from a controller or a point, first to stability if need be."""
+        smooth, kinked, evaluations, work = effort.SHORT_RUN
+        evaluations *= effort.CONSTRAINED if self._state.problem.requirements else 1
+        tolerance, allowed = smooth if self._smooth else kinked, self._allowed(evaluations, work)
+        attempt = self._run(f"descent from {origin}", origin, start, homotopy, tolerance, allowed)
+        return (yield from attempt)
+
+    def refine(self, origin: str, start: System | Array, brief: bool = False) -> Run:
+        """Make a long run. A `brief` one settles for less, where many designs are wanted."""
+        smooth, kinked, evaluations, work = effort.LONG_RUN
+        tolerance = smooth if self._smooth and self._work <= effort.LARGE_EVALUATION else kinked
+        if self._state.problem.only_stability:
+            tolerance = effort.SHORT_RUN[1]
+        allowed = self._allowed(evaluations, work)
+        if brief:
+            tolerance, allowed = 30 * tolerance, allowed / 3
+        name = f"refinement of {origin}"
+        return (yield from self._run(name, origin, start, None, tolerance, allowed, not brief))
+
+    def explore(self, origin: str, K: System) -> Proposals[None]:
+        """Refine a start; if it is symmetric, until two runs agree, while that is cheap.
+
+        A symmetric network has a saddle in its way, and a different optimum on each side of it.
+        """
+        sizes, first = np.sort(np.abs(K.D[K.D != 0])), self.best
+        # The gain of a convex step is symmetric only to the accuracy of its solver.
+        twins = np.count_nonzero(np.diff(sizes) <= effort.GAP * sizes[1:])
+        for _ in range(4 if twins > 0.1 * len(sizes) else 1):
+            before, found = self.best, (yield from self.refine(origin, K))
+            cheap = self._evaluations * self._work <= effort.SYMMETRIC_WORK
+            if found is None or not cheap or self._state.done:
+                return
+            tie = effort.SMOOTH_GAP
+            if (
+                before
+                and before is not first
+                and math.isclose(found.cost, before.cost, rel_tol=tie)
+            ):
+                return
+
+    def polish(self) -> Proposals[None]:
+        """Refine the best result so far, unless that has been done."""
+        if self.best and not (self.best.refined or self._state.problem.only_stability):
+            yield from self.refine(self.best.candidate.origin, self._point(self.best))
+
+    def restart(self, persistence: float) -> Proposals[None]:
+        """Descend from seeded random starts, until they agree or stop gaining."""
+        state, began, idle, agreeing, differing = self._state, self._evaluations, 0, 0, False
+        clock = self._budget.share(0.6)  # The winner needs time for its long run.
+        # A smooth cost under state feedback seldom has a second optimum, nor do a few blocks.
+        simple = self._smooth and state.problem.plant.is_state_feedback
+        for count in range(math.ceil(effort.RESTARTS * persistence)):
+            limit = effort.RESTART_LIMIT if state.found else effort.FEASIBILITY_LIMIT
+            spent = self._evaluations - began > self._allowed(*limit) * persistence
+            agreed = agreeing >= (2 if simple and not differing else effort.AGREEING)
+            late = (clock if state.found else self._budget).expired
+            if spent or agreed or late or idle >= effort.PATIENCE * persistence or state.done:
+                return
+            before, (x, homotopy) = self.best, self._draw(count)
+            found = yield from self.descend(f"restart {count + 1}", x, homotopy)
+            progress = effort.BACK_OFF if state.found else _NEARER
+            if found and found.beats(before, progress):
+                idle, agreeing, differing = 0, 0, before is not None
+            elif before:
+                idle += 1
+                agrees = found and homotopy and not before.beats(found, 2 * progress)
+                agreeing += bool(agrees and state.found)
+            if not x.size:
+                return
+
+    def stabilised(self, x: Array, homotopy: Homotopy) -> Array | None:
+        """Return a stabilising point near x, or None."""
+        limit = Effort(self._budget, self._allowed(*effort.STABILISATION))
+        stable = self.descent.stabilise(x, homotopy, limit)
+        self._evaluations += limit.spent
+        return stable
+
+    def _allowed(self, evaluations: float, work: float) -> float:
+        return min(evaluations, max(work / self._work, effort.LEAST_EVALUATIONS))
+
+    def _point(self, found: Judged) -> Array:
+        if self._x is not None:
+            return self._x
+        if values := found.candidate.values:
+            return cast(Coordinates, self.descent.parameters).point(values)
+        return self.descent.nearest(found.candidate.K)
+
+    def _draw(self, count: int) -> tuple[Array, Homotopy | None]:
+        """Return a start and its homotopy: afresh, or every fifth time near the best."""
+        descent, random = self.descent, self.descent.random
+        if self.best and count % 5 == 4:
+            x = self._point(self.best)
+            return descent.inside(x * (1 + 0.5 * random.normal(size=x.size))), None
+        # Full homotopies lead most starts to the same point, and short ones stay near the start.
+        short = bool(count % 2 or (self.best and descent.parameters.bounds is not None))
+        weight = 10 ** random.uniform(-4, 2) if count > 1 else 1
+        spread = 10 ** (random.uniform(-1.5, 1) - (not short))
+        return descent.parameters.random(spread, random), Homotopy(weight, short)
+
+    def _run(
+        self,
+        name: str,
+        origin: str,
+        start: System | Array,
+        homotopy: Homotopy | None,
+        tolerance: float,
+        allowed: float,
+        refined: bool = False,
+    ) -> Run:
+        state, descent, best, reached = self._state, self.descent, self.best, []
+        if self._budget.expired:
+            return None
+        limit = Effort(self._budget, allowed)
+        if isinstance(state.problem.structure, Dynamic) and not self._smooth:
+            limit.target = state.floor * (1 + effort.BACK_OFF / 2)
+        if best and best.verdict.met and best.cost > 0 and not state.problem.only_stability:
+            limit.rival = best.cost
+
+        def make() -> Candidate:
+            first = descent.nearest(start) if isinstance(start, System) else start
+            x = descent.improve(first, tolerance, limit) if homotopy is None else None
+            if x is None:
+                if (stable := self.stabilised(first, homotopy or Homotopy())) is None:
+                    self._budget.check()
+                    raise Infeasible("descent found no stabilising controller from here")
+                x = descent.improve(stable, tolerance, limit)
+                x = stable if x is None else x
+            reached.append(x)
+            return descent.candidate(x, origin)
+
+        def latest() -> Candidate | None:
+            return None if limit.latest is None else descent.candidate(limit.latest, origin)
+
+        found = yield Attempt(name + self._label, make, refined=refined, latest=latest)
+        self._evaluations += limit.spent + 2
+        if found and reached and found.beats(best):
+            self.best, self._x = found, reached[0]
+        return cast(Judged | None, found)
+
+
+def _judge_start(state: State, budget: Budget) -> Proposals[None]:
+    """Judge the user's start before anything else, so that no result can be worse."""
+    if (K := state.options.start) is not None:
+        yield Candidate(K, GIVEN)
+        yield Start(GIVEN, K)
+
+
+def _refine_start(state: State, budget: Budget) -> Proposals[None]:
+    if state.options.start is not None:
+        yield from Tuner(state, budget).explore(GIVEN, state.options.start)
+
+
+def _restarts(state: State, budget: Budget) -> Proposals[None]:
+    yield from Tuner(state, budget).restart(state.options.persistence)
+
+
+def _polish(state: State, budget: Budget) -> Proposals[None]:
+    yield from Tuner(state, budget).polish()
+
+
+JUDGE_START = Stage(GIVEN, _judge_start, always=True)
+REFINE_START = Stage("refinement of the start", _refine_start)
+RESTARTS = Stage("restarts", _restarts)
+POLISH = Stage("polish", _polish)
