@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,9 +15,7 @@ from lmisi.errors import InputError
 
 MAX_ENTRIES = 2 * MAX_DENSE_ENTRIES
 MAX_SPARSE_SIDE = 1_000_000
-MAX_VARIABLES = 10_000
-MAX_DEPTH = 16
-MAX_PARTS = 200_000
+LIMITS = {"variables": 10_000, "nested levels": 16, "cells and fields": 200_000, "cells": 2_000_000}
 MOST_LISTED = 12
 MODEL_CLASSES = ("ss", "tf", "zpk", "genss", "uss", "idss", "idtf", "sparss", "frd")
 
@@ -35,7 +34,12 @@ class Unreadable:
 
 
 def text_variable(texts: Iterable[str]) -> Unreadable:
-    return Unreadable("holds text, not numbers", texts=tuple(texts))
+    return Unreadable("holds text, not numbers", texts=tuple(map(tidy, texts)))
+
+
+def tidy(text: str) -> str:
+    """Return a text without the differences that cannot be seen."""
+    return unicodedata.normalize("NFC", " ".join(text.split()).strip("\u200b\ufeff"))
 
 
 def plain(name: str) -> str:
@@ -84,7 +88,7 @@ class Contents:
         elif isinstance(value, np.ndarray) and value.dtype.kind not in "biufc":
             value = Unreadable("holds text or objects, not numbers")
         self.variables[name] = value
-        check_count(len(self.variables))
+        check_limit("variables", len(self.variables))
 
     def add_nested(self, name: str, value: Any) -> None:
         """Add a variable, each field of a dict, or a list that stands for a cell array."""
@@ -150,22 +154,12 @@ class Contents:
         self.reserve(name, [max(shape)])
 
 
-def check_count(variables: int) -> None:
-    if variables > MAX_VARIABLES:
-        raise InputError(f"holds more than the limit of {MAX_VARIABLES:,} variables")
-
-
-def check_parts(name: str, parts: int) -> None:
-    if parts > MAX_PARTS:
+def check_limit(what: str, count: int) -> None:
+    if count > LIMITS[what]:
         raise InputError(
-            f"{name} passes the limit of {MAX_PARTS:,} cells and fields in a file; "
-            "save only the matrices that are needed"
+            f"passes the limit of {LIMITS[what]:,} {what}; save only the matrices that are needed, "
+            "large ones in a .npz or MAT file"
         )
-
-
-def check_depth(depth: int) -> None:
-    if depth > MAX_DEPTH:
-        raise InputError(f"is nested deeper than the limit of {MAX_DEPTH} levels")
 
 
 def compressed(data: Array, indices: Array, starts: Array, shape: Any, by_rows: bool) -> Sparse:

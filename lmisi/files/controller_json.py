@@ -21,6 +21,7 @@ from lmisi.systems.plant import Plant
 from lmisi.verify.record import Record
 
 FORMAT, VERSION = "lmisi controller", 1
+_SIDES = ("inputs", "measurements")
 _EQUATIONS = {
     True: "x[k+1] = A x[k] + B y[k], u[k] = C x[k] + D y[k]",
     False: "dx/dt = A x + B y, u = C x + D y",
@@ -99,21 +100,14 @@ def read_exported(path: Path, plant: Plant) -> Exported | None:
             return None
         with decoding(f"an {FORMAT}"):
             check_format(document, FORMAT, VERSION)
-            u, y = (
-                _places(side, document[side], size)
-                for side, size in (("inputs", plant.m), ("measurements", plant.p))
-            )
-            K = _joined([_part(each, u, y) for each in document["controllers"]], plant)
+            u, y = ({name: k for k, name in enumerate(document[side])} for side in _SIDES)
+            if [len(document[side]) for side in _SIDES] != [len(u), len(y)]:
+                raise InputError("names a signal twice")
+            K = _joined([_part(each, u, y) for each in document["controllers"]], len(u), len(y))
             K = in_order(
                 "K", replace(K, dt=as_timebase("dt", document["dt"])), [*u], [*y], plant.names
             )
             return Exported(K, as_flag("sampled", document["sampled"]))
-
-
-def _places(side: str, names: list[str], size: int) -> dict[str, int]:
-    if len(set(names)) != size or len(names) != size:
-        raise InputError(f"names {len(set(names))} {side}, but the plant has {size}")
-    return {name: k for k, name in enumerate(names)}
 
 
 def _part(data: dict[str, Any], u: dict[str, int], y: dict[str, int]) -> LocalController:
@@ -130,11 +124,11 @@ def _part(data: dict[str, Any], u: dict[str, int], y: dict[str, int]) -> LocalCo
     return LocalController(inputs, measurements, System(A, B, C, D))
 
 
-def _joined(parts: Sequence[LocalController], plant: Plant) -> System:
-    if sorted(i for part in parts for i in part.inputs) != list(range(plant.m)):
+def _joined(parts: Sequence[LocalController], m: int, p: int) -> System:
+    if sorted(i for part in parts for i in part.inputs) != list(range(m)):
         raise InputError("must hold exactly one controller for each input")
-    rows = sp.eye_array(plant.m, format="csc")[:, [i for part in parts for i in part.inputs]]
-    columns = sp.eye_array(plant.p, format="csr")[[j for part in parts for j in part.measurements]]
+    rows = sp.eye_array(m, format="csc")[:, [i for part in parts for i in part.inputs]]
+    columns = sp.eye_array(p, format="csr")[[j for part in parts for j in part.measurements]]
     A = la.block_diag(*(part.system.A for part in parts))
     B, C, D = (sp.block_diag([getattr(part.system, x) for part in parts]) for x in "BCD")
     gain = sp.csr_array(rows @ D @ columns)

@@ -124,7 +124,8 @@ def _pattern(roles: Roles, plant: Plant) -> Pattern | None:
     shape, name, value = (plant.m, plant.p), roles.name("S"), roles.peek("S")
     if name is not None:
         doubtful = "S" not in roles.chosen and plain(name.rpartition(".")[2]) == "s"
-        if doubtful and _is_something_else(value, shape):
+        fits = getattr(value, "shape", shape) in (shape, (shape[0] * shape[1],))
+        if doubtful and not fits and not _is_binary(value):
             roles.remark(f"{name} is not used: it is not a binary {shape_text(shape)} pattern")
         else:
             value = roles.take("S")
@@ -144,11 +145,6 @@ def _pattern(roles: Roles, plant: Plant) -> Pattern | None:
                     f"{name} is not used; if it is the pattern, give names={{'S': {name!r}}}"
                 )
     return None
-
-
-def _is_something_else(value: Any, shape: tuple[int, int]) -> bool:
-    fits = getattr(value, "shape", shape) in (shape, (shape[0] * shape[1],))
-    return not fits and not _is_binary(value)
 
 
 def _is_binary(value: Any) -> bool:

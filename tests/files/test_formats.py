@@ -147,7 +147,7 @@ def test_a_file_that_is_open_in_h5py(tmp_path, mode):
 
 @pytest.mark.parametrize("write", [write_json, write_npz, write_mat])
 def test_lists_of_names(tmp_path, write):
-    names = {"u_names": ["pump", "air fan"], "x_names": ["a", "b", "c"]}
+    names = {"u_names": [" pump ", "air fan"], "x_names": ["a", "b", "c"]}
     plant = lmisi.load(write(tmp_path, WHOLE | names)).plant
     assert (plant.names.u, plant.names.y) == (("pump", "air fan"), ("a", "b", "c"))
     with pytest.warns(UserWarning, match="u_names is not used: it must be 2 different names"):

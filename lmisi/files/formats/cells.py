@@ -2,17 +2,16 @@
 
 import csv
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from lmisi.errors import InputError
+from lmisi.files.contents import LIMITS, check_limit, tidy
 
 # Each line of a file has its number and its cells.
 Lines = list[tuple[int, list[str]]]
 
-MAX_CELLS = 2_000_000
 DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A|UNCOMPUTED|#+(?:[,;\t]|$))|%|//|```)')
 QUOTED = re.compile(r'"[^"]*"')
@@ -98,7 +97,7 @@ class Sheet:
 
 def parse_sheet(source: str, text: str) -> Sheet:
     """Split a text into cells, by whichever separator it uses."""
-    check_cells(text.count("\n"))
+    check_limit("cells", text.count("\n"))
     # A line break within quotes does not end the row. It is kept as \r, to count the lines.
     text = QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text)
     lines, line_number, comment = [], 1, ""
@@ -111,14 +110,11 @@ def parse_sheet(source: str, text: str) -> Sheet:
         delimiter, lines = declared[1], lines[1:]
     else:
         delimiter = _delimiter([line for _, line in lines[-50:]])
-    check_cells(text.count(delimiter) if delimiter else len(text.split(maxsplit=MAX_CELLS)))
+    check_limit(
+        "cells", text.count(delimiter) if delimiter else len(text.split(maxsplit=LIMITS["cells"]))
+    )
     words = tuple(_tidy(re.split(r"[,;\t|]" if re.search(r"[,;\t|]", comment) else " +", comment)))
     return Sheet(source, [(n, _split(n, line, delimiter)) for n, line in lines], delimiter, words)
-
-
-def check_cells(count: int) -> None:
-    if count > MAX_CELLS:
-        raise InputError(f"has more than the limit of {MAX_CELLS:,} cells; use a .npz or MAT file")
 
 
 def number(cell: str, mark: str) -> float | None:
@@ -182,7 +178,7 @@ def _split(line_number: int, line: str, delimiter: str | None) -> list[str]:
 
 
 def _tidy(cells: list[str]) -> list[str]:
-    cells = [" ".join(cell.split()).strip("\u200b\ufeff") for cell in cells]
+    cells = list(map(tidy, cells))
     while cells and not cells[-1]:
         cells.pop()
-    return [unicodedata.normalize("NFC", cell) for cell in cells]
+    return cells

@@ -9,7 +9,7 @@ import numpy as np
 
 from lmisi.errors import InputError
 from lmisi.files.access import read_text
-from lmisi.files.contents import Contents, Unreadable, check_depth, text_variable
+from lmisi.files.contents import Contents, Unreadable, check_limit, text_variable
 
 
 def read_json(path: Path) -> Contents:
@@ -45,7 +45,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _collect(prefix: str, document: dict[str, Any], contents: Contents, depth: int = 0) -> None:
-    check_depth(depth)
+    check_limit("nested levels", depth)
     for key, value in document.items():
         if isinstance(value, dict) and value:
             _collect(f"{prefix}{key}.", value, contents, depth + 1)

@@ -10,7 +10,7 @@ from scipy.io import matlab
 
 from lmisi.arguments import Array
 from lmisi.errors import InputError
-from lmisi.files.access import check_file, decoding
+from lmisi.files.access import decoding
 from lmisi.files.contents import Contents, Unreadable, compressed, text_variable, undecoded
 from lmisi.files.formats.mat_layout import HEADER_BYTES, MatLayout
 
@@ -26,7 +26,6 @@ IN_CELL, FIRST_CELL = 1, 2
 
 
 def read_mat(path: Path) -> Contents:
-    check_file(path)
     with path.open("rb") as stream:
         header = stream.read(HEADER_BYTES)
     version = header[HEADER_BYTES - 4 :]
@@ -46,7 +45,7 @@ def read_mat(path: Path) -> Contents:
         else:
             from lmisi.files.formats.mat_hdf5 import read_hdf5
 
-            return read_hdf5(path)
+            read_hdf5(path, contents)
     return contents
 
 
@@ -58,8 +57,7 @@ def _decode(data: bytes | bytearray, **options: Any) -> dict[str, Any]:
 
 
 def _read_version_5(data: bytes, contents: Contents) -> None:
-    variables = _variables(data, contents)
-    workspace = None
+    variables, workspace = _variables(data, contents), None
     if variables and not variables[-1][0]:
         # This nameless variable is a MAT file in itself, but for the text of the header.
         hidden = variables.pop()[1].tobytes()

@@ -7,31 +7,25 @@ import h5py
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.files.access import MAX_BINARY_BYTES, check_size, decoding
-from lmisi.files.contents import Contents, Unreadable, check_depth, compressed, undecoded
+from lmisi.files.access import MAX_BINARY_BYTES, check_size
+from lmisi.files.contents import Contents, Unreadable, check_limit, compressed, undecoded
 
 NUMERIC_CLASSES = ("", "double", "single", "logical", "int", "uint")
 ATTRIBUTES = {"MATLAB_class", "MATLAB_sparse", "MATLAB_empty"}
 ELSEWHERE = Unreadable("is a link to data elsewhere, which is not followed")
 
 
-def read_hdf5(path: Path) -> Contents:
-    contents = Contents()
+def read_hdf5(path: Path, contents: Contents) -> None:
     # Given a stream, HDF5 neither locks the file nor minds that it is open elsewhere.
-    with (
-        path.open("rb") as stream,
-        decoding("a MAT file of version 7.3"),
-        h5py.File(stream) as root,
-    ):
+    with path.open("rb") as stream, h5py.File(stream) as root:
         _find("", root, contents, 0)
         for name, item in contents.variables.items():
             contents.variables[name] = item if isinstance(item, Unreadable) else _matrix(item)
-    return contents
 
 
 def _find(prefix: str, group: Any, contents: Contents, depth: int) -> None:
     """List the matrices in a group and in its structs, and count them, without reading any."""
-    check_depth(depth)
+    check_limit("nested levels", depth)
     for key in (key for key in group if not key.startswith("#")):
         item = _member(group, key)
         if not isinstance(item, Unreadable):

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator
 
 from lmisi.files.access import MAX_BINARY_BYTES, check_size
-from lmisi.files.contents import MAX_PARTS, Contents, check_count, check_depth, check_parts
+from lmisi.files.contents import LIMITS, Contents, check_limit
 
 HEADER_BYTES = 128
 MATRIX, COMPRESSED = 14, 15
@@ -37,8 +37,10 @@ class MatLayout:
 
     def variables(self) -> Iterator[tuple[str, bytearray]]:
         """Yield the name of each variable, and a sound, uncompressed file that holds it alone."""
-        stored = list(itertools.islice(self._elements(self._data[HEADER_BYTES:]), MAX_PARTS))
-        check_count(len(stored))
+        stored = list(
+            itertools.islice(self._elements(self._data[HEADER_BYTES:]), LIMITS["cells and fields"])
+        )
+        check_limit("variables", len(stored))
         sizes = [self._unpacked_size(kind, body) for kind, body, _ in stored]
         check_size(sum(sizes), MAX_BINARY_BYTES)
         for (kind, body, _), size in zip(stored, sizes, strict=True):
@@ -101,7 +103,7 @@ class MatLayout:
 
         Like SciPy, this goes by the parts of an array, since Octave overstates an object's size.
         """
-        check_depth(depth)
+        check_limit("nested levels", depth)
         kind, size = struct.unpack_from(self._order + "II", data)
         if kind != MATRIX:
             raise ValueError("a cell array or struct has the wrong number of parts")
@@ -125,7 +127,7 @@ class MatLayout:
         if group in (STRUCT, OBJECT):
             nested = entries * (len(parts[-1]) // max(self._integers(parts[-2])[0], 1))
         self._arrays += nested
-        check_parts(name, self._arrays)
+        check_limit("cells and fields", self._arrays)
         if group == CHAR:
             self._fit_text(parts[1], kinds[3], parts[3])
         rest = data[8 + ends[-1] :]

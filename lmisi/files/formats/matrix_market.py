@@ -8,22 +8,24 @@ import scipy.io
 
 from lmisi.errors import InputError
 from lmisi.files.access import decoding, read_text
-from lmisi.files.contents import Contents
-from lmisi.files.formats.cells import MAX_CELLS, check_cells
+from lmisi.files.contents import LIMITS, Contents, check_limit
 
 NUMBER = r"[-+]?(?:\d++\.?+\d*+|\.\d++)(?:[eEdD][-+]?\d++)?"
 FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 
 
 def read_matrix_market(path: Path) -> Contents:
-    banner, *lines = read_text(path).lstrip().split("\n", MAX_CELLS + 1)
-    check_cells(len(lines))
+    banner, *lines = read_text(path).lstrip().split("\n", LIMITS["cells"] + 1)
+    check_limit("cells", len(lines))
     words = banner.lower().split()
     if len(words) != 5 or words[:2] != ["%%matrixmarket", "matrix"] or words[3] not in FIELDS:
         raise InputError("lacks a first line like %%MatrixMarket matrix coordinate real general")
     sparse = words[2] == "coordinate"
     data = [(n, line.strip()) for n, line in enumerate(lines, 2) if line.strip()[:1] not in "%"]
-    _check_entries(data[1:], 2 * sparse + FIELDS[words[3]])
+    # SciPy stops at the first character that it does not expect, and so would read 1,5 as 1.
+    entry = re.compile(r"[ \t]+".join([NUMBER] * (count := 2 * sparse + FIELDS[words[3]])), re.A)
+    for number, line in (each for each in data[1:] if not entry.fullmatch(each[1])):
+        raise InputError(f"line {number}: {line[:40]!r} must be {count} numbers, such as 1.5")
     # SciPy refuses a plus sign, and would cut off a Fortran exponent or an integer's fraction.
     body = "\n".join(line for _, line in data).lower().replace("d", "e").replace("+", "")
     header = re.sub(r"\S*integer", "real", " ".join(["%%MatrixMarket", *words[1:]]))
@@ -42,11 +44,3 @@ def read_matrix_market(path: Path) -> Contents:
         if sparse and words[4] != "general" and matrix.tocsr().nnz < matrix.nnz:
             raise InputError(f"is marked {words[4]}, but repeats entries; keep only one triangle")
     return contents
-
-
-def _check_entries(lines: list[tuple[int, str]], count: int) -> None:
-    """SciPy stops at the first character that it does not expect, and so reads 1,5 as 1."""
-    entry = re.compile(r"[ \t]+".join([NUMBER] * count), re.ASCII)
-    for line, text in lines:
-        if not entry.fullmatch(text):
-            raise InputError(f"line {line}: {text[:40]!r} must be {count} numbers, such as 1.5")

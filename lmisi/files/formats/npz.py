@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array
 from lmisi.errors import InputError
-from lmisi.files.access import MAX_BINARY_BYTES, check_file, check_size, decoding
-from lmisi.files.contents import Contents, Unreadable, check_count, compressed
+from lmisi.files.access import MAX_BINARY_BYTES, check_size, decoding
+from lmisi.files.contents import Contents, Unreadable, check_limit, compressed
 
 SPARSE_PARTS = ("data", "indices", "indptr", "shape", "format")
 SAVED_PARTS = (*SPARSE_PARTS, "row", "col", "_is_array")
@@ -22,13 +22,11 @@ PICKLED = Unreadable(
 
 
 def read_npz(path: Path) -> Contents:
-    check_file(path)
     with path.open("rb") as stream:
         return unpack(stream)
 
 
 def read_npy(path: Path) -> Contents:
-    check_file(path)
     contents = Contents()
     with path.open("rb") as stream, decoding("a .npy file"):
         plain = _admit(path.stem, stream, contents)
@@ -41,7 +39,7 @@ def unpack(stream: IO[bytes]) -> Contents:
     contents = Contents()
     with decoding("a .npz file"), zipfile.ZipFile(stream) as archive:
         members = [item for item in archive.infolist() if item.filename.endswith(".npy")]
-        check_count(len(members))
+        check_limit("variables", len(members))
         check_size(sum(item.file_size for item in members), MAX_BINARY_BYTES)
         names = [item.filename.removesuffix(".npy") for item in members]
         if len(set(names)) < len(names):

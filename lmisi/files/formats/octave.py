@@ -16,8 +16,10 @@ import scipy.sparse as sp
 from lmisi.arguments import Array
 from lmisi.errors import InputError
 from lmisi.files.access import decoding, read_text
-from lmisi.files.contents import Contents, Unreadable, check_depth, check_parts, text_variable
+from lmisi.files.contents import Contents, Unreadable, check_limit, text_variable
 from lmisi.files.formats.mat import octave_state_space
+
+Record = tuple[str, str, str]  # a name, a type, and the text that follows
 
 RECORD = re.compile(r"^[#%] name: (.*)\n[ \t\n]*+[#%] type: (?:global )?(.*)$", re.MULTILINE)
 KEYWORD = re.compile(r"^[#%] (\w+): (.*)$", re.MULTILINE)
@@ -37,27 +39,21 @@ def is_octave_text(path: Path) -> bool:
 
 def read_octave(path: Path) -> Contents:
     _, *parts = RECORD.split(read_text(path))
-    check_parts("it", len(parts) // 3)
+    check_limit("cells and fields", len(parts) // 3)
     records = zip(map(str.strip, parts[::3]), map(str.strip, parts[1::3]), parts[2::3], strict=True)
     contents = Contents()
     with decoding("an Octave text file"):
         for record in records:
-            contents.add_nested(record[0], _variable(*record, records, contents, 0))
+            contents.add_nested(record[0], _variable(record, records, contents, 0))
     return contents
 
 
-def _variable(
-    name: str,
-    kind: str,
-    text: str,
-    records: Iterator[tuple[str, str, str]],
-    contents: Contents,
-    depth: int,
-) -> Any:
+def _variable(record: Record, records: Iterator[Record], contents: Contents, depth: int) -> Any:
     """Return a matrix, a text, or a dict of the fields that follow in `records`."""
-    check_depth(depth)
+    check_limit("nested levels", depth)
+    name, kind, text = record
     if kind == "lazy_index":  # The result of `find` wraps one more record.
-        return _variable(*next(records), records, contents, depth + 1)
+        return _variable(next(records), records, contents, depth + 1)
     keywords = {key: value.strip() for key, value in KEYWORD.findall(text)}
     data = COMMENT.sub("", text)
     if kind.endswith("string"):
@@ -71,7 +67,7 @@ def _variable(
     if kind not in CONTAINERS:
         try:
             numbers = np.array([word.replace("NA", "nan") for word in words[dimensions:]], float)
-            return _matrix(name, kind, keywords, shape, numbers, contents)
+            return _matrix(keywords | {"name": name, "type": kind}, shape, numbers, contents)
         except InputError:
             raise
         except ValueError as error:
@@ -80,7 +76,7 @@ def _variable(
     for _ in range(math.prod(shape) if kind == "cell" else int(keywords.get("length", 0))):
         if (record := next(records, None)) is None:
             raise ValueError(f"{name} ends too early")
-        parts.append((record[0], _variable(*record, records, contents, depth + 1)))
+        parts.append((record[0], _variable(record, records, contents, depth + 1)))
     return _container(kind, keywords.get("classname"), parts)
 
 
@@ -100,14 +96,8 @@ def _container(kind: str, class_name: str | None, parts: list[tuple[str, Any]]) 
     return fields
 
 
-def _matrix(
-    name: str,
-    kind: str,
-    keywords: dict[str, str],
-    shape: tuple[int, ...],
-    numbers: Array,
-    contents: Contents,
-) -> Any:
+def _matrix(keywords: dict[str, str], shape: Any, numbers: Array, contents: Contents) -> Any:
+    name, kind = keywords["name"], keywords["type"]
     if kind.endswith("range"):
         first, last, step = numbers[:3].tolist()
         if not (step and math.isfinite(steps := (last - first) / step)):

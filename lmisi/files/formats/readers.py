@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from lmisi.errors import InputError
-from lmisi.files.access import MAX_TEXT_BYTES, check_size, read_text
-from lmisi.files.contents import Contents, Unreadable, check_count, listing, plain
+from lmisi.files.access import MAX_TEXT_BYTES, check_file, check_size, read_text
+from lmisi.files.contents import Contents, Unreadable, check_limit, listing, plain
 from lmisi.files.formats.cells import Sheet, parse_sheet
 from lmisi.files.formats.jsonfile import read_json
 from lmisi.files.formats.mat import read_mat
@@ -51,6 +51,7 @@ def read_contents(path: Path, wanted: Collection[str] = ()) -> Contents:
         return contents
     if suffix not in READERS:
         raise InputError(f"is of an unknown kind; save it as one of {', '.join(KINDS)}")
+    check_file(path)
     return READERS[suffix](path)
 
 
@@ -72,7 +73,7 @@ def _read_folder(folder: Path, wanted: set[str]) -> Contents:
     paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith((".", "~"))]
     paths = [path for path in paths if not path.is_dir()]
     chosen = [path for path in paths if path.suffix.lower() in CSV_FILES]
-    check_count(len(chosen))
+    check_limit("variables", len(chosen))
     check_size(sum(path.stat().st_size for path in chosen), MAX_TEXT_BYTES)
     contents, taken = Contents(), {path.stem for path in chosen}
     states = filter(None, (AFFIXES.fullmatch(path.stem) for path in paths))  # such as A_60Hz
@@ -98,17 +99,12 @@ def _read_folder(folder: Path, wanted: set[str]) -> Contents:
             if sheet := read_sheet(path, [path.stem]):
                 sheets[path.stem] = sheet
             else:
-                contents.add(path.stem, _only_matrix(path, contents))
+                own = read_contents(path)
+                contents.reserve(path.stem, [own.entries])  # The limits hold for all together.
+                contents.add(path.stem, own.only([path.stem]))
         except (InputError, OSError) as error:
             # This is an error only if the matrix is wanted: notes may lie beside the plant.
             reason = f"cannot be read from {path.name}: {error}"
             contents.variables[path.stem] = Unreadable(reason)
     add_sheets(sheets, contents)
     return contents
-
-
-def _only_matrix(path: Path, folder: Contents) -> object:
-    """Return the matrix in one file of a folder, whose limits hold for all its files together."""
-    contents = read_contents(path)
-    folder.reserve(path.stem, [contents.entries])
-    return contents.only([path.stem])

@@ -12,8 +12,8 @@ from typing import Any
 
 from lmisi.errors import InputError
 from lmisi.files.access import MAX_TEXT_BYTES, check_file, check_size, decoding
-from lmisi.files.contents import check_count
-from lmisi.files.formats.cells import MAX_CELLS, Sheet, check_cells
+from lmisi.files.contents import LIMITS, check_limit
+from lmisi.files.formats.cells import Sheet
 
 # A cell with a number of full precision takes about this much XML.
 CELL_BYTES = 64
@@ -40,7 +40,9 @@ def read_workbook(path: Path) -> dict[str, Sheet]:
         if any(cell == "=" for sheet in rows.values() for row in sheet for cell in row):
             for title, sheet in _rows(data, formulas=False).items():
                 for row, saved in zip(rows[title], sheet, strict=True):
-                    row[:] = (_result(*pair, stale) for pair in zip(row, saved, strict=True))
+                    for k in (k for k, cell in enumerate(row) if cell == "="):
+                        computed = saved[k] and not (stale and saved[k] == "0")
+                        row[k] = saved[k] if computed else "#UNCOMPUTED FORMULA!"
     return {
         title.strip(): Sheet(f"the sheet {title!r} of {path.name}", list(enumerate(sheet, 1)))
         for title, sheet in rows.items()
@@ -50,9 +52,9 @@ def read_workbook(path: Path) -> dict[str, Sheet]:
 def _check_unpacked_size(archive: zipfile.ZipFile) -> None:
     """Worksheets are read row by row, but styles and texts are held whole."""
     parts = [part for part in archive.infolist() if "/media/" not in part.filename]
-    check_count(len(parts))
+    check_limit("variables", len(parts))
     sheets = sum(part.file_size for part in parts if "worksheets/" in part.filename)
-    check_size(sheets, CELL_BYTES * MAX_CELLS)
+    check_size(sheets, CELL_BYTES * LIMITS["cells"])
     check_size(sum(part.file_size for part in parts) - sheets, MAX_TEXT_BYTES)
 
 
@@ -69,7 +71,7 @@ def _rows(data: bytes, formulas: bool) -> dict[str, list[list[str]]]:
         sheet.reset_dimensions()  # Some programs declare a smaller range than they write.
         for row in sheet.iter_rows():
             count += len(row) or 1
-            check_cells(count)
+            check_limit("cells", count)
             yield ["=" if cell.data_type == "f" else _text(cell) for cell in row]
 
     return {sheet.title: list(texts(sheet)) for sheet in book.worksheets}
@@ -85,9 +87,3 @@ def _text(cell: Any) -> str:
     digits, _, power = repr(value).removesuffix(".0").partition("e")
     whole, _, fraction = digits.partition(".")
     return f"{whole}{fraction}e{int(power or 0) - len(fraction)}" if fraction or power else whole
-
-
-def _result(cell: str, saved: str, stale: bool) -> str:
-    """Keep a formula that was never computed from passing for an empty cell, or for 0."""
-    computed = saved and not (stale and saved == "0")
-    return cell if cell != "=" else saved if computed else "#UNCOMPUTED FORMULA!"
