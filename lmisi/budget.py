@@ -3,13 +3,18 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 from lmisi.errors import TimeLimit
 
 logger = logging.getLogger("lmisi")
 NO_TIME = "time ran out before any controller was verified; raise time_limit"
+# Set-up may overrun the deadline by these seconds, so that a given start is still judged.
+_GRACE = 0.3
+_SET_UP_DEADLINE = ContextVar("set_up_deadline", default=math.inf)
 
 
 @dataclass(frozen=True)
@@ -72,6 +77,15 @@ class Budget:
         if self.expired:
             raise TimeLimit(NO_TIME)
 
+    @contextmanager
+    def setting_up(self) -> Iterator[None]:
+        """Make `checkpoint` enforce this deadline, in code that has no budget of its own."""
+        token = _SET_UP_DEADLINE.set(self._deadline + _GRACE)
+        try:
+            yield
+        finally:
+            _SET_UP_DEADLINE.reset(token)
+
     def share(self, fraction: float) -> "Budget":
         """Return a budget that ends after `fraction` of the time that is left."""
         return self._part(self.remaining * fraction)
@@ -90,3 +104,9 @@ class Budget:
         logger.debug("%s", text)
         if self._listener is not None:
             self._listener(text)
+
+
+def checkpoint() -> None:
+    """Raise TimeLimit if a problem is being set up, and its time has run out."""
+    if time.monotonic() > _SET_UP_DEADLINE.get():
+        raise TimeLimit("time ran out while the controller was being set up; raise time_limit")

@@ -36,8 +36,8 @@ class Storage:
 
 
 def time_to_solve(states: int, budget: Budget, solves: int = 1) -> bool:
-    """Whether so many Riccati solves, which cannot be interrupted, are likely to end in time."""
-    return budget.remaining > solves * _SECONDS_PER_CUBE * states**3
+    """Whether these Riccati solves, which cannot be interrupted, are likely to end in time."""
+    return budget.allows(solves * _SECONDS_PER_CUBE * states**3)
 
 
 def storage(plant: Plant) -> Storage | None:

@@ -62,14 +62,15 @@ def tune(
     if isinstance(S, Element) or type(S) is dict:
         raise InputError("S is missing: write tune(plant, None, controller, ...) for all links")
     with timed(time_limit, progress) as budget:
-        with guarded(0):
+        with guarded(0), budget.setting_up():
             first = plant[0] if isinstance(plant, list | tuple) and plant else plant
             kind = SparseBlocks if getattr(first, "sparse", False) else Blocks
             problem = as_problem(plant, kind(S, controller, delays=delays), objective, require)
         problem, start = _with_start(problem, start)
         options = as_options(problem, seed=seed, start=start)
         if options.start is not None and not problem.plant.sparse:
-            problem, options = _imitating(problem, options), replace(options, start=None)
+            with budget.setting_up():
+                problem, options = _imitating(problem, options), replace(options, start=None)
         design = solve(problem, options, budget)
         if cast(Blocks, problem.structure).times is None:
             return design

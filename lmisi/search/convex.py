@@ -8,6 +8,7 @@ from functools import partial
 from typing import Protocol
 
 from lmisi.budget import Budget
+from lmisi.errors import TimeLimit
 from lmisi.goals.objectives import NAMED
 from lmisi.patterns.restriction import (
     Restriction,
@@ -20,7 +21,7 @@ from lmisi.problems.problem import Candidate, Problem
 from lmisi.search import effort
 from lmisi.search.options import Options
 from lmisi.search.stage import Attempt, Judged, Proposals, Start, State
-from lmisi.systems.plant import channel
+from lmisi.systems.plant import channel, rational
 
 NAMES = {
     "si": "the SI restriction",
@@ -76,7 +77,7 @@ def convex_part(problem: Problem) -> Problem:
     goals = [goal for goal, kind in zip(goals, kinds, strict=True) if kind == kinds[0]]
     part = problem.as_norm(goals) if goals else replace(problem, objective=NAMED["stabilize"])
     kept = (goal for goal in part.requirements if type(goal) in known and goal.plain)
-    return replace(part, requirements=tuple(kept))
+    return replace(part, plants=tuple(map(rational, part.plants)), requirements=tuple(kept))
 
 
 def chosen_restriction(
@@ -114,7 +115,14 @@ def convex_step(
         if chosen is None:
             chosen, notes = chosen_restriction(problem, options, method, budget.share(0.3))
         back_end = _back_end(problem, options, method, to_beat)
-        made = back_end(problem, chosen, solver=options.solver, budget=budget)
+        try:
+            made = back_end(problem, chosen, solver=options.solver, budget=budget)
+        except TimeLimit as error:
+            if problem.structure.dynamic or budget.expired:
+                raise
+            seconds = forecast_work(problem, chosen, method) * effort.WORK_SECONDS
+            needed = f"the convex step would need about {seconds:.0f} s; raise time_limit"
+            raise TimeLimit(needed) from error
         return claimed(state.problem, replace(made, origin=origin, notes=(*notes, *made.notes)))
 
     # What the user asked for by name must not be skipped in silence.
@@ -130,7 +138,9 @@ def convex_step(
 
 
 def claimed(problem: Problem, candidate: Candidate) -> Candidate:
-    """Drop the claims of a convex step that minimised only a part of the objective."""
+    """Drop the claims that hold only for a part of the objective, or for an approximation."""
+    if any(plant.dead_time for plant in problem.plants):
+        candidate = replace(candidate, bound=None, lyapunov=None, polytope=False, exact=False)
     if candidate.lyapunov is not None and candidate.lyapunov.shape[0] != problem.plant.n:
         candidate = replace(candidate, lyapunov=None)  # It covers the states of weights too.
     if problem.only_stability or len(problem.objective) == len(problem.norm_goals()) == 1:

@@ -44,6 +44,8 @@ def _youla(state: State, budget: Budget) -> Proposals[None]:
     problem, options = state.problem, state.options
     if state.entries(Solved) or problem.plants[1:] or is_mu_design(problem):
         return
+    if problem.plant.dead_time and state.convex:
+        return  # The Riccati equations have solved the same approximation.
     to_beat = None if _is_tiny(problem) or options.shapes_convex_step else _to_beat(state)
     found = yield from convex_step(state, budget.share(0.9), "si", to_beat=to_beat)
     if found and found.candidate.exact:

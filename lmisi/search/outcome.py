@@ -136,7 +136,7 @@ def _failure(state: State) -> Error:
             f"{missed}. {kept}. That does not prove that no controller exists: loosen the goal"
             + "".join(f", or try {idea}" for idea in _ideas(state))
         )
-    if late:  # A step that ended before the clock did knows best how long it would need.
+    if late:  # A step that gave up before the clock did says how long it would need.
         return timeouts[-1] if timeouts and not state.budget.expired else TimeLimit(NO_TIME)
     if refusals and not errors:
         return refusals[0]

@@ -9,6 +9,7 @@ from lmisi.search.groups import GROUPS
 from lmisi.search.options import Options
 from lmisi.search.riccati import MIXED_SENSITIVITY, RICCATI
 from lmisi.search.stage import Plan
+from lmisi.search.survival import RELIABLE_LINKS
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
@@ -18,7 +19,7 @@ DESCENT = REFINE_START, RESTARTS, POLISH
 BLOCKS = blocks.FORM, blocks.GIVEN_VALUES, blocks.SMALL_GAINS, blocks.SI, RESTARTS, POLISH
 
 # A static gain.
-_GAIN_STARTS = static.TRUNCATED_LQR, static.HOMOTOPY
+_GAIN_STARTS = RELIABLE_LINKS, static.TRUNCATED_LQR, static.HOMOTOPY
 _CONVEX = static.SI, static.OTHER_RESTRICTIONS
 STATIC_NAMED = REFINE_START, static.NAMED_METHOD
 STATIC_UNREFINED = static.SI, static.TRUNCATED_LQR, static.OTHER_RESTRICTIONS
@@ -27,7 +28,7 @@ STATIC_DESCENT_FIRST = REFINE_START, *_GAIN_STARTS, RESTARTS, POLISH, *_CONVEX, 
 
 # A dynamic controller.
 _EXACT = RICCATI, GROUPS
-_LOCAL = dk.CENTRALISED, MIXED_SENSITIVITY, dynamic.PI_LOOPS, local.CONTROLLERS
+_LOCAL = RELIABLE_LINKS, dk.CENTRALISED, MIXED_SENSITIVITY, dynamic.PI_LOOPS, local.CONTROLLERS
 _LATE_CONVEX = dynamic.LATE_YOULA, dynamic.LATE_D_K
 DYNAMIC_NAMED = dynamic.NAMED_METHOD, dk.D_K, local.IF_NONE_FOUND
 DYNAMIC_UNREFINED = *_EXACT, dynamic.YOULA, dk.D_K

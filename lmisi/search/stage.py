@@ -226,4 +226,5 @@ class State:
     @cached_property
     def descent(self) -> Descent:
         """The parameters of the problem's structure, which are slow to set up."""
-        return Descent(self.problem, self.options.seed)
+        with self.budget.setting_up():
+            return Descent(self.problem, self.options.seed)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lmisi.arguments import Array
+from lmisi.budget import checkpoint
 from lmisi.linalg.response import compressed, response
 from lmisi.linalg.scaling import balancing
 from lmisi.linalg.system import System
@@ -118,6 +119,7 @@ class Coordinates(Parametrisation):
         G = np.maximum(G, 0.1 * nearby) / scales.gain.T
         effects, curved = np.zeros((len(G), self.size)), np.zeros(self.size, bool)
         for link in {link.block: link for link in links}.values():
+            checkpoint()
             for k in link.unknowns:
                 slope, bends = self._slope(link, typical, k)
                 curved[k] |= bends

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lmisi.budget import checkpoint
 from lmisi.errors import InputError
 from lmisi.structures.blocks.element import Block, Element, Fixed, in_series
 from lmisi.structures.blocks.fractions import INTEGRATOR, Fraction, Polynomial, divided, product
@@ -68,6 +69,7 @@ class Expansion:
     """
 
     def __init__(self, name: str, link: Link, typical: Sequence[float], dt: float) -> None:
+        checkpoint()
         self._link, self._dt, self._cancelled = link, dt, 0
         fractions = link.fractions(typical)
         for each in fractions:

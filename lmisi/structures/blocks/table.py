@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lmisi.budget import checkpoint
 from lmisi.errors import InputError
 from lmisi.patterns.pattern import Pattern
 from lmisi.structures.blocks.element import Element, as_element, in_series
@@ -94,6 +95,7 @@ def as_links(value: Any, S: Pattern, plant: Plant) -> tuple[tuple[Link, ...], tu
         raise InputError("controller has no block on any link, since it or S is empty")
     numbering, links = Numbering(), []
     for (i, j), block in table.items():
+        checkpoint()
         where = f"controller: the block from {plant.names.y[j]} to {plant.names.u[i]}"
         if not allowed[i, j]:
             raise InputError(f"{where} is off the pattern, since S[{i}, {j}] is 0")
