@@ -38,6 +38,11 @@ def guarded(states: int) -> Iterator[None]:
             raise SolverFailure("the computation ran out of memory") from error
 
 
+def allows_threads() -> bool:
+    """Whether BLAS may use several threads now. The package's own threads follow that setting."""
+    return any(pool["num_threads"] > 1 for pool in _controller().select(user_api="blas").info())
+
+
 @cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()

@@ -1,6 +1,7 @@
 """A design's controller as one system for each input, its exports, and its simulation."""
 
 from contextlib import suppress
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -11,13 +12,18 @@ from lmisi.deployment import simulation
 from lmisi.deployment.anti_windup import Unit, units
 from lmisi.deployment.c_code import c_files
 from lmisi.deployment.settings import settings_table
-from lmisi.errors import Infeasible, SolverFailure
+from lmisi.errors import Infeasible, InputError, SolverFailure
 from lmisi.files.access import as_path, check_writable, write_atomically
 from lmisi.files.controller_json import LocalController, encode
 from lmisi.files.designs import check_destination, save_record
-from lmisi.linalg.system import System
+from lmisi.linalg.system import System, block_diagonal
+from lmisi.loops.closing import dense_system
 from lmisi.numerics import guarded
+from lmisi.patterns.graphs import groups
 from lmisi.problems.problem import Candidate
+from lmisi.structures.locality import Locality
+from lmisi.structures.sparse import subsystems
+from lmisi.systems.plant import dense_plant
 from lmisi.verify.evaluation import check_order
 from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
@@ -25,20 +31,53 @@ from lmisi.verify.record import Record
 
 def local_parts(record: Record) -> list[LocalController]:
     """Return each input's own controller, fed by the measurements that it may read."""
-    problem, S = record.problem, record.problem.S.tocsr()
+    problem, K, S = record.problem, record.candidate.K, record.problem.S.tocsr()
+    inputs = list(np.arange(S.shape[0])[:, None])
+    if (sp.issparse(K.D) or not problem.structure.dynamic) and (parts := _slices(K, S, inputs)):
+        return parts
     reads = [np.sort(row).tolist() for row in np.split(S.indices, S.indptr[1:-1])]
-    if problem.structure.dynamic:
-        systems = _verified_split(record)
-    else:
-        gain, dt = sp.csr_array(record.candidate.K.D), problem.plant.dt
-        systems = [System.gain(gain[[i]].toarray()[:, row], dt) for i, row in enumerate(reads)]
+    systems = _verified_split(record)
     return [LocalController([i], *each) for i, each in enumerate(zip(reads, systems, strict=True))]
+
+
+def node_parts(record: Record) -> dict[Any, LocalController]:
+    """Return the controller of each node that has inputs."""
+    problem, K, nodes = record.problem, record.candidate.K, record.problem.plant.nodes
+    if nodes is None:
+        raise InputError('by="node" needs a plant with nodes; see Plant.from_network')
+    if isinstance(problem.structure, Locality):
+        raise InputError('by="node" does not apply with locality, whose controllers are its nodes')
+    S, inputs = problem.S.tocsr(), groups(nodes.owners[0])
+    if not (parts := _slices(K, S, inputs)):  # Nodes share states, so each takes copies.
+        own = local_parts(record)
+        reads = np.eye(S.shape[1])[[j for part in own for j in part[1]]]
+        K = block_diagonal([part[2] for part in own]) @ System.gain(reads, K.dt)
+        parts = _slices(K, S, inputs)
+    return {nodes[0][part[0][0]]: part for part in parts}
+
+
+def _slices(K: System, S: Any, inputs: list[Any]) -> list[LocalController]:
+    """Return the part of K for each group of inputs, or nothing unless K's states fall apart so."""
+    A, B, C, D = map(sp.csr_array, (K.A, K.B, K.C, K.D))
+    parts, taken, joined = [], np.zeros(K.order, bool), subsystems(K)
+    drives = sp.csr_array((C != 0) @ joined.T @ joined)
+    for group in inputs:
+        reads, states = np.unique(S[group].indices), np.unique(drives[group].indices)
+        if taken[states].any() or np.setdiff1d(B[states].indices, reads).size:
+            return []
+        taken[states] = True
+        at = ((A, states, states), (B, states, reads), (C, group, states), (D, group, reads))
+        system = System(*(M[rows][:, columns].toarray() for M, rows, columns in at), K.dt)
+        parts.append(LocalController(group.tolist(), reads.tolist(), system))
+    return parts
 
 
 def _verified_split(record: Record) -> list[System]:
     from lmisi.convex.youla.local import joined, split
 
-    problem, K = record.problem, record.candidate.K
+    problem, K = record.problem, dense_system(record.candidate.K)
+    check_order("the loop", problem.plant.n + K.order)
+    problem = replace(problem, plants=tuple(map(dense_plant, problem.plants)))
     # Each split checks the loop of its plant. Its copies of poles are hidden from that loop's
     # response, but not from a requirement on the poles.
     parts, *_ = [split(plant, K, problem.S) for plant in problem.plants]

@@ -6,17 +6,23 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
 
+import numpy as np
+
 from lmisi.budget import Budget
 from lmisi.centralised.riccati import time_to_solve
 from lmisi.errors import SolverFailure
 from lmisi.goals.objectives import name_of
+from lmisi.loops.closing import dense_system
+from lmisi.loops.gramians import SMALL
 from lmisi.numerics import guarded
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.locality import Locality
 from lmisi.structures.structure import counted
+from lmisi.systems.nodes import node_links
+from lmisi.systems.plant import dense_plant
 from lmisi.verify.extremes import warnings
 from lmisi.verify.record import Record
-from lmisi.verify.sparse.stability import CHANCE_OF_ERROR
+from lmisi.verify.sparse.estimate import ROUNDING
 
 # For each named objective: its word in the title, its cost, and how the judge finds that.
 _NAMED = {
@@ -26,6 +32,7 @@ _NAMED = {
     None: ("", "ratio to a limit, where 1 means just met", "; each goal is measured on the loop"),
 }
 _ESTIMATED = "estimated from probes, with its standard error"
+_COMPUTED = "an estimate that leaves nothing to chance, with its numerical error"
 _MOST_NAMES = 6
 # A design is called optimal up to the first gap. Past the second, a bound for other controllers
 # says more about them than about the design.
@@ -47,7 +54,7 @@ def report(record: Record, qi_estimate: float | None) -> str:
         *_checks(record),
         *(("plant", note) for note in dict.fromkeys(chain(*(P.notes for P in problem.plants)))),
         *(("note", note) for note in candidate.notes),
-        *(("warning", warning) for warning in _warnings(record)),
+        *(("warning", warning) for warning in extreme_warnings(record)),
     ]
     body = (
         textwrap.fill(text, 100, initial_indent=f"  {label:<13}", subsequent_indent=" " * 15)
@@ -80,6 +87,10 @@ def _controller(record: Record) -> Iterator[Line]:
     else:
         allowed = f"{counted(links, 'allowed link')} of {plant.m * plant.p}"
         yield "controller", f"u = K y: {size}, on {allowed}"
+    if plant.nodes and not isinstance(problem.structure, Locality):
+        reads, count = node_links(plant.nodes, problem.S), len(plant.nodes.names)
+        between = reads.nnz - np.count_nonzero(reads.diagonal())
+        yield "network", f"{counted(count, 'node')}, with {counted(between, 'link')} between them"
     if plant.names.u[0] != "u[0]" or plant.names.y[0] != "y[0]":
         yield "signals", f"from {_listed(plant.names.y)} to {_listed(plant.names.u)}"
     for k, line in enumerate(problem.structure.details(plant)):
@@ -100,10 +111,11 @@ def _figures(record: Record) -> Iterator[Line]:
         digits = 6 if not 0.9999 < cost < 1 else min(17, 4 - int(math.log10(1 - cost)))
         yield "cost", f"{cost:.{digits}g} (the closed loop's {worst}{meaning})"
     elif (found := record.estimate) is not None:
-        yield "cost", f"{found.cost:.6g} ± {found.cost_error:.1g} (H2 norm, {_ESTIMATED})"
+        how = _ESTIMATED if found.cost_error > ROUNDING * found.cost else _COMPUTED
+        yield "cost", f"{found.cost:.6g} ± {found.cost_error:.1g} (H2 norm, {how})"
         if found.gap is not None:
             excess = f"{found.gap:.3%} ± {100 * (found.gap_error or 0):.1g}%"
-            yield "gap", f"{excess} above the centralised optimum ({_ESTIMATED})"
+            yield "gap", f"{excess} above the centralised optimum ({how})"
     if bound is not None:
         yield "bound", f"{bound:.6g} (verified upper bound, from the convex step)"
     if problem.only_stability or cost is None:
@@ -157,11 +169,12 @@ def _theory(record: Record, qi_estimate: float | None) -> Iterator[Line]:
         yield "terms: cost", ", ".join(costs)
 
 
-def _warnings(record: Record) -> Iterator[str]:
-    problem = record.problem
-    if not problem.plant.sparse and time_to_solve(problem.plant.n, Budget(record.allowance)):
-        with suppress(SolverFailure), guarded(problem.plant.n):
-            yield from warnings(problem.plant, record.candidate.K, problem.structure.remedies)
+def extreme_warnings(record: Record) -> Iterator[str]:
+    """Yield the warnings of extreme gains and poles, unless the plant is a large network."""
+    plant, K, remedies = record.problem.plant, record.candidate.K, record.problem.structure.remedies
+    if (plant.n <= SMALL or not plant.sparse) and time_to_solve(plant.n, Budget(record.allowance)):
+        with suppress(SolverFailure), guarded(plant.n):
+            yield from warnings(dense_plant(plant), dense_system(K), remedies)
 
 
 def _checks(record: Record) -> Iterator[Line]:
@@ -171,15 +184,9 @@ def _checks(record: Record) -> Iterator[Line]:
         late = " and the delays" * (problem.structure.reactions is not None)
         structure = f"keeps every disturbance within the locality{late}"
         how = "a Lyapunov function proves the plant and all the nodes' models stable together"
-    elif problem.plant.sparse and candidate.lyapunov is None:
-        how = (
-            "random probes of every state die out, which shows stability with a chance of error "
-            f"below {CHANCE_OF_ERROR:.0e}"
-        )
-        if record.verdict.bound is not None:
-            how += "; the bound was proven for the convex step's gain, which costs more in probes"
-    elif problem.plant.sparse:
-        how = "stability and the bound are proven by a sparse Cholesky factorisation"
+    elif how := record.verdict.evidence:
+        if record.verdict.bound is not None and candidate.lyapunov is None:
+            how += "; the bound was proven for the convex step's gain, which costs more"
     elif any(plant.dead_time for plant in problem.plants):
         how = "stability and every goal are measured with the exact dead time, peaks by a search"
     else:

@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 
 import scipy.sparse as sp
 
-from lmisi.arguments import as_count, frozen
+from lmisi.arguments import as_choice, as_count, frozen
 from lmisi.budget import Budget, Step
-from lmisi.design.export import local_parts, save_json
+from lmisi.design.export import local_parts, node_parts, save_json
 from lmisi.design.report import report
 from lmisi.design.sampling import sample
 from lmisi.errors import Infeasible
@@ -71,11 +71,16 @@ class Design:
 
     @property
     def K(self) -> Any:
-        """The controller, for u = K y: a matrix, or a control.StateSpace if it is dynamic."""
+        """The controller, for u = K y: a matrix, or a control.StateSpace if it is dynamic.
+
+        For a sparse plant a dynamic one has sparse matrices A, B, C and D, and `dt`.
+        """
         K, names = self._record.candidate.K, self._record.problem.plant.names
         if not self._dynamic:
             return K.D
-        return K if sp.issparse(K.A) else to_control(K, names.y, names.u)
+        if sp.issparse(K.D):
+            return System(*(sp.csr_array(M, copy=True) for M in (K.A, K.B, K.C, K.D)), K.dt)
+        return to_control(K, names.y, names.u)
 
     @property
     def tuned(self) -> Any:
@@ -120,7 +125,7 @@ class Design:
         problem = self._record.problem
         if not self._dynamic or problem.norm is None or len(problem.plants) > 1:
             return None
-        if self.tuned or problem.sampled:
+        if self.tuned or problem.sampled or self._record.verdict.cost is None:
             return None
         from lmisi.convex.youla.solve import qi_estimate
 
@@ -220,14 +225,20 @@ class Design:
             plant = plants[0]
         return to_control(closed_loop(plant, K), plant.names.w, plant.names.z)
 
-    def local_controllers(self) -> list[Any]:
-        """Return one control.StateSpace per input, fed by the measurements that it may read."""
-        names = self._record.problem.plant.names
+    def local_controllers(self, by: str = "input") -> Any:
+        """Return a list with a control.StateSpace for each input, fed by the measurements that it
+        may read; or with by="node" a dict with one for each node that has inputs."""
+        names, by_input = (
+            self._record.problem.plant.names,
+            as_choice("by", by, ("input", "node")) == "input",
+        )
         y, u = control_labels(names.y), control_labels(names.u)
-        return [
-            to_control(system, [y[j] for j in reads], [u[i] for i in inputs])
-            for inputs, reads, system in local_parts(self._record)
-        ]
+        parts = dict(enumerate(local_parts(self._record))) if by_input else node_parts(self._record)
+        systems = {
+            key: to_control(system, [y[j] for j in reads], [u[i] for i in inputs])
+            for key, (inputs, reads, system) in parts.items()
+        }
+        return list(systems.values()) if by_input else systems
 
     def sample(self, dt: float, method: str = "tustin") -> "Design":
         """Return the digital controller, by "tustin" or "zoh", verified on `plant.sample(dt)`.

@@ -7,16 +7,17 @@ methods for large Lyapunov and Sylvester equations" (2014).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import aslinearoperator, splu
 
 from lmisi.arguments import Array, Sparse
-from lmisi.linalg.shifts import Diverged, ShiftChooser
+from lmisi.linalg.shifts import Diverged, ShiftChooser, TooLong
+from lmisi.numerics import allows_threads
 
 # A pivot leaves the diagonal, which spoils the ordering, only if it is this small in its column.
 _PIVOT_THRESHOLD = 1e-4
@@ -56,18 +57,51 @@ def _dominant(pattern: Sparse) -> Sparse:
     return sp.csr_array(sp.diags_array(np.diff(graph.indptr) + 1e-3) - graph)
 
 
+def plus_product(matrix: Sparse, U: Sparse, V: Sparse) -> "sp.linalg.LinearOperator":
+    """Return matrix + U·V as an operator."""
+    return aslinearoperator(matrix) + aslinearoperator(U) @ aslinearoperator(V)
+
+
 class Pencil:
     """The dynamics E ẋ = A x, or E x⁺ = A x, and the steps that were factorised for them.
 
     Discrete dynamics are held as their Cayley transform (A − E, A + E). It has the same Gramian
     if the input matrix is multiplied by √2, and is stable exactly if they are.
+
+    With `low_rank` = (U, V) the dynamics have A + U·V, and that product is never formed. `shifts`
+    are those that suited a similar pencil.
     """
 
-    def __init__(self, A: Sparse, E: Sparse | None, discrete: bool) -> None:
+    def __init__(
+        self,
+        A: Sparse,
+        E: Sparse | None,
+        discrete: bool,
+        low_rank: tuple[Sparse, Sparse] | None = None,
+        shifts: Sequence[complex] = (),
+    ) -> None:
         mass = sp.eye_array(A.shape[0], format="csr") if E is None else E
-        self.A, self.E = (A - mass, A + mass) if discrete else (A, mass)
+        self.A, self.E = self._sparse = (A - mass, A + mass) if discrete else (A, mass)
         self.discrete, self._has_mass = discrete, discrete or E is not None
+        self.low_rank, self._hints = low_rank, list(shifts)
         self._steps: dict[complex, AdiStep] = {}
+        if low_rank is not None:
+            self.A = plus_product(self.A, *low_rank)
+            self.E = plus_product(self.E, *low_rank) if discrete else self.E
+
+    @property
+    def shifts(self) -> list[complex]:
+        """The shifts whose factors are at hand, with the one that was used last at the end."""
+        return list(self._steps)
+
+    def shifted_matrix(self, shift: complex) -> Sparse:
+        """Return pE − A. A low-rank term borders it, so that it is the Schur complement."""
+        A, E = self._sparse
+        if self.low_rank is None:
+            return shift * E - A
+        U, V = self.low_rank
+        border = (shift * self.discrete - 1) * U
+        return sp.block_array([[shift * E - A, border], [-V, sp.eye_array(U.shape[1])]])
 
     def weigh(self, V: Array, transposed: bool = False) -> Array:
         """Return E·V, or Eᵀ·V."""
@@ -76,22 +110,22 @@ class Pencil:
     @cached_property
     def rate(self) -> float:
         """A typical size of the eigenvalues."""
-        speeds, masses = abs(self.A).sum(axis=1), abs(self.E).sum(axis=1)
+        speeds, masses = (abs(part).sum(axis=1) for part in self._sparse)
         moving = (speeds > 0) & (masses > 0)
         return math.exp(np.log(speeds[moving] / masses[moving]).mean() if moving.any() else 0) / 2
 
     def sweep(self, W: Array, most: int) -> Iterator[tuple["AdiStep", Array, Array]]:
-        """Yield each step, its blocks V and the new residual; raise Diverged past `most` blocks."""
-        chooser = ShiftChooser(W, next(reversed(self._steps), self.rate), self.rate)
+        """Yield each step, its blocks V and the new residual; raise TooLong past `most` blocks."""
+        chooser = ShiftChooser(W, (self.shifts or self._hints or [self.rate])[-1], self.rate)
         while most > 0:
-            step = self._step(chooser.choose(list(self._steps)))
+            step = self.step(chooser.choose(self.shifts + self._hints))
             V, W = step.advance(W)
             yield step, V, W
             chooser.record(step.H, step.b, [self.weigh(block) for block in V], W)
             most -= len(V)
-        raise Diverged("the response does not die out")
+        raise TooLong("the response does not die out")
 
-    def _step(self, shift: complex) -> "AdiStep":
+    def step(self, shift: complex) -> "AdiStep":
         """Return the step with this shift. Those that were used longest ago are forgotten."""
         step = self._steps.pop(shift, None) or AdiStep(self, shift)
         while len(self._steps) > max(3, min(_KEPT_ENTRIES / step.entries, _KEPT_FACTORS)):
@@ -118,7 +152,7 @@ class AdiStep:
         else:
             self.H, self.b = np.array([[real]]), np.sqrt([2 * real])
         try:
-            self._factors = factorise((shift if shift.imag else real) * pencil.E - pencil.A)
+            self._factors = factorise(pencil.shifted_matrix(shift if shift.imag else real))
         except RuntimeError as error:
             raise Diverged("a shift is an eigenvalue") from error
         self.entries = self._factors.nnz
@@ -152,16 +186,16 @@ class AdiStep:
         phase, sign = self.shift / abs(self.shift), -1 if transposed else 1
 
         def solve(columns: slice) -> None:
-            part, trans = right[..., columns], "T" if transposed else "N"
+            part = right[..., columns]
             if len(right) == 1:
-                blocks[0, :, columns] = self._factors.solve(part[0], trans)
+                blocks[0, :, columns] = self._divided(part[0], transposed)
             else:
-                mixed = self._factors.solve(phase * part[0] + sign * part[1], trans)
+                mixed = self._divided(phase * part[0] + sign * part[1], transposed)
                 blocks[0, :, columns] = first = mixed.imag / phase.imag
                 blocks[1, :, columns] = sign * (mixed.real - phase.real * first)
 
         half = right.shape[2] // 2
-        if self.entries * half * len(right) < _THREADED_WORK:
+        if self.entries * half * len(right) < _THREADED_WORK or not allows_threads():
             solve(slice(None))
         else:
             with ThreadPoolExecutor(1) as helper:
@@ -169,3 +203,8 @@ class AdiStep:
                 solve(slice(half, None))
                 other.result()
         return blocks
+
+    def _divided(self, right: Array, transposed: bool) -> Array:
+        border = self._factors.shape[0] - len(right)
+        padded = np.pad(right, ((0, border), (0, 0))) if border else right
+        return np.asarray(self._factors.solve(padded, "T" if transposed else "N")[: len(right)])

@@ -15,10 +15,13 @@ import math
 import numpy as np
 
 from lmisi.arguments import Array, Sparse
-from lmisi.linalg.adi import AdiStep, Diverged, Pencil
+from lmisi.linalg.adi import AdiStep, Pencil
+from lmisi.linalg.shifts import Diverged, TooLong
 
 # This is ε, to which the residual must fall.
 _THRESHOLD = 0.02
+# The blocks for which the residual of a non-normal loop may stand still before it has to fall.
+_TRANSIENT = 600
 _ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -27,25 +30,28 @@ def chance_of_error(probes: int) -> float:
     return _THRESHOLD**probes / math.gamma(probes / 2 + 1)
 
 
-def dies_out(pencil: Pencil, Z: Array, most: int, terms: Sparse | None = None) -> bool:
-    """Whether the response from the Gaussian columns Z vanishes within `most` blocks.
+def dies_out(pencil: Pencil, Z: Array, most: int, terms: Sparse | None = None) -> bool | None:
+    """Whether the response from the Gaussian columns Z vanishes, or else grows.
 
+    None says that it does neither within `most` blocks, or not fast enough to vanish by then.
     `terms` holds the sizes of the terms that were summed into each entry of the pencil's A and E.
     Without it rounding is not counted, which is quicker.
     """
-    before, drift = Z, 0.0
+    before, drift, blocks, start = Z, 0.0, 0, float(np.linalg.norm(Z))
     try:
         for step, V, W in pencil.sweep(Z, most):
             if terms is not None:
                 drift += _drift(pencil, terms, step, before, V)
-            if np.linalg.norm(W) + drift < _THRESHOLD:
+            before, blocks, left = W, blocks + len(V), np.linalg.norm(W)
+            if left + drift < _THRESHOLD:
                 return True
-            if not drift < _THRESHOLD:
+            # The residual of many lightly damped modes falls at a steady rate.
+            lagging = left > start * (_THRESHOLD / start) ** ((blocks - _TRANSIENT) / most)
+            if not drift < _THRESHOLD or (blocks > _TRANSIENT and lagging):
                 break
-            before = W
-    except Diverged:
-        pass
-    return False
+    except Diverged as error:
+        return None if isinstance(error, TooLong) else False
+    return None
 
 
 def _drift(pencil: Pencil, terms: Sparse, step: AdiStep, W: Array, V: Array) -> float:
@@ -54,7 +60,8 @@ def _drift(pencil: Pencil, terms: Sparse, step: AdiStep, W: Array, V: Array) -> 
     defect = np.tensordot(step.H, masses, 1) - step.b[:, None, None] * W
     defect -= np.array([pencil.A @ block for block in V])
     sizes = np.linalg.norm(V, axis=(0, 2))
-    summed, weighed = np.linalg.norm(terms @ sizes), np.linalg.norm(abs(pencil.E) @ sizes)
-    unseen = summed + 2 * abs(step.shift) * (summed if pencil.discrete else weighed)
+    summed = np.linalg.norm(terms @ sizes)
+    weighed = summed if pencil.discrete else np.linalg.norm(abs(pencil.E) @ sizes)
+    unseen = summed + 2 * abs(step.shift) * weighed
     gain = math.sqrt(2 * len(V) / step.shift.real)
     return float(gain * (np.linalg.norm(defect) + _ROUNDING * unseen))

@@ -34,6 +34,10 @@ class Diverged(ArithmeticError):
     """The iteration did not converge: the pencil is unstable, or too near to it."""
 
 
+class TooLong(Diverged):
+    """The response neither grew nor died out in the blocks allowed, so it may still be stable."""
+
+
 class ShiftChooser:
     """Watches one sweep, and names each next shift. `rate` is a typical size of eigenvalue."""
 

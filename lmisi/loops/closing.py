@@ -44,13 +44,18 @@ def stable_loop(plant: Plant, K: Any) -> System | None:
 
 def stacked(K: System) -> Array:
     """Return a controller as the gain [D, C; B, A] from [y; its state] to [u; its update]."""
-    return np.block([[dense(K.D), K.C], [K.B, K.A]])
+    return np.block([[dense(K.D), dense(K.C)], [dense(K.B), dense(K.A)]])
 
 
 def unstacked(gain: Array, order: int, dt: float) -> System:
     """Return the controller with `order` states that `stacked` turns into this gain."""
     m, p = gain.shape[0] - order, gain.shape[1] - order
     return System(gain[m:, p:], gain[m:, :p], gain[:m, p:], gain[:m, :p], dt)
+
+
+def dense_system(K: System) -> System:
+    """Return a controller with NumPy matrices."""
+    return System(dense(K.A), dense(K.B), dense(K.C), dense(K.D), K.dt)
 
 
 def augmented(plant: Plant, order: int) -> Plant:

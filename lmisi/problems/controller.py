@@ -44,7 +44,7 @@ def as_start(start: Any, problem: Problem) -> System:
         require_probes("start", problem)
     if isinstance(start, Element):
         start = dict.fromkeys(zip(*problem.S.tocsr().nonzero(), strict=True), start)
-    K = _converted("start", start, problem.plants)
+    K = _converted("start", start, problem.plants, keep_sparse=problem.plant.sparse)
     if K.order and not problem.structure.dynamic:
         raise InputError(f"start has {K.order} states, but the gain is static; use design_dynamic")
     with guarded(K.order):
@@ -58,7 +58,9 @@ def _record(value: Any) -> Any:
     return getattr(value, "_record", None)
 
 
-def _converted(name: str, value: Any, plants: tuple[Plant, ...]) -> System:
+def _converted(
+    name: str, value: Any, plants: tuple[Plant, ...], keep_sparse: bool = False
+) -> System:
     plant, u, y = plants[0], signal_labels(value, "output"), signal_labels(value, "input")
     if (record := _record(value)) is not None:
         value, u, y = record.candidate.K, record.problem.plant.names.u, record.problem.plant.names.y
@@ -66,7 +68,10 @@ def _converted(name: str, value: Any, plants: tuple[Plant, ...]) -> System:
         value = _of_blocks(name, value, plant)
     if isinstance(value, System) and not value.order:
         value = value.D
-    if is_system(value):
+    if keep_sparse and isinstance(value, System):
+        K = value
+        shared_timebase(name, K.dt, plant.dt)
+    elif is_system(value):
         K = as_system(name, value, plant.dt)
     else:
         K = System.gain(as_matrix(name, value, sparse=plant.sparse, column=plant.p == 1), plant.dt)

@@ -1,6 +1,7 @@
 """What can be asked of sparse plants, and what of that descent by probes can do."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from lmisi.arguments import is_zero
 from lmisi.errors import InputError
@@ -78,7 +79,8 @@ def free_gains(problem: Problem) -> SparseGains:
     In continuous time a link from a noisy measurement to a weighted input would make the H2 norm
     infinite, so it stays at zero.
     """
-    gains = problem.structure.sparse_gains()
+    direct = problem.S.tocsr()
     for plant in problem.plants if problem.norm == "h2" and not problem.plant.discrete else ():
-        gains = gains.without(abs(plant.D12).sum(axis=0) > 0, abs(plant.D21).sum(axis=1) > 0)
-    return gains
+        weighted, noisy = abs(plant.D12).sum(axis=0) > 0, abs(plant.D21).sum(axis=1) > 0
+        direct = direct > direct.multiply(weighted[:, None]).multiply(noisy)
+    return problem.structure.sparse_gains(sp.csr_array(direct), problem.plant.dt)

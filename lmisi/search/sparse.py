@@ -1,10 +1,11 @@
-"""The stages of the search for a gain on sparse plants."""
+"""The stages of the search for a controller on sparse plants."""
 
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,60 +14,78 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget, Step
 from lmisi.errors import Infeasible, InputError, TimeLimit
 from lmisi.linalg.adi import clique_sizes
-from lmisi.linalg.shifts import Diverged
+from lmisi.linalg.shifts import Diverged, TooLong
 from lmisi.linalg.system import System
-from lmisi.loops.sparse import coupling, reordered, shifted
+from lmisi.loops.gramians import MODERATE, SMALL
+from lmisi.loops.sparse import SparseLoop, coupling, posed_for, shifted
 from lmisi.patterns.coarsening import coarser_patterns
-from lmisi.patterns.restriction import Restriction, restrict
+from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.problems.sparse import decay_rate, free_gains, has_mass, require_probes, why_not_probed
 from lmisi.search import effort
 from lmisi.search.convex import NAMES, convex_step, forecast_work
 from lmisi.search.options import Options
-from lmisi.search.stage import GIVEN, Attempt, Judged, Plan, Proposals, Stage, State
+from lmisi.search.patches import patch_controllers
+from lmisi.search.stage import (
+    GIVEN,
+    Attempt,
+    Judged,
+    Plan,
+    Proposals,
+    Stage,
+    Start,
+    State,
+    Subsearch,
+)
+from lmisi.structures.blocks.structure import Blocks
+from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
 from lmisi.systems.plant import Plant
 from lmisi.tuning.sparse.descent import descend
 from lmisi.tuning.sparse.homotopy import barrier, slow_rate, stabilise
 from lmisi.tuning.sparse.merit import CostTerm
 
-# Where descent can do without it, the convex step may take so many nominal seconds, or so many
-# for each state.
-_CONVEX_SECONDS, _SECONDS_PER_STATE = 10.0, 2e-3
-# Beyond so many states the back end's own forecast takes seconds, so the cliques come first.
-# A solver gets through at most this much of the sum of their sizes' fifth powers in a second.
-_SCREENED_STATES, _CLIQUE_SPEED = 1500, 2e9
-# Measurements that mix states need a dense QR factorisation, which takes seconds beyond so many.
-_MOST_MIXED = 600
-# Descent ends where the logarithm of the squared cost can gain less than this.
-_TOLERANCE = 2e-4
+# The work that a convex step may take for each state, which is what descent takes on a lattice.
+_CONVEX_WORK = 0.5
+# In one unit of work a solver gets through at most this sum of the cliques' sizes to the fifth.
+_CLIQUE_SPEED = 1e7
+# Descent ends where the logarithm of the squared cost can gain less than this. Designs that differ
+# only in their links are compared more closely.
+_TOLERANCE, _CLOSE_TOLERANCE = 2e-4, 2e-5
 # The largest of several costs is approached through norms of these powers.
 _POWERS = (8.0, 64.0, 512.0)
 # A barrier against slow modes is lowered through these weights. Each costs about half as large a
 # share of the cost, and a smaller one lets modes crowd the boundary, where sweeps are long.
 _BARRIER_WEIGHTS = (3e-2, 3e-3, 5e-4)
-# Verifying a gain takes about as long as this many steps of descent.
-_JUDGING_STEPS = 1.5
+# A shift by this share of a slow rate lets any stable loop die out in about 500 blocks.
+_DAMPING = 0.1
 _OUT_OF_TIME = "The time limit ended the descent early: this is the best verified gain so far."
-_TOO_LONG = "The descent ended early, at a loop whose response is too long to follow."
+_TOO_LONG = (
+    "The loop is so lightly damped that its response is too long to follow, so the gain is tuned "
+    "for a better damped plant."
+)
+_RAN_AWAY = "The descent ended early, at a loop whose response does not die out."
 
 
 def plan(problem: Problem, options: Options) -> Plan:
     """Return the stages for sparse plants."""
     descends = options.refine and why_not_probed(problem) is None
-    if not isinstance(problem.structure, StaticGain):
-        require_probes("tune", problem)
+    named = options.method != "auto" or options.shapes_convex_step
+    if isinstance(problem.structure, StaticGain) and not has_mass(problem):
+        if descends and not named:
+            return _QUICK_CONVEX, _DESCENT
+        return (_CONVEX, _DESCENT) if descends else (_CONVEX,)
+    tuned = isinstance(problem.structure, Blocks)
+    subject = "tune" if tuned else "design_dynamic" if problem.structure.dynamic else "E"
+    require_probes(subject, problem)
+    if named or not descends:
+        raise InputError(
+            f"a sparse plant with {subject} has no convex step: leave method, refine, T, R, Gamma, "
+            "terms and pole at their defaults"
+        )
+    if tuned:
         return _GIVEN_VALUES, _DESCENT
-    if has_mass(problem):
-        if options.method != "auto" or options.shapes_convex_step or not descends:
-            raise InputError(
-                "a sparse plant with E has no convex step: leave method, refine, T, R and Gamma at "
-                "their defaults"
-            )
-        return (_DESCENT,)
-    if options.method == "auto" and descends and not options.shapes_convex_step:
-        return _QUICK_CONVEX, _DESCENT
-    return (_CONVEX, _DESCENT) if descends else (_CONVEX,)
+    return (_LOCAL_START, _DESCENT) if problem.structure.dynamic else (_DESCENT,)
 
 
 def _convex(state: State, budget: Budget) -> Proposals[None]:
@@ -86,33 +105,45 @@ def _quick_convex(state: State, budget: Budget) -> Proposals[None]:
         yield from _convex(state, budget)
 
 
-def _convex_seconds(problem: Problem, restriction: Restriction) -> float:
-    return forecast_work(problem, restriction) * effort.WORK_SECONDS
-
-
 def _is_too_slow(problem: Problem, budget: Budget) -> bool:
+    """Whether the convex step would take much longer than descent."""
     plant, S = problem.plant, problem.S
-    allowed = min(max(_CONVEX_SECONDS, _SECONDS_PER_STATE * plant.n), budget.remaining / 2)
-    if plant.p > _MOST_MIXED and plant.C2.nnz > plant.p:
-        return True
-    if plant.n > _SCREENED_STATES:
+    allowed = max(effort.SLOW_CONVEX, _CONVEX_WORK * plant.n)
+    allowed = min(allowed, budget.remaining / 2 / effort.WORK_SECONDS)
+    # The back end's own forecast takes seconds for a large plant, so the cliques come first.
+    if plant.n > MODERATE // 2:
+        if plant.C2.nnz > plant.p or np.diff(S.tocsr().indptr).max() > SMALL:
+            return True
         sizes = clique_sizes(coupling(plant, S.tocsr())).astype(float)
         if np.sum(sizes**5) > _CLIQUE_SPEED * allowed:
             return True
-    return _convex_seconds(problem, restrict(S)) > allowed
+    return forecast_work(problem, restrict(S)) > allowed
 
 
 def _coarser_patterns(state: State, budget: Budget) -> Proposals[None]:
     """Look for a bound on patterns with fewer links, where SI was infeasible on S itself."""
     S, spent, allowed = state.problem.S, 0.0, 0.0
     for T in islice(coarser_patterns(S, None), effort.COARSER_PATTERNS):
-        seconds = _convex_seconds(state.problem, restriction := restrict(S, T))
-        allowed = allowed or max(2, 4 * seconds)
-        if (spent := spent + max(seconds, 0.05)) > min(allowed, budget.remaining / 2):
+        work = forecast_work(state.problem, restriction := restrict(S, T))
+        allowed = allowed or 4 * max(effort.QUICK_CONVEX, work)
+        if (spent := spent + work) > allowed or not budget.allows(2 * work * effort.WORK_SECONDS):
             return
         name = f"SI on {T.nnz} of the {S.nnz} links"
-        if (yield from convex_step(state, budget.share(0.6), "si", restriction, name)):
+        if (yield from convex_step(state, budget.share(0.5), "si", restriction, name)):
             return
+
+
+def _local_start(state: State, budget: Budget) -> Proposals[None]:
+    """Start local controllers from a static gain under state feedback, and else from patches."""
+    problem, S = state.problem, state.problem.S
+    if state.options.start is not None or not (order := cast(Dynamic, problem.structure).order):
+        return
+    if not problem.plant.is_state_feedback:
+        yield Start("LQG on patches", patch_controllers(problem.plant, S.tocsr(), order, budget))
+        return
+    static = replace(problem, structure=StaticGain(S))
+    if best := (yield Subsearch("static", static, state.options, budget, (_DESCENT,))).best:
+        yield Candidate(best.candidate.K, "a static gain")
 
 
 def _judge_values(state: State, budget: Budget) -> Proposals[None]:
@@ -121,12 +152,14 @@ def _judge_values(state: State, budget: Budget) -> Proposals[None]:
         yield Attempt(GIVEN, _Descent(state, budget).candidate)
 
 
-def _refine(state: State, budget: Budget) -> Proposals[None]:
+def _refine(state: State, budget: Budget, tolerance: float = _TOLERANCE) -> Proposals[None]:
     """Descend on the cost alone. Only if that leaves a mode too slow, descend behind a barrier."""
     if state.options.method != "auto" and not (state.best or state.options.start):
         return
-    descent = _Descent(state, budget)
+    descent = _Descent(state, budget, tolerance)
     found = yield from descent.attempt("descent", descent.unconstrained)
+    if descent.too_long:
+        found = (yield from descent.attempt("descent with more damping", descent.damped)) or found
     if descent.stable and not (found and found.verdict.met):
         for weight in _BARRIER_WEIGHTS:
             run = partial(descent.constrained, weight)
@@ -138,19 +171,20 @@ def _refine(state: State, budget: Budget) -> Proposals[None]:
 class _Descent:
     """A descent by probes, which holds the latest parameters between its runs."""
 
-    def __init__(self, state: State, budget: Budget) -> None:
-        problem, best, given = state.problem, state.best, state.options.start
-        self._problem, self._budget = problem, budget
+    def __init__(self, state: State, budget: Budget, tolerance: float = _TOLERANCE) -> None:
+        problem, best, plant = state.problem, state.best, state.problem.plant
+        self._problem, self._budget, self._tolerance = problem, budget, tolerance
         self._rng = np.random.default_rng(state.options.seed)
         self._gains = free_gains(problem)
-        self._plants = [reordered(plant, self._gains.pattern) for plant in problem.plants]
-        self._rate = decay_rate(problem)
-        start = best.candidate.K if best else given
-        self._x = self._gains.nearest(start.D if start else sp.csr_array(problem.S.shape))
-        if values := getattr(problem.structure, "values", ()):
-            self._x = self._gains.clip(np.array([value or 0.0 for value in values]))
-        self._origin = state.origin or (GIVEN if given or values else "the shift homotopy")
-        self.stable, self._late, self._notes = best is not None, False, tuple[str, ...]()
+        self._plants = [posed_for(each, self._gains.pattern) for each in problem.plants]
+        self._rate, zero = decay_rate(problem), sp.csr_array(problem.S.shape)
+        given = state.options.start or getattr(problem.structure, "values", None)
+        start = Start(GIVEN if given else "the shift homotopy", System.gain(zero, plant.dt))
+        start = [start._replace(K=state.options.start or start.K), *state.entries(Start)][-1]
+        typical = SparseLoop(plant, zero).pencil.rate
+        self._x = self._gains.nearest(best.candidate.K if best else start.K, typical)
+        self._origin, self._notes = state.origin or start.origin, tuple[str, ...]()
+        self.stable, self.too_long, self._late = best is not None, False, False
 
     def attempt(self, name: str, run: Callable[[], object]) -> Proposals[Judged | None]:
         """Run, and have the judge verify the latest gain, also if the run is cut short."""
@@ -180,8 +214,14 @@ class _Descent:
             try:
                 for power in _POWERS if len(self._plants) > 1 else (1.0,):
                     self._descend([CostTerm(self._plants, power=power)])
-            except Diverged:
-                self._notes = (_TOO_LONG,)
+            except Diverged as error:
+                self._notes, self.too_long = (_RAN_AWAY,), isinstance(error, TooLong)
+
+    def damped(self) -> None:
+        """Shift the poles left, by as little as lets a sweep follow the response."""
+        rate, self._notes = slow_rate(self._plants[0], self._gains.gain(self._x)), (_TOO_LONG,)
+        eased = [shifted(plant, -_DAMPING * rate) for plant in self._plants]
+        self._descend([CostTerm(eased, power=_POWERS[1])])
 
     def constrained(self, weight: float) -> None:
         faster = [shifted(plant, self._rate) for plant in self._plants]
@@ -198,21 +238,20 @@ class _Descent:
 
     def _descend(self, terms: list[CostTerm]) -> None:
         budget, began = self._budget, time.monotonic()
-        for iterate in descend(terms, self._gains, self._x, self._rng, budget, _TOLERANCE):
+        for iterate in descend(terms, self._gains, self._x, self._rng, budget, self._tolerance):
             self._x, seconds, began = iterate.x, time.monotonic() - began, time.monotonic()
             budget.report(f"descent: cost about {iterate.cost:.5g}")
-            if not budget.allows((1 + _JUDGING_STEPS) * seconds):
+            if not budget.allows(3 * seconds):  # One more step, and two for the judge.
                 raise TimeLimit("time ran out; raise time_limit")
 
     def candidate(self) -> Candidate:
-        K = self._gains.gain(self._x).copy()
-        K.eliminate_zeros()
-        named = not isinstance(self._problem.structure, StaticGain)
-        controller, values = System.gain(K, self._plants[0].dt), tuple(self._x.tolist() * named)
-        return Candidate(controller, self._origin, notes=self._notes, values=values)
+        K, values = self._gains.controller(self._x, self._plants[0].dt), self._gains.values(self._x)
+        return Candidate(K, self._origin, notes=self._notes, values=values)
 
 
 _GIVEN_VALUES = Stage(GIVEN, _judge_values, always=True)
 _CONVEX = Stage("the convex step", _convex, always=True)
 _QUICK_CONVEX = Stage("the convex step", _quick_convex, share=0.5, always=True)
+_LOCAL_START = Stage("a start for local controllers", _local_start)
 _DESCENT = Stage("descent", _refine)
+CLOSE_DESCENT = Stage("descent", partial(_refine, tolerance=_CLOSE_TOLERANCE))

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from lmisi.arguments import Array, as_count, as_matrix, shape_text
+from lmisi.arguments import Array, Sparse, as_count, as_matrix, shape_text
 from lmisi.errors import InputError
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
@@ -15,6 +15,7 @@ from lmisi.linalg.truncation import gramian_solver, truncated
 from lmisi.loops.closing import stacked
 from lmisi.loops.scales import Scales
 from lmisi.structures.gain import FreeEntries
+from lmisi.structures.sparse import LocalGains, SparseGains, state_owners
 from lmisi.structures.structure import (
     LEAKAGE,
     DirectGains,
@@ -27,6 +28,8 @@ from lmisi.systems.plant import Plant
 
 MAX_STATES = 600
 MAX_DELAY = 100
+# The curvature of a local controller on a sparse plant takes the cube of its order in memory.
+_MOST_LOCAL = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +49,7 @@ class Dynamic(Structure):
     def resolved(self, plants: Sequence[Plant]) -> Self:
         plant, order = plants[0], None if self.order is None else as_count("order", self.order)
         if plant.sparse:
-            raise InputError(
-                "plant has sparse=True, which allows only static gains: use design_static, tune "
-                "with Gain blocks, or plant.replace(sparse=False)"
-            )
+            return SparseLocal(self.S, order, self.delays).resolved(plants)  # type: ignore[return-value]
         if max(each.n for each in plants) + plant.m * (order or 0) > MAX_STATES:
             subject = f"with order={order} the closed loop" if order else "plant"
             raise InputError(
@@ -93,6 +93,27 @@ def delay_lines(K: System, delays: Array | None) -> Array:
     for _ in range(int(left.max())):
         left[p:] = np.where(sources.sum(axis=1) == 1, left[source] - 1, -1)
     return np.asarray(left[p:] >= 0)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseLocal(Dynamic):
+    """One controller for each input of a sparse plant, in a system with sparse matrices."""
+
+    def resolved(self, plants: Sequence[Plant]) -> Self:
+        if self.delays is not None:
+            raise InputError("delays needs locality= with sparse=True")
+        # An observer has as many states as the plant. Under state feedback none is needed.
+        share = 1 if plants[0].is_state_feedback else min(max(-(-plants[0].n // plants[0].m), 2), 4)
+        order = as_count("order", share if self.order is None else self.order, most=_MOST_LOCAL)
+        return replace(Structure.resolved(self, plants), order=order)
+
+    def sparse_gains(self, direct: Sparse, dt: float) -> SparseGains:
+        return LocalGains(self.S.tocsr(), direct, self.order)
+
+    def violation(self, K: System) -> str | None:
+        if state_owners(K)[1].max(initial=-1) >= self.order:
+            return f"the inputs do not each have their own controller of order {self.order}"
+        return self.forbidden_link(K)
 
 
 def as_delays(value: Any, S: Array, steps: bool = True) -> Array | None:

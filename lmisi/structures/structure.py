@@ -9,13 +9,13 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from lmisi.arguments import Array, shape_text
+from lmisi.arguments import Array, Sparse, shape_text
 from lmisi.errors import InputError
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
 from lmisi.loops.scales import Scales
 from lmisi.patterns.pattern import Pattern, as_pattern
-from lmisi.structures.sparse import SparseGains
+from lmisi.structures.sparse import SparseGains, joined_links
 from lmisi.systems.plant import Plant
 
 # A dynamic controller's forbidden entries may be this large, against its largest entry.
@@ -116,9 +116,9 @@ class Structure(ABC):
         """Return K with the states marked that only approximate the delays of its links."""
         return K
 
-    def sparse_gains(self) -> SparseGains:
-        """Return the parameters that tuning may change on a sparse plant."""
-        return SparseGains.free(self.S.tocsr())
+    def sparse_gains(self, direct: Sparse, dt: float) -> SparseGains:
+        """Return the parameters on a sparse plant, with feedthrough only on the links `direct`."""
+        return SparseGains(direct)
 
     def violation(self, K: System) -> str | None:
         """Say how a controller is not of this kind, or return None. The judge relies on this."""
@@ -128,7 +128,8 @@ class Structure(ABC):
         """Name an entry of K that the pattern does not allow, if there is one."""
         if K.D.shape != self.S.shape:
             return "the controller has the wrong size"
-        used = sp.csr_array(K.D != 0 if K.order == 0 else used_links(K, self.S))
+        exact = K.order == 0 or sp.issparse(K.A)
+        used = joined_links(K) if exact else sp.csr_array(used_links(K, self.S))
         rows, columns = (used > self.S.tocsr().astype(bool)).nonzero()
         if rows.size:
             return f"the controller is not zero off S, at entry ({rows[0]}, {columns[0]})"

@@ -120,6 +120,12 @@ def node_pattern(nodes: Nodes | None, graph: Any, hops: Any) -> Pattern:
     return rows.T @ reads @ columns
 
 
+def node_links(nodes: Nodes, S: Pattern) -> Sparse:
+    """Return the matrix in which entry (i, j) says that S lets node i read node j."""
+    rows, columns = (membership(side, len(nodes.names)) for side in nodes.owners)
+    return sp.csr_array(rows @ S.tocsr() @ columns.T)
+
+
 def _in_order(nodes: Nodes, graph: Any) -> Any:
     """Return a user's graph as a matrix, in which entry (i, j) lets node i read node j."""
     shape = (len(nodes.names),) * 2

@@ -35,7 +35,8 @@ class Verdict:
 
     `margins` belong to the requirements, and `reached` to the goals of the objective. `cost` is
     None only for a sparse plant without `locality`. Its `rough_cost` comes from a few probes and
-    serves to compare candidates. `bound` is None where no claim held.
+    serves to compare candidates. Its `evidence` says how stability was shown. `bound` is None where
+    no claim held.
     """
 
     cost: float | None
@@ -43,6 +44,7 @@ class Verdict:
     margins: tuple[Margin, ...] = ()
     reached: tuple[Margin, ...] = ()
     rough_cost: float | None = None
+    evidence: str = ""
 
     @property
     def missed(self) -> list[Margin]:
@@ -75,8 +77,7 @@ def judge(problem: Problem, candidate: Candidate) -> Verdict:
         exact = local_cost(problem.plant, K, problem.structure)
         return Verdict(exact, exact, reached=(Margin(problem.objective[0], exact),))
     if problem.plant.sparse:
-        bound, margins, rough_cost = measure_sparse(problem, candidate)
-        return Verdict(None, bound, margins, rough_cost=rough_cost)
+        return Verdict(None, **measure_sparse(problem, candidate)._asdict())
     known = _MEASURED.setdefault(K, {})
     question = problem.plants, problem.objective, problem.requirements, problem.sampled
     if question not in known:

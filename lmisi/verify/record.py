@@ -9,7 +9,7 @@ from typing import Any
 from lmisi.arguments import frozen
 from lmisi.budget import Budget, logger
 from lmisi.centralised.riccati import LARGE
-from lmisi.errors import Error
+from lmisi.errors import Error, InputError
 from lmisi.goals.objectives import name_of
 from lmisi.goals.sampled import in_continuous_time
 from lmisi.linalg.system import System
@@ -22,6 +22,9 @@ from lmisi.verify.evaluation import check_order, evaluate
 from lmisi.verify.judge import Verdict
 from lmisi.verify.sparse.estimate import Estimate, estimate
 from lmisi.verify.sparse.lyapunov import sparse_lyapunov
+
+# The H∞ norm takes several eigendecompositions of twice this size, which is about half a minute.
+_MOST_HINF_STATES = 1000
 
 
 def proven_bound(problem: Problem, budget: Budget, tight: bool = True) -> bounds.LowerBound | None:
@@ -64,7 +67,12 @@ class Record:
     def cost(self) -> float:
         if self.verdict.cost is not None:
             return self.verdict.cost
-        goals = self.problem.objective
+        goals, states = self.problem.objective, self.problem.plant.n
+        if self.problem.norm == "hinf" and states > _MOST_HINF_STATES:
+            raise InputError(
+                f"the plant has {states} states, past the limit of {_MOST_HINF_STATES} for the "
+                "exact H∞ cost of a sparse design; `bound` is a proven upper bound on it"
+            )
         goals = tuple(map(in_continuous_time, goals)) if self.problem.sampled else goals
         return evaluate(list(self.problem.plants), self.candidate.K, goals)
 
@@ -114,7 +122,7 @@ class Record:
         if self.verdict.rough_cost is None:
             return None
         with guarded(self.problem.plant.n):
-            found = estimate(self.problem.plants, self.candidate.K.D)
+            found = estimate(self.problem.plants, self.candidate.K)
         unit = math.sqrt(self.problem.plant.dt) if self.problem.sampled else 1
         return replace(found, cost=found.cost / unit, cost_error=found.cost_error / unit)
 
@@ -124,7 +132,7 @@ class Record:
         problem, known = self.problem, self.candidate.lyapunov
         if any(plant.dead_time for plant in problem.plants):
             return None  # It would prove only the approximation stable.
-        if known is not None or not problem.plant.sparse or problem.structure.dynamic:
+        if known is not None or self.verdict.cost is not None or problem.structure.dynamic:
             return known
         with guarded(problem.plant.n):
             found = sparse_lyapunov(problem.plants, self.candidate.K.D)

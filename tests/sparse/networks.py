@@ -4,6 +4,15 @@ import numpy as np
 import scipy.sparse as sp
 
 import lmisi
+from lmisi.tuning.sparse import homotopy, merit
+from lmisi.verify.sparse import estimate, stability, verdict
+
+
+def force_probes(setattr):
+    """Treat every plant as too large for dense algebra."""
+    for module in (homotopy, merit, estimate, stability, verdict):
+        setattr(module, "SMALL", 0)
+        setattr(module, "MODERATE", 0)
 
 
 def network(seed, nodes, dt=0, damping=0.3, actuated=1.0, kind="state"):

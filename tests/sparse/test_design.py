@@ -18,12 +18,17 @@ from lmisi.problems.sparse import sparse_hint
 from lmisi.search import sparse as stages
 from lmisi.verify.sparse import estimate, lyapunov
 from tests import oracle
-from tests.sparse.networks import network
+from tests.sparse.networks import force_probes, network
 
 
 @pytest.fixture
 def no_convex_step(monkeypatch):
-    monkeypatch.setattr(stages, "_convex_seconds", lambda *arguments: np.inf)
+    monkeypatch.setattr(stages, "forecast_work", lambda *arguments: np.inf)
+
+
+@pytest.fixture
+def probes_only(monkeypatch):
+    force_probes(monkeypatch.setattr)
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +49,7 @@ def test_the_chain_is_refined_and_keeps_its_bound(refined):
     assert refined.bound == pytest.approx(3.855676, rel=1e-5)
     assert sp.issparse(refined.K)
     assert "chance of error" in str(refined)
-    assert "estimated from probes" in str(refined)
+    assert "an estimate that leaves nothing to chance" in str(refined)
 
 
 def test_the_lyapunov_matrix_of_a_refined_gain_is_found_on_request(refined):
@@ -72,7 +77,7 @@ def test_a_saved_design_has_the_same_estimate_and_bound(refined, tmp_path):
     assert exported["lyapunov"].shape == (20, 20)
 
 
-@pytest.mark.usefixtures("no_convex_step")
+@pytest.mark.usefixtures("no_convex_step", "probes_only")
 @pytest.mark.parametrize(
     ("dt", "damping", "actuated", "kind"),
     [
@@ -88,7 +93,7 @@ def test_sparse_design_is_as_good_as_dense(dt, damping, actuated, kind):
     plant, S = network(1, 8, dt, damping, actuated, kind)
     design = lmisi.design_static(plant, S)
     exact, found = cost(design), design.estimate
-    best = lmisi.design_static(dense(plant), S, method="auto", start=design.K, time_limit=0.3)
+    best = lmisi.design_static(dense(plant), S)
     assert exact <= 1.0002 * best.cost
     assert abs(found.cost - exact) <= 3 * found.cost_error
     if kind == "output":
@@ -102,9 +107,8 @@ def test_the_mesh_is_stabilised_though_every_node_is_unstable():
     assert cost(lmisi.design_static(*mesh(4, sparse=True))) < 1.002 * 19.09816
 
 
-@pytest.mark.usefixtures("no_convex_step")
+@pytest.mark.usefixtures("no_convex_step", "probes_only")
 def test_random_probes_reach_the_optimum_and_their_errors_hold(monkeypatch):
-    monkeypatch.setattr("lmisi.tuning.sparse.descent._MOST_NUMBERS", 16 * 288)
     monkeypatch.setattr(estimate, "_EXACT_NUMBERS", 0)
     monkeypatch.setattr(estimate, "_COST_ERROR", 3e-3)
     plant, S = lattice(12, sparse=True)
@@ -237,7 +241,8 @@ def test_a_hidden_common_angle_is_removed_and_the_rest_designed():
         (lambda P, S: lmisi.design_static(P, S, "hinf", start=0 * S), "start.*hinf"),
         (lambda P, S: lmisi.design_static(P.replace(D22=S.T), S, start=0 * S), "D22"),
         (lambda P, S: lmisi.design_static(P.replace(E=2 * sp.eye(6)), S, method="si"), "with E"),
-        (lambda P, S: lmisi.tune(P, S, lmisi.PI()), "PI"),
+        (lambda P, S: lmisi.design_dynamic(P, S, "hinf"), "design_dynamic.*hinf"),
+        (lambda P, S: lmisi.design_dynamic(P, S, method="si"), "no convex step"),
         (lambda P, S: lmisi.tune(P, S, lmisi.Gain(), "hinf"), "hinf"),
         (lambda P, S: lmisi.tune(P, S, lmisi.Gain(), delays=S), "delays"),
     ],

@@ -29,6 +29,7 @@ def general_plant(rng, dt, n=20):
 def test_the_cost_and_its_gradient_are_those_of_the_lyapunov_equation(dt, threaded, monkeypatch):
     if threaded:
         monkeypatch.setattr(adi, "_THREADED_WORK", 0)
+        monkeypatch.setattr(adi, "allows_threads", lambda: True)
     rng = np.random.default_rng(dt)
     plant, K, change = general_plant(rng, dt), 0.002 * rng.normal(size=(3, 6)), rng.random((3, 6))
     loop = SparseLoop(reordered(plant, sp.csr_array(K)), sp.csr_array(K))
@@ -36,7 +37,7 @@ def test_the_cost_and_its_gradient_are_those_of_the_lyapunov_equation(dt, thread
     v = loop.adjoint(response.steps, response.z)
     dense = plant.replace(sparse=False)
     low, middle, high = (oracle.cost(dense, K + h * change, "h2") ** 2 for h in (-1e-7, 0, 1e-7))
-    assert response.energies.sum() == pytest.approx(middle, rel=1e-9)
+    assert response.energy == pytest.approx(middle, rel=1e-9)
     slope = 2 * np.einsum("kir,ij,kjr->", v, change, response.y)
     assert slope == pytest.approx((high - low) / 2e-7, rel=1e-5)
     correction = rng.normal(size=v.shape)
@@ -49,7 +50,7 @@ def test_shifts_find_lightly_damped_modes():
     zero = sp.csr_array((plant.m, plant.n))
     response = SparseLoop(plant, zero).respond(np.eye(plant.nw), 1e-8)
     exact = oracle.cost(plant.replace(sparse=False), zero.toarray(), "h2")
-    assert response.energies.sum() == pytest.approx(exact**2, rel=1e-6)
+    assert response.energy == pytest.approx(exact**2, rel=1e-6)
     # Any one fixed shift would need some 100,000 blocks.
     assert len(response.z) < 1000
 
@@ -67,7 +68,7 @@ def test_a_planted_mode_is_never_passed_and_its_stable_twin_is(seed):
     unstable, twin = planted(seed, 10, dt=0.2 * (seed % 7 > 3))
     zero = sp.csr_array((twin.m, twin.n))
     assert not is_shown_stable(SparseLoop(unstable, zero), zero, most=400)
-    assert is_shown_stable(SparseLoop(twin, zero), zero)
+    assert is_shown_stable(SparseLoop(twin, zero), zero, most=3000)
 
 
 def test_the_chance_of_error_bounds_that_of_the_probes():

@@ -5,14 +5,14 @@ for integrators: a spare one would be a pole at 0 that no loop can move.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from lmisi.arguments import Array
+from lmisi.arguments import Array, Sparse
 from lmisi.linalg.system import System
 from lmisi.structures.blocks.fractions import Polynomial
 from lmisi.structures.blocks.link import Expansion, Link
@@ -71,8 +71,10 @@ class Realisation:
             self._add(link, each, order, bool(tree[0]), delays.get((link.i, link.j)))
         self.shape = shape[0] + self.order, shape[1] + self.order
         rows, columns, places, weights = np.array(self._entries).reshape(-1, 4).T
-        where = (rows * self.shape[1] + columns).astype(int), places.astype(int)
-        self._matrix = sp.csr_array((weights, where), (np.prod(self.shape), self._count))
+        # The places in the flattened gain that any value can fill, in their order.
+        self.positions, at = np.unique((rows * self.shape[1] + columns).astype(int), False, True)
+        where = at, places.astype(int)
+        self._matrix = sp.csr_array((weights, where), (len(self.positions), self._count))
         self._transpose = self._matrix.T.tocsr()
 
     def _is_stable(self, section: Polynomial) -> bool:
@@ -124,28 +126,47 @@ class Realisation:
                 self._put(flip, start + k, nodes[source], _ONE, weight)
         return list(zip(nodes, np.append(delay.D, delay.C).tolist(), strict=True))
 
-    def gain(self, values: Sequence[float]) -> Array:
+    def entries(self, values: Sequence[float]) -> Array:
+        """Return the entries of the gain at its `positions`."""
         coefficients = [1.0]
         for block, order in self._places:
             coefficients += block.coefficients(values, order)
-        return np.asarray(self._matrix @ np.array(coefficients)).reshape(self.shape)
+        return np.asarray(self._matrix @ np.array(coefficients))
+
+    def gain(self, values: Sequence[float]) -> Array:
+        gain = np.zeros(self.shape)
+        gain.flat[self.positions] = self.entries(values)
+        return gain
 
     def pull_back(self, gradient: Array) -> Array:
         """Turn a gradient with respect to the gain into one with respect to the coefficients."""
-        return np.asarray(self._transpose @ gradient.ravel())
+        return np.asarray(self._transpose @ gradient.ravel()[self.positions])
 
     def changes(self, values: Sequence[float], steps: Array) -> Array:
         """Return the change of the coefficients for a small step of each value.
 
         It is found by a complex step (Squire and Trapp, 1998), which loses nothing to rounding.
         """
-        changes, moved = np.zeros((self._count, len(values))), list[Any](values)
+        changes = np.zeros((self._count, len(values)))
+        for first, k, change in self._changes(values, steps):
+            changes[first : first + len(change), k] = change
+        return changes
+
+    def sparse_changes(self, values: Sequence[float], steps: Array) -> Sparse:
+        """Return the change of the `entries` for those steps."""
+        found = self._changes(values, steps)
+        listed = [(row, k, x) for first, k, change in found for row, x in enumerate(change, first)]
+        rows, columns, changes = np.reshape(listed, (-1, 3)).T
+        at = rows.astype(int), columns.astype(int)
+        return self._matrix @ sp.csr_array((changes, at), (self._count, len(values)))
+
+    def _changes(self, values: Sequence[float], steps: Array) -> Iterator[tuple[int, int, Array]]:
+        moved = list[Any](values)
         for (block, order), (first, unknowns) in self._places.items():
             for k in unknowns:
                 moved[k] = complex(values[k], steps[k])
-                change = np.imag(block.coefficients(moved, order))
-                changes[first : first + len(change), k], moved[k] = change, values[k]
-        return changes
+                yield first, k, np.imag(block.coefficients(moved, order))
+                moved[k] = values[k]
 
 
 def _key(section: Polynomial) -> tuple[float, ...]:
@@ -157,11 +178,10 @@ def _by_measurement(links: set[tuple[int, int]], shape: tuple[int, int]) -> set[
 
     The trees are a least vertex cover, which is as large as the generic rank (König's theorem).
     """
-    graph = np.zeros(shape, bool)
-    for link in links:
-        graph[link] = True
-    partners = maximum_bipartite_matching(sp.csr_array(graph), perm_type="column")
+    at = np.array(list(links), np.int32).reshape(-1, 2).T
+    graph = sp.csr_array((np.ones(len(links)), tuple(at)), shape)
+    partners = maximum_bipartite_matching(graph, perm_type="column")
     spare = partners < 0
-    while (grown := ~spare & graph[spare].any(axis=0)[partners]).any():
+    while (grown := ~spare & (spare @ graph > 0)[partners]).any():
         spare |= grown
     return {(i, j) for i, j in links if spare[i]}

@@ -1,14 +1,12 @@
-"""Preconditioned L-BFGS on gradients that come from probes.
+"""Preconditioned L-BFGS on a cost that is measured by probes.
 
-Each step has fresh probes, or the gain would fit their accidents. Their two halves give two
-independent gradients, whose product estimates the true decrease without bias. The step shrinks
-with the share of noise, and the number of probes grows, until the gradient is exact or the probes
-cost too much. See Bollapragada et al., "A progressive batching L-BFGS method for machine
-learning" (2018).
+The steps share one draw of probes until they have fitted it. What a new and larger draw can then
+gain shows how much of that fit was chance, and descent ends once that is little. See Pasupathy,
+"On choosing parameters in retrospective-approximation algorithms" (2010).
 """
 
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,29 +14,25 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.linalg.shifts import Diverged
-from lmisi.structures.sparse import SparseGains
-from lmisi.tuning.sparse.merit import CostTerm, MeritSample, ProbedMerit
+from lmisi.structures.sparse import Preconditioner, SparseGains
+from lmisi.tuning.sparse.merit import CostTerm, Merit, Sample
 
-_FIRST_PROBES, _FEWEST_PROBES = 16, 8
-# Beyond the fewest, the number of probes times the number of states stays below this.
-_MOST_NUMBERS = 300_000
-# The probes are doubled once the true decrease is less than this share of the measured one.
-_LEAST_SIGNAL = 0.5
-# Exact gradients are cheap, so with them descent goes on to this share of the tolerance.
-_EXACT_SHARE = 0.02
-# Descent ends after so many steps in a row that promise too little, or are mostly noise.
-_QUIET_STEPS = 3
-_MEMORY, _MOST_TRIALS, _MOST_STEPS = 30, 8, 300
-
-Pairs = Sequence[tuple[Array, Array]]
+# With 64 probes the chance fit costs the measured chain of the benchmark under 0.05%.
+_FIRST_PROBES, _MOST_PROBES = 8, 64
+# A draw is large enough if the next can gain less than this multiple of the tolerance. It is
+# also the number of steps on one draw, and of trials of one step.
+_CHANCE = 10
+# An exact merit is cheap, so its descent goes on to this share of the tolerance.
+_EXACT_SHARE = 1e-3
+_MEMORY, _MOST_STEPS = 30, 300
 
 
 class Iterate(NamedTuple):
-    """Parameters, their estimated cost, and the decrease that the step to them promised."""
+    """Parameters, their estimated cost, and by how much the step to them lowered the merit."""
 
     x: Array
     cost: float
-    promise: float
+    decrease: float
 
 
 def descend(
@@ -48,104 +42,99 @@ def descend(
     rng: np.random.Generator,
     budget: Budget,
     tolerance: float,
+    rough: bool = False,
 ) -> Iterator[Iterate]:
-    """Yield each iterate, until the merit can gain under `tolerance`."""
-    plants = [plant for term in terms for plant in term.plants]
-    inputs = max(plant.nw for plant in plants)
-    most_probes = _MOST_NUMBERS // max(plant.n for plant in plants)
-    probes = int(np.clip(most_probes, _FEWEST_PROBES, _FIRST_PROBES))
-    merit: ProbedMerit | None = ProbedMerit(terms, gains, x, budget)
-    pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-    here, quiet, longest = None, 0, 1.0
-    for _ in range(_MOST_STEPS):
-        if inputs <= max(min(2 * probes, most_probes), most_probes / 3):
-            probes = max(inputs, probes)
-        aim = tolerance * (_EXACT_SHARE if probes >= inputs else 1)
-        if here is None or len(here.halves) > 1:
-            draw = probes, int(rng.integers(2**62)), aim
-            here = (merit or ProbedMerit(terms, gains, x, budget)).sample(*draw)
-        steps = _quasi_newton_steps(gains, x, here, pairs)
-        step = steps.mean(axis=0)
-        promise, signal = float(-here.gradient @ step) / 2, float(-here.halves[0] @ steps[-1]) / 2
-        if not promise > 0.01 * aim:
-            return
-        # The promise is the step's input energy against the whole cost, which it must not exceed.
-        length = min(max(signal / promise, 0.2), promise**-0.5, longest)
-        for _ in range(_MOST_TRIALS):
-            moved = gains.clip(x + length * step)
-            merit = ProbedMerit(terms, gains, moved, budget)
-            there, length = _lower_sample(merit, draw, here, moved - x), 0.3 * length
-            if there is not None:
+    """Yield each iterate, until the merit can gain under `tolerance`: if `rough`, on one draw."""
+    merit, model = Merit(terms, gains, budget), InverseHessian(x.size, _MEMORY)
+    probes, before, steps = _FIRST_PROBES, np.inf, 0
+    while steps < _MOST_STEPS:
+        aim = tolerance * (_EXACT_SHARE if merit.is_exact(probes) and not rough else 1)
+        here = merit.redrawn(x, probes, rng, aim)
+        direction, predicted = _direction(gains, here, model)
+        chance = before < _CHANCE * tolerance and predicted < _CHANCE * tolerance
+        last = rough or chance or merit.is_exact(probes) or probes == _MOST_PROBES
+        for _ in range(_MOST_STEPS - steps if last else _CHANCE):
+            if not predicted > (aim if last else _CHANCE * tolerance / 2):
                 break
-        if there is None:
-            if not pairs:
+            there, steps = _line_search(merit, gains, here, direction, aim), steps + 1
+            if there is None and not len(model):
                 return
-            pairs, merit = deque(maxlen=_MEMORY), None
-            continue
-        longest = _learn(pairs, moved - x, here, there, aim) or min(1.0, 16 * length)
-        x, here = moved, there
-        yield Iterate(x, there.cost, signal)
-        noisy = signal < _LEAST_SIGNAL * promise
-        if signal < aim or (2 * probes > most_probes and (noisy or signal < 3 * aim)):
-            quiet += 1
-        else:
-            quiet, probes = 0, 2 * probes if noisy else probes
-        if quiet >= _QUIET_STEPS:
+            if there is None or not _is_quadratic(here, there, aim):
+                model = InverseHessian(x.size, _MEMORY)
+            else:
+                model.learn(there.x - x, (there.gradient - here.gradient) * np.isnan(here.newton))
+            if there is not None:
+                yield Iterate(x := there.x, there.cost, here.value - there.value)
+                here = there
+            direction, predicted = _direction(gains, here, model)
+        if last:
             return
+        before = predicted
+        probes *= 2 if predicted < _CHANCE * tolerance else 1
 
 
-def _lower_sample(
-    merit: ProbedMerit, draw: tuple[int, int, float], here: MeritSample, step: Array
-) -> MeritSample | None:
-    """Return the sample after a step, with the same probes, if its merit is lower."""
-    try:
-        there = merit.sample(*draw)
-    except Diverged:
-        return None
-    slope, rise = here.gradient @ step, there.value - here.value
-    if abs(rise) < 5 * draw[2]:
-        # So small a difference is lost in the truncation of the sweeps, but the slopes are not.
-        rise = (slope + there.gradient @ step) / 2
-    return there if rise <= 0.01 * np.clip(slope, -1, 0) else None
+def _direction(gains: SparseGains, here: Sample, model: "InverseHessian") -> tuple[Array, float]:
+    """Return the step and the decrease that it predicts. A parameter at its bound may stay."""
+    (low, high), exact = gains.bounds, ~np.isnan(here.newton)
+    moving = np.where(here.gradient > 0, here.x > low, here.x < high) & ~exact
+    step = np.where(exact, here.newton, 0)
+    if moving.any():
+        inverse = gains.preconditioner(here.x, here.blocks, moving)
+        step -= model.times(here.gradient * moving, inverse) * moving
+    return step, float(-here.gradient @ step) / 2
 
 
-def _learn(
-    pairs: deque, step: Array, here: MeritSample, there: MeritSample, aim: float
-) -> float | None:
-    """Remember the curvature along a step, or forget all of it and return the longest step."""
-    slopes = here.gradient @ step, there.gradient @ step
-    # A quadratic rises by the mean of the slopes at its ends. Far from that, the step has moved a
-    # slow mode, and the curvature that this mode gave says nothing of the new point.
-    rise = there.value - here.value
-    if rise < -0.2 or abs(rise - sum(slopes) / 2) > 0.2 * abs(slopes[0]) + 5 * aim:
-        pairs.clear()
-        return 1.0
-    pairs.append((step, there.gradient - here.gradient))
+def _line_search(
+    merit: Merit, gains: SparseGains, here: Sample, direction: Array, cut: float
+) -> Sample | None:
+    """Return the first point along a direction at which the merit is lower, if there is one."""
+    # The predicted decrease is the step's input energy over the cost, which it must not exceed.
+    length = min(1, (-here.gradient @ direction / 2) ** -0.5)
+    for _ in range(_CHANCE):
+        with suppress(Diverged):
+            there = merit.sample(np.clip(here.x + length * direction, *gains.bounds), cut)
+            rise = there.value - here.value
+            # So small a difference is lost in the truncation of the sweeps, but the slopes are not.
+            if (_trapezium(here, there) if abs(rise) < 4 * cut else rise) < 0:
+                return there
+        length /= 3
     return None
 
 
-def _quasi_newton_steps(gains: SparseGains, x: Array, here: MeritSample, pairs: Pairs) -> Array:
-    """Return the step for each half. A parameter that presses against its bound stays there."""
-    gradient = here.gradient
-    moving = np.where(gradient > 0, x > gains.lower, x < gains.upper)
-    if not moving.any():
-        return np.zeros_like(here.halves)
-    inverse = gains.preconditioner(here.blocks, moving)
-    kept = pairs if moving.all() else [(s * moving, y * moving) for s, y in pairs]
-    kept = [(s, y) for s, y in kept if s @ y > 0]
-    return np.array([-_two_loops(half * moving, kept, inverse) for half in here.halves])
+def _trapezium(here: Sample, there: Sample) -> float:
+    """Return the rise of the quadratic that has the slopes at both ends of a step."""
+    return float((here.gradient + there.gradient) @ (there.x - here.x)) / 2
 
 
-def _two_loops(q: Array, pairs: Pairs, inverse: Callable[[Array], Array]) -> Array:
-    """Apply the inverse Hessian of L-BFGS (Nocedal and Wright, algorithm 7.4)."""
-    shares = []
-    for step, change in reversed(pairs):
-        shares.append(step @ q / (step @ change))
-        q = q - shares[-1] * change
-    q = inverse(q)
-    if pairs:
-        step, change = pairs[-1]
-        q *= step @ change / (change @ inverse(change))
-    for (step, change), share in zip(pairs, reversed(shares), strict=True):
-        q += (share - change @ q / (step @ change)) * step
-    return q
+def _is_quadratic(here: Sample, there: Sample, cut: float) -> bool:
+    """Far from a quadratic, a step has moved a slow mode, whose curvature no longer counts."""
+    rise, slope = there.value - here.value, here.gradient @ (there.x - here.x)
+    return rise > -1 / 4 and abs(rise - _trapezium(here, there)) < abs(slope) / 4 + 4 * cut
+
+
+class InverseHessian:
+    """The inverse Hessian of L-BFGS (Nocedal and Wright, algorithm 7.4)."""
+
+    def __init__(self, size: int, memory: int) -> None:
+        self._pairs: list[tuple[Array, Array]] = []
+        self._memory = memory
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def learn(self, step: Array, change: Array) -> None:
+        if step @ change > 0:
+            self._pairs = [*self._pairs, (step, change)][-self._memory :]
+
+    def times(self, q: Array, inverse: Preconditioner) -> Array:
+        shares = []
+        for step, change in reversed(self._pairs):
+            shares.append(step @ q / (step @ change))
+            q = q - shares[-1] * change
+        q = inverse(q)
+        if self._pairs:
+            step, change = self._pairs[-1]
+            q *= step @ change / (change @ inverse(change))
+        for (step, change), share in zip(self._pairs, reversed(shares), strict=True):
+            q += (share - change @ q / (step @ change)) * step
+        return q

@@ -14,73 +14,94 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array, Sparse
 from lmisi.budget import Budget
-from lmisi.errors import Infeasible
+from lmisi.errors import Infeasible, SolverFailure
 from lmisi.linalg.probed_stability import dies_out
-from lmisi.loops.sparse import SparseLoop, mass, random_signs, shifted
+from lmisi.linalg.shifts import Diverged
+from lmisi.loops.gramians import MODERATE, SMALL, GramianLoop
+from lmisi.loops.probes import random_signs
+from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, mass, shifted
 from lmisi.structures.sparse import SparseGains
 from lmisi.systems.hidden_modes import first_hidden
 from lmisi.systems.plant import Plant, derive, exact_model
 from lmisi.tuning.sparse.descent import descend
 from lmisi.tuning.sparse.merit import CostTerm
 
-# A loop counts as stable here if two probes die out within so many blocks. The start must do so
-# sooner, since shifting a lightly damped loop is quicker than following its response.
-_FEW_BLOCKS, _START_BLOCKS, _MOST_BLOCKS = 20, 150, 600
-# Descent aims at this multiple of the first shift. At less, the shift does the damping for it.
-_BANDWIDTH = 3
+# The blocks in which an open loop that needs no homotopy dies out, and those of a later test. A
+# start has a quarter, since shifting a lightly damped loop is quicker than following it.
+_QUICK_BLOCKS, _TEST_BLOCKS = 20, 600
 # No state is weighted as if the inputs moved it less than this share of the most moved one.
 _LEAST_VARIANCE = 1e-4
 # The shift falls by this share of the stride that the loop was seen to survive.
 _CAUTION = 0.7
 # The search has stalled when the stride is this small against the shift.
 _LEAST_STRIDE = 1e-3
-_MOST_ROUNDS, _STEPS_IN_A_ROUND = 60, 6
+# The unstable mesh of the benchmark takes about ten rounds. Each is a rough descent.
+_MOST_ROUNDS, _STEPS_IN_A_ROUND, _ROUGH = 60, 6, 0.05
 
 
 def stabilise(
     plants: Sequence[Plant], gains: SparseGains, x: Array, rng: np.random.Generator, budget: Budget
 ) -> Array:
-    """Return parameters under which every plant seems stable, or raise Infeasible."""
+    """Return parameters under which every plant seems stable.
 
-    def holds(at: Array, shift: float, most: int) -> bool:
+    Raises Infeasible if none are found, or SolverFailure if x itself may be such.
+    """
+
+    def holds(at: Array, shift: float, most: int = _TEST_BLOCKS) -> bool | None:
         budget.check()
-        loops = (SparseLoop(shifted(plant, -shift), gains.gain(at)) for plant in plants)
-        return all(dies_out(s.pencil, rng.standard_normal((s.plant.n, 2)), most) for s in loops)
+        tests = (_is_stable(shifted(plant, -shift), gains.gain(at), most, rng) for plant in plants)
+        return next((found for found in tests if not found), True)
 
     def improved(at: Array, shift: float, thorough: bool) -> Array:
         budget.report(f"stabilising: the poles are still shifted by {shift:.3g}")
         eased = [shifted(plant, -shift) for plant in plants]
         term = replace(barrier(eased, gains.gain(at), bandwidth, rng), barrier=thorough)
-        for iterate in islice(descend([term], gains, at, rng, budget, 1e-2), _STEPS_IN_A_ROUND):
+        steps = descend([term], gains, at, rng, budget, _ROUGH, rough=True)
+        for iterate in islice(steps, _STEPS_IN_A_ROUND):
             at = iterate.x
-            if iterate.promise < 0.1:
-                break
         return at
 
-    if holds(x, 0, _FEW_BLOCKS):
+    if holds(x, 0, _TEST_BLOCKS // 4 if x.any() else _QUICK_BLOCKS):
         return x
     shift = slow_rate(plants[0], gains.gain(x))
-    while math.isfinite(shift) and not holds(x, shift, _START_BLOCKS):
+    while math.isfinite(shift) and not holds(x, shift, _TEST_BLOCKS // 4):
         shift *= 2
-    stride, bandwidth = shift, _BANDWIDTH * shift
+    # Descent aims at three times the first shift. At less, the shift does the damping for it.
+    stride, bandwidth = shift, 3 * shift
     # Short sweeps may overlook a single slow mode, but they suffice for most networks.
-    for trial in (improved(x, shift, thorough=False), x):
-        if holds(trial, 0, _MOST_BLOCKS):
-            return trial
+    if holds(trial := improved(x, shift, thorough=False), 0):
+        return trial
+    if start_holds := holds(x, 0, MOST_BLOCKS):
+        return x
     # The shift could only creep up to a mode that no gain moves, which takes minutes.
     if any(not plant.approximate and first_hidden(exact_model(plant)) for plant in plants):
         raise Infeasible("no gain moves a mode on the boundary of stability")
     for _ in range(_MOST_ROUNDS):
         x = improved(x, shift, thorough=True)
         stride = min(stride, shift)
-        while stride > _LEAST_STRIDE * shift and not holds(x, shift - stride, _MOST_BLOCKS):
+        while stride > _LEAST_STRIDE * shift and not holds(x, shift - stride):
             stride /= 2
         if stride == shift:
             return x
         if not stride > _LEAST_STRIDE * shift:
             break
         shift, stride = shift - _CAUTION * stride, 2 * stride
+    if start_holds is None:
+        raise SolverFailure(
+            "the plant has many modes that are undamped or too lightly damped for probes to tell, "
+            "and no gain was found that damps them all"
+        )
     raise Infeasible(f"the shift homotopy stalled {shift:.3g} short of stability")
+
+
+def _is_stable(plant: Plant, K: Sparse, most: int, rng: np.random.Generator) -> bool | None:
+    """Test a loop within `most` blocks, or by its poles if that is quicker. None is undecided."""
+    if plant.n > (MODERATE if most == MOST_BLOCKS else SMALL):
+        return dies_out(SparseLoop(plant, K).pencil, rng.standard_normal((plant.n, 2)), most)
+    try:
+        return GramianLoop(plant, K).is_robust
+    except Diverged:
+        return False
 
 
 def slow_rate(plant: Plant, K: Sparse) -> float:
@@ -104,7 +125,7 @@ def _normalised(plant: Plant, K: Sparse, bandwidth: float, rng: np.random.Genera
     """
     n, m, E = plant.n, plant.m, mass(plant)
     driven = _with_channel(plant, plant.B2, np.ones(n + m))
-    z = SparseLoop(driven, K).respond(random_signs(rng, m, 8), 1e-2).z[:, :n]
+    z = SparseLoop(driven, K).respond(random_signs(rng, m, 8), _ROUGH).z[:, :n]
     variances = np.einsum("kir,kir->i", z, z)
     sizes = np.sqrt(variances + (_LEAST_VARIANCE * variances.max() or 1))
     effects = np.sqrt((sizes * abs(E).sum(axis=1)) ** -2.0 @ plant.B2.power(2))

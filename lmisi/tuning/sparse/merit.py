@@ -1,24 +1,27 @@
-"""The merit that sparse descent lowers, with its gradient and curvature, from probes."""
+"""The merit that sparse descent lowers, with its gradient and curvature."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from lmisi.arguments import Array
+from lmisi.arguments import Array, is_zero
 from lmisi.budget import Budget
 from lmisi.linalg.adi import AdiStep
-from lmisi.loops.sparse import SparseLoop, random_signs
+from lmisi.linalg.shifts import TooLong
+from lmisi.loops.gramians import MODERATE, SMALL, GramianLoop
+from lmisi.loops.probes import coloured_signs
+from lmisi.loops.sparse import SparseLoop, coupling, mass
 from lmisi.structures.sparse import SparseGains
 from lmisi.systems.plant import Plant
 
-# Tuning gives up on a loop sooner than the judge does, so that the judge can follow it.
-_MOST_BLOCKS = 1200
 # A barrier's sweep goes on until this share of one state's energy is left, so that it sees a
 # single slow mode among all the others.
 _SINGLE_MODE = 3e-3
-_CURVATURE_PROBES = 4
+# Kleinman's step takes a sweep for each input, so past 64 inputs that read everything it is left.
+_MOST_FULL_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,74 +38,108 @@ class CostTerm:
     barrier: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class MeritSample:
-    """The merit for one draw of probes, and the cost of its first term.
+class Sample(NamedTuple):
+    """The merit at x, and the cost of its first term.
 
-    `halves` are the gradients from the draw's two independent halves, or the one exact gradient.
-    `blocks` hold the curvature, as `SparseGains.preconditioner` takes it.
+    `blocks` hold the curvature, as `SparseGains.preconditioner` takes it. `newton` is the exact
+    step for the entries that have one, and NaN for the others.
     """
 
+    x: Array
     value: float
     cost: float
-    halves: Array
+    gradient: Array
     blocks: Array
-
-    @property
-    def gradient(self) -> Array:
-        return self.halves.mean(axis=0)
+    newton: Array
 
 
-class ProbedMerit:
-    """A sum of terms at the parameters x. It keeps its factorisations between samples."""
+class Merit:
+    """A sum of terms, from Gramians where the plants are small, and otherwise from probes."""
 
-    def __init__(
-        self, terms: Sequence[CostTerm], gains: SparseGains, x: Array, budget: Budget
-    ) -> None:
-        self._terms, self._gains, self._budget, K = terms, gains, budget, gains.gain(x)
-        self._loops = [[SparseLoop(plant, K) for plant in term.plants] for term in terms]
-        self._curvatures: dict[SparseLoop, Array] = {}
+    def __init__(self, terms: Sequence[CostTerm], gains: SparseGains, budget: Budget) -> None:
+        self._terms, self._gains, self._budget = terms, gains, budget
+        self._plants = [plant for term in terms for plant in term.plants]
+        self._states = max(plant.n for plant in self._plants)
+        self._dense = self._states <= SMALL
+        self._probes: dict[Plant, Array] = {}
+        self._shifts: dict[Plant, list[complex]] = {}
 
-    def sample(self, probes: int, seed: int, tolerance: float) -> MeritSample:
-        """Measure with the probes that `seed` draws, or exactly if w has no more entries.
+    def is_exact(self, probes: int) -> bool:
+        """Whether this number of probes leaves nothing to chance."""
+        return self._dense or all(plant.nw <= probes for plant in self._plants)
 
-        Raises Diverged where a loop's response does not die out.
-        """
-        value, halves, blocks, largest = 0.0, 0.0, 0.0, []
-        for term, loops in zip(self._terms, self._loops, strict=True):
-            cut = min(tolerance, _SINGLE_MODE / loops[0].plant.n) if term.barrier else tolerance
-            measured = [self._measure(loop, probes, seed, cut) for loop in loops]
-            costs = np.array([cost for cost, _, _ in measured]) + 1e-300
+    def redrawn(self, x: Array, probes: int, rng: np.random.Generator, cut: float) -> Sample:
+        """Draw new probes, and measure with them. Dense algebra stands in for a long sweep."""
+        self._rng = rng
+        for plant in () if self._dense else self._plants:
+            graph = coupling(plant, self._gains.pattern) + abs(mass(plant))
+            enters = abs(plant.B1) + abs(plant.B2) @ self._gains.pattern @ abs(plant.D21)
+            self._probes[plant] = coloured_signs(rng, graph, enters, probes)
+        try:
+            return self.sample(x, cut)
+        except TooLong:
+            if self._states > MODERATE:
+                raise
+        self._dense = True
+        return self.sample(x, cut)
+
+    def sample(self, x: Array, cut: float) -> Sample:
+        """Measure with sweeps that leave out the share `cut` of the energy, or raise Diverged."""
+        K, newton, largest = self._gains.gain(x), np.full(x.size, np.nan), []
+        value: Any = 0.0
+        gradient = blocks = value
+        for term in self._terms:
+            tail = min(cut, _SINGLE_MODE / term.plants[0].n) if term.barrier else cut
+            measured = []
+            for plant in term.plants:
+                self._budget.check()
+                loop: Any = GramianLoop(plant, K) if self._dense else self._sparse_loop(plant, K)
+                measured.append(
+                    self._by_gramians(loop) if self._dense else self._by_probes(loop, tail)
+                )
+            costs = np.array([cost for cost, _, _ in measured]) + np.finfo(float).tiny
             largest.append(costs.max())
             powers = (costs / costs.max()) ** term.power
             value += term.weight * (np.log(costs.max()) + np.log(powers.sum()) / term.power)
             weights = 2 * term.weight * powers / powers.sum() / costs
             for weight, (_, products, curvature) in zip(weights, measured, strict=True):
-                halves, blocks = halves + weight * products, blocks + weight * curvature
-        gradients = np.asarray(halves @ self._gains.basis)
-        return MeritSample(float(value), float(np.sqrt(largest[0])), gradients, np.asarray(blocks))
+                gradient, blocks = gradient + weight * products, blocks + weight * curvature
+        rows = self._gains.full_rows
+        if len(self._plants) == 1 and 0 < len(rows) <= _MOST_FULL_ROWS and _reads_state(plant):
+            newton[np.isin(self._gains.rows, rows)] = _kleinman_step(loop, K, rows, tail).ravel()
+        gradient = self._gains.pull_back(x, gradient)
+        return Sample(x, float(value), float(np.sqrt(largest[0])), gradient, blocks, newton)
 
-    def _measure(
-        self, loop: SparseLoop, probes: int, seed: int, tolerance: float
-    ) -> tuple[float, Array, Array]:
-        """Return the squared cost, half its gradient for each half, and half its curvature."""
-        nw, rng = loop.plant.nw, np.random.default_rng(seed)
-        draws = [np.eye(nw)] if nw <= probes else [random_signs(rng, nw, probes // 2) for _ in "12"]
-        energy, products = 0.0, np.zeros((len(draws), self._gains.pattern.nnz))
-        blocks: Any = 0.0
-        for half, Z in enumerate(draws):
-            for batch in loop.batches(Z):
-                self._budget.check()
-                response = loop.respond(batch, tolerance, _MOST_BLOCKS)
-                v = loop.adjoint(response.steps, response.z)
-                on_links, gramian = self._gains.products(_by_entry(v), _by_entry(response.y))
-                energy, blocks = energy + response.energies.sum() + response.tail, blocks + gramian
-                products[half] += on_links
-                if loop not in self._curvatures:
-                    self._curvatures[loop] = _input_curvature(loop, response.steps, rng)
-                del response, v
-        blocks = blocks * self._gains.by_input(self._curvatures[loop] / len(draws))
-        return energy / len(draws), products, blocks
+    def _sparse_loop(self, plant: Plant, K: Any) -> SparseLoop:
+        return SparseLoop(plant, K, self._shifts.get(plant, ()))
+
+    def _by_probes(self, loop: SparseLoop, cut: float) -> tuple[float, Array, Array]:
+        """Return the squared cost, half its gradient, and half its curvature."""
+        plant, total, curvature = loop.plant, (0.0, 0.0, 0.0), None
+        # In continuous time the first block of y is the sensors' noise, which has no time scale.
+        unit = 1.0 if plant.discrete else np.sqrt(2 * loop.pencil.rate)
+        for batch in loop.batches(self._probes[plant]):
+            self._budget.check()
+            response = loop.respond(batch, cut)
+            v, y = loop.adjoint(response.steps, response.z), response.y
+            v[0], y[0] = v[0] / unit, y[0] * unit
+            energy, steps = response.energy, response.steps
+            del response
+            if curvature is None:
+                curvature = _input_curvature(loop, steps, self._rng)
+            parts = energy, *self._gains.products(_by_entry(v), _by_entry(y))
+            total = tuple(map(np.add, total, parts))
+        self._shifts[plant] = loop.pencil.shifts
+        return total[0], total[1], total[2] * self._gains.by_input(curvature)
+
+    def _by_gramians(self, loop: GramianLoop) -> tuple[float, Array, Array]:
+        plant, B2 = loop.plant, loop.plant.B2.toarray()
+        rate = 1.0 if plant.discrete else 2 * loop.rate
+        direct, felt = plant.D12.power(2).sum(axis=0), np.sum(B2 * loop.cost_to_go(B2, 0), axis=0)
+        weights = direct + felt if plant.discrete else np.where(direct > 0, direct, felt / rate)
+        Y = plant.C2 @ loop.covariance @ plant.C2.T + rate * plant.D21 @ plant.D21.T
+        blocks = self._gains.blocks_of(Y) * self._gains.by_input(weights)
+        return loop.energy, self._gains.on_pattern(loop.gradient()), blocks
 
 
 def _input_curvature(loop: SparseLoop, steps: list[AdiStep], rng: np.random.Generator) -> Array:
@@ -111,11 +148,34 @@ def _input_curvature(loop: SparseLoop, steps: list[AdiStep], rng: np.random.Gene
     At the centralised optimum that is the diagonal of R, or of R + B2ᵀ·P·B2 in discrete time.
     """
     plant = loop.plant
-    if not plant.discrete and (R := plant.D12.power(2).sum(axis=0)).all():
-        return R
-    blocks = 1 + sum(len(step.b) for step in steps)
-    noise = rng.standard_normal((blocks, plant.nz, _CURVATURE_PROBES))
-    return np.mean(loop.adjoint(steps, noise) ** 2, axis=(0, 2))
+    direct = plant.D12.power(2).sum(axis=0) * (not plant.discrete)
+    if direct.all():
+        return np.asarray(direct)
+    noise = rng.standard_normal((1 + sum(len(step.b) for step in steps), plant.nz, 4))
+    return np.where(direct > 0, direct, np.mean(loop.adjoint(steps, noise) ** 2, axis=(0, 2)))
+
+
+def _reads_state(plant: Plant) -> bool:
+    """Whether y is the state, in any order."""
+    square = plant.p == plant.n and is_zero(plant.D21)
+    return square and is_zero(plant.C2.T @ plant.C2 - sp.eye_array(plant.n))
+
+
+def _kleinman_step(loop: SparseLoop | GramianLoop, K: Any, rows: Array, cut: float) -> Array:
+    """Return the Newton step of the Riccati equation for inputs that read the whole state.
+
+    The covariance of the state cancels from it, so it takes only one probe for each such input.
+    """
+    P = loop.plant
+    B, D = P.B2[:, rows].toarray(), P.D12[:, rows]
+    felt, weight = loop.cost_to_go(B, cut).T, (D.T @ D).toarray()
+    if P.discrete:
+        slope, weight = felt @ P.A + felt @ P.B2 @ K @ P.C2, weight + felt @ B
+    else:
+        slope = felt @ mass(P)
+    if np.linalg.matrix_rank(weight) < len(rows):
+        return np.full(slope.shape, np.nan)
+    return np.asarray(-np.linalg.solve(weight, D.T @ loop.C + slope) @ P.C2.T)
 
 
 def _by_entry(signal: Array) -> Array:

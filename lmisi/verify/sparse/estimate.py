@@ -8,22 +8,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmisi.arguments import Array, Sparse
-from lmisi.linalg.shifts import Diverged
-from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, inner, random_signs, reordered
-from lmisi.systems.plant import Plant
-from lmisi.verify.sparse.stability import own_generator
+from lmisi.centralised.starts import regulator
+from lmisi.linalg.h2 import stable_h2
+from lmisi.linalg.shifts import Diverged, TooLong
+from lmisi.linalg.system import System
+from lmisi.loops.closing import closed_loop
+from lmisi.loops.gramians import MODERATE, SMALL
+from lmisi.loops.probes import random_signs
+from lmisi.loops.sparse import MODE_TOLERANCE, SparseLoop, inner, posed_for, stacked_gain
+from lmisi.systems.plant import Plant, dense_plant
+from lmisi.verify.sparse.stability import dense_loop, is_shown_stable, own_generator
 
 # Probes are added until the cost's standard error is under this share of it.
 _COST_ERROR = 1e-3
-# With fewer probes than this their spread says too little of the error.
-_FEWEST_PROBES = 16
+# With fewer probes than this their spread says too little of the error. Eight serve to compare
+# two gains, since both get the same ones.
+_FEWEST_PROBES, _ROUGH_PROBES = 16, 8
 # Each entry of w gets a probe of its own, which leaves nothing to chance, up to so many entries
 # times states.
 _EXACT_NUMBERS = 100_000
 # A sweep leaves out this share of the energy: with random probes, and with a probe for each entry.
 _RANDOM_TAIL, _EXACT_TAIL = 3e-6, 1e-10
-# A slow mode can hold this many times more of the tail than the sweep's own estimate says.
-_TAIL_SAFETY = 300
+# The relative error of a figure that leaves nothing to chance, from the tail or from rounding.
+ROUNDING = 1e-7
 # The centralised cost is lowered until an iteration adds under this share to what was saved.
 _RANDOM_SAVING, _EXACT_SAVING = 3e-3, 1e-5
 _MOST_ITERATIONS, _MOST_EXTENSIONS = 40, 6
@@ -33,7 +40,8 @@ _MOST_ITERATIONS, _MOST_EXTENSIONS = 40, 6
 class Estimate:
     """The H2 cost and its gap to the centralised optimum, each with its standard error.
 
-    They come from random probes, and prove nothing. The gap is None for output feedback.
+    They come from random probes unless the plant is small, and prove nothing.
+    The gap is None for output feedback.
     """
 
     cost: float
@@ -42,16 +50,20 @@ class Estimate:
     gap_error: float | None = None
 
 
-def estimate(plants: Sequence[Plant], K: Sparse) -> Estimate:
+def estimate(plants: Sequence[Plant], controller: System) -> Estimate:
     """Return the worst cost over the plants, and its gap to the largest of their optima."""
+    K = stacked_gain(controller)
     rng, costs, optima = own_generator(K), [], []
     for plant in plants:
-        loop = SparseLoop(reordered(plant, K), K)
-        costs.append(probed_cost(loop, rng, _COST_ERROR))
+        loop = SparseLoop(posed_for(plant, K), K)
+        costs.append(measured_cost(loop, K, rng, _COST_ERROR))
         with suppress(Diverged):  # The optimum's response may be too long to follow.
-            if plant.is_state_feedback and costs[-1].cost:
-                share, error = _centralised_share(loop, rng)
-                optima.append((costs[-1].cost * share, error / share, len(costs) - 1))
+            if plant.is_state_feedback and (cost := costs[-1].cost):
+                optimum = _riccati_cost(plant) if costs[-1].cost_error <= ROUNDING * cost else None
+                share, error = (
+                    (optimum / cost, ROUNDING) if optimum else _centralised_share(loop, rng)
+                )
+                optima.append((cost * min(share, 1), error / share, len(costs) - 1))
     worst = max(costs, key=lambda each: each.cost)
     if len(optima) < len(plants):
         return worst
@@ -62,25 +74,47 @@ def estimate(plants: Sequence[Plant], K: Sparse) -> Estimate:
     return Estimate(worst.cost, worst.cost_error, ratio - 1, float(ratio * error))
 
 
-def probed_cost(loop: SparseLoop, rng: np.random.Generator, error: float) -> Estimate:
+def measured_cost(
+    loop: SparseLoop, K: Sparse, rng: np.random.Generator, error: float, short: bool = False
+) -> Estimate:
+    """Return the cost of a stable loop, by dense algebra if it is small or its response long.
+
+    The response is known to be `short` if it has passed the random test.
+    """
+    n = loop.plant.n
+    if n > MODERATE or (n > SMALL and (short or is_shown_stable(loop, K))):
+        return _probed_cost(loop, rng, error)
+    system = dense_loop(loop.plant, K)
+    cost = math.inf if system is None else stable_h2(system)
+    return Estimate(cost, ROUNDING * cost)
+
+
+def _riccati_cost(plant: Plant) -> float | None:
+    """Return the centralised optimum of a small plant, if a gain attains it."""
+    control = regulator(dense_plant(plant), extra=0) if plant.n <= SMALL else None
+    return None if control is None else stable_h2(closed_loop(plant, control.gain))
+
+
+def _probed_cost(loop: SparseLoop, rng: np.random.Generator, error: float) -> Estimate:
     """Add probes until the relative standard error is under `error`, or w has no more entries."""
-    nw, energies, wanted = loop.plant.nw, np.zeros(0), _FEWEST_PROBES
+    nw, energies = loop.plant.nw, np.zeros(0)
+    wanted = _FEWEST_PROBES if math.isfinite(error) else _ROUGH_PROBES
     while not _is_exact(loop, wanted):
         count = min(max(wanted - len(energies), 8), 64)
         for Z in loop.batches(random_signs(rng, nw, count)):
-            energies = np.append(energies, count * loop.respond(Z, _RANDOM_TAIL).energies)
+            energies = np.append(energies, count * loop.energies(Z, _RANDOM_TAIL, rng)[0])
         cost = math.sqrt(energies.mean())
         spread = math.sqrt(energies.var(ddof=1) / len(energies)) / 2 / (cost**2 or 1)
         # Probes have no spread where the entries of w do not interact, but sweeps still end.
-        spread = math.hypot(spread, 30 * _RANDOM_TAIL)
+        spread = math.hypot(spread, MODE_TOLERANCE * _RANDOM_TAIL)
         if spread < error:
             return Estimate(cost, cost * spread)
         wanted = math.ceil(1.1 * len(energies) * (spread / error) ** 2)
     energy = 0.0
     for first in range(0, nw, 64):
         for Z in loop.batches(np.eye(nw, min(64, nw - first), -first)):
-            energy += loop.respond(Z, _EXACT_TAIL).energies.sum()
-    return Estimate(math.sqrt(energy), math.sqrt(energy) * _TAIL_SAFETY * _EXACT_TAIL)
+            energy += loop.energies(Z, _EXACT_TAIL, rng)[0].sum()
+    return Estimate(math.sqrt(energy), math.sqrt(energy) * ROUNDING)
 
 
 def _is_exact(loop: SparseLoop, probes: int) -> bool:
@@ -94,7 +128,7 @@ def _centralised_share(loop: SparseLoop, rng: np.random.Generator) -> tuple[floa
     exact = _is_exact(loop, count)
     accuracy = (_EXACT_TAIL**0.8, _EXACT_SAVING) if exact else (_RANDOM_TAIL, _RANDOM_SAVING)
     Z = np.eye(nw) if exact else random_signs(rng, nw, count)
-    parts = [_least_energies(loop, batch, *accuracy) for batch in loop.batches(Z)]
+    parts = [_least_energies(loop, batch, rng, *accuracy) for batch in loop.batches(Z)]
     own, least, doubt = np.concatenate(parts, axis=1)
     ratio = max(least.sum() / own.sum(), 1e-300)
     # The standard error of a ratio of two means, to first order.
@@ -103,22 +137,26 @@ def _centralised_share(loop: SparseLoop, rng: np.random.Generator) -> tuple[floa
     return math.sqrt(ratio), error / 2 / math.sqrt(ratio)
 
 
-def _least_energies(loop: SparseLoop, Z: Array, tail: float, saving: float) -> Array:
+def _least_energies(
+    loop: SparseLoop, Z: Array, rng: np.random.Generator, tail: float, saving: float
+) -> Array:
     """Return each probe's energy, the least that any input can give it, and the doubt in that.
 
     Under state feedback that least energy is the centralised optimum's. The input is corrected in
     the basis of the sweep, which grows until the corrected response has died out as well.
     """
-    response = loop.respond(Z, tail)
-    steps, z, own = response.steps, response.z, response.energies
-    v, least = np.zeros((len(z), loop.plant.m, Z.shape[1])), own
-    del response
+    shifts, most = loop.energies(Z, tail, rng)[1], loop.storable(Z.shape[1])
+    if (blocks := 1 + len(shifts) + np.count_nonzero(np.imag(shifts))) > most:
+        raise TooLong("the response is too long to store")
+    steps, v = [*map(loop.pencil.step, shifts)], np.zeros((blocks, loop.plant.m, Z.shape[1]))
+    z = loop.drive(steps, v, Z)[0]
+    own = least = inner(z, z)
     level = tail * np.sum((loop.B @ Z) ** 2)
     for _ in range(_MOST_EXTENSIONS):
         doubt = _conjugate_gradients(loop, steps, v, z, saving, own)
         (z, W), known = loop.drive(steps, v, Z), len(steps)
         later = []
-        for step, V, residual in loop.pencil.sweep(W, MOST_BLOCKS) if np.sum(W**2) > level else ():
+        for step, V, residual in loop.pencil.sweep(W, most) if np.sum(W**2) > level else ():
             steps.append(step)
             later += [loop.C @ block for block in V]
             if np.sum(residual**2) <= level:

@@ -34,6 +34,8 @@ def sparse_lyapunov(plants: Sequence[Plant], K: Sparse) -> Sparse | None:
     if any(E.shape != (n, n) or (E != masses[0]).nnz for E in masses):
         return None
     pencils = [SparseLoop(plant, K).pencil for plant in plants]
+    if any(pencil.low_rank for pencil in pencils):
+        return None  # An input that reads every state leaves no sparse solution.
     links: Sparse = sum(abs(pencil.A) + abs(pencil.E) for pencil in pencils)
     near = sp.csr_array((links + links.T + sp.eye_array(n)) != 0)
     # A pattern of twice the distance has at most four times the entries, on a plane.

@@ -1,7 +1,8 @@
-"""What the judge measures of a gain on sparse plants."""
+"""What the judge measures of a controller on sparse plants."""
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,37 +10,71 @@ from lmisi.arguments import is_zero
 from lmisi.errors import SolverFailure
 from lmisi.goals import Margin
 from lmisi.linalg.shifts import Diverged
-from lmisi.loops.sparse import SparseLoop, reordered
+from lmisi.loops.gramians import MODERATE, SMALL
+from lmisi.loops.sparse import SparseLoop, posed_for, stacked_gain
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.problems.sparse import has_mass, why_not_probed
 from lmisi.verify.certificate import certify
-from lmisi.verify.sparse.estimate import Estimate, probed_cost
-from lmisi.verify.sparse.stability import is_shown_stable, shown_decay_rate
+from lmisi.verify.sparse.estimate import Estimate, measured_cost
+from lmisi.verify.sparse.stability import (
+    CHANCE_OF_ERROR,
+    dense_loop,
+    is_shown_stable,
+    shown_decay_rate,
+)
+
+_BY_CERTIFICATE = "stability and the bound are proven by a sparse Cholesky factorisation"
+_BY_POLES = "the closed loop's poles are stable"
+_BY_PROBES = (
+    "random probes of every state die out, which shows stability with a chance of error below "
+    f"{CHANCE_OF_ERROR:.0e}"
+)
 
 
-def measure_sparse(
-    problem: Problem, candidate: Candidate
-) -> tuple[float | None, tuple[Margin, ...], float | None]:
-    """Return the bound that holds, the margins and a rough H2 cost, or raise SolverFailure.
+class Measured(NamedTuple):
+    """The bound that holds, the margins, a rough H2 cost, and how stability was shown."""
 
-    A Lyapunov matrix proves stability and the bound. Without one, probes show stability. Every
-    candidate's rough cost comes from the same probes, so two are compared far more exactly than
-    either is known.
+    bound: float | None
+    margins: tuple[Margin, ...]
+    rough_cost: float | None
+    evidence: str
+
+
+def measure_sparse(problem: Problem, candidate: Candidate) -> Measured:
+    """Measure a candidate, or raise SolverFailure.
+
+    A Lyapunov matrix proves stability and the bound. Without one, probes show stability, or the
+    poles where probes cannot tell. Every candidate's rough cost comes from the same probes, so two
+    are compared far more exactly than either is known.
     """
-    proven, K = candidate.lyapunov is not None and not has_mass(problem), candidate.K.D
     if why_not_probed(problem):
-        return certify(problem, candidate), (), None
-    bound = certify(problem, candidate) if proven else None
-    plants, costs = [reordered(plant, K) for plant in problem.plants], list[Estimate]()
-    for loop in (SparseLoop(plant, K) for plant in plants):
-        if not (proven or is_shown_stable(loop, K)):
-            raise SolverFailure("the closed loop is not stable, or too near to unstable to tell")
-        if problem.norm and not (loop.plant.discrete or is_zero(loop.D)):
+        return Measured(certify(problem, candidate), (), None, _BY_CERTIFICATE)
+    proven = candidate.lyapunov is not None and not (has_mass(problem) or candidate.K.order)
+    bound, K = certify(problem, candidate) if proven else None, stacked_gain(candidate.K)
+    plants, costs = [posed_for(plant, K) for plant in problem.plants], list[Estimate]()
+    evidence = _BY_CERTIFICATE if proven else _BY_PROBES
+    for plant in plants:
+        loop = SparseLoop(plant, K)
+        shown = proven or is_shown_stable(loop, K)
+        if shown is None and plant.n > MODERATE:
+            raise SolverFailure(
+                "the closed loop is too lightly damped for probes to tell if it is stable"
+            )
+        if not shown and (shown is None or plant.n <= SMALL) and dense_loop(plant, K) is not None:
+            evidence = _BY_POLES
+        elif not shown:
+            raise SolverFailure("the closed loop is not stable")
+        if problem.norm and not (plant.discrete or is_zero(loop.D)):
             raise SolverFailure("the closed loop's cost is infinite")
         with suppress(*[Diverged] * proven):
-            costs += [probed_cost(loop, np.random.default_rng(0), math.inf)] if problem.norm else []
+            rng = np.random.default_rng(0)
+            costs += (
+                [measured_cost(loop, K, rng, math.inf, bool(shown) and not proven)]
+                if problem.norm
+                else []
+            )
     worst = max(costs, key=lambda each: each.cost) if len(costs) == len(plants) else None
     if not proven and worst and worst.cost - 4 * worst.cost_error <= (candidate.bound or -math.inf):
         bound = candidate.bound  # It was proven for the gain that descent started from.
     margins = (Margin(g, shown_decay_rate(plants, K, g.level)) for g in problem.requirements)
-    return bound, tuple(margins), None if worst is None else worst.cost
+    return Measured(bound, tuple(margins), None if worst is None else worst.cost, evidence)
