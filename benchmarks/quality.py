@@ -18,8 +18,8 @@ import scipy.linalg as la
 
 import lmisi
 from benchmarks.common import print_table
-from examples.plants import chain_with_position_sensors, three_state
 from lmisi.patterns.coarsening import coarser_patterns
+from lmisi.plants import measured_chain, three_states
 
 # The first four costs are published. The others are HIFOO 3.501's best in 10 to 30 s.
 HIFOO = {"AC15": 15.2919, "HE4": 22.8382, "HF2D11": 77237.0, "DLR2": 4006.6}
@@ -66,7 +66,7 @@ def networks(data: Path) -> Iterator[Row]:
         "seconds",
         "winning start",
     ]
-    cases = [("three states", *three_state(), "3.40166")]
+    cases = [("three states", *three_states(), "3.40166")]
     for row in index(data / "networks"):
         problem = lmisi.load(data / "networks" / f"{row['name']}.npz")
         cases.append((row["name"], problem.plant, problem.S, row["h2_best_known"] or "none"))
@@ -156,7 +156,7 @@ def hinf(data: Path) -> Iterator[Row]:
 
 def dynamic(data: Path) -> Iterator[Row]:
     yield ["order", "auto", "centralised LQG", "states", "seconds", "winning start"]
-    plant, S = chain_with_position_sensors(5)
+    plant, S = measured_chain(5)
     lqg = lmisi.design_dynamic(plant, progress=False)
     for order in (None, 2):
         auto, seconds = timed(lmisi.design_dynamic, plant, S, order=order)

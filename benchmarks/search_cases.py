@@ -18,14 +18,22 @@ from benchmarks import mu_plants, soak_problems
 from benchmarks.chain_run import chain
 from benchmarks.mixed_sensitivity import mixed_sensitivity
 from benchmarks.quality import HIFOO, index
-from examples import distillation_pid, plants
+from examples import distillation_pid
 from lmisi import design_dynamic, design_static, tune
+
+try:
+    from lmisi import plants
+    from lmisi.plants import five_channels, three_states
+except ImportError:  # An earlier release has them among its examples.
+    from examples import plants
+    from examples.plants import five_channel as five_channels
+    from examples.plants import three_state as three_states
 
 Cases = Iterator[tuple[str, Callable[..., lmisi.Design]]]
 
 
 def networks(data: Path) -> Cases:
-    yield "three states", partial(design_static, *plants.three_state())
+    yield "three states", partial(design_static, *three_states())
     for name, example in (("mesh", plants.mesh(4)), ("lattice", plants.lattice(3))):
         yield name, partial(design_static, *example)
     for row in (row for row in index(data / "networks") if int(row["n"]) <= 75):
@@ -52,9 +60,9 @@ def dynamic(data: Path) -> Cases:
     yield "chain order 2", partial(design_dynamic, *chain(10), order=2)
     yield "chain of states", partial(design_dynamic, *plants.chain(4))
     for name, norm in (("sampled", "h2"), ("continuous", "h2"), ("sampled", "hinf")):
-        example = plants.five_channel(discrete=name == "sampled")
+        example = five_channels(discrete=name == "sampled")
         yield f"five channels {name} {norm}", partial(design_dynamic, *example, norm)
-    yield "five channels si", partial(design_dynamic, *plants.five_channel(True), method="si")
+    yield "five channels si", partial(design_dynamic, *five_channels(True), method="si")
     for k in range(4):
         yield f"mixed {k}", partial(design_dynamic, mixed_sensitivity(k), None, "hinf")
     G = control.tf([[[1], [0.4]], [[0.3], [1]]], [[[1, 2, 1], [2, 1]], [[3, 1], [0.5, 1.5, 1]]])

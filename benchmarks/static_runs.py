@@ -15,9 +15,9 @@ import scipy.linalg as la
 
 import lmisi
 from benchmarks import static_peers
-from examples.plants import chain, mesh
 from lmisi.budget import Budget
 from lmisi.design.result import record_of
+from lmisi.plants import chain, mesh
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.search.effort import UNSCREENED_STATES
 from lmisi.verify.fixed_modes import obstruction

@@ -13,7 +13,7 @@ import numpy as np
 
 import lmisi
 from benchmarks.common import print_table
-from examples.plants import chain
+from lmisi.plants import chain
 
 DESIGNS = {"rho": np.geomspace(0.1, 10, 20), "stiffness": np.linspace(0.5, 2, 10)}
 TRIVIAL = {"a": range(100), "b": range(100)}

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from plants import mesh, pattern, three_state
-
 import lmisi
+from lmisi.plants import mesh, three_states
 
 
 def compare(title: str, plant: lmisi.Plant, S: Any, T: Any = None) -> None:
@@ -28,5 +27,5 @@ def compare(title: str, plant: lmisi.Plant, S: Any, T: Any = None) -> None:
 
 
 if __name__ == "__main__":
-    compare("Three states", *three_state(), T=pattern("110 111 001"))
+    compare("Three states", *three_states(), T=[[1, 1, 0], [1, 1, 1], [0, 0, 1]])
     compare("Mesh of 4×4 nodes", *mesh(4))

@@ -1,9 +1,8 @@
 """The five-channel example of the sparsity-invariance paper, beside its published H2 costs."""
 
-from plants import five_channel
-
 import lmisi
 from lmisi.patterns import qi_subset, qi_superset, structure
+from lmisi.plants import five_channels
 
 # From Furieri, Zheng, Papachristodoulou and Kamgarpour, "Sparsity Invariance for Convex Design of
 # Distributed Controllers": continuous time, then discrete time. Their expansions were truncated.
@@ -17,7 +16,7 @@ PUBLISHED = {
 
 def costs(discrete: bool) -> list[float]:
     """Return the cost of the published method, with no descent, for each row of the table."""
-    plant, S = five_channel(discrete)
+    plant, S = five_channels(discrete)
     Delta = structure(plant)
     patterns = (S, qi_subset(S, Delta), qi_superset(S, Delta), None)
     return [
@@ -36,7 +35,7 @@ def main() -> None:
     invariant, subset, superset, _ = continuous
     closed = (subset - invariant) / (subset - superset)
     print(f"\nIn continuous time SI closes {closed:.1%} of the gap between the two QI patterns.")
-    best = lmisi.design_dynamic(*five_channel(), progress=False)
+    best = lmisi.design_dynamic(*five_channels(), progress=False)
     print(f"With descent over all of S, as by default, the cost falls to {best.cost:.6f}.")
 
 

@@ -4,24 +4,14 @@ import control
 import numpy as np
 
 import lmisi
-
-
-def platoon(vehicles: int) -> lmisi.Plant:
-    """Return double integrators in a row. Each measures its relative position and speed."""
-    gaps = np.diff(np.eye(vehicles), axis=0)
-    both, B = np.eye(2), np.kron(np.eye(vehicles), [[0], [1]])
-    A = np.kron(np.eye(vehicles), [[0, 1], [0, 0]])
-    C1 = np.vstack([np.kron(gaps, both), np.zeros((vehicles, 2 * vehicles))])
-    D12 = np.vstack([np.zeros((2 * len(gaps), vehicles)), np.eye(vehicles)])
-    plant = lmisi.Plant(A, B, B, C1, C2=np.kron(gaps.T @ gaps, both), D12=D12)
-    return plant.without_hidden_modes()  # Nobody sees where the platoon as a whole is.
+from lmisi.plants import platoon
 
 
 def tuned(vehicles: int) -> lmisi.Design:
     """Tune u = −kp·(relative position) − kv·(relative speed) for the least H2 norm."""
     gains = lmisi.Parameter(low=0), lmisi.Parameter(low=0)
     blocks = {(i, 2 * i + k): lmisi.Gain(-gains[k]) for i in range(vehicles) for k in range(2)}
-    return lmisi.tune(platoon(vehicles), None, blocks, "h2")
+    return lmisi.tune(*platoon(vehicles), blocks, "h2")
 
 
 def closed_form(vehicles: int, kp: float, kv: float) -> float:

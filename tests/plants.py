@@ -6,28 +6,29 @@ import numpy as np
 import pytest
 
 import lmisi
-from examples.plants import (
-    chain,
-    chain_with_position_sensors,
-    five_channel,
-    mesh,
-    pattern,
-    three_state,
-)
-
-__all__ = [
-    "chain",
-    "chain_with_position_sensors",
-    "five_channel",
-    "mesh",
-    "pattern",
-    "random_plant",
-    "shared",
-    "shared_plant",
-    "three_state",
-]
+from lmisi import plants
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def _without_nodes(make):
+    """Most tests count single links, or change the plant's signals."""
+
+    def problem(*args, **options):
+        plant, S = make(*args, **options)
+        return plant.replace(nodes=None), S
+
+    return problem
+
+
+chain, lattice, mesh = map(_without_nodes, (plants.chain, plants.lattice, plants.mesh))
+five_channel, three_state = map(_without_nodes, (plants.five_channels, plants.three_states))
+chain_with_position_sensors = _without_nodes(plants.measured_chain)
+
+
+def pattern(rows):
+    """Read a pattern written as "110 111 011"."""
+    return np.array([[int(digit) for digit in row] for row in rows.split()])
 
 
 def shared(name):

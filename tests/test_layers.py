@@ -20,7 +20,7 @@ LAYERS = [
     {"convex", "deployment"},
     {"search", "files", "plots"},
     {"design"},
-    {"studies", "cli", "__main__", "__init__"},
+    {"plants", "studies", "cli", "__main__", "__init__"},
 ]
 LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
 SOLVERS = {"picos", "cvxopt", "clarabel", "qics", "mosek"}

@@ -15,22 +15,22 @@ from lmisi.budget import Budget
 # The line is redrawn at most, and at least, once in so many seconds.
 _INTERVAL, _TICK = 0.2, 1.0
 _WIDTH = 78
-_HUSHED = ContextVar("hushed", default=False)
+_CUTS: ContextVar[list[bool] | None] = ContextVar("cuts", default=None)
 
 
 @contextmanager
-def hushed() -> Iterator[None]:
-    """Keep designs from showing progress by default, as inside a study that shows its own."""
-    token = _HUSHED.set(True)
+def in_study(cuts: list[bool]) -> Iterator[None]:
+    """Let each design add to `cuts` whether time cut it short. The study shows the progress."""
+    token = _CUTS.set(cuts)
     try:
         yield
     finally:
-        _HUSHED.reset(token)
+        _CUTS.reset(token)
 
 
 def is_interactive() -> bool:
     """Whether a person is watching: on a terminal, or in a notebook."""
-    if _HUSHED.get():
+    if _CUTS.get() is not None:
         return False
     ipython = sys.modules.get("IPython")
     if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
@@ -52,6 +52,8 @@ def timed(time_limit: Any, progress: Any) -> Iterator[Budget]:
     finally:
         if line:
             line.clear()
+        if (cuts := _CUTS.get()) is not None:
+            cuts.append(budget.cut_short)
     if budget.interrupted:  # A search takes Ctrl-C as the end of its time, so it is raised again.
         raise KeyboardInterrupt
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from matplotlib import colormaps
 
-from lmisi.arguments import as_choice
+from lmisi.arguments import Array, as_choice
 from lmisi.errors import InputError
 from lmisi.plots.canvas import GREY, LIGHT, RED, add_legend, as_axes, label
 from lmisi.studies.tables import cell, is_finite, same, shown
@@ -16,16 +17,20 @@ from lmisi.studies.tables import cell, is_finite, same, shown
 Rows: TypeAlias = list[dict[str, Any]]
 
 MARKERS = {"infeasible": "x", "timeout": "^", "error": "s"}
-MOST_LINES_INSIDE, MOST_LINES_NAMED = 4, 12
+MOST_LINES_INSIDE, MOST_LINES_NAMED = 4, 18  # A longer legend is taller than the figure.
+COLOURS, DASHES = 10, ("-", "--", ":", "-.")  # matplotlib's own
 MOST_TICKS, MOST_CELLS_WRITTEN = 12, 64
 # Positive values that span more than this ratio get a logarithmic scale.
 WIDE = 50
-# The marks of failed points stand in rows along the top, this share of the height apart.
+# The marks of failed points stand in rows above the frame, this share of the height apart.
 MARK_ROWS, MARK_SPACING = 5, 0.04
 
 
-def draw_lines(rows: Rows, parameters: Sequence[str], x: str | None, y: str, ax: Any) -> Any:
+def draw_lines(rows: Rows, parameters: Sequence[str], x: Any, y: str, over: Any, ax: Any) -> Any:
     rows = _labelled(rows, parameters)
+    over = None if over is None else as_choice("over", over, parameters)
+    if not (parameters := [name for name in parameters if name != over]):
+        raise InputError(f"over={over!r} leaves no parameter for x")
     x = _varying(rows, parameters)[0] if x is None else as_choice("x", x, parameters)
     _check_column("y", y, rows)
     (ax,) = as_axes(ax)
@@ -36,29 +41,60 @@ def draw_lines(rows: Rows, parameters: Sequence[str], x: str | None, y: str, ax:
     lines = defaultdict(list)
     for row in sorted(rows, key=lambda row: places[row[x]]):
         lines[tuple(row[name] for name in others)].append(row)
-    failed = 0
-    for setting, line in lines.items():
+    failed, named = 0, math.ceil(len(lines) / MOST_LINES_NAMED)
+    for k, ((setting, line), style) in enumerate(
+        zip(lines.items(), _styles([*lines]), strict=True)
+    ):
         name = ", ".join(f"{other} = {shown(v)}" for other, v in zip(others, setting, strict=True))
         at = np.array([places[row[x]] for row in line])
-        (drawn,) = ax.plot(at, [_height(row, y) for row in line], "o-", markersize=4)
-        if name and len(lines) <= MOST_LINES_NAMED:
-            drawn.set_label(label(name))
-        # A failure has no height, so it is marked along the top, in its line's colour.
-        top = np.full(len(line), 1 - MARK_SPACING * (failed % MARK_ROWS + 0.75))
+        heights = np.array([_height(row, y) for row in line])
+        drawn = _draw_line(ax, at, heights, over is not None, style)
+        drawn.set_label(label(name) if name and k % named == 0 else "_")
+        # A failure has no height, so it is marked above the frame, in its line's colour.
+        top = np.full(len(line), 1 + MARK_SPACING * (failed % MARK_ROWS + 1))
         failed += _mark(ax, line, at, top, drawn.get_color(), ax.get_xaxis_transform())
     ax.set(xscale=_scale(list(levels)), yscale=_scale([_height(row, y) for row in rows]))
     if failed:
-        _make_headroom(ax, MARK_SPACING * (min(failed, MARK_ROWS) + 0.75))
+        where = {"transform": ax.transAxes, "ha": "right", "va": "center"}
+        ax.text(-0.01, 1 + MARK_SPACING, "failed", color=GREY, size="small", **where)
     if not numeric:
         _name_ticks(ax.xaxis, levels)
     elif all(isinstance(level, int) for level in levels) and ax.get_xscale() == "linear":
         ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.set(xlabel=label(x), ylabel=label(y))
+    ax.set(xlabel=label(x), ylabel=label(y) + f" (mean over {label(over or '')})" * bool(over))
     ax.grid(color=LIGHT)
     _explain_marks(ax, rows, GREY)
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 3}
     add_legend(ax, **(beside if failed or len(lines) > MOST_LINES_INSIDE else {}))
     return ax
+
+
+def _draw_line(ax: Any, at: Array, heights: Array, averaged: bool, style: dict[str, Any]) -> Any:
+    """Draw the points; or at each place the mean of those that have a height, and their range."""
+    if not averaged:
+        return ax.plot(at, heights, markersize=4, **style)[0]
+    places = np.unique(at)
+    known = (heights[(at == place) & ~np.isnan(heights)] for place in places)
+    figures = [(v.min(), v.mean(), v.max()) if v.size else (math.nan,) * 3 for v in known]
+    low, mean, high = np.transpose(figures)
+    (line,) = ax.plot(places, mean, markersize=4, **style)
+    ax.fill_between(places, low, high, color=line.get_color(), alpha=0.2)
+    return line
+
+
+def _styles(settings: list[tuple[Any, ...]]) -> list[dict[str, Any]]:
+    """Tell lines apart: by colour while colours last, and then also by the later parameters."""
+    if len(settings) <= COLOURS:
+        return [{"marker": "o"}] * len(settings)
+    firsts, rests = ([*dict.fromkeys(each[part] for each in settings)] for part in np.s_[:1, 1:])
+    shades = colormaps["viridis"](np.linspace(0, 0.9, len(firsts)))
+    styles = []
+    for setting in settings:
+        first, rest = firsts.index(setting[:1]), rests.index(setting[1:])
+        colour = f"C{first}" if len(firsts) <= COLOURS else shades[first]
+        k = rest if len(rests) > 1 else first
+        styles.append({"color": colour, "linestyle": DASHES[k % 4], "marker": "oDv*P"[k % 5]})
+    return styles
 
 
 def draw_heatmap(
@@ -150,9 +186,8 @@ def _mark(ax: Any, rows: Rows, x: Any, y: Any, colour: Any, transform: Any) -> b
     statuses = np.array([row["status"] for row in rows])
     for status, marker in MARKERS.items():
         if (chosen := statuses == status).any():
-            ax.plot(
-                x[chosen], y[chosen], marker, color=colour, fillstyle="none", transform=transform
-            )
+            style = {"color": colour, "fillstyle": "none", "clip_on": False}
+            ax.plot(x[chosen], y[chosen], marker, transform=transform, **style)
     return bool((statuses != "ok").any())
 
 
@@ -160,16 +195,6 @@ def _explain_marks(ax: Any, rows: Rows, colour: str) -> None:
     for status, marker in MARKERS.items():
         if any(row["status"] == status for row in rows):
             ax.plot([], [], marker, color=colour, fillstyle="none", label=status)
-
-
-def _make_headroom(ax: Any, fraction: float) -> None:
-    """Free the top of the axes for the marks, and shade it, lest they be taken for values."""
-    scale = ax.yaxis.get_transform()
-    bottom, top = scale.transform(ax.get_ylim())
-    ax.set_ylim(
-        top=scale.inverted().transform([top + (top - bottom) * fraction / (1 - fraction)])[0]
-    )
-    ax.fill_between([0, 1], 1 - fraction, 1, color=LIGHT, alpha=0.6, transform=ax.transAxes)
 
 
 def _name_ticks(axis: Any, levels: dict[Any, int]) -> None:

@@ -4,19 +4,21 @@ import inspect
 import itertools
 import math
 import numbers
+import threading
 import time
 import traceback
 from collections.abc import Callable, Iterable, Mapping, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from lmisi.design.progress import hushed
+from lmisi.design.progress import in_study
 from lmisi.design.result import Design, record_of
 from lmisi.errors import Infeasible, InputError, TimeLimit
 from lmisi.files.design_format import encode
+from lmisi.search.outcome import CUT_SHORT, OUT_OF_TIME
 
 Parameters: TypeAlias = dict[str, Any]
 
@@ -95,18 +97,31 @@ class Outcome:
     values: dict[str, Any] = field(default_factory=dict)
     design: bytes | Path | None = None
     limit: float | None = None
+    cpu_seconds: float | None = None
+    timed_out: bool | None = None
 
 
 def run_point(run: Callable[..., Any], point: Parameters) -> Outcome:
-    start = time.perf_counter()
+    # Where other threads may run points too, only this one's time is its own.
+    alone = threading.current_thread() is threading.main_thread()
+    clocks = time.perf_counter, time.process_time if alone else time.thread_time
+    starts = [clock() for clock in clocks]
+    cuts: list[bool] = []
     try:
-        with hushed():
-            design, own = _unpacked(run(**point))
-        saved = None if design is None else encode(record_of(design))
-        values = {} if design is None else record_of(design).figures()
+        try:
+            with in_study(cuts):
+                result = run(**point)
+        finally:
+            seconds, cpu = (clock() - start for clock, start in zip(clocks, starts, strict=True))
+        design, own = _unpacked(result)
+        saved, values, late = None, {}, any(cuts)
+        if design is not None:
+            record = replace(record_of(design), allowance=math.inf)  # for the full lower bound
+            saved, values = encode(record), record.figures()
+            late = not {OUT_OF_TIME, CUT_SHORT}.isdisjoint(record.candidate.notes)
         taken = set(values)
         values |= {free_name(str(name), taken): _number(name, own[name]) for name in own}
-        return Outcome("ok", "", time.perf_counter() - start, values, saved)
+        return Outcome("ok", "", seconds, values, saved, cpu_seconds=cpu, timed_out=late)
     except Infeasible as error:
         status, message = "infeasible", str(error)
     except TimeLimit as error:
@@ -115,7 +130,7 @@ def run_point(run: Callable[..., Any], point: Parameters) -> Outcome:
         status, message = INTERRUPTED, ""
     except BaseException as error:  # sys.exit() too
         status, message = "error", describe(error)
-    return Outcome(status, message[:LONGEST_MESSAGE], time.perf_counter() - start)
+    return Outcome(status, message[:LONGEST_MESSAGE], seconds, cpu_seconds=cpu, timed_out=any(cuts))
 
 
 def describe(error: BaseException) -> str:

@@ -126,7 +126,10 @@ class Store:
         if entry["status"] not in STATUSES:
             raise ValueError("unknown status")
         seconds, limit = float(entry["seconds"]), limit and float(limit)
-        return Outcome(entry["status"], str(entry["message"]), seconds, values, design, limit)
+        cpu, late = entry.get("cpu_seconds"), entry.get("timed_out")  # Older stores lack these.
+        later = cpu and float(cpu), late and bool(late)
+        message = str(entry["message"])
+        return Outcome(entry["status"], message, seconds, values, design, limit, *later)
 
     def _check_makers(self, makers: set[Fingerprint]) -> None:
         """Notice results of a function that has this one's name, but not its code or settings."""

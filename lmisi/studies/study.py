@@ -20,7 +20,8 @@ class Study:
     """The rows of a parameter study, and the design behind each.
 
     `rows` has one dict for each point, in the grid's order: its parameters, "status", "cost" and
-    the other results, "seconds" and "message". `parameters` has the parameters' names.
+    the other results, "seconds", "cpu_seconds", "timed_out" and "message". `parameters` has the
+    parameters' names.
     """
 
     def __init__(self, points: Sequence[Parameters], outcomes: Sequence[Outcome]) -> None:
@@ -69,15 +70,22 @@ class Study:
         return None
 
     def plot(
-        self, x: str | None = None, y: str = "cost", *, where: Any = None, ax: Any = None
+        self,
+        x: str | None = None,
+        y: str = "cost",
+        *,
+        over: Any = None,
+        where: Any = None,
+        ax: Any = None,
     ) -> Any:
         """Draw the column `y` against the parameter `x`, and return the axes.
 
         There is one line for each setting of the other parameters; `where` fixes some of them.
+        With `over`, a line is the mean over that parameter, and a band shows the range.
         """
         from lmisi.studies.charts import draw_lines
 
-        return draw_lines(self._chosen(where), self.parameters, x, y, ax)
+        return draw_lines(self._chosen(where), self.parameters, x, y, over, ax)
 
     def heatmap(
         self,

@@ -66,13 +66,15 @@ def make_rows(points: Sequence[Parameters], outcomes: Sequence[Outcome]) -> list
     for name in names:
         if name not in points[0] or not _repeats(name, points, outcomes):
             columns[name] = free_name(name, taken)
-    seconds = free_name("seconds", taken)
+    seconds, cpu, late = (free_name(x, taken) for x in ("seconds", "cpu_seconds", "timed_out"))
     return [
         {
             **point,
             "status": outcome.status,
             **{column: outcome.values.get(name) for name, column in columns.items()},
             seconds: outcome.seconds,
+            cpu: outcome.cpu_seconds,
+            late: outcome.status == "timeout" or outcome.timed_out,
             "message": outcome.message,
         }
         for point, outcome in zip(points, outcomes, strict=True)

@@ -239,6 +239,7 @@ def test_a_store_of_version_1_is_read_and_a_newer_one_refused(tmp_path):
     grid = {"rho": [0.5, 2, -1], "shape": [("full", None, True)]}
     study = quick_sweep(run, grid, store=store)
     assert [row["status"] for row in study.rows] == ["ok", "ok", "infeasible"]
+    assert {(row["cpu_seconds"], row["timed_out"]) for row in study.rows} == {(None, None)}
     design = study.design(rho=2)
     assert study.rows[1]["cost"] == pytest.approx(oracle.cost(design.plant, design.K, "h2"))
     header = json.loads((store / "study.json").read_text())

@@ -37,7 +37,8 @@ def lower_bound(problem: Problem, budget: Budget, tight: bool = True) -> LowerBo
     best = None
     for plant in problem.plants:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            for value, reason in _bounds(problem, plant, budget, tight):
+            for value, reason in _bounds(problem, plant, own := budget.share(1), tight):
+                reason = "a weaker bound, cut short by the time limit" if own.cut_short else reason
                 if (best.value * (1 + LEAST_GAIN) if best else 0) < value < math.inf:
                     several = ", on the worst plant" if len(problem.plants) > 1 else ""
                     best = LowerBound(float(value), reason + several)
