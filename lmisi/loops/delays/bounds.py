@@ -15,6 +15,7 @@ from lmisi.arguments import Array
 from lmisi.frequency.axis import CONSTANT
 from lmisi.frequency.peaks import highest_peak, largest_gains
 from lmisi.linalg.mu import EXACT, BlockStructure
+from lmisi.loops.delays.counting import POWERS
 from lmisi.loops.delays.model import DelaySystem, Enclosure, Undecided, octaves
 from lmisi.loops.mu import ALLOWANCE, Scalings
 from lmisi.systems.limit import Limit
@@ -94,7 +95,7 @@ class Gain:
         enclosure = self._weighted(self._opened.enclosure(low, high), low, high, level)
         if (usable := np.isfinite(enclosure.error).all(axis=(1, 2))).any():
             centres, values = (low + high)[usable] / 2, enclosure.value[usable]
-            self._port_scalings.solve(lambda _: values, centres, (32, EXACT), enough=ample)
+            self._port_scalings.solve(lambda _: values, centres, POWERS, enough=ample)
         return _largest(enclosure, self._port_scalings, low, high)
 
     def _weighted(self, enclosure: Enclosure, low: Array, high: Array, level: float) -> Enclosure:

@@ -16,6 +16,9 @@ from lmisi.arguments import Array
 from lmisi.linalg.mu import BlockStructure, best_scalings
 from lmisi.loops.delays.model import DelaySystem, Undecided, is_contraction, octaves
 
+# The first and the last power of the norm that stands for the largest singular value. Near the edge
+# of stability a bound over all phases magnifies its error, so the last is higher than for μ.
+POWERS = 8, 2.0**25
 # A pole is on the contour if rounding can change the determinant by more than about 1/30 there.
 _ROUNDING = 30 * 8 * np.finfo(float).eps
 # A step that fails although the angle seems to change by less than this is tried in a Schur basis.
@@ -36,10 +39,12 @@ class Count(NamedTuple):
 def right_of(model: DelaySystem, line: float) -> Count:
     """Count the poles with a real part above `line`."""
     A, late = model.system.A, model.lags > 0
-    radius = pole_radius(model, line)
+    ports = (np.exp(-line * model.lags)[:, None] * A)[np.ix_(late, late)]
+    signed = not is_contraction(np.abs(ports)[None])[0]
+    radius = _pole_radius(model, line, signed)
     speeds = np.append(np.abs(np.diag(A))[~late], [radius, 1 / model.longest])
     knots = np.append(0, octaves(max(speeds.min() / 7, 1e-6 * speeds[-2:].min()), radius))
-    angle, centres = _angle(model, lambda t: line + 1j * t, knots)
+    angle, centres = _angle(model, lambda t: line + 1j * t, knots, signed)
     # Beyond the radius det Δ is sⁿ·det(I − X), with the eigenvalues of X inside the unit circle.
     end = line + 1j * radius
     X = np.where(late, np.exp(-end * model.lags), 1 / end)[:, None] * A
@@ -59,26 +64,37 @@ def less_damped(model: DelaySystem, damping: float, low: float, high: float) -> 
     return Count(_whole(angle / (2 * math.pi)), centres)
 
 
-def pole_radius(model: DelaySystem, line: float) -> float:
+def _pole_radius(model: DelaySystem, line: float, signed: bool) -> float:
     """Return a radius beyond which no pole lies to the right of a line."""
-    A, late = np.abs(model.system.A), model.lags > 0
-    start = max(np.diag(A)[~late].max(initial=0), 1 / model.longest, abs(line))
-    sizes = np.exp(-line * model.lags)
-    for test in (is_contraction, lambda X: scaled_norms(X * np.sign(model.system.A)) < 1):
-        for radii in 1.37 * start * 2.0 ** np.arange(42).reshape(-1, 6):
-            if (small := test(np.where(late, sizes, 1 / radii[:, None])[..., None] * A)).any():
-                return float(radii[np.argmax(small)])
+    A, late = model.system.A, model.lags > 0
+    start = max(np.abs(np.diag(A))[~late].max(initial=0), 1 / model.longest, abs(line))
+    for radii in 1.37 * start * 2.0 ** np.arange(42).reshape(-1, 6):
+        X = np.where(late, np.exp(-line * model.lags), 1 / radii[:, None])[..., None] * A
+        if (small := _is_scaled_contraction(X) if signed else is_contraction(np.abs(X))).any():
+            return float(radii[np.argmax(small)])
     raise Undecided("the loop's gain at high frequency is too near 1 to decide on its stability")
 
 
-def scaled_norms(matrices: Array) -> Array:
+def scaled_norms(matrices: Array, enough: float = 0.0) -> Array:
     """Return a bound on each matrix's spectral radius that holds under any phases of its rows."""
     count, size = matrices.shape[:2]
     blocks = BlockStructure.of([(1, 1)] * size)
-    return best_scalings(matrices + 0j, blocks, np.zeros((count, size)))[1][:, 0]
+    return best_scalings(matrices + 0j, blocks, np.zeros((count, size)), POWERS, enough=enough)[1][
+        :, 0
+    ]
 
 
-def _angle(model: DelaySystem, path: Callable[[Array], Array], knots: Array) -> tuple[float, Array]:
+def _is_scaled_contraction(matrices: Array) -> Array:
+    """Return which matrices have a norm below 1 in some units."""
+    small = np.abs(np.linalg.eigvals(matrices)).max(axis=1) < 1
+    if small.any():
+        small[small] = scaled_norms(matrices[small], enough=1 - 1e-9) < 1
+    return np.asarray(small)
+
+
+def _angle(
+    model: DelaySystem, path: Callable[[Array], Array], knots: Array, signed: bool = False
+) -> tuple[float, Array]:
     """Return the change in the angle of det Δ along a path, and the centres of its steps.
 
     Between two knots the path is a straight line or a short arc, and its real part is monotonic.
@@ -106,6 +122,9 @@ def _angle(model: DelaySystem, path: Callable[[Array], Array], knots: Array) -> 
             left[again] = right[again].conj().swapaxes(1, 2) @ left[again]
             rest = np.abs(left[again]) * discs.rest[again, None] @ np.abs(right[again])
             safe[again] = is_contraction(np.abs(T) + rest)
+        # Where the delays are not followed, signs may matter in a loop that does not roll off.
+        if signed and (again := np.flatnonzero(~safe & ~discs.factors.all(axis=1))).size:
+            safe[again] = _is_scaled_contraction(left[again] * discs.radii[again, None])
         for sign, end in zip((-1, 1), ends[:, safe], strict=True):
             delta = np.where(
                 late, model.factors(end) - discs.factors[safe], (centres[safe] - end)[:, None]

@@ -11,6 +11,8 @@ from lmisi.loops.delays.model import DelaySystem
 
 # Newton's method gets this many steps, and has converged if the last is this small relatively.
 _STEPS, _CONVERGED = 12, 1e-9
+# No pole is sought so far left that a delay amplifies by more than e to this power.
+DEEPEST = 100
 # The search along a chain of poles narrows its range this often, to a quarter each time.
 _NARROWINGS = 8
 
@@ -26,15 +28,12 @@ def newton(model: DelaySystem, starts: Array) -> Array:
     for k in model.batches(len(s)):
         vectors = np.tile(np.cos(np.arange(len(late)))[:, None] + 0j, (len(k), 1, 1))
         for count in range(_STEPS):
-            if not k.size:
-                break
-            factors = model.factors(s[k])
-            slopes = np.where(late, model.lags * factors, 1)[:, :, None]
-            # The shift keeps the matrix regular at a pole that is exact to the last digit.
-            inverse = np.linalg.inv(
-                model.pencils(s[k], factors) * (1 + 1e-15 * np.eye(len(late)))
-                + 1e-100j * np.eye(len(late))
-            )
+            # The offset keeps a step that lands on a pole to the last digit from being lost.
+            points = s[k] * (1 + 1e-14j * count)
+            pencils = model.pencils(points, factors := model.factors(points))
+            regular = np.isfinite(np.linalg.slogdet(pencils)[1])
+            k, vectors, inverse = k[regular], vectors[regular], np.linalg.inv(pencils[regular])
+            slopes = np.where(late, model.lags * factors[regular], 1)[:, :, None]
             for _ in range(2 if count else 4):
                 last = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
                 vectors = inverse @ (slopes * model.seen(last))
@@ -42,8 +41,10 @@ def newton(model: DelaySystem, starts: Array) -> Array:
             s[k] -= step
             done = np.abs(step) <= _CONVERGED * np.abs(s[k])
             found[k[done]] = s[k[done]]
-            going = ~done & (np.abs(s[k].real) * theta < 300) & np.isfinite(s[k])
+            going = ~done & (s[k].real * theta > -DEEPEST) & np.isfinite(s[k])
             k, vectors = k[going], vectors[going]
+            if not k.size:
+                break
     return np.asarray(found.real + 1j * np.abs(found.imag))
 
 

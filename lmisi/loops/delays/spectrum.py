@@ -12,7 +12,7 @@ from lmisi.linalg.stability import irreducible_blocks, is_stable, poles
 from lmisi.loops.delays.counting import Count, OnContour, less_damped, right_of
 from lmisi.loops.delays.model import DelaySystem, Undecided
 from lmisi.loops.delays.neutral import chain_abscissa, has_stable_chains
-from lmisi.loops.delays.roots import fast_poles, newton, pade_poles
+from lmisi.loops.delays.roots import DEEPEST, fast_poles, newton, pade_poles
 from lmisi.systems.dead_time import EXACT_ORDER, known_band
 from lmisi.systems.limit import Band
 
@@ -84,10 +84,10 @@ class Spectrum:
         chains = chain_abscissa(core)
 
         def decay() -> float:
-            return -float(self.found.real.max(initial=max(chains, -300 / core.longest)))
+            return -float(self.found.real.max(initial=max(chains, -DEEPEST / core.longest)))
 
         # Close to a chain, the count has to go on to ever higher frequencies.
-        errors = _ERRORS[1:] if decay() > -chains * (1 - _ERRORS[1]) else _ERRORS
+        errors = _ERRORS[2:] if decay() > -chains * (1 - _ERRORS[2]) else _ERRORS
         proven = self._proven(
             decay, lambda rate: right_of(core, -rate), self._hidden_in_core, errors
         )
