@@ -10,6 +10,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import control
@@ -32,7 +33,7 @@ class Comparison(NamedTuple):
 
 
 def judged(loop: Loop) -> tuple[float, float] | None:
-    """Return lmisi's abscissa and peak of the sensitivity, or None if it finds the loop unstable."""
+    """Return lmisi's abscissa and peak of the sensitivity, or None for an unstable loop."""
     plant = lmisi.Plant.from_loop(control.tf(loop.tops, loop.bottoms), loop.times)
     blocks = {
         (i, j): lmisi.PI(loop.gain * Kp, loop.gain * Ki)
@@ -76,7 +77,7 @@ def edge(count: str = "5000", first: str = "0") -> Iterator[list[object]]:
             print(f"seed {seed}: {result}", file=sys.stderr, flush=True)
     outcomes = "stable", "unstable", "undecided", "wrong"
     yield ["plants", *outcomes, "worst decay rate", "worst peak"]
-    for kind, found in (*results.items(), ("all", sum(results.values(), []))):
+    for kind, found in (*results.items(), ("all", list(chain(*results.values())))):
         counts, errors = (
             Counter(each.outcome for each in found),
             np.max([each[1:] for each in found], 0),

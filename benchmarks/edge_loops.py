@@ -185,7 +185,7 @@ def edge_loop(seed: int) -> Loop:
 
 
 def _drawn(kind: str, size: int, random: np.random.Generator) -> Loop:
-    """Draw entries with lags of about 1. An unstable plant cannot stand a delay longer than that."""
+    """Draw entries with lags of about 1. An unstable plant cannot stand a longer delay."""
     delay = 10 ** random.uniform(-3, -0.3 if kind == "unstable" else 3)
     shape, coupled = (size, size), random.random() < 0.5
     tops, bottoms = [[[] for _ in range(size)] for _ in range(size)], np.zeros(shape).tolist()
