@@ -11,12 +11,14 @@ time is counted as such, and is then run again with a minute, to see whether it 
 """
 
 import argparse
+import logging
 import re
 import sys
 import time
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
@@ -40,12 +42,29 @@ AMPLE = 60.0
 Fault = tuple[str, str]
 
 
+@contextmanager
+def dropped_bounds() -> Iterator[list[str]]:
+    """Collect the lower bounds that lmisi withholds, since a verified cost has refuted them."""
+    messages, handler, logger = [], logging.Handler(), logging.getLogger("lmisi")
+
+    def note(record: logging.LogRecord) -> None:
+        if record.getMessage().startswith("dropped the lower bound"):
+            messages.append(record.getMessage())
+
+    handler.emit = note
+    logger.addHandler(handler)
+    try:
+        yield messages
+    finally:
+        logger.removeHandler(handler)
+
+
 def run(case: Case) -> tuple[str, list[Fault]]:
     """Return the outcome of a case, and its faults."""
     design = lmisi.design_dynamic if case.dynamic else lmisi.design_static
     design = lmisi.tune if "controller" in case.options else design
     began, result = time.perf_counter(), None
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), dropped_bounds() as dropped:
         warnings.simplefilter("error")
         try:
             try:
@@ -59,7 +78,7 @@ def run(case: Case) -> tuple[str, list[Fault]]:
             report, lower = (str(result), result.lower_bound) if solved else ("", None)
         except Exception as error:
             return "raw exception", [("raw exception", repr(error))]
-    faults = []
+    faults = [("false proof", message) for message in dropped]
     if seconds > 1.1 * case.options["time_limit"] + 1:
         faults.append(("time overrun", f"{seconds:.1f} s"))
     if re.search(r"^  optimality +(globally )?optimal", report, re.M) and not (

@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -15,3 +16,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def refuted_bounds():
+    """A design withholds a lower bound above its cost, so no test of `lower_bound` could see it."""
+    from benchmarks.soak import dropped_bounds
+
+    with dropped_bounds() as messages:
+        yield messages
+    assert messages == []

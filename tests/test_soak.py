@@ -8,17 +8,16 @@ import lmisi
 from benchmarks import soak_practice
 from benchmarks.soak import check, run
 from benchmarks.soak_problems import draw
+from lmisi.verify.bounds import LowerBound
+
+
+def is_planted_h2(case):
+    plain = (case.objective, case.dynamic, len(case.models)) == ("h2", False, 1)
+    return plain and case.planted is not None and "require" not in case.options and not case.S.all()
 
 
 def test_the_soak_catches_tampered_designs():
-    case = next(
-        each
-        for each in map(draw, range(100))
-        if each.planted is not None
-        and (each.objective, each.dynamic, len(each.models)) == ("h2", False, 1)
-        and "require" not in each.options
-        and not each.S.all()
-    )
+    case = next(each for each in map(draw, range(100)) if is_planted_h2(each))
     design = lmisi.design_static(case.plants, case.S)
 
     def faults(lower=design.lower_bound, **changes):
@@ -30,6 +29,13 @@ def test_the_soak_catches_tampered_designs():
     assert faults(bound=0.99 * design.cost) == ["bound"]
     assert faults(lower=1.01 * design.cost) == ["lower"]
     assert faults(K=design.K + 1e-30) == ["off"]
+
+
+def test_the_soak_sees_a_lower_bound_that_is_too_high(monkeypatch, refuted_bounds):
+    monkeypatch.setattr("lmisi.verify.record.proven_bound", lambda *_: LowerBound(1e30, "false"))
+    case = next(each for each in map(draw, range(100)) if is_planted_h2(each))
+    assert "false proof" in [kind for kind, _ in run(case)[1]]
+    refuted_bounds.clear()
 
 
 @pytest.mark.parametrize(

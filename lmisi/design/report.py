@@ -15,6 +15,7 @@ from lmisi.goals.objectives import name_of
 from lmisi.loops.closing import dense_system
 from lmisi.loops.gramians import SMALL
 from lmisi.numerics import guarded
+from lmisi.search.families import UNSEARCHED
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.locality import Locality
 from lmisi.structures.structure import counted
@@ -116,7 +117,7 @@ def _figures(record: Record) -> Iterator[Line]:
         if found.gap is not None:
             excess = f"{found.gap:.3%} ± {100 * (found.gap_error or 0):.1g}%"
             yield "gap", f"{excess} above the centralised optimum ({how})"
-    if bound is not None:
+    if bound is not None and record.candidate.restriction:
         yield "bound", f"{bound:.6g} (verified upper bound, from the convex step)"
     if problem.only_stability or cost is None:
         return
@@ -195,7 +196,8 @@ def _checks(record: Record) -> Iterator[Line]:
     count = len(problem.plants)
     if box := problem.box:
         yield "worst case", f"{box.text(box.points[box.worst])} (searched for, not proven)"
-        yield "plants", f"{count} of the family, and a search of its ranges found none worse"
+        searched = ", and a search of its ranges found none worse"
+        yield "plants", f"{count} of the family{searched * (UNSEARCHED not in candidate.notes)}"
     elif count > 1:
         if not candidate.polytope:
             yield "plants", f"only checked at the {count} listed plants, not between them"

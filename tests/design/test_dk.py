@@ -8,15 +8,13 @@ from benchmarks.mu_plants import column, suspension
 from lmisi.budget import Budget
 from lmisi.linalg.system import System
 from lmisi.loops.closing import verified_loop
-from lmisi.search import effort
 from lmisi.tuning.scalings import RationalScalings
 from tests import oracle
 from tests.goals.test_mu import responses, swept_mu
 
 
-def test_the_column_beats_the_published_designs(monkeypatch, tmp_path):
+def test_the_column_beats_the_published_designs(tmp_path):
     """Plain D-K iteration stalls above 1.01, and dkpy's published value is 1.0144."""
-    monkeypatch.setattr(effort, "SCALING_DESCENT", (20, 6000))
     plant, goal = column()
     design = lmisi.design_dynamic(plant, None, goal, refine=False)
     assert design.cost <= 0.99 and design.K.nstates <= 22
@@ -25,17 +23,15 @@ def test_the_column_beats_the_published_designs(monkeypatch, tmp_path):
     assert lmisi.load_design(tmp_path / "design.npz").cost == design.cost
 
 
-def test_a_sampled_suspension_meets_a_requirement_that_one_round_misses(monkeypatch):
-    monkeypatch.setattr(effort, "SCALING_DESCENT", (8, 6000))
+def test_a_sampled_suspension_meets_a_requirement_that_one_round_misses():
     plant, goal = suspension()[0].sample(1e-3), lmisi.MuBound([1, 3], 0.95)
     design = lmisi.design_dynamic(plant, None, "hinf", require=[goal], refine=False)
     swept = swept_mu(oracle.close(plant, design.K), plant.dt, 1, 1)
     assert swept * (1 - 1e-6) <= design.margins[0].value <= min(0.95, swept * 1.002)
 
 
-def test_under_a_pattern_the_k_step_is_the_si_step(monkeypatch):
+def test_under_a_pattern_the_k_step_is_the_si_step():
     """The first block has lopsided units, which mislead an H∞ design and leave μ as it is."""
-    monkeypatch.setattr(effort, "DK_ROUNDS", 2)
     eye, zero, S = np.eye(2), np.zeros((2, 2)), [[1, 0], [1, 1]]
     plant = lmisi.Plant(
         A=[[-1, 0], [1, -2]],

@@ -31,7 +31,7 @@ def test_a_channel_as_objective_is_the_design_for_that_channel():
     assert design.cost == pytest.approx(oracle.cost(part, design.K, "h2") / 2)
     assert design.cost == pytest.approx(lmisi.design_static(part, S).cost / 2, rel=1e-4)
     assert design.lower_bound == pytest.approx(oracle.lqr_cost(part) / 2, rel=1e-5)
-    assert design.cost <= design.bound
+    assert design.bound == pytest.approx(lmisi.design_static(part, S).bound / 2, rel=1e-4)
     assert design.objective == lmisi.NormBound("h2", 2, z=rows)
 
 

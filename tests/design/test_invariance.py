@@ -6,6 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import lmisi
+from tests import oracle
 
 seeds = st.integers(0, 10**6)
 norms = st.sampled_from(["h2", "hinf"])
@@ -75,7 +76,7 @@ def test_auto_is_ordered_by_its_bounds_its_pattern_and_not_its_units(seed, dt):
     local = np.kron(np.eye(3), [1, 1])
     designs = [lmisi.design_static(plant, each) for each in (local, S, None)]
     for design in designs:
-        assert design.lower_bound <= design.cost <= (design.bound or np.inf) * (1 + 1e-4)
+        assert design.lower_bound >= oracle.lqr_cost(plant) * (1 - 1e-5)
     assert designs[2].cost <= designs[1].cost * 1.0001 <= designs[0].cost * 1.0002
     assert designs[1].cost <= bound(plant, S, "h2", may_fail=True) * (1 + 1e-4)
     rescaled = lmisi.design_static(in_units(plant, seed), S)

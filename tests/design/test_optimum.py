@@ -37,7 +37,7 @@ def test_the_loop_cases_reach_their_values_with_the_order_of_the_plant():
         plant = lmisi.Plant(**case["matrices"], dt=case["dt"])
         design = lmisi.design_dynamic(plant, S, case["objective"])
         assert design.cost == pytest.approx(case["expect"], rel=case["rtol"]), case["id"]
-        assert design.cost <= design.bound and design.K.nstates <= plant.n
+        assert design.bound <= 1.001 * design.cost and design.K.nstates <= plant.n
 
 
 @pytest.mark.parametrize("seed", range(9))

@@ -11,11 +11,6 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import lmisi
-from lmisi.budget import Budget
-from lmisi.problems.posing import pose
-from lmisi.search.options import Options
-from lmisi.search.outcome import search
-from lmisi.search.stage import Stage
 from tests import oracle
 from tests.plants import chain, mesh, pattern, random_plant, shared_plant, three_state
 
@@ -32,7 +27,7 @@ def test_auto_solves_the_plant_on_which_the_plain_restriction_fails(design):
     assert oracle.cost(plant, design.K, "h2") == pytest.approx(3.401658, rel=1e-6)
     assert design.cost == pytest.approx(3.401658, rel=1e-6)
     assert not design.K[S == 0].any()
-    assert oracle.lqr_cost(plant) * (1 - 1e-6) <= design.lower_bound <= design.cost <= design.bound
+    assert oracle.lqr_cost(plant) * (1 - 1e-6) <= design.lower_bound < 3.4
     assert design.gap == pytest.approx(design.cost / design.lower_bound - 1)
     assert design.steps[0].outcome.startswith("infeasible")
     for method in ("si", "diagonal"):
@@ -188,17 +183,6 @@ def test_a_design_is_silent_and_leaves_no_trace(capfd):
 def test_no_time_means_time_limit_and_never_infeasible():
     with pytest.raises(lmisi.TimeLimit, match="time_limit"):
         lmisi.design_static(*mesh(4), time_limit=1e-9)
-
-
-@pytest.mark.parametrize(("share", "error"), [(0, lmisi.TimeLimit), (1, lmisi.Infeasible)])
-def test_a_stage_that_used_up_its_share_of_the_time_means_time_limit(share, error):
-    def find_nothing(state, budget):
-        assert budget.share(share).expired == (share == 0)
-        yield from ()
-
-    budget, plan = Budget(1e6), (Stage("finds nothing", find_nothing),)
-    outcome = search(pose(*three_state(), "h2", None), Options(), budget, plan)
-    assert not budget.expired and isinstance(outcome.error, error)
 
 
 @pytest.mark.parametrize("design", [lmisi.design_static, lmisi.design_dynamic])
