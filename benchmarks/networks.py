@@ -22,7 +22,7 @@ import scipy.linalg as la
 import lmisi
 from benchmarks.common import print_table
 from examples.networks import Network, swing_model
-from examples.plants import lattice, mesh
+from lmisi.plants import lattice, mesh
 
 GRIDS = {"case118": 18.8390, "case1354pegase": 33.489, "case9241pegase": 79.33}
 LATTICES = {8: 8.59755, 23: 24.792, 71: 76.6, 224: 241.9}

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 from lmisi.errors import TimeLimit
+from lmisi.numerics import forget_broken_imports
 
 logger = logging.getLogger("lmisi")
 NO_TIME = "time ran out before any controller was verified; raise time_limit"
@@ -63,6 +64,7 @@ class Budget:
     def interrupt(self) -> None:
         """End this budget, its parents and all their shares now."""
         (*self._parents, self)[0]._interrupted = True
+        forget_broken_imports()
 
     def allows(self, seconds: float) -> bool:
         """Whether more than `seconds` are left. The caller leaves its step out if not."""

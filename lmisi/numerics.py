@@ -1,5 +1,6 @@
 """The conditions under which the package's linear algebra runs."""
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -36,6 +37,21 @@ def guarded(states: int) -> Iterator[None]:
             raise SolverFailure("the numerics broke down: a result overflowed") from error
         except MemoryError as error:
             raise SolverFailure("the computation ran out of memory") from error
+        except KeyboardInterrupt:
+            forget_broken_imports()
+            raise
+
+
+def forget_broken_imports() -> None:
+    """Python drops a package whose import was interrupted, but keeps the modules in it.
+
+    A second import would then leave the package without them, so they are dropped too.
+    """
+    for name, module in sorted(sys.modules.copy().items()):
+        parent = name.rpartition(".")[0]
+        orphan = parent and parent not in sys.modules
+        if orphan and str(getattr(module, "__file__", "")).endswith(".py"):  # not a compiled one
+            del sys.modules[name]
 
 
 def allows_threads() -> bool:

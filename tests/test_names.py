@@ -5,6 +5,7 @@ from functools import cache
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 from hypothesis import given, settings
@@ -74,6 +75,11 @@ def test_weights(order):
         return lmisi.evaluate(plant(SAME).weighted(z=weight), K, NormBound("h2", 1, z="q"))
 
     assert cost(order) == pytest.approx(5 * lmisi.evaluate(plant(SAME), K, NormBound("h2", 1, z=1)))
+
+
+def test_a_pattern_with_labels():
+    table = pd.DataFrame(K != 0, index=NAMES["u"], columns=NAMES["y"]).iloc[[1, 2, 0], ::-1]
+    assert lmisi.tune(plant(SAME), table, lmisi.Gain(0.1)).S == lmisi.Pattern(K != 0)
 
 
 def test_plants_with_dead_time():

@@ -74,6 +74,7 @@ def _read_saved(path: Path, plant: Plant) -> Exported | None:
             stored = decode(read_contents(path).variables)
             K, names = stored.candidate.K, stored.problem.plant.names
             K = in_order("K", K, names.u, names.y, plant.names)
+            K = stored.problem.structure.with_delays(K)
         timeless = not (K.order or stored.problem.sampled)
         return Exported(replace(K, dt=plant.dt) if timeless else K, stored.problem.sampled)
     with reading(path):

@@ -5,10 +5,11 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from lmisi.arguments import as_matrix, shape_text
+from lmisi.arguments import as_matrix
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
+from lmisi.loops.delays.controller import delays_of
 from lmisi.numerics import guarded
 from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.problems.problem import Problem
@@ -18,7 +19,7 @@ from lmisi.structures.blocks.parameters import Unknown
 from lmisi.structures.blocks.realisation import Realisation
 from lmisi.structures.blocks.table import as_links, as_table
 from lmisi.systems.convert import as_system, is_system, shared_timebase
-from lmisi.systems.names import matching_order, signal_labels
+from lmisi.systems.names import in_order, signal_labels
 from lmisi.systems.plant import Plant
 
 
@@ -68,21 +69,14 @@ def _converted(
         value = _of_blocks(name, value, plant)
     if isinstance(value, System) and not value.order:
         value = value.D
-    if keep_sparse and isinstance(value, System):
+    if isinstance(value, System) and (keep_sparse or delays_of(value)):
         K = value
         shared_timebase(name, K.dt, plant.dt)
     elif is_system(value):
         K = as_system(name, value, plant.dt)
     else:
         K = System.gain(as_matrix(name, value, sparse=plant.sparse, column=plant.p == 1), plant.dt)
-    if K.D.shape != (plant.m, plant.p):
-        raise InputError(
-            f"{name} must be {plant.m}×{plant.p} (inputs × measurements), "
-            f"not {shape_text(K.D.shape)}"
-        )
-    rows = matching_order(f"{name}'s outputs", u, *(each.names.u for each in plants))
-    columns = matching_order(f"{name}'s inputs", y, *(each.names.y for each in plants))
-    K = K.select(rows, columns)
+    K = in_order(name, K, u, y, *(each.names for each in plants))
     K = K if record is None else record.problem.structure.with_delays(K)
     return K if K.order else System.gain(as_matrix(name, K.D, sparse=plant.sparse), plant.dt)
 

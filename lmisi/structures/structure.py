@@ -16,6 +16,7 @@ from lmisi.linalg.system import System
 from lmisi.loops.scales import Scales
 from lmisi.patterns.pattern import Pattern, as_pattern
 from lmisi.structures.sparse import SparseGains, joined_links
+from lmisi.systems.names import in_order, signal_labels
 from lmisi.systems.plant import Plant
 
 # A dynamic controller's forbidden entries may be this large, against its largest entry.
@@ -102,6 +103,9 @@ class Structure(ABC):
                 f"past the limit of {_MOST_LINKS:,} entries, so give a sparse pattern S"
             )
         S = Pattern(np.ones(shape, bool)) if self.S is None else as_pattern("S", self.S, shape)
+        u, y = (signal_labels(self.S, side) for side in ("output", "input"))
+        if u or y:  # S is a pandas table.
+            S = Pattern(in_order("S", System.gain(S.tocsr()), u, y, plants[0].names).D)
         return replace(self, S=S)
 
     @abstractmethod

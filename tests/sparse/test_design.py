@@ -11,13 +11,13 @@ import scipy.io
 import scipy.sparse as sp
 
 import lmisi
-from examples.plants import chain, lattice, mesh
 from lmisi.cli import main
 from lmisi.problems.posing import pose
 from lmisi.problems.sparse import sparse_hint
 from lmisi.search import sparse as stages
 from lmisi.verify.sparse import estimate, lyapunov
 from tests import oracle
+from tests.plants import chain, lattice, mesh
 from tests.sparse.networks import force_probes, network
 
 
