@@ -70,7 +70,7 @@ def prepare(args: Namespace) -> Callable[..., Design]:
     design = design_static if args.command == "static" else design_dynamic
     given = {name: value for name, value in options.items() if value is not None}
     objective = args.objective or "h2"
-    return partial(design, plants if len(plants) > 1 else plant, S, objective, **given)
+    return partial(design, list(plants), S, objective, **given)
 
 
 def _fields(design: Design) -> dict[str, Any]:

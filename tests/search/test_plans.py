@@ -6,8 +6,8 @@ import pytest
 
 import lmisi
 from benchmarks.chain_run import chain
-from examples.plants import lattice
 from lmisi.budget import Budget
+from lmisi.plants import lattice
 from tests import oracle
 from tests.plants import shared_plant
 
