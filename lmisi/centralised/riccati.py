@@ -17,7 +17,7 @@ from lmisi.systems.plant import Plant, derive
 EPS = np.finfo(float).eps
 # Newton steps converge quadratically from the Schur solution, or not at all.
 NEWTON_STEPS = 8
-# Above so many states a Riccati solve takes seconds, and fewer variants of a problem are tried.
+# Above this many states a Riccati solve takes seconds, and fewer variants of a problem are tried.
 LARGE = 200
 # One solve takes about this long for each cube of the number of states, on one core.
 _SECONDS_PER_CUBE = 2e-8

@@ -17,7 +17,7 @@ from lmisi.structures.structure import DirectGains
 from lmisi.systems.plant import Plant, derive
 
 _TOLERANCE = 1e-11
-# The ways to cut the paths through D22 grow exponentially, so only so many are kept.
+# The ways to cut the paths through D22 grow exponentially, so only this many are kept.
 _MOST_CUTS = 8
 
 

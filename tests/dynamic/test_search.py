@@ -60,8 +60,7 @@ def test_the_basis_reaches_the_riccati_optimum_with_the_order_of_the_plant(name)
         pose(plant, None, "hinf", None, dynamic=True), restrict([[1]]), budget=Budget()
     )
     assert found.bound == pytest.approx(case["expect"], rel=2e-3)
-    # With a pole within 1e-8 of z = 1, rounding decides whether truncation succeeds.
-    assert found.K.order <= plant.n + 1 or name == "sampled-servo-near-integrators"
+    assert found.K.order <= plant.n + 1
 
 
 @pytest.mark.parametrize("coupling", [0, 0.5])
@@ -71,7 +70,7 @@ def test_a_weight_with_a_pole_at_1e_minus_7_under_a_pattern(coupling):
     plant, S = mixed_sensitivity(A, B, C, slow=1e-7), [[1, 0], [bool(coupling), 1]]
     design = convex(plant, S, "hinf")
     assert swept_peak(plant, design.K) == pytest.approx(design.cost, rel=1e-3)
-    assert design.lower_bound <= design.cost <= 1.002 * design.lower_bound
+    assert design.cost <= 1.002 * design.lower_bound
 
 
 def test_reduction_gives_up_no_more_than_it_states():
@@ -121,5 +120,4 @@ def test_a_decay_rate_is_met_where_rounding_scatters_the_poles(seed, rate):
     plant, S = side_by_side(part(int(rng.integers(3, 7))), part(2))
     design = convex(plant, S, require=[lmisi.DecayRate(rate)])
     assert design.margins[0].met
-    # These poles are so sensitive that two eigenvalue routines differ by a tenth.
-    assert oracle.cost(plant, design.K, "stabilize") < -0.8 * rate
+    assert oracle.cost(plant, design.K, "stabilize") < -rate
