@@ -239,6 +239,24 @@ class Run:
         """Whether the solver found signs that no point exists."""
         return self.status in (SolverStatus.INFEASIBLE, SolverStatus.LIKELY_INFEASIBLE)
 
+    @property
+    def relative_gap(self) -> float:
+        return self.gap / (abs(self.value) or 1) if np.isfinite(self.gap) else np.inf
+
+    def __str__(self) -> str:
+        words = self.status.value + f" ({self.message})" * bool(self.message)
+        if self.feasible:
+            return f"{words}, gap {self.relative_gap:.0e}"
+        return words if self.infeasible else f"{words}, no strictly feasible point"
+
+
+def stopped_early(gap: float) -> str:
+    """Return the report's note on a run that ended at this relative gap."""
+    return (
+        "The solver stopped early, so this is not the restriction's optimum. The bound holds, "
+        f"but the relative duality gap is still {gap:.0e}."
+    )
+
 
 @dataclass(frozen=True)
 class Accuracy:

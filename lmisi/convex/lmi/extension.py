@@ -41,11 +41,12 @@ class _Cone(NamedTuple):
 class Extension:
     """The user's part of `model.problem`, in the cones to which PICOS reduces it.
 
-    The user's variables, and those of PICOS's reformulations, follow the program's unknowns.
+    The user's variables, and those of PICOS's reformulations, follow the program's unknowns. An
+    equation is scaled to the length 1, but not from below the share `shortest` of the longest.
     """
 
-    def __init__(self, model: PicosModel) -> None:
-        self._model = model
+    def __init__(self, model: PicosModel, shortest: float = 0.0) -> None:
+        self._model, self._shortest = model, shortest
         self._bounds: dict[Any, Any] = {}
         self.constraints = [c for c in model.problem.constraints.values() if c not in model.rows]
         stated = [part for each in self.constraints for part in self._with_multiplier(each)]
@@ -168,6 +169,7 @@ class Extension:
         """Return the equations in units, with each row divided by its length, and those lengths."""
         scaled = sp.vstack(list(self._equations.values())) @ sp.diags_array(self._units)
         lengths = np.sqrt(np.ravel(scaled.power(2).sum(axis=1)))
+        lengths = np.maximum(lengths, self._shortest * lengths.max())
         lengths[lengths == 0] = 1
         return sp.csr_array(sp.diags_array(1 / lengths) @ scaled), lengths
 
@@ -175,7 +177,7 @@ class Extension:
         basis = sp.csr_array(sp.diags_array(self._units) @ null_basis(self._scaled_equations()[0]))
         if not basis.shape[1] or basis[0, 0] != 1:
             raise Infeasible(
-                "the added equations contradict each other or the zeros of X and Y; this does not "
+                "the added equations contradict each other or the restriction; this does not "
                 "prove that no controller exists"
             )
         return basis

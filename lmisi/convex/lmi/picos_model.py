@@ -23,7 +23,8 @@ _BYTES_PER_ENTRY = 200
 class PicosModel:
     """The PICOS variables of a program, and the expressions and constraints in them.
 
-    rows: for each constraint that has been written, its rows of the program's matrix.
+    rows:    for each constraint that has been written, its rows of the program's matrix.
+    written: how many of the program's inequalities those are. A program may gain more later.
     """
 
     def __init__(self, program: SDP) -> None:
@@ -32,6 +33,7 @@ class PicosModel:
         self.variables = [picos.RealVariable(name, len(unknowns)) for name, unknowns in named]
         self.unknowns = [unknowns for _, unknowns in named]
         self.rows: dict[Any, Array] = {}
+        self.written = 0
         # Each unknown's variable, and its place there. The constant comes after the variables.
         self._owner, self._place = np.full(program.size, len(named)), np.zeros(program.size, int)
         for number, unknowns in enumerate(self.unknowns):
@@ -52,7 +54,11 @@ class PicosModel:
         """Add the program's inequalities to `problem`, given the matrix's lower triangle."""
         upper = Entries(lower.column, lower.row, lower.unknown, lower.weight)
         whole = Entries.joined([lower, upper[lower.row > lower.column]])
-        for inequality in (each for each in self.program.inequalities if len(each.rows)):
+        new, self.written = (
+            self.program.inequalities[self.written :],
+            len(self.program.inequalities),
+        )
+        for inequality in (each for each in new if len(each.rows)):
             rows = inequality.rows
             own = whole[(rows[0] <= whole.row) & (whole.row <= rows[-1])]
             for name, part in _parts(inequality, own):

@@ -98,9 +98,9 @@ class Attempts:
                     # The first path is kept: it is the longest, and in the most neutral units.
                     path = best.path or [self._at(x) for x in run.path[::-1]]
                     above = tuple(each for each in path if each.value > point.value)
-                    best = Incumbent(point, 0.0 if accurate else _relative_gap(run), above, run=run)
+                    best = Incumbent(point, 0.0 if accurate else run.relative_gap, above, run=run)
             sure = run.status is SolverStatus.INFEASIBLE and best.point is None
-            lost = best.doubt > _FAR if best.point else count > 0 or _relative_gap(run) > _FAR
+            lost = best.doubt > _FAR if best.point else count > 0 or run.relative_gap > _FAR
             yield replace(best, infeasible=sure, suspect=lost)
 
     def feasibility(self) -> Incumbent:
@@ -169,9 +169,9 @@ class Attempts:
             run = backends.run(layout, route, accuracy, self.budget)
             self.statuses.add(run.status)
             seconds = time.monotonic() - started
-            self.steps.append(Step(f"{name} by {route}", _describe(run), seconds))
+            self.steps.append(Step(f"{name} by {route}", str(run), seconds))
             yield run
-            if route.solver == "cvxopt" and run.feasible and _relative_gap(run) <= _SMALL_GAP:
+            if route.solver == "cvxopt" and run.feasible and run.relative_gap <= _SMALL_GAP:
                 routes = [
                     each for each in routes if each.seconds <= max(route.seconds, _BRIEF_SECONDS)
                 ]
@@ -212,14 +212,3 @@ def _anchored(point: FeasiblePoint) -> Scaling:
     scaling = _fitted(task, task.scaling, point.x, limit=math.inf)
     growth = float(np.max(scaling.states / task.scaling.states))
     return replace(scaling, output=scaling.output * growth ** (1 if task.norm == "h2" else 2))
-
-
-def _relative_gap(run: Run) -> float:
-    return run.gap / (abs(run.value) or 1) if math.isfinite(run.gap) else math.inf
-
-
-def _describe(run: Run) -> str:
-    words = run.status.value + f" ({run.message})" * bool(run.message)
-    if run.feasible:
-        return f"{words}, gap {_relative_gap(run):.0e}"
-    return words if run.infeasible else f"{words}, no strictly feasible point"

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from lmisi.budget import Budget
 from lmisi.convex.lmi import backends
-from lmisi.convex.lmi.conic import Layout, SolverStatus
+from lmisi.convex.lmi.conic import Layout, SolverStatus, stopped_early
 from lmisi.convex.static.attempts import Attempts, Incumbent
 from lmisi.convex.static.backoff import verified
 from lmisi.convex.static.generator import CONSTRAINTS, Generator
@@ -99,10 +99,7 @@ def best_point(attempts: Attempts) -> tuple[Candidate, Incumbent]:
         raise _failure(attempts, best, feasibility or Incumbent())
     notes = found.notes
     if found.doubt and attempts.task.problem.norm:
-        notes += (
-            "The solver stopped early, so this is not the restriction's optimum. The bound holds, "
-            f"but the relative duality gap is still {found.doubt:.0e}.",
-        )
+        notes += (stopped_early(found.doubt),)
     return replace(found.point.candidate, notes=notes, steps=tuple(attempts.steps)), found
 
 

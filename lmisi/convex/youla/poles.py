@@ -12,7 +12,7 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.centralised.optimal import optima
 from lmisi.centralised.transforms import shifted
-from lmisi.convex.youla.program.basis import Basis, native, s_plane, s_poles
+from lmisi.convex.youla.program.basis import Basis, distances, native, s_plane, s_poles
 from lmisi.convex.youla.setting import Setting
 from lmisi.convex.youla.units import EXTRA_WEIGHT, lqg_sides
 from lmisi.linalg.lyapunov import LyapunovSolver
@@ -107,7 +107,7 @@ class PoleChoice:
         energies, states = np.linalg.eigh(LyapunovSolver(A, basis.discrete).solve_adjoint(C.T @ C))
         kept = states[:, energies > 1e-12 * energies[-1]][:, -max(basis.terms // 2, 1) :]
         poles = self._admissible(s_plane(np.linalg.eigvals(kept.T @ A @ kept), basis.discrete))
-        self._learnt = poles[_distances(poles, self._estimates).min(axis=1, initial=1) < _CONFIRMED]
+        self._learnt = poles[distances(poles, self._estimates).min(axis=1, initial=1) < _CONFIRMED]
         self._estimates = poles
 
     def serves(self, basis: Basis) -> bool:
@@ -185,14 +185,9 @@ def _spectral_zeros(cost: System) -> Array:
     return zeros[np.isfinite(zeros)]
 
 
-def _distances(points: Array, poles: Array) -> Array:
-    """Return the pseudo-hyperbolic distance, from 0 to 1, of each point from each pole."""
-    return np.abs((points[:, None] - poles) / (points[:, None] + poles.conj()))
-
-
 def _left_over(basis: Basis, points: Array, doubt: float) -> Array:
     """Return log |B| at each point."""
-    return np.log(np.hypot(_distances(points, basis.all_poles), doubt + 1e-9)).sum(axis=1)
+    return np.log(np.hypot(distances(points, basis.all_poles), doubt + 1e-9)).sum(axis=1)
 
 
 def _faster(poles: Array, rate: Array | float, discrete: bool) -> Array:

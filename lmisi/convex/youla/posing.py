@@ -9,8 +9,9 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import as_count, shape_text
+from lmisi.convex.youla.limits import MAX_TERMS
 from lmisi.convex.youla.program.basis import native, s_plane, s_poles
-from lmisi.convex.youla.setting import MAX_TERMS, ChannelNorm, Setting, is_invertible
+from lmisi.convex.youla.setting import ChannelNorm, Setting, is_invertible
 from lmisi.convex.youla.units import natural_units
 from lmisi.errors import InputError
 from lmisi.goals import DecayRate, NormBound
@@ -25,8 +26,6 @@ from lmisi.systems.plant import Plant, channel, derive
 # With no norm to minimise, every mode is first asked to decay at this share of the plant's slowest
 # frequency, unless that would move more modes than this.
 _MARGIN, _MOST_MOVED = 0.1, 24
-# The equations of a larger plant do not fit in memory.
-_MOST_STATES = 400
 
 
 class BasisRequest(NamedTuple):
@@ -68,15 +67,6 @@ def check_supported(problem: Problem) -> None:
             )
     if problem.plant.sparse:
         raise InputError("the convex dynamic design takes a sparse plant only with locality=")
-
-
-def check_size(plant: Plant) -> None:
-    """Refuse a plant whose equations would not fit in memory."""
-    if (size := max(plant.n, plant.m, plant.p)) > _MOST_STATES:
-        raise InputError(
-            f"plant has {size} states, inputs or measurements, past the limit of {_MOST_STATES} "
-            "for the convex dynamic design; use design_static, or order="
-        )
 
 
 def _limit_norm(setting: Setting, goal: NormBound) -> Setting:

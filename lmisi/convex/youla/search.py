@@ -6,12 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from lmisi.budget import Budget
+from lmisi.convex.youla.limits import most_terms, too_large
 from lmisi.convex.youla.poles import PoleChoice
 from lmisi.convex.youla.posing import BasisRequest
 from lmisi.convex.youla.program.basis import Basis
 from lmisi.convex.youla.program.feasible import EmptySet, FeasibleSet
 from lmisi.convex.youla.program.program import MOST_BACK_OFF, ROUGH, BasisProgram, BasisSolution
-from lmisi.convex.youla.setting import Setting, most_terms
+from lmisi.convex.youla.setting import Setting
 from lmisi.errors import Error, InputError, TimeLimit
 
 # Each basis is this many times as large as the one before, and less until a decay rate is met.
@@ -28,7 +29,7 @@ _QUICK = 0.4
 # A solution this large is verified at once: growing past what rounding allows is futile.
 _DOUBTFUL_TERMS, _DOUBTFUL_GAIN = 24, 300
 # Verifying a controller with more states than this takes seconds: for H2 alone, and otherwise.
-_MOST_STATES = {True: 700, False: 320}
+_MOST_STATES = {True: 1200, False: 500}
 # An H∞ cost this many times its lower bound may rest on a plateau, and fall again later.
 _FAR_ABOVE = 1.002
 # A cost this many times the one to beat is found only roughly, and is not verified.
@@ -61,7 +62,7 @@ class BasisSearch:
         self._most = most_terms(setting)
         if request.terms is not None and request.terms > self._most:
             raise InputError(
-                f"terms must be at most {self._most} at this problem size, not {request.terms}"
+                f"terms must be at most {self._most} here, as {too_large(setting, request.terms)}"
             )
         self._choice = PoleChoice(setting, request.pole, budget)
         self.solutions: list[BasisSolution] = []

@@ -9,7 +9,6 @@ from lmisi.arguments import Array
 from lmisi.convex.youla.modes import split_modes
 from lmisi.convex.youla.program.basis import native, s_poles
 from lmisi.convex.youla.units import Units
-from lmisi.errors import InputError
 from lmisi.linalg.response import response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
@@ -22,10 +21,6 @@ NEGLIGIBLE = 1e-11
 _MARGINAL = 1e-6
 # A rank that holds at these unrelated points of the s-plane is taken to hold almost everywhere.
 _GENERIC_POINTS = np.array([0.13 * np.exp(0.7j), 0.9 * np.exp(1.3j), 4.7 * np.exp(1.1j)])
-# These limits keep a step within memory. An unknown is one coefficient of one entry of Y.
-MAX_TERMS, _MAX_CONTROLLER_STATES = 200, 1500
-_MAX_UNKNOWNS_H2, _MAX_UNKNOWNS = 9000, 1500
-_MAX_EQUATIONS, _MAX_SAMPLES, _MAX_JACOBIAN = 2e7, 8e6, 2e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,36 +156,3 @@ def _unit_rows(matrices: Array) -> Array:
     lengths = np.linalg.norm(matrices, axis=-1, keepdims=True)
     floor = 1e-14 * lengths.max(axis=-2, keepdims=True)
     return matrices / np.where(lengths > floor, lengths, np.inf)
-
-
-def most_terms(setting: Setting) -> int:
-    """Return the largest basis within the limits, or refuse the problem."""
-    fewest = max(2, int(setting.first_taps.max()))
-    for terms in range(MAX_TERMS, fewest - 1, -1):
-        if _fits(setting, terms):
-            return terms
-    plant, delay = setting.plant, setting.first_taps.max()
-    raise InputError(
-        f"the convex dynamic design is too large: {plant.n} states ({setting.parts[0].order} of "
-        f"them to be moved), {len(setting.entries[0])} links, {plant.nz}×{plant.nw} cost channels "
-        f"and delays up to {delay} leave no room for a basis within its limits; use fewer links, "
-        "design_static, or order="
-    )
-
-
-def _fits(setting: Setting, terms: int) -> bool:
-    P, slow = setting.plant, setting.parts[0].order
-    unknowns, poles = len(setting.entries[0]) * (terms + 1), terms + 2 * (P.n - slow) + 2
-    equations = slow * (slow + P.m)
-    if setting.Gamma is not None:
-        equations += int(setting.forbidden.sum()) * (poles + setting.Gamma.order)
-    samples = poles * (P.nz + P.p) * (P.nw + P.m)
-    if setting.is_least_squares:
-        fits = unknowns <= _MAX_UNKNOWNS_H2 and samples <= 6 * _MAX_SAMPLES
-    else:
-        jacobian = poles * min(P.nz, P.m) * min(P.nw, P.p) * unknowns
-        fits = (
-            unknowns <= _MAX_UNKNOWNS and 12 * samples <= _MAX_SAMPLES and jacobian <= _MAX_JACOBIAN
-        )
-    states = terms * min(P.m, P.p)
-    return fits and equations * unknowns <= _MAX_EQUATIONS and states <= _MAX_CONTROLLER_STATES

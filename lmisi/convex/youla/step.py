@@ -7,12 +7,13 @@ import numpy as np
 
 from lmisi.budget import Budget
 from lmisi.centralised.starts import lqg_controller
-from lmisi.convex.youla.controller.realisation import Verifier
 from lmisi.convex.youla.controller.reduction import Reducer
+from lmisi.convex.youla.limits import too_large
 from lmisi.convex.youla.posing import BasisRequest, variants
 from lmisi.convex.youla.search import BasisSearch, Outdone
 from lmisi.convex.youla.setting import Setting
 from lmisi.convex.youla.units import lqg_sides
+from lmisi.convex.youla.verifier import Verifier
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.goals import DecayRate
 from lmisi.linalg.system import System
@@ -68,9 +69,9 @@ def _first_variant(
     for variant in variants(problem, setting):
         try:
             return _with_room(problem, variant, request, reducer, budget)
-        except (Infeasible, SolverFailure, np.linalg.LinAlgError) as error:
+        except (Infeasible, InputError, SolverFailure, np.linalg.LinAlgError) as error:
             failures.append(error)
-        except (InputError, TimeLimit):
+        except TimeLimit:
             # A stability margin that nobody required is no reason to refuse a problem.
             if variant.rate <= setting.rate:
                 raise
@@ -104,20 +105,32 @@ def _with_room(
     return min(found, key=lambda each: (each[1].shortfall, each[1].cost or 0.0))
 
 
+def grown_basis(
+    problem: Problem, setting: Setting, request: BasisRequest, verifier: Verifier, budget: Budget
+) -> BasisSearch:
+    """Return a finished search that has solutions, or raise the reason why there are none."""
+    if setting.is_contradictory():
+        raise Infeasible(_EMPTY)
+    tolerance = max(_SETTLED[kind] for kind in (problem.norm, *(g.norm for g in setting.goals)))
+    search = BasisSearch(setting, request, tolerance, verifier.is_accurate, budget)
+    search.run(budget)
+    if not search.solutions:
+        raise _failure(setting, search)
+    return search
+
+
 def _in_a_basis(
     problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
 ) -> tuple[Candidate, Verdict, float]:
     """Grow the basis. Return the best solution that is verified, and the least cost of any."""
     verifier = Verifier(setting, reducer, problem.norm)
-    tolerance = max(_SETTLED[kind] for kind in (problem.norm, *(g.norm for g in setting.goals)))
-    search = BasisSearch(setting, request, tolerance, verifier.is_accurate, budget)
-    search.run(budget)
+    search = grown_basis(problem, setting, request, verifier, budget)
     costs = [each.cost for each in search.solutions]
-    if costs and min(costs) > setting.to_beat:
+    if min(costs) > setting.to_beat:
         raise Outdone(f"ended at {search.largest} terms, above the best so far")
     best = verifier.best(search.solutions, budget)
     if best is None:
-        raise _failure(search)
+        raise _failure(setting, search)
     if problem.norm is None:
         return Candidate(best.K, _ORIGIN, exact=True), best.verdict, 0.0
     unit, cost = setting.units.norm(problem.norm), best.verdict.cost or 0.0
@@ -142,7 +155,7 @@ def _unsettled(search: BasisSearch, terms: int) -> str:
     return f"The cost had not settled at {terms} terms, so the restriction's optimum may be lower."
 
 
-def _failure(search: BasisSearch) -> Error:
+def _failure(setting: Setting, search: BasisSearch) -> Error:
     if search.exhausted:
         return Infeasible(_EMPTY)
     if search.out_of_time:
@@ -152,10 +165,7 @@ def _failure(search: BasisSearch) -> Error:
             "the convex dynamic step is too ill-conditioned: none of its controllers passed "
             'verification; try method="auto", or order='
         )
-    return SolverFailure(
-        f"too few terms: the {search.largest} that a problem of this size allows do not solve the "
-        'restriction, though more might; try method="auto", or order='
-    )
+    return too_large(setting, search.largest + 1)
 
 
 def _lqg(problem: Problem, setting: Setting, reducer: Reducer) -> tuple[Candidate, Verdict] | None:

@@ -1,44 +1,48 @@
-"""The realisation of K = YX⁻¹, without the modes that it cancels, and its verification."""
+"""The realisation of K = YX⁻¹, without the modes that it cancels."""
 
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.budget import Budget
-from lmisi.centralised.transforms import allow_for_feedthrough
-from lmisi.convex.youla.controller.reduction import Reducer
 from lmisi.convex.youla.program.basis import Basis
 from lmisi.convex.youla.program.feasible import feedthrough_equations
-from lmisi.convex.youla.program.program import BasisSolution
 from lmisi.convex.youla.setting import Setting
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
-from lmisi.loops.closing import closed_loop
-from lmisi.verify.judge import Verdict
+from lmisi.linalg.truncation import balance, projected
+from lmisi.patterns.graphs import groups
 
-# The true cost may exceed the program's by this factor before rounding is blamed.
-_AGREEMENT = 1.005
-# The error that a plain solve may make, relative to the cost or to a scaled cost this small.
-_LARGEST_ROUNDING, _NEARLY_ZERO = 3e-6, 0.1
+# In scaled units X(∞) = I, so a state or a share below this is rounding in the equations.
+_IDLE = 1e-11
+# A pivot may be this share of the largest, which costs at most three digits.
+_THRESHOLD = 1e-3
 
 
-def realise(setting: Setting, basis: Basis, coefficients: Array) -> System:
-    """Return the controller for these coefficients of Y, in scaled units."""
+def realisations(setting: Setting, basis: Basis, coefficients: Array) -> Iterator[System]:
+    """Yield the controller for these coefficients of Y, in scaled units.
+
+    Where Y and X have patterns it comes first with states of its own for each kind of column, so
+    that their zeros are exact. That takes Gramians, which a stiff problem may defeat.
+    """
     plant, (slow, fast) = setting.plant, setting.parts
     Y = np.zeros((plant.m, plant.p, basis.terms + 1))
     Y[setting.entries] = coefficients
     Y[*setting.entries, 0] = _exact_constants(setting, coefficients)
+    if setting.Gamma is None and setting.forbidden.any():
+        with suppress(np.linalg.LinAlgError):
+            yield balanced(_by_columns(setting, basis, Y))
     if Y.any(axis=(0, 2)).sum() <= Y.any(axis=(1, 2)).sum():
-        K = _divide(_by_columns(Y, basis, plant.dt), slow, fast)
+        K = _quotient(_graph(Y, basis, slow, fast), slow)
     else:
         # YX⁻¹ is also (I + YG)⁻¹·Y, which needs the basis once for each input instead.
-        dual = _by_columns(Y.swapaxes(0, 1), basis, plant.dt)
-        K = _divide(dual, slow.transposed(), fast.transposed()).transposed()
-    return balanced(allow_for_feedthrough(K, plant.D22))
+        slow, fast = slow.transposed(), fast.transposed()
+        K = _quotient(_graph(Y.swapaxes(0, 1), basis, slow, fast), slow).transposed()
+    yield balanced(K)
 
 
 def _exact_constants(setting: Setting, coefficients: Array) -> Array:
@@ -54,106 +58,88 @@ def _exact_constants(setting: Setting, coefficients: Array) -> Array:
     return constants
 
 
-def _by_columns(Y: Array, basis: Basis, dt: float) -> System:
-    """Realise Y with one copy of the basis for each column that is not constant."""
-    A, b = basis.dynamics
-    used = np.flatnonzero(Y[:, :, 1:].any(axis=(0, 2)))
-    B = np.kron(np.eye(Y.shape[1])[used], b[:, None])
-    C = (Y[:, used, 1:] * basis.weights).reshape(len(Y), len(B))
-    return System(np.kron(np.eye(len(used)), A), B, C, Y[:, :, 0], dt)
-
-
-def _divide(Y: System, slow: System, fast: System) -> System:
-    """Return Y(I + GY)⁻¹ for the strictly proper part of G = slow + fast."""
-    A = la.block_diag(Y.A, fast.A)
-    A[Y.order :, : Y.order] = fast.B @ Y.C
-    B, C = np.vstack([Y.B, fast.B @ Y.D]), np.pad(Y.C, ((0, 0), (0, fast.order)))
+def _graph(coefficients: Array, basis: Basis, slow: System, fast: System) -> System:
+    """Return a stable realisation of [Y; X], for X = I + GY and G = slow + fast."""
+    (A, b), (m, p) = basis.dynamics, coefficients.shape[:2]
+    used = np.flatnonzero(coefficients[:, :, 1:].any(axis=(0, 2)))
+    B = np.kron(np.eye(p)[used], b[:, None])
+    C = (coefficients[:, used, 1:] * basis.weights).reshape(m, len(B))
+    Y = System(np.kron(np.eye(len(used)), A), B, C, coefficients[:, :, 0], fast.dt)
+    graph = replace(fast, C=np.pad(fast.C, ((m, 0), (0, 0))), D=np.vstack([np.eye(m), fast.D])) @ Y
     # GY is stable, so the slow states follow those of Y algebraically, as x = Z·(Y's state).
-    Z = _sylvester(slow.A, -Y.A, -slow.B @ Y.C)
-    feedback = np.hstack([slow.C @ Z, fast.C])
-    closed, C = A - B @ feedback, C - Y.D @ feedback
+    graph.C[m:, fast.order :] += slow.C @ _sylvester(slow.A, -Y.A, -slow.B @ Y.C)
+    graph.D[m:] += np.eye(p)
+    return graph
+
+
+def _by_columns(setting: Setting, basis: Basis, Y: Array) -> System:
+    """Return YX⁻¹ from a balanced realisation of each kind of column of [Y; X] by itself."""
+    (m, p), (slow, fast), allowed = Y.shape[:2], setting.parts, ~setting.forbidden
+    parts, owners = [], []
+    for kind in groups(np.unique(allowed, axis=1, return_inverse=True)[1].ravel()):
+        own = np.isin(range(p), kind)
+        part = _graph(Y * own[:, None], basis, slow, fast)
+        shown = allowed[:, kind[:1]]
+        part = balanced(replace(part, B=part.B * own, C=part.C * shown, D=part.D * shown * own))
+        parts.append(_minimal(part, setting.rate))
+        owners += [kind[0]] * parts[-1].order
+    A, D = la.block_diag(*(each.A for each in parts)), sum(each.D for each in parts)
+    B, C = np.vstack([each.B for each in parts]), np.hstack([each.C for each in parts])
     if not slow.order:
-        return System(closed, B, C, Y.D, Y.dt)
-    # X has the slow poles as zeros. They become modes of X⁻¹, on the range of V, that Y hides.
+        return _quotient(System(A, B, C, D, fast.dt), slow)
+    # Each row of [Y; X] must vanish on the slow modes exactly, or K would leave the pattern.
     V = _sylvester(-A, slow.A, B @ slow.C)
-    # Dropping the pivots of V, rather than rotating, keeps the other states and their scales.
-    order = la.qr(V.T, mode="r", pivoting=True)[1]
-    gone, kept = order[: slow.order], np.sort(order[slow.order :])
+    for row, error, used in zip(C, C @ V + D @ slow.C, allowed[:, owners], strict=True):
+        row[used] -= np.linalg.lstsq(V[used].T, error, rcond=_IDLE)[0]
+    return _quotient(System(A, B, C, D, fast.dt), slow, allowed[m:][np.ix_(owners, owners)])
+
+
+def _minimal(system: System, rate: float) -> System:
+    """Drop the states that do nothing, by balanced truncation, and keep the decay rate."""
+    if not system.order:
+        return system
+    A = system.A * np.exp(rate) if system.discrete else system.A + rate * np.eye(system.order)
+    solver = LyapunovSolver(A, system.discrete)
+    gramians = solver.solve(system.B @ system.B.T), solver.solve_adjoint(system.C.T @ system.C)
+    return projected(system, *balance(*gramians, _IDLE)[1:])
+
+
+def _quotient(graph: System, slow: System, feeds: Array | None = None) -> System:
+    """Return YX⁻¹ without the slow poles of G, which are zeros of X and which Y hides.
+
+    `feeds[i, j]` says that a path from state j of the graph to its state i would keep the pattern.
+    """
+    m = len(graph.D) - graph.D.shape[1]
+    inverse = np.linalg.inv(graph.D[m:])
+    B, D = graph.B @ inverse, graph.D[:m] @ inverse
+    A, C = graph.A - B @ graph.C[m:], graph.C[:m] - D @ graph.C[m:]
+    if not slow.order:
+        return System(A, B, C, D, graph.dt)
+    # The hidden modes span V. Dropping its pivots, rather than rotating, keeps the other states.
+    V = _sylvester(-graph.A, slow.A, graph.B @ slow.C)
+    gone = _pivots(V, np.zeros(len(V)) if feeds is None else feeds.sum(axis=0))
+    kept = np.setdiff1d(range(len(V)), gone)
     shares = np.linalg.solve(V[gone].T, V[kept].T).T
-    closed = closed[:, kept]
-    return System(
-        closed[kept] - shares @ closed[gone], B[kept] - shares @ B[gone], C[:, kept], Y.D, Y.dt
-    )
+    if feeds is not None:
+        stray = ~feeds[np.ix_(kept, gone)]
+        if np.abs(shares[stray]).max(initial=0) < _IDLE * np.abs(shares).max(initial=1):
+            shares[stray] = 0
+    A = A[:, kept]
+    return System(A[kept] - shares @ A[gone], B[kept] - shares @ B[gone], C[:, kept], D, graph.dt)
+
+
+def _pivots(V: Array, priority: Array) -> Array:
+    """Choose independent rows of V by threshold pivoting, preferring those of high priority."""
+    if len(V) < V.shape[1]:
+        raise np.linalg.LinAlgError("the controller has fewer states than it must hide")
+    rest, chosen = np.linalg.qr(V)[0], []
+    for _ in range(V.shape[1]):
+        lengths = np.linalg.norm(rest, axis=1)
+        chosen.append(np.lexsort((lengths, priority, lengths > _THRESHOLD * lengths.max()))[-1])
+        direction = rest[chosen[-1]] / lengths[chosen[-1]]
+        rest = rest - np.outer(rest @ direction, direction)
+    return np.array(chosen)
 
 
 def _sylvester(A: Array, B: Array, Q: Array) -> Array:
     return la.solve_sylvester(A, B, Q) if Q.size else Q
-
-
-@dataclass(frozen=True, eq=False)
-class Verified:
-    """A controller in the user's units. It is `accurate` if it does what the program promised."""
-
-    K: System
-    verdict: Verdict
-    terms: int
-    accurate: bool
-    rounding: float
-
-
-class Verifier:
-    """Realises and judges each solution at most once."""
-
-    def __init__(self, setting: Setting, reducer: Reducer, norm: str | None) -> None:
-        self._setting, self._reducer, self._norm = setting, reducer, norm
-        self._known: dict[BasisSolution, Verified | None] = {}
-
-    def is_accurate(self, solution: BasisSolution) -> bool:
-        if solution not in self._known:
-            self._known[solution] = None
-            with suppress(np.linalg.LinAlgError):
-                self._known[solution] = self._verify(solution)
-        return (verified := self._known[solution]) is not None and verified.accurate
-
-    def best(self, solutions: list[BasisSolution], budget: Budget) -> Verified | None:
-        """Go from the best solution down, until one is accurate, and return the best seen."""
-        for solution in sorted(solutions, key=lambda each: (each.excess, each.cost)):
-            if self.is_accurate(solution) or (budget.expired and any(self._known.values())):
-                break
-        found = [each for each in self._known.values() if each is not None]
-        return min(found, key=self._rank, default=None)
-
-    def _rank(self, found: Verified) -> tuple[float, float]:
-        # With no norm the program's cost, which keeps the gain moderate, falls with the terms.
-        cost = -found.terms if self._norm is None else found.verdict.cost or 0.0
-        return found.verdict.shortfall, cost * (1 + 10 * found.rounding)
-
-    def _verify(self, solution: BasisSolution) -> Verified | None:
-        units = self._setting.units
-        scaled = realise(self._setting, solution.basis, solution.coefficients)
-        K = self._reducer.on_pattern(units.users_controller(scaled))
-        if K is None or (verdict := self._reducer.verdict(K)) is None:
-            return None
-        promised = units.norm(self._norm or "h2") * (_AGREEMENT * solution.cost + 1e-7)
-        agrees = self._norm is None or (verdict.cost or 0.0) <= promised
-        # A solution found without the decay rate is not expected to have it.
-        excused = bool(solution.excess) or self._setting.rate < self._reducer.rate
-        rounding = self._rounding(K, verdict.cost or 0.0)
-        accurate = agrees and (verdict.met or excused) and rounding <= _LARGEST_ROUNDING
-        return Verified(K, verdict, solution.basis.terms, accurate, rounding)
-
-    def _rounding(self, K: System, cost: float) -> float:
-        """The relative error that a plain Lyapunov solve makes in the H2 cost of this loop.
-
-        A singular problem draws the basis to ever faster poles. The last digits that they gain
-        are not worth a controller whose cost the user's own tools cannot reproduce.
-        """
-        units, plant = self._setting.units, self._reducer.plant
-        rank = np.linalg.matrix_rank
-        regular = rank(plant.D12) == plant.m and rank(plant.D21) == plant.p
-        if self._norm != "h2" or regular or plant.discrete:
-            return 0.0
-        loop = closed_loop(plant, units.scaled_controller(K))
-        gramian = LyapunovSolver(loop.A, False, balance=False).solve(loop.B @ loop.B.T)
-        plain, scaled = np.sqrt(abs(np.vdot(loop.C @ gramian, loop.C))), cost / units.norm("h2")
-        return float(abs(plain - scaled) / max(scaled, _NEARLY_ZERO))

@@ -22,9 +22,6 @@ from lmisi.linalg.response import adjoint, real_rows
 _SHRINK, _CENTRED = 0.15, 0.3
 # These limits end a run that rounding keeps from converging.
 _NEWTON_STEPS, _STAGES, _LARGEST_PENALTY = 25, 50, 1e5
-# The Hessian comes from an explicit Jacobian if that is this cheap, or if it fits and ‖P12‖·‖P21‖
-# spreads so far that the Kronecker form would lose too many digits.
-_EXPLICIT_WORK, _EXPLICIT_ENTRIES, _KRONECKER_SPREAD = 4e7, 2e6, 1e3
 
 
 @dataclass
@@ -161,25 +158,23 @@ class BarrierSlopes(NamedTuple):
 
 
 class H2Levels:
-    """The squared H2 norm: a single level, quadratic in the step."""
+    """The squared H2 norm: the single level fixed + ‖jacobian·step + residual‖²."""
 
     def __init__(
         self, samples: LoopSamples, start: Array, directions: Array, unit: float, budget: Budget
     ) -> None:
-        (U, V), loop = samples.frames, samples.closed_loop(start)
+        loop = samples.closed_loop(start)
         triangle = samples.triangle(directions, loop, budget) / unit
-        self._jacobian, self._residual = triangle[:, :-1], triangle[:, -1]
-        self._gram = 2 * self._jacobian.T @ self._jacobian
-        self._fixed = (
-            float(np.linalg.norm(loop - U @ (adjoint(U) @ loop @ V) @ adjoint(V)) / unit) ** 2
-        )
+        self.jacobian, self.residual = triangle[:, :-1], triangle[:, -1]
+        self._gram = 2 * self.jacobian.T @ self.jacobian
+        self.fixed = max(float(np.linalg.norm(loop) / unit) ** 2 - self.residual @ self.residual, 0)
 
     def levels(self, step: Array) -> Array:
-        return np.array([self._fixed + np.sum((self._jacobian @ step + self._residual) ** 2)])
+        return np.array([self.fixed + np.sum((self.jacobian @ step + self.residual) ** 2)])
 
     def derivatives(self, step: Array, ceiling: float) -> BarrierSlopes:
         room = ceiling - self.levels(step)[0]
-        slope = 2 * self._jacobian.T @ (self._jacobian @ step + self._residual) / room
+        slope = 2 * self.jacobian.T @ (self.jacobian @ step + self.residual) / room
         hessian = self._gram / room + np.outer(slope, slope)
         return BarrierSlopes(slope, hessian, -slope / room, room**-2)
 
@@ -215,59 +210,55 @@ class HinfLevels:
             self._watch()
         return float(heights.max()), bool(new.any())
 
+    def soft_maximum(self, step: Array, power: float) -> tuple[float, Array]:
+        """Return log(Σ level^power) / power, and its gradient."""
+        T = self._loop(self._samples, step)
+        levels, vectors = np.linalg.eigh(adjoint(T) @ T)
+        top = levels.max()
+        shares = (levels.clip(0) / top) ** (power - 1)
+        total = np.sum(shares * levels / top)
+        weights = T @ (vectors * shares[:, None]) @ adjoint(vectors) * (2 / top / total)
+        return np.log(top) + np.log(total) / power, self._samples.gradient(
+            weights
+        ).ravel() @ self._flat
+
     def derivatives(self, step: Array, ceiling: float) -> BarrierSlopes:
         T = self._loop(self._samples, step)
         B = np.linalg.inv(ceiling * np.eye(T.shape[2]) - adjoint(T) @ T)
         TB = T @ B
         gradient, mixed = (self._samples.gradient(M).ravel() @ self._flat for M in (TB, TB @ B))
         # For a change L·M·R the second derivative is 2·tr(M*·outer·M·inner) + 2·Re tr((cross·M)²).
-        L, R = self._sides
+        L, R = self._samples.frames[0], adjoint(self._samples.frames[1])
         TL = adjoint(T) @ L
         BTL = B @ TL
         outer, inner, cross = adjoint(L) @ L + adjoint(TL) @ BTL, R @ B @ adjoint(R), R @ BTL
-        form = self._by_kronecker if self._jacobian is None else self._by_jacobian
         curvature = float(np.sum(np.abs(B) ** 2))
-        return BarrierSlopes(2 * gradient, 2 * form(outer, inner, cross), -2 * mixed, curvature)
+        return BarrierSlopes(
+            2 * gradient, 2 * self._hessian(outer, inner, cross), -2 * mixed, curvature
+        )
 
     def _loop(self, samples: LoopSamples, step: Array) -> Array:
         return samples.closed_loop(self._start + (self._flat @ step).reshape(self._start.shape))
 
     def _watch(self) -> None:
         samples = self._grid.only(self._watched)
-        samples = self._samples = samples.weighted(np.full(len(samples), self._unit**-2.0))
-        entries = samples.core_size * self._flat.shape[1]
-        sizes = samples.sensitivity
-        delicate = sizes.max() > _KRONECKER_SPREAD * sizes.min() and entries < _EXPLICIT_ENTRIES
-        self._sides, self._jacobian = (samples.left, samples.right), None
-        if delicate or entries * self._flat.shape[1] < _EXPLICIT_WORK:
-            self._sides = samples.frames[0], adjoint(samples.frames[1])
-            self._jacobian = samples.jacobian(self._directions)
-            self._real = real_rows(self._jacobian.reshape(samples.core_size, -1))
+        self._samples = samples.weighted(np.full(len(samples), self._unit**-2.0))
+        self._factors: tuple[Array, Array] | None = None
 
-    def _by_jacobian(self, outer: Array, inner: Array, cross: Array) -> Array:
-        (F, a, _), b = outer.shape, inner.shape[1]
-        M = np.asarray(self._jacobian).reshape(F, a, b, -1)
+    def _hessian(self, outer: Array, inner: Array, cross: Array) -> Array:
+        self._factors = self._factors or self._samples.factored_jacobian(self._directions)
+        (F, a, _), b, (Q, W) = outer.shape, inner.shape[1], self._factors
 
         def between(left: Array, right: Array) -> Array:
-            """Return left·M·right for every direction."""
-            half = (left @ M.reshape(F, a, -1)).reshape(F, left.shape[1], b, -1)
+            """Return left·M·right for each column M of Q."""
+            half = (left @ Q.reshape(F, a, -1)).reshape(F, left.shape[1], b, -1)
             return np.asarray(right.swapaxes(1, 2)[:, None] @ half)
 
-        images = between(outer, inner) + between(cross, cross).conj().swapaxes(1, 2)
-        return self._real.T @ real_rows(images.reshape(F * a * b, -1))
-
-    def _by_kronecker(self, outer: Array, inner: Array, cross: Array) -> Array:
-        functions = self._samples.functions
-        (F, N), E = functions.shape, len(self._start)
-        rows, columns = self._samples.entries
-        hermitian = outer[:, rows[:, None], rows] * inner[:, columns, columns[:, None]]
-        half = cross[:, columns[:, None], rows]
-        pairs = np.concatenate([hermitian, half * half.swapaxes(1, 2)])
-        products = np.concatenate([functions, functions.conj()])[:, :, None]
-        products = products * np.concatenate([functions.conj()] * 2)[:, None]
-        hessian = real_rows(pairs).reshape(4 * F, -1).T @ real_rows(products).reshape(4 * F, -1)
-        hessian = hessian.reshape(E, E, N, N).swapaxes(1, 2).reshape(E * N, -1)
-        return self._flat.T @ hessian @ self._flat
+        rows = adjoint(Q)
+        hermitian = rows @ between(outer, inner).reshape(Q.shape)
+        symmetric = rows @ between(cross, cross).conj().swapaxes(1, 2).reshape(Q.shape)
+        W, images = (M.reshape(-1, W.shape[2]) for M in (W, hermitian @ W + symmetric @ W.conj()))
+        return real_rows(W).T @ real_rows(images)
 
 
 def _squares(T: Array) -> Array:

@@ -23,6 +23,8 @@ _FAR = 1e-9
 _BISECTIONS = 56
 # Spare poles change no result. They move the nodes away from the plant's undamped modes.
 _SPARE_POLES = (0.83, 0.31, 2.3, 0.11, 6.1)
+# A grid counts at most this many poles at one place. A network has about one there for each node.
+_NEIGHBOURS = 4
 
 
 def native(s: Array | complex, discrete: bool) -> Array:
@@ -155,6 +157,20 @@ def fine_grid(poles: Array, density: int) -> Array:
     ends = 4.0 ** -np.arange(4, 0, -1)
     steps = np.concatenate([ends, steps, density * len(poles) - ends[::-1]])
     return _where_phase(poles, np.pi * steps / density, _BISECTIONS // 2)
+
+
+def distances(points: Array, poles: Array) -> Array:
+    """Return the pseudo-hyperbolic distance, from 0 to 1, of each point from each pole."""
+    return np.abs((points[:, None] - poles) / (points[:, None] + poles.conj()))
+
+
+def thinned(poles: Array) -> Array:
+    """Drop the poles that have many others near them, which add no peak of their own."""
+    kept = np.zeros(0, complex)
+    for pole in poles[poles.imag >= 0]:
+        if np.sum(1 - distances(np.array([pole]), kept) ** 2) < _NEIGHBOURS:
+            kept = np.append(kept, np.unique([pole, pole.conjugate()]))
+    return kept
 
 
 def _phase(poles: Array, frequencies: Array) -> Array:

@@ -74,6 +74,7 @@ class Sparsity:
         self._setting, self._functions = setting, samples.functions
         identity = np.broadcast_to(np.eye(plant.m), (len(samples), plant.m, plant.m))
         self._left = np.concatenate([identity, samples.G], axis=1)
+        self._lengths = np.linalg.norm(self._left, axis=2)
         Gamma = setting.Gamma or System.gain(np.eye(plant.p))
         self._right = response(Gamma, native(1j * frequencies, plant.discrete))
         self._right /= np.linalg.norm(self._right, axis=1, keepdims=True)
@@ -91,11 +92,11 @@ class Sparsity:
 
     def _absent(self, k: int, rows: Array, columns: Array) -> tuple[Array, Array]:
         off = self._setting.forbidden[:, k]
-        left, right = self._left[:, off], self._right[:, :, k]
+        left, right = self._left[:, :, rows][:, off], self._right[:, :, k]
         constant = self._constant[:, off, k]
-        lengths = np.linalg.norm(left, axis=2) + abs(constant) * (self._setting.Gamma is not None)
+        lengths = self._lengths[:, off] + abs(constant) * (self._setting.Gamma is not None)
         lengths = np.where(lengths > 0, lengths, 1) * np.sqrt(len(left))
-        factors = left[:, :, rows] * right[:, None, columns] / lengths[:, :, None]
+        factors = left * right[:, None, columns] / lengths[:, :, None]
         constant = constant / lengths
         live = np.abs(factors).max(axis=(0, 2), initial=0) + np.abs(constant).max(axis=0)
         live = live > NEGLIGIBLE / 10

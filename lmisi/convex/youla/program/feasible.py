@@ -1,5 +1,6 @@
 """The coefficients of Y that stabilise the plant and obey the restriction: an affine set."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -123,13 +124,15 @@ def _block(
         parts.append(cancellation.after(rows))
     if setting.Gamma is None:
         parts.append(sparsity.column(k, rows, columns)[0])
-    equations = np.concatenate(parts)
-    matrix = equations.reshape(len(equations), len(rows) * (basis.terms + 1))
-    if len(matrix) > matrix.shape[1]:
-        matrix = compressed(matrix)
-    _, sizes, directions = np.linalg.svd(matrix)
-    free = directions[np.sum(sizes > NEGLIGIBLE) :].T
-    return ColumnSpace(entries, free.reshape(len(rows), basis.terms + 1, free.shape[1]))
+    return ColumnSpace(entries, _row_space(np.concatenate(parts))[1].transpose(1, 2, 0))
+
+
+def _row_space(equations: Array) -> tuple[Array, Array]:
+    """Return independent equations that say the same, and a basis of their solutions."""
+    matrix = equations.reshape(len(equations), math.prod(equations.shape[1:]))
+    _, sizes, directions = np.linalg.svd(compressed(matrix) if len(matrix) else matrix)
+    rank, directions = np.sum(sizes > NEGLIGIBLE), directions.reshape(-1, *equations.shape[1:])
+    return sizes[:rank, None, None] * directions[:rank], directions[rank:]
 
 
 def _shared_equations(
@@ -141,9 +144,12 @@ def _shared_equations(
     live = on_constants.any(axis=1) | (side != 0)
     yield on_constants[live, :, None] * np.eye(1, basis.terms + 1), side[live]
     if cancellation is not None:
-        before = cancellation.before(columns)
         for i in np.unique(rows):
-            yield before * (rows == i)[:, None], np.zeros(len(before))
+            # In a network a row sees only a few of the modes, and has only as many equations.
+            seen = _row_space(cancellation.before(columns[rows == i]))[0]
+            equations = np.zeros((len(seen), len(rows), basis.terms + 1))
+            equations[:, rows == i] = seen
+            yield equations, np.zeros(len(seen))
         yield cancellation.around(rows, columns)
     if setting.Gamma is not None:
         for k in range(setting.plant.p):

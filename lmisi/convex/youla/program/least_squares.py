@@ -11,7 +11,7 @@ from lmisi.convex.youla.program.samples import LoopSamples, proceed
 from lmisi.linalg.response import adjoint, real_rows
 
 # Operation counts below which the orthogonal method is as quick, and still affordable.
-_QUICK, _AFFORDABLE = 1e7, 6e9
+_QUICK, _AFFORDABLE = 1e7, 3e10
 # The normal equations lose too many digits beyond this condition number.
 _NORMAL_CONDITION = 1e9
 # A direction is rounding if it is this weak, or needs a step this long.
@@ -28,7 +28,7 @@ def least_squares(
     freedom = feasible.size - len(feasible.normals)
     if freedom == 0:
         return start
-    work = 2 * samples.core_size * freedom**2
+    work = 2 * min(samples.core_size, len(samples) * len(start)) * freedom**2
     if work > (_AFFORDABLE if back_off > _SLIGHT else _QUICK):
         found = _by_normal_equations(samples, feasible, budget, insist=work > _AFFORDABLE)
         if found is not None:
@@ -62,7 +62,10 @@ def _by_svd(
 def _by_normal_equations(
     samples: LoopSamples, feasible: FeasibleSet, budget: Budget, insist: bool
 ) -> Array | None:
-    """Solve by Cholesky's method, or return None if that is ill-conditioned and not insisted on."""
+    """Solve by Cholesky's method, or return None where that fails or is ill-conditioned.
+
+    With `insist`, ill-conditioning is left to iterative refinement.
+    """
     hessian = _gram(samples, feasible.blocks, budget)
     scale = np.diag(hessian).copy()
     scale = 1 / np.sqrt(np.maximum(scale, 1e-20 * scale.max() or 1.0))
@@ -70,10 +73,8 @@ def _by_normal_equations(
     hessian *= scale[:, None]
     np.fill_diagonal(hessian, 1 + 1e-13 * len(hessian) * insist)
     factor, failed = lapack.dpotrf(hessian.T, lower=1, overwrite_a=1, clean=0)
-    if not insist and (failed or lapack.dpocon(factor, 1.0, "L")[0] < 1 / _NORMAL_CONDITION):
+    if failed or not (insist or lapack.dpocon(factor, 1.0, "L")[0] > 1 / _NORMAL_CONDITION):
         return None
-    if failed:
-        raise np.linalg.LinAlgError("the normal equations are singular")
 
     def forward(right: Array, transposed: int = 0) -> Array:
         return np.asarray(lapack.dtrtrs(factor, right, lower=1, trans=transposed)[0])

@@ -7,17 +7,19 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.convex.youla.program.barrier import H2Levels, HinfLevels, NormTerm, minimax
-from lmisi.convex.youla.program.basis import Basis, exact_rule, fine_grid
+from lmisi.convex.youla.program.basis import Basis, exact_rule, fine_grid, thinned
 from lmisi.convex.youla.program.equations import Sparsity
 from lmisi.convex.youla.program.feasible import EmptySet, FeasibleSet, feasible_set
 from lmisi.convex.youla.program.least_squares import least_squares
 from lmisi.convex.youla.program.samples import (
     MOST_INTERPOLATED,
     LoopSamples,
+    expansion,
     interpolated,
     is_noisy,
     proceed,
 )
+from lmisi.convex.youla.program.soft_maximum import soft_minimum
 from lmisi.convex.youla.setting import ChannelNorm, Setting
 
 # Grid points for each half turn of the phase: for the objective, for a limit, and watched at first.
@@ -34,6 +36,8 @@ MOST_BACK_OFF = len(_RIDGE) - 1
 # A slow weight can make some directions 1e13 times as strong as others that are still needed, so
 # only those at the level of rounding are dropped.
 _WEAKEST = 1e-15
+# With more links × inputs × measurements, as from 20 nodes on, a Newton step takes over 0.1 s.
+_LARGE = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +64,13 @@ class BasisProgram:
         spare = np.full(
             0 if setting.Gamma is None else setting.Gamma.order, -setting.units.bandwidth
         )
-        self._frequencies, self._weights = exact_rule(
+        self.nodes, self._weights = exact_rule(
             np.append(self._poles, spare), basis.discrete, setting.undamped_frequencies
         )
-        self._samples = LoopSamples.of(setting, basis, self._frequencies, budget)
+        self._samples = LoopSamples.of(setting, basis, self.nodes, budget)
 
     def feasible_set(self) -> FeasibleSet | EmptySet:
-        sparsity = Sparsity(self._setting, self._basis, self._frequencies, self._samples)
+        sparsity = Sparsity(self._setting, self._basis, self.nodes, self._samples)
         return feasible_set(self._setting, self._basis, sparsity, self._budget)
 
     def solve(self, feasible: FeasibleSet, tolerance: float, back_off: int = 0) -> BasisSolution:
@@ -75,12 +79,12 @@ class BasisProgram:
         Each level of `back_off` gives up more of the cost for a lower gain.
         """
         goals, budget = self._setting.goals, self._budget
-        samples = self._at_nodes(goals[0])
+        samples = self.at_nodes(goals[0])
         start = least_squares(samples, feasible, budget, _BACK_OFF[goals[0].norm][back_off])
         size = float(np.linalg.norm(samples.closed_loop(start)))
         if self._setting.is_least_squares:
             return BasisSolution(self._basis, start, size)
-        directions, ridge = self._whitened(feasible.directions(), start, max(size, 1e-9))
+        directions, ridge = self.whitened(feasible, start, max(size, 1e-9))
         units = [max(size, 1e-9)] + [(g.limit or 0) * (1 - _INSIDE[g.norm]) for g in goals[1:]]
         pairs, density = (
             zip(goals, units, strict=True),
@@ -88,6 +92,12 @@ class BasisProgram:
         )
         terms = [self._term(goal, start, directions, unit, density) for goal, unit in pairs]
         step = np.zeros(len(ridge))
+        first, *others = terms[0].measures
+        is_large = len(start) * self._setting.plant.m * self._setting.plant.p > _LARGE
+        if is_large and step.size and isinstance(first, HinfLevels) and not (others or goals[1:]):
+            step = soft_minimum(first, len(step), budget)
+            cost = units[0] * first.survey(step, np.inf)[0] ** 0.5
+            return BasisSolution(self._basis, start + directions @ step, cost)
         for term in terms:
             proceed(budget, "finding the peaks")
             term.survey(step, 0)
@@ -99,14 +109,28 @@ class BasisProgram:
         coefficients = start + directions @ step
         return BasisSolution(self._basis, coefficients, units[0] * reached[0], max([0, *over[1:]]))
 
-    def _at_nodes(self, goal: ChannelNorm) -> LoopSamples:
+    def taps(self, samples: LoopSamples, start: Array, directions: Array, steps: int) -> Array:
+        """Return a discrete loop's impulse response, from its samples at `nodes`.
+
+        The last axis holds the response at `start`, and then its change along each direction.
+        """
+        basis = Basis(tuple(self._poles[self._poles.imag >= 0].tolist()), discrete=True)
+        coefficients = expansion(samples, basis.values(self.nodes), start, directions)
+        return np.tensordot(basis.taps(steps), coefficients, 1)
+
+    def grid(self, density: int) -> Array:
+        """Return frequencies that resolve the closed loop's peaks."""
+        kept = thinned(self._setting.kept_poles)
+        return fine_grid(np.concatenate([self._basis.all_poles, kept, kept]), density)
+
+    def at_nodes(self, goal: ChannelNorm) -> LoopSamples:
         """Return samples whose squares sum to the squared H2 norm, or else to their mean."""
         even = np.full(len(self._weights), 1 / len(self._weights))
         return self._samples.channels(goal).weighted(self._weights if goal.norm == "h2" else even)
 
-    def _whitened(self, directions: Array, start: Array, size: float) -> tuple[Array, Array]:
+    def whitened(self, feasible: FeasibleSet, start: Array, size: float) -> tuple[Array, Array]:
         """Return directions that each move the closed loop by `size`, and a ridge on the gain."""
-        if not directions.size:
+        if not (directions := feasible.directions()).size:
             return directions, np.zeros(0)
         samples = self._samples.weighted(np.full(len(self._weights), 1 / len(self._weights)))
         triangle = samples.triangle(directions, samples.open_loop, self._budget)
@@ -121,11 +145,11 @@ class BasisProgram:
         limited = goal.limit is not None
         if goal.norm == "h2":
             return NormTerm(
-                [H2Levels(self._at_nodes(goal), start, directions, unit, self._budget)], limited
+                [H2Levels(self.at_nodes(goal), start, directions, unit, self._budget)], limited
             )
         proceed(self._budget, "sampling the loop")
         density = _LIMIT_DENSITY if limited else density
-        frequencies = fine_grid(self._poles, density)
+        frequencies = self.grid(density)
         watched = np.arange(len(frequencies)) % round(density / _WATCHED) == 0
         watched[-1] = True
         grid = LoopSamples.of(self._setting, self._basis, frequencies, self._budget).channels(goal)
@@ -137,7 +161,7 @@ class BasisProgram:
         ]
         if noisy.any() and directions.size and nodes.open_loop[0].size <= MOST_INTERPOLATED:
             rest, origin, moves = interpolated(
-                nodes, self._frequencies, self._poles, frequencies[noisy], start, directions
+                nodes, self.nodes, self._poles, frequencies[noisy], start, directions
             )
             peaks.append(HinfLevels(rest, watched[noisy], origin, moves, unit))
         return NormTerm(peaks, limited)

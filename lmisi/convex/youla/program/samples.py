@@ -15,6 +15,7 @@ from lmisi.convex.youla.setting import ChannelNorm, Setting
 from lmisi.linalg.response import adjoint, compressed, real_rows, response
 from lmisi.systems.plant import whole
 
+# The error of the sampled loop, against the size of its terms.
 _ROUNDING = 1e-14
 # A batch of this many entries is factored in well under a second.
 _BATCH_ENTRIES = 2_000_000
@@ -92,25 +93,35 @@ class LoopSamples:
         """The number of entries of M, over all frequencies."""
         return len(self) * min(self.left.shape[1:]) * min(self.right.shape[1:])
 
-    def jacobian(self, directions: Array) -> Array:
-        """Return M, flattened, for each direction; the directions are the last axis of both."""
+    def factored_jacobian(self, directions: Array) -> tuple[Array, Array]:
+        """Return Q and W for which Q·W holds M, flattened, in a column for each direction.
+
+        Q has orthonormal columns, and no more of them than Y has entries. So a sparse pattern makes
+        W small, and a plant's immense gains cancel within W before anything is squared.
+        """
         (U, V), (rows, columns) = self.frames, self.entries
         left, right = (adjoint(U) @ self.left)[:, :, rows], (self.right @ V)[:, columns]
         outer = left[:, :, None] * right.swapaxes(1, 2)[:, None]
+        Q, R = np.linalg.qr(outer.reshape(len(self), -1, len(rows)))
         values = self.functions.real @ directions + 1j * (self.functions.imag @ directions)
-        outer = outer.reshape(len(self), -1, len(rows))
-        return outer @ np.ascontiguousarray(values.swapaxes(0, 1))
+        return Q, R @ np.ascontiguousarray(values.swapaxes(0, 1))
+
+    def jacobian(self, directions: Array) -> Array:
+        """Return M for each direction, which is the last axis of both."""
+        shape = len(self), *(frame.shape[2] for frame in self.frames), directions.shape[2]
+        return np.matmul(*self.factored_jacobian(directions)).reshape(shape)
 
     def triangle(self, directions: Array, loop: Array, budget: Budget) -> Array:
-        """Return the triangular factor of [Jacobian, U*·loop·V], a few frequencies at a time."""
+        """Return the triangular factor of [Jacobian, loop], for the part of it that can move."""
         columns = directions.shape[2] + 1
         triangle = np.zeros((0, columns))
-        for batch in self.batches(self.core_size * max(columns, len(directions))):
+        for batch in self.batches((self.core_size + len(self) * columns) * len(directions)):
             proceed(budget, f"factoring for {columns - 1} unknowns")
             part = self.only(batch)
             core = adjoint(part.frames[0]) @ loop[batch] @ part.frames[1]
-            rows = np.column_stack([part.jacobian(directions).reshape(core.size, -1), core.ravel()])
-            triangle = compressed(np.vstack([triangle, rows.real, rows.imag]))
+            Q, W = part.factored_jacobian(directions)
+            rows = np.concatenate([W, adjoint(Q) @ core.reshape(len(part), -1, 1)], axis=2)
+            triangle = compressed(np.vstack([triangle, real_rows(rows.reshape(-1, columns))]))
         return triangle
 
     @property
@@ -138,14 +149,23 @@ def interpolated(
     Returns its samples at `frequencies`, its coefficients, and their directions.
     """
     basis = Basis(tuple(poles[poles.imag >= 0].tolist()), discrete=False)
-    fit = np.linalg.pinv(real_rows(basis.values(at_nodes)), rcond=1e-13)
-    (U, V), (count, nz, nw) = nodes.frames, nodes.open_loop.shape
-    cores = nodes.jacobian(directions).reshape(count, U.shape[2], V.shape[2], -1)
-    changes = U[:, None] @ cores.transpose(0, 3, 1, 2) @ adjoint(V)[:, None]
-    changes = real_rows(changes.reshape(count, -1, nz * nw))
-    coefficients = fit @ real_rows(nodes.closed_loop(start).reshape(count, -1))
-    size = len(frequencies)
+    size, nz, nw = len(frequencies), *nodes.open_loop.shape[1:]
+    parts = expansion(nodes, basis.values(at_nodes), start, directions)
+    parts = parts.reshape(len(parts), nz * nw, -1).swapaxes(0, 1)
     left, right = (np.broadcast_to(np.eye(k, dtype=complex), (size, k, k)) for k in (nz, nw))
     zero, entries = np.zeros((size, nz, nw)), np.divmod(np.arange(nz * nw), nw)
     samples = LoopSamples(zero, left, right, zero[:, :0], basis.values(frequencies), entries)
-    return samples, coefficients.T, np.tensordot(fit, changes, 1).transpose(2, 0, 1)
+    return samples, parts[..., 0], parts[..., 1:]
+
+
+def expansion(nodes: LoopSamples, functions: Array, start: Array, directions: Array) -> Array:
+    """Return the closed loop's coefficients in functions that span it, given at the same nodes.
+
+    The axes are the function, z, w, and last `start` followed by the directions.
+    """
+    U, V = nodes.frames
+    changes = np.einsum(
+        "fza,fabk,fwb->fzwk", U, nodes.jacobian(directions), V.conj(), optimize=True
+    )
+    values = np.concatenate([nodes.closed_loop(start)[..., None], changes], axis=3)
+    return np.tensordot(np.linalg.pinv(real_rows(functions), rcond=1e-13), real_rows(values), 1)
