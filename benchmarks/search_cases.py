@@ -25,9 +25,10 @@ try:
     from lmisi import plants
     from lmisi.plants import five_channels, three_states
 except ImportError:  # An earlier release has them among its examples.
-    from examples import plants
     from examples.plants import five_channel as five_channels
     from examples.plants import three_state as three_states
+
+    from examples import plants
 
 Cases = Iterator[tuple[str, Callable[..., lmisi.Design]]]
 
