@@ -21,6 +21,8 @@ from lmisi.goals import (
     MuBound,
     NormBound,
     PoleRadius,
+    StepBound,
+    StepResponse,
     Survives,
     Tracking,
 )
@@ -61,6 +63,8 @@ __all__ = [
     "Plant",
     "PoleRadius",
     "SolverFailure",
+    "StepBound",
+    "StepResponse",
     "Study",
     "Survives",
     "TimeLimit",

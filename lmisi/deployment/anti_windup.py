@@ -43,7 +43,7 @@ def units(inputs: Sequence[int], measurements: Sequence[int], K: System) -> Iter
         reads = np.union1d(B[states].nonzero()[1], D[rows].nonzero()[1])
         pieces = (A, states, states), (B, states, reads), (C, rows, states), (D, rows, reads)
         a, b, c, d = (M[i][:, j].toarray() for M, i, j in pieces)
-        own = [inputs[i] for i in rows], [measurements[j] for j in reads]
+        own = [inputs[i] for i in rows.tolist()], [measurements[j] for j in reads.tolist()]
         yield Unit(*own, System(a, b, c, d, K.dt))
 
 

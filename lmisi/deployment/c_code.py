@@ -165,8 +165,10 @@ def _node_functions(
     plant: Plant, units: Sequence[Unit], calls: list[str]
 ) -> Iterator[tuple[str, str, list[str]]]:
     """Yield a function for each node. Nodes whose controller could not be split share one."""
+    if plant.nodes is None:
+        return
     owners: dict[str, list[str]] = {}
-    for unit, call in zip(units, calls, strict=True) if plant.nodes else ():
+    for unit, call in zip(units, calls, strict=True):
         nodes = dict.fromkeys(str(plant.nodes[0][i]) for i in unit.inputs)
         owners.setdefault(" and ".join(nodes), []).append(call)
     for word, (node, own) in zip(_identifiers(owners), owners.items(), strict=True):

@@ -174,7 +174,8 @@ def _run(loop: System, step: float, w: Array, delays: Array, ranges: Array, rate
     whole, part = np.minimum(delays, count).astype(int), delays % 1
     # The delays' inputs since the start, less their first values, behind a margin of zeros.
     past, ports, margin = np.zeros((2 * count + 1, k)), np.arange(k), count + 1 - whole
-    outputs, x, first, last = np.zeros((count, len(loop.D))), np.zeros(loop.order), np.zeros(k), 0.0
+    outputs, x = np.zeros((count, len(loop.D))), np.zeros(loop.order)
+    first, last = np.zeros(k), np.zeros(m)
     for t in range(count):
         if t < 2:  # The first input has had no time to move the state.
             D, now = loop.D + t * loop.C @ after, t * (whole == 0) * (1 - part)
@@ -194,6 +195,8 @@ def _run(loop: System, step: float, w: Array, delays: Array, ranges: Array, rate
         outputs[t, u], first = last, first if t else outputs[0, q]
         past[count + 1 + t] = outputs[t, q] - first
         e += at_once @ outputs[t]
+        if not t:  # The part of that ramp which would lie before the start.
+            e[nw + m :] = first * np.clip(1 - 2 * delays, 0, 1)
         x = A @ (x + after @ e if t else x) + before @ e
     return outputs
 

@@ -78,11 +78,19 @@ class Report:
         box = self._signoff.problem.box
         return dict(zip(box.names, box.points[box.worst], strict=True)) if box else None
 
-    def plot(self, kind: str | None = None, *, ax: Any = None, w: Any = None) -> Any:
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        ax: Any = None,
+        w: Any = None,
+        z: Any = None,
+        loop: Any = None,
+    ) -> Any:
         """Draw the step response, the poles and each goal, or one `kind`. See docs/plots.md."""
         from lmisi.plots.signoff import draw
 
-        return draw(self._signoff, kind, ax, w)
+        return draw(self._signoff, kind, ax, w, z, loop)
 
     def __repr__(self) -> str:
         return as_text(tables(self._signoff))

@@ -107,7 +107,8 @@ def running_units(record: Record) -> list[Unit]:
     """Return the controller as it runs in C and in a simulation: apart at each node, if it can."""
     plant = record.problem.plant
     found = list(units(range(plant.m), range(plant.p), record.candidate.K))
-    if plant.nodes and any(len({plant.nodes[0][i] for i in each.inputs}) > 1 for each in found):
+    nodes = None if isinstance(record.problem.structure, Locality) else plant.nodes
+    if nodes and any(len({nodes[0][i] for i in each.inputs}) > 1 for each in found):
         with suppress(Infeasible, SolverFailure):
             return [each for part in local_parts(record) for each in units(*part)]
     return found

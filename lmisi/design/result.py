@@ -9,12 +9,11 @@ import scipy.sparse as sp
 
 from lmisi.arguments import as_choice, as_count, frozen
 from lmisi.budget import Budget, Step
-from lmisi.design.export import local_parts, node_parts, save_json
+from lmisi.design.export import local_parts, node_parts, save, simulate
 from lmisi.design.report import report
 from lmisi.design.sampling import sample
 from lmisi.errors import Infeasible
-from lmisi.files.access import as_path
-from lmisi.files.designs import load_record, save_record
+from lmisi.files.designs import load_record
 from lmisi.goals import Margin
 from lmisi.goals.objectives import name_of
 from lmisi.linalg.system import System
@@ -240,29 +239,47 @@ class Design:
         }
         return list(systems.values()) if by_input else systems
 
-    def sample(self, dt: float, method: str = "tustin") -> "Design":
+    def sample(self, dt: float, method: str = "tustin", *, retune: bool = False) -> "Design":
         """Return the digital controller, by "tustin" or "zoh", verified on `plant.sample(dt)`.
 
         The cost and every goal keep their continuous-time meaning. If sampling loses stability or
-        a requirement, this raises Infeasible, which names a step that works.
+        a requirement, this raises Infeasible, which names a step that works. With `retune`, the
+        controller is tuned again on the sampled plant, so that a requirement that binds is kept.
         """
-        found, fault = sample(self._record, dt, method)
+        found, fault = sample(self._record, dt, method, retune)
         if found is not None and fault is None:
             return Design(found)
         error = Infeasible(fault or "")
         error.best = found and Design(found)
         raise error
 
-    def plot(self, kind: str | None = None, *, ax: Any = None, w: Any = None) -> Any:
+    def simulate(self, time: Any, w: Any, *, limits: Any = None, rate_limits: Any = None) -> Any:
+        """Return the control.TimeResponseData of z, y and u, with the anti-windup of the C code.
+
+        time:         a final time, or increasing times. The loop starts at rest.
+        w:            a dict from names to a step's size, or to a value at each time.
+        limits:       one (low, high) for all inputs, or a dict by name.
+        rate_limits:  the same for their slopes.
+        """
+        return simulate(self._record, time, w, limits, rate_limits)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        ax: Any = None,
+        w: Any = None,
+        z: Any = None,
+        loop: Any = None,
+    ) -> Any:
         """Draw the design, and return matplotlib's objects. See docs/plots.md."""
         from lmisi.plots.designs import draw
 
-        return draw(self._record, kind, ax, w)
+        return draw(self._record, kind, ax, w, z, loop)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the design to a .npz file for `load_design`, or export it to .mat or .json."""
-        is_json = as_path("path", path).suffix.lower() == ".json"
-        (save_json if is_json else save_record)(self._record, path)
+        """Write a .npz file for `load_design`, or export to .mat, .json, .c or .csv."""
+        save(self._record, path)
 
     def __str__(self) -> str:
         clock, record = Budget(self._record.allowance), self._record.in_time

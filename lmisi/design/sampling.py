@@ -6,16 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmisi.arguments import as_choice, as_number
+from lmisi.arguments import as_choice, as_flag, as_number, dense
+from lmisi.budget import Budget
 from lmisi.errors import InputError, SolverFailure
 from lmisi.goals import Margin
 from lmisi.goals.goal import TOLERANCE
 from lmisi.goals.objectives import as_goals
-from lmisi.goals.sampled import MEANING
+from lmisi.goals.sampled import MEANING, for_tuning
 from lmisi.linalg.system import System
+from lmisi.loops.closing import dense_system
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.problems.sparse import require_probes
+from lmisi.search.options import Options
+from lmisi.search.outcome import search
+from lmisi.structures.blocks.element import Block
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.structure import Structure
 from lmisi.systems.sampling import sampled, tustin
@@ -33,7 +38,9 @@ _ROUNDED = "Each link's delay is rounded up to whole steps."
 _FAMILY = "The family was not searched again: these are the continuous design's worst plants."
 
 
-def sample(record: Record, dt: float, method: str) -> tuple[Record | None, str | None]:
+def sample(
+    record: Record, dt: float, method: str, retune: bool
+) -> tuple[Record | None, str | None]:
     """Return the sampled design and None, or else the nearest one and a message on what is lost."""
     dt, problem = as_number("dt", dt, above=0), record.problem
     as_choice("method", method, tuple(_METHODS))
@@ -43,6 +50,8 @@ def sample(record: Record, dt: float, method: str) -> tuple[Record | None, str |
         raise InputError('method must be "tustin" for tuned blocks, which would not stay blocks')
     if problem.plant.sparse:
         require_probes("sample", problem)
+    if as_flag("retune", retune):
+        return _retuned(record, dt, method)
     found = _at(record, dt, method)
     if found is not None and not _lost(record, found):
         return found, None
@@ -55,9 +64,44 @@ def sample(record: Record, dt: float, method: str) -> tuple[Record | None, str |
     return best, f"sampled at dt={dt:g}, {lost}. {advice}"
 
 
+def _retuned(record: Record, dt: float, method: str) -> tuple[Record | None, str | None]:
+    """Descend from the sampled controller, and search afresh only if that is not enough."""
+    problem, start = _sampled(record, dt, method)
+    parts = (part for link in getattr(problem.structure, "links", ()) for part in link.block.parts)
+    if any(isinstance(part, Block) for part in parts):
+        raise InputError(
+            "retune needs the function of each Block, which a design does not keep; call tune on "
+            "plant.sample(dt), with start=design.tuned"
+        )
+    objective, requirements = (
+        tuple(for_tuning(g, dt) for g in each) for each in (problem.objective, problem.requirements)
+    )
+    tuning = Problem(problem.plants, problem.structure, objective, requirements)
+    K = None if isinstance(problem.structure, Blocks) else start.K
+    for persistence in (0, 1):
+        found, error = search(tuning, Options(start=K, persistence=persistence), budget := Budget())
+        if budget.interrupted:
+            raise KeyboardInterrupt
+        if error is None:
+            break
+    if found is not None:
+        problem, tuned = replace(problem, structure=found.problem.structure), found.candidate
+        origin = f"{start.origin} and tuned again"
+        candidate = replace(start, K=tuned.K, origin=origin, steps=tuned.steps, values=tuned.values)
+        with guarded(problem.plant.n):
+            found = Record(problem, candidate, judge(problem, candidate), method)
+        if found.verdict.met:
+            return found, None
+    lost = "; ".join(map(str, found.verdict.missed)) if found else "stability"
+    return (
+        found,
+        f"sampled at dt={dt:g} and tuned again, the loop misses {lost}. Take a shorter step.",
+    )
+
+
 def _cause(record: Record, dt: float) -> str:
     """Name a pole of the controller that is far too fast for the step, such as a PID's filter."""
-    fastest = np.abs(np.linalg.eigvals(record.candidate.K.A)).max(initial=0)
+    fastest = np.abs(np.linalg.eigvals(dense(record.candidate.K.A))).max(initial=0)
     if fastest * dt < _TOO_FAST:
         return ""
     return (
@@ -125,6 +169,15 @@ def _advice(record: Record, nearest: Record | None, best: Record | None) -> str:
 
 def _at(record: Record, dt: float, method: str) -> Record | None:
     """Return the design at one step, or None if its loop is not stable."""
+    try:
+        problem, candidate = _sampled(record, dt, method)
+        with guarded(problem.plant.n):
+            return Record(problem, candidate, judge(problem, candidate), method)
+    except SolverFailure:
+        return None
+
+
+def _sampled(record: Record, dt: float, method: str) -> tuple[Problem, Candidate]:
     before, notes = record.problem, [MEANING]
     plants, dynamic = tuple(plant.sample(dt) for plant in before.plants), before.structure.dynamic
     for name, goals in (("objective", before.objective), ("require", before.requirements)):
@@ -135,15 +188,11 @@ def _at(record: Record, dt: float, method: str) -> Record | None:
         notes.append(_ROUNDED)
     notes += [_FAMILY] * bool(before.box)
     origin = f"{record.candidate.origin}, sampled by {_METHODS[method]}"
-    try:
-        with guarded(plants[0].n):
-            structure = structure.resolved(plants) if dynamic else structure
-            K = _controller(structure, record.candidate.K, dt, method)
-            candidate = Candidate(K, origin, notes=tuple(notes), values=record.candidate.values)
-            problem = replace(before, plants=plants, structure=structure, sampled=True)
-            return Record(problem, candidate, judge(problem, candidate), method)
-    except SolverFailure:
-        return None
+    with guarded(plants[0].n):
+        structure = structure.resolved(plants) if dynamic else structure
+        K = _controller(structure, record.candidate.K, dt, method)
+    candidate = Candidate(K, origin, notes=tuple(notes), values=record.candidate.values)
+    return replace(before, plants=plants, structure=structure, sampled=True), candidate
 
 
 def _controller(structure: Structure, K: System, dt: float, method: str) -> System:
@@ -151,4 +200,5 @@ def _controller(structure: Structure, K: System, dt: float, method: str) -> Syst
         return structure.controller(dt)
     if not K.order:
         return replace(K, dt=dt)
+    K = dense_system(K)
     return tustin(K, dt) if method == "tustin" else sampled(K, dt)

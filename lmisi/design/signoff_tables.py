@@ -10,7 +10,7 @@ from lmisi.printing import Table
 from lmisi.problems.problem import Problem
 from lmisi.structures.structure import counted
 from lmisi.verify.loop_margins import MOST_SCALED, LoopMargin, covered_by_disk
-from lmisi.verify.signoff import Signoff
+from lmisi.verify.signoff import SETTLED, Signoff
 
 # Longer lists are cut to their worst entries. The report's attributes hold them all.
 _MOST_ROWS, _MOST_MODES = 12, 6
@@ -41,6 +41,7 @@ def details(found: Signoff) -> Iterator[Table]:
         yield Table(f"Failures, one at a time{_cut(worst, _MOST_ROWS)}", (), rows)
     if found.closed and found.has_quick_loops:
         yield from _loop_margins(found)
+        yield from _steps(found)
     elif found.closed:
         yield Table("Margins are left out of so large a report; check(...).loops has them.", (), [])
     if found.modes:
@@ -110,6 +111,14 @@ def _loop(loop: LoopMargin) -> tuple[str, ...]:
     phase = f"{loop.phase_deg:.3g}°" if crossover else "inf"
     margins = f"{loop.gain_db:.3g} dB", phase, crossover, f"{loop.delay:.3g}"
     return loop.name, *margins, f"{loop.disk:.3g}", "{:.3g} to {:.3g}".format(*loop.gain_range)
+
+
+def _steps(found: Signoff) -> Iterator[Table]:
+    steps = found.steps
+    shown = sorted(steps, key=lambda each: -each.overshoot) if len(steps) > _MOST_ROWS else steps
+    if rows := [(name, f"{over:.1%}", f"{time:.4g}") for name, over, time in shown[:_MOST_ROWS]]:
+        header = "measurement", "overshoot", f"settling time to {SETTLED:.0%}"
+        yield Table(f"Set-point steps of each tracking loop{_cut(steps, _MOST_ROWS)}", header, rows)
 
 
 def _modes(found: Signoff) -> Table:

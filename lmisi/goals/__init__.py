@@ -5,6 +5,7 @@ from lmisi.goals.mu import DiskMargin, MuBound
 from lmisi.goals.norms import GainBound, NormBound
 from lmisi.goals.poles import Damping, DecayRate, PoleGoal, PoleRadius
 from lmisi.goals.sensitivity import LoopBound, Tracking
+from lmisi.goals.steps import StepBound, StepResponse
 from lmisi.goals.survival import Survives
 
 __all__ = [
@@ -19,6 +20,8 @@ __all__ = [
     "NormBound",
     "PoleGoal",
     "PoleRadius",
+    "StepBound",
+    "StepResponse",
     "Survives",
     "Tracking",
 ]

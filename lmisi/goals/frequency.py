@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import MISSING, fields, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -76,14 +76,3 @@ class FrequencyGoal(Goal):
         if self.shape.dt == 0:
             return self
         return replace(self, limit=self.shape.on(f"{name}'s limit", dt))  # type: ignore[type-var]
-
-    def __repr__(self) -> str:
-        words = []
-        for field in fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
-            text = f"{value:g}" if isinstance(value, float) else repr(value)
-            if field.default is MISSING:
-                words.append(text)
-            elif value != field.default:
-                words.append(f"{field.name}={text}")
-        return f"{type(self).__name__}({', '.join(words)})"

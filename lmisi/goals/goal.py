@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
@@ -87,6 +87,18 @@ class Goal(ABC):
         """Measure the goal on the worst of the loops."""
         values = [self.value(loop) for loop in loops]
         return Margin(self, min(values) if self.at_least else max(values))
+
+    def __repr__(self) -> str:
+        """Write the call that makes the goal, without the arguments that have their default."""
+        words = []
+        for field in fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            text = f"{value:g}" if isinstance(value, float) else repr(value)
+            if field.default is MISSING:
+                words.append(text)
+            elif value != field.default:
+                words.append(f"{field.name}={text}")
+        return f"{type(self).__name__}({', '.join(words)})"
 
     def _set(self, **fields: Any) -> None:
         """Replace fields by their checked values, in `__post_init__`."""

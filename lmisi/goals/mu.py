@@ -96,13 +96,14 @@ class DiskMargin(FrequencyGoal):
     The changes happen in all the loops at "u" or at "y" at once, and independently; with
     `each=True`, in one loop at a time. The value is α, the inverse of the peak of μ(S − I/2). It
     covers gains up to (2 + α)/(2 − α), and phases up to 2·atan(α/2) (Seiler, Packard and Gahinet,
-    "An introduction to disk margins", 2020).
+    "An introduction to disk margins", 2020). `signals` opens only those loops.
     """
 
     gain_db: float = 6.0
     phase_deg: float = 45.0
     at: str = "u"
     each: bool = False
+    signals: Any = None
     at_least = True
     band = None
 
@@ -112,12 +113,14 @@ class DiskMargin(FrequencyGoal):
             gain_db=as_number("DiskMargin's gain_db", self.gain_db, least=0),
             phase_deg=as_number("DiskMargin's phase_deg", self.phase_deg, least=0),
             each=as_flag("DiskMargin's each", self.each),
+            signals=as_signals("DiskMargin's signals", self.signals),
         )
         if self.phase_deg >= 180:
             raise InputError(f"DiskMargin's phase_deg must be below 180, not {self.phase_deg:g}")
 
     def __repr__(self) -> str:
         where = ", at='y'" * (self.at == "y") + ", each=True" * self.each
+        where += "" if self.signals is None else f", signals={self.signals!r}"
         return f"DiskMargin(gain_db={self.gain_db:g}, phase_deg={self.phase_deg:g}{where})"
 
     @property
@@ -128,7 +131,7 @@ class DiskMargin(FrequencyGoal):
 
     @property
     def channel(self) -> Channel:
-        return Channel(None, None, self.at, self.at, -0.5)
+        return Channel(self.signals, self.signals, self.at, self.at, -0.5)
 
     @property
     def work(self) -> float:
@@ -137,15 +140,17 @@ class DiskMargin(FrequencyGoal):
     def weight(self, dt: float) -> System | None:
         return None
 
+    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Self:
+        return replace(
+            self, signals=signal_indices("DiskMargin's signals", self.signals, plants, self.at)
+        )
+
     def _parts(self, loop: VerifiedLoop | DifferentiableLoop, order: int = 0) -> Any:
         """Return the channels whose largest μ is 1/α, each with its blocks."""
-        loops = (loop.plant.m if self.at == "u" else loop.plant.p) - order
+        loops = self.signals or range((loop.plant.m if self.at == "u" else loop.plant.p) - order)
         if not self.each:
-            return [(self.channel, BlockStructure.of([(1, 1)] * loops))]
-        return [
-            (self.channel._replace(z=(k,), w=(k,)), BlockStructure.of([(1, 1)]))
-            for k in range(loops)
-        ]
+            return [(self.channel, BlockStructure.of([(1, 1)] * len(loops)))]
+        return [(self.channel._replace(z=(k,), w=(k,)), BlockStructure.of([(1, 1)])) for k in loops]
 
     def value(self, loop: VerifiedLoop) -> float:
         peak = max(loop.mu(*part) for part in self._parts(loop))

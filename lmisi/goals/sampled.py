@@ -1,7 +1,7 @@
 """Goals that keep their continuous-time meaning on a sampled loop.
 
 Most goals do so as they are, since their frequencies and rates are per unit of time. Those that do
-not have a subclass here, which only the judge uses.
+not have a subclass here.
 """
 
 import math
@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lmisi.arguments import Array
 from lmisi.errors import silently
 from lmisi.frequency.axis import s_plane
 from lmisi.goals.goal import Goal
@@ -35,8 +36,12 @@ class _SampledH2(NormBound):
 
 
 class _SampledRadius(PoleRadius):
-    def value(self, loop: VerifiedLoop) -> float:
-        return float(np.abs(s_plane(loop.poles, loop.plant.dt)[0]).max())
+    def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
+        s, slopes = s_plane(poles, dt)
+        return np.abs(s), np.exp(-1j * np.angle(s)) * slopes
+
+    def span(self, dt: float) -> float:
+        return 1.0
 
     def __repr__(self) -> str:
         return repr(PoleRadius(self.r))
@@ -57,3 +62,13 @@ def in_continuous_time(goal: Goal) -> Goal:
     if isinstance(goal, PoleRadius):
         return _SampledRadius(goal.r)
     return _SampledStability() if isinstance(goal, Stability) else goal
+
+
+def for_tuning(goal: Goal, dt: float) -> Goal:
+    """Return a goal for the sampled plant that holds just where `in_continuous_time(goal)` does."""
+    if isinstance(goal, Survives):
+        with silently():
+            return replace(goal, require=tuple(for_tuning(each, dt) for each in goal.require))
+    if isinstance(goal, NormBound) and goal.norm == "h2":
+        return replace(goal, limit=goal.limit * math.sqrt(dt))
+    return _SampledRadius(goal.r) if isinstance(goal, PoleRadius) else goal

@@ -20,6 +20,7 @@ from lmisi.loops.channel import Channel
 from lmisi.loops.closing import closed_loop
 from lmisi.loops.mu import Scalings
 from lmisi.loops.mu_proof import proven_mu
+from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.plant import Plant, dense_plant
 
@@ -58,6 +59,10 @@ class VerifiedLoop(ABC):
         return self.poles
 
     def h2(self, channel: Channel) -> float:
+        raise NotImplementedError
+
+    def exact(self, channel: Channel) -> DeadTime:
+        """Return one channel as a system, with ports for any delays."""
         raise NotImplementedError
 
     def direct(self, channel: Channel) -> Array:
@@ -118,6 +123,9 @@ class RationalLoop(VerifiedLoop):
 
     def h2(self, channel: Channel) -> float:
         return stable_h2(self.select(channel))
+
+    def exact(self, channel: Channel) -> DeadTime:
+        return DeadTime(self.select(channel), ())
 
     def direct(self, channel: Channel) -> Array:
         return self.select(channel).D

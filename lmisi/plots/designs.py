@@ -19,13 +19,13 @@ OVERVIEW_SIZE, PATTERNS_SIZE = (13, 7), (13, 3.4)
 WIDE = 10
 
 
-def draw(record: Record, kind: str | None, ax: Any, w: Any) -> Any:
+def draw(record: Record, kind: str | None, ax: Any, w: Any, z: Any, loop: Any) -> Any:
     """Return the figure of the overview, the axes of "patterns" or "goals", or else one axes."""
     if kind is None and isinstance(ax, Axes):
         kind = "gain"
     if kind is not None and as_choice("kind", kind, KINDS) in signoff.KINDS:
-        return signoff.draw(Signoff(record.problem, record.candidate.K), kind, ax, w)
-    channel = signoff.disturbance(record.problem, kind, w)
+        return signoff.draw(Signoff(record.problem, record.candidate.K), kind, ax, w, z, loop)
+    channel = signoff.disturbance(record.problem, kind, w, z, loop)
     if kind is None:
         return draw_overview(record, ax, channel)
     if kind == "patterns":

@@ -52,6 +52,12 @@ def sampled_with_dead_time(model: DeadTime, dt: float) -> tuple[System, bool]:
     A, B = _hold(system.A, system.B, dt)
     # gains[k] takes the inputs of k steps ago to the next state and to the output.
     depth = math.ceil(max(steps for _, steps in taps))
+    if (
+        size := sum(max(s for j, s in taps if j == i) for i in {j for j, _ in taps})
+    ) ** 2 > MAX_DENSE_ENTRIES:
+        raise InputError(
+            f"dt={dt:g} turns the dead times into {size:.0f} states; take a longer one"
+        )
     gains = np.zeros((depth + 1, n + len(system.D), inputs))
     for column, (j, steps) in enumerate(taps):
         whole, late = math.floor(steps), math.ceil(steps)

@@ -10,15 +10,19 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
+from lmisi.errors import SolverFailure
 from lmisi.frequency.axis import s_plane
-from lmisi.goals import DiskMargin, Goal, Margin, Survives
+from lmisi.goals import DiskMargin, Goal, Margin, StepResponse, Survives
 from lmisi.goals.sampled import in_continuous_time
 from lmisi.linalg.stability import poles
+from lmisi.linalg.step_response import step_trace
 from lmisi.linalg.system import System
+from lmisi.loops.channel import Channel
 from lmisi.loops.closing import IllPosedLoop, closed_loop
 from lmisi.loops.delays.judged import DelayedLoop, has_delays
 from lmisi.loops.delays.model import Undecided
 from lmisi.loops.loop import VerifiedLoop
+from lmisi.loops.needs import Need, refusal
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Problem
 from lmisi.systems.plant import Plant
@@ -29,6 +33,9 @@ from lmisi.verify.worst_case import WorstCaseSearch, with_worst_plants
 
 # A report lists the loop margins unasked up to this sum of inputs × states³: a few seconds' work.
 _UNASKED_WORK = 5e7
+# A step has settled once its error stays below this, which is the usual band and StepResponse's.
+SETTLED = StepResponse.tolerance
+_ERRORS = Channel(None, None, "y", "y")
 
 
 class Mode(NamedTuple):
@@ -42,6 +49,14 @@ class Mode(NamedTuple):
     damping: float
     pole: complex
     plant: int = 0
+
+
+class StepFigures(NamedTuple):
+    """How far a loop's output overshoots a unit step in its set point, and when it has settled."""
+
+    name: str
+    overshoot: float
+    settling_time: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +120,28 @@ class Signoff:
             return tuple(map(LoopMargin, self.problem.plant.names.u))
         with guarded(self.states):
             return tuple(loop_margin(self.closed, i) for i in range(self.problem.plant.m))
+
+    @cached_property
+    def steps(self) -> tuple[StepFigures, ...]:
+        """The worst figures over the plants, for each loop whose error ends within the band."""
+        found, names = [], self.problem.plant.names.y
+        if any(refusal(Need.TRANSFER, plant) for plant in self.problem.plants):
+            return ()
+        with guarded(self.states), suppress(SolverFailure):
+            for loop in self.closed:
+                final = loop.at(_ERRORS, np.array([float(loop.plant.discrete)]))[0]
+                if not (tracking := np.flatnonzero(np.abs(np.diag(final)) < SETTLED).tolist()):
+                    return ()
+                model = loop.exact(_ERRORS._replace(z=tuple(tracking), w=tuple(tracking)))
+                trace = step_trace(model.system, model.times)
+                overshoots, times = trace.greatest(-1, 0).clip(0), trace.settling_times(SETTLED)
+                found.append({j: (overshoots[k, k], times[k, k]) for k, j in enumerate(tracking)})
+            everywhere = [
+                j for j in range(len(names)) if found and all(j in each for each in found)
+            ]
+            worst = (np.max([each[j] for each in found], axis=0).tolist() for j in everywhere)
+            return tuple(StepFigures(names[j], *w) for j, w in zip(everywhere, worst, strict=True))
+        return ()
 
     @property
     def has_quick_loops(self) -> bool:
