@@ -58,6 +58,7 @@ def sound_files() -> dict:
         for write, variables in contents.items()
     }
     octave = partial(shutil.copy, samples.OCTAVE / "plant.txt")
+    files["octave mat"] = partial(shutil.copy, samples.OCTAVE / "object.mat")
     return files | {"labelled csv": write_labelled, "octave": octave}
 
 

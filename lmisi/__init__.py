@@ -2,7 +2,7 @@
 
 import logging
 
-from lmisi import patterns
+from lmisi import patterns, plants
 from lmisi.design.checking import check
 from lmisi.design.entry import design_dynamic, design_static
 from lmisi.design.explanation import explain
@@ -79,6 +79,7 @@ __all__ = [
     "load_design",
     "norm",
     "patterns",
+    "plants",
     "rank_links",
     "static_model",
     "sweep",

@@ -9,9 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.linalg.polynomials import ROUNDING, shared_roots
+from lmisi.linalg.polynomials import ROUNDING
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
+
+# A leading term this small beside the others would ruin the accuracy of every root. It stands for
+# a root that is practically at infinity, and is dropped.
+_NEGLIGIBLE = 1e-11
 
 
 class ZeroPoleGain(NamedTuple):
@@ -31,7 +35,7 @@ def of_system(system: System) -> ZeroPoleGain:
     while not D and B.any():  # Remove a zero at infinity: the state that B drives is the new input.
         Q, R = np.linalg.qr(B, "complete")
         A, C, gain = Q.T @ A @ Q, C @ Q, gain * R[0, 0]
-        D = C[0, 0] if abs(C[0, 0]) > 10 * ROUNDING * np.linalg.norm(C) else 0.0
+        D = C[0, 0] if abs(C[0, 0]) > _NEGLIGIBLE * np.linalg.norm(C) else 0.0
         A, B, C = A[1:, 1:], A[1:, :1], C[:, 1:]
     if not D:
         return ZeroPoleGain(np.zeros(0, complex), origin + poles, 0.0)
@@ -52,15 +56,19 @@ def _eigenvalues(M: Array, size: float, error: float) -> Array:
     return values
 
 
-def polynomial_roots(coefficients: Array, discrete: bool) -> Array:
-    """Return all roots. Multiple ones and integrators are exact, as far as rounding allows."""
-    roots = shared_roots([coefficients / coefficients[0]], discrete)[0]
-    return np.array([*roots, *(root.conjugate() for root in roots if root.imag)], complex)
+def factored_in_z(coefficients: Array) -> tuple[Array, float]:
+    """Return the roots and the leading coefficient. Roots at z = 1 but for rounding are exact."""
+    size, integrators = np.abs(coefficients).sum(), 0
+    rest = coefficients[np.argmax(np.abs(coefficients) > _NEGLIGIBLE * size) :]
+    while len(rest) > 1 and abs(rest.sum()) <= ROUNDING * size:
+        rest, integrators = np.cumsum(rest)[:-1], integrators + 1  # This divides by z − 1.
+    return np.append(np.roots(rest), np.ones(integrators, complex)), float(rest[0])
 
 
 def blur(coefficients: Array) -> float:
     """Return the relative error that rounding leaves in a polynomial in z at its slowest root."""
-    distances = np.abs(polynomial_roots(coefficients, True) - 1)
+    roots, lead = factored_in_z(coefficients)
+    distances = np.abs(roots - 1)
     slowest = distances[distances > 0].min(initial=1)
-    value = abs(coefficients[0]) * np.prod(np.maximum(distances, slowest))
+    value = abs(lead) * np.prod(np.maximum(distances, slowest))
     return float(np.finfo(float).eps * np.abs(coefficients).sum() / value)

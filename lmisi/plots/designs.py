@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from lmisi.arguments import as_choice
+from lmisi.arguments import Array, as_choice
 from lmisi.plots import signoff
 from lmisi.plots.canvas import BLUE, GREY, LIGHT, add_legend, as_axes, new_figure
 from lmisi.plots.patterns import draw_gain, draw_patterns
@@ -67,9 +67,11 @@ def draw_front(front: list[Record], links: Any, prices: Any, ax: Any) -> Any:
     if richest.lower_bound:
         name = "lower bound, with the most links"
         ax.axhline(richest.lower_bound, color=GREY, linestyle=":", label=name)
-    if 0 < WIDE * min(costs) < max(costs):
-        ax.set_yscale("log")
-    if not priced:
+    _spread_costs(ax, np.array(costs), richest.lower_bound)
+    along = prices if priced else links
+    if 0 < WIDE * min(along) < max(along):
+        ax.set_xscale("log")
+    elif not priced:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(
         xlabel="price of the links" if priced else "links",
@@ -78,3 +80,22 @@ def draw_front(front: list[Record], links: Any, prices: Any, ax: Any) -> Any:
     ax.grid(color=LIGHT)
     add_legend(ax)
     return ax
+
+
+def _spread_costs(ax: Any, costs: Array, lower_bound: float | None) -> None:
+    """Scale the costs by the logarithm of their excess, where most of them are nearly the least."""
+    least = min(costs.min(), lower_bound or np.inf)
+    excess = costs[costs > least] / least - 1 if least > 0 else np.zeros(0)
+    if excess.size < 2 or excess.max() < WIDE * excess.min():
+        return
+    # Below this excess, which is at least the accuracy of a cost, the scale is linear.
+    unit = 10 ** np.floor(np.log10(max(excess.min(), 1e-5)))
+    scale = (
+        lambda y: np.arcsinh((y / least - 1) / unit),
+        lambda x: least * (1 + unit * np.sinh(x)),
+    )
+    ax.set_yscale("function", functions=scale)
+    marks = unit * 10.0 ** np.arange(np.log10(excess.max() / unit) + 1)
+    names = [f"{least:.6g}", *(f"+{100 * mark:g}%" for mark in marks)]
+    ax.set_yticks([least, *least * (1 + marks)], names)
+    ax.set_ylim(least * (1 - unit / 2), least * (1 + 1.5 * excess.max()))

@@ -12,7 +12,7 @@ from lmisi.arguments import Array, as_number
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.linalg.transfer import from_roots
-from lmisi.linalg.zero_pole_gain import ZeroPoleGain, polynomial_roots
+from lmisi.linalg.zero_pole_gain import ZeroPoleGain, factored_in_z
 from lmisi.systems.convert import is_system, scalar_form, shared_timebase, timebase_of
 
 Band = tuple[float, float]
@@ -45,26 +45,29 @@ class Limit:
 
     @property
     def gain(self) -> float:
-        return self.numerator[0] / self.denominator[0]
+        return self._factors[0][1] / self._factors[1][1]
 
-    @cached_property
+    @property
     def zeros(self) -> Array:
-        return self._roots(0)
+        return self._factors[0][0]
 
-    @cached_property
+    @property
     def poles(self) -> Array:
-        return self._roots(1)
+        return self._factors[1][0]
 
     @cached_property
     def roots(self) -> Array:
         """The zeros and the poles."""
         return np.append(self.zeros, self.poles)
 
-    def _roots(self, side: int) -> Array:
+    @cached_property
+    def _factors(self) -> list[tuple[Array, float]]:
+        """The roots and the leading coefficient, of the numerator and of the denominator."""
+        sides = np.array(self.numerator, float), np.array(self.denominator, float)
         if self.given_roots is not None:
-            return np.array([complex(*root) for root in self.given_roots[side]], complex)
-        coefficients = np.array((self.numerator, self.denominator)[side], float)
-        return polynomial_roots(coefficients, True) if self.dt else np.roots(coefficients) + 0j
+            given = (np.reshape(pairs, (-1, 2)) @ [1, 1j] for pairs in self.given_roots)
+            return [(roots, side[0]) for roots, side in zip(given, sides, strict=True)]
+        return [factored_in_z(p) if self.dt else (np.roots(p) + 0j, p[0]) for p in sides]
 
     def on(self, name: str, dt: float) -> "Limit":
         """Return the limit for a plant with this timebase."""

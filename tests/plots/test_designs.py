@@ -63,7 +63,9 @@ def test_the_overview_renders(design, sample):
 
 def test_the_front():
     front = lmisi.tradeoff(*chain(2))
-    drawn = front.plot(ax=Figure().subplots()).lines[0].get_xydata()
+    drawn = (ax := front.plot(ax=Figure().subplots())).lines[0].get_xydata()
+    heights = (ax.transData + ax.transAxes.inverted()).transform(drawn)[:, 1]
+    assert np.median(heights) > 0.2  # On a linear scale all but one would lie along the bottom.
     assert_allclose(drawn, [[each.S.nnz, each.cost] for each in front])
 
 

@@ -71,3 +71,11 @@ def test_one_rule_for_the_timebase(form):
     assert figures(0.1)[1:3] == pytest.approx([figures(0.1)[3]] * 2)
     with pytest.raises(lmisi.InputError, match="dt=0.2, but the plant has dt=0.1"):
         figures(0.2)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("taps", [11, 41])
+def test_a_long_filter_whose_first_tap_is_rounding(taps):
+    fir = control.tf(scipy.signal.firwin(taps, 0.2), np.eye(1, taps)[0], 0.1)
+    w = np.linspace(0, 31, 300)
+    assert as_limit("limit", fir)(w) == pytest.approx(np.abs(fir(np.exp(0.1j * w))), rel=1e-6)

@@ -74,9 +74,9 @@ def _variable(record: Record, records: Iterator[Record], contents: Contents, dep
             return Unreadable(f"is damaged ({error})")
     parts = []
     for _ in range(math.prod(shape) if kind == "cell" else int(keywords.get("length", 0))):
-        if (record := next(records, None)) is None:
+        if (part := next(records, None)) is None:
             raise ValueError(f"{name} ends too early")
-        parts.append((record[0], _variable(record, records, contents, depth + 1)))
+        parts.append((part[0], _variable(part, records, contents, depth + 1)))
     return _container(kind, keywords.get("classname"), parts)
 
 
