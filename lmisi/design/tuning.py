@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
+import scipy.sparse as sp
+
 from lmisi.budget import Budget
 from lmisi.design.entry import solve
 from lmisi.design.progress import timed
@@ -59,7 +61,7 @@ def tune(
     >>> round(tune(plant, None, Gain((-10, 0))).tuned[0, 0].k, 3)
     -3.0
     """
-    if isinstance(S, Element) or type(S) is dict:
+    if isinstance(S, Element | Mapping) and not sp.issparse(S):
         raise InputError("S is missing: write tune(plant, None, controller, ...) for all links")
     with timed(time_limit, progress) as budget:
         with guarded(0), budget.setting_up():

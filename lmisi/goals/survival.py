@@ -151,7 +151,7 @@ class Survives(Goal):
 
 
 def _as_links(value: Any) -> tuple[tuple[int, ...], ...]:
-    rows = np.asarray(as_pattern("Survives's links", value), dtype=int)
+    rows = np.asarray(as_pattern("Survives's links, a pattern,", value), dtype=int)
     listed = isinstance(value, list | tuple) and all(isinstance(row, tuple) for row in value)
     if listed and rows.shape[1] == 2:
         warn(
