@@ -7,7 +7,6 @@ gain shows how much of that fit was chance, and descent ends once that is little
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,14 +26,6 @@ _EXACT_SHARE = 1e-3
 _MEMORY, _MOST_STEPS = 30, 300
 
 
-class Iterate(NamedTuple):
-    """Parameters, their estimated cost, and by how much the step to them lowered the merit."""
-
-    x: Array
-    cost: float
-    decrease: float
-
-
 def descend(
     terms: Sequence[CostTerm],
     gains: SparseGains,
@@ -43,34 +34,50 @@ def descend(
     budget: Budget,
     tolerance: float,
     rough: bool = False,
-) -> Iterator[Iterate]:
-    """Yield each iterate, until the merit can gain under `tolerance`: if `rough`, on one draw."""
+) -> Iterator[Sample]:
+    """Yield each iterate, until the merit can gain under `tolerance`: if `rough`, on one draw.
+
+    Raises Diverged if the response does not die out at the start.
+    """
     merit, model = Merit(terms, gains, budget), InverseHessian(x.size, _MEMORY)
-    probes, before, steps = _FIRST_PROBES, np.inf, 0
+    probes, before, steps, safe = _FIRST_PROBES, np.inf, 0, None
     while steps < _MOST_STEPS:
-        aim = tolerance * (_EXACT_SHARE if merit.is_exact(probes) and not rough else 1)
-        here = merit.redrawn(x, probes, rng, aim)
-        direction, predicted = _direction(gains, here, model)
-        chance = before < _CHANCE * tolerance and predicted < _CHANCE * tolerance
-        last = rough or chance or merit.is_exact(probes) or probes == _MOST_PROBES
-        for _ in range(_MOST_STEPS - steps if last else _CHANCE):
-            if not predicted > (aim if last else _CHANCE * tolerance / 2):
-                break
-            there, steps = _line_search(merit, gains, here, direction, aim), steps + 1
-            if there is None and not len(model):
+        exact = merit.is_exact(probes)
+        aim = tolerance * (_EXACT_SHARE if exact and not rough else 1)
+        try:
+            here = safe = merit.redrawn(x, probes, rng, aim)
+        except Diverged:
+            if safe is None:
+                raise
+            # The steps have hidden an unstable mode from their probes, so they are taken back.
+            yield safe
+            if probes == _MOST_PROBES:
                 return
-            if there is None or not _is_quadratic(here, there, aim):
-                model = InverseHessian(x.size, _MEMORY)
-            else:
+            x, probes, model = safe.x, 2 * probes, InverseHessian(x.size, _MEMORY)
+            continue
+        direction, predicted = _direction(gains, here, model)
+        fitted = max(before, predicted) < _CHANCE * tolerance
+        last = rough or fitted or merit.is_exact(probes) or probes == _MOST_PROBES
+        enough, overfitted = aim if last else _CHANCE * tolerance / 2, predicted > 4 * before
+        for _ in range(_MOST_STEPS - steps if last else _CHANCE):
+            if not predicted > enough:
+                break
+            (there, full), steps = _line_search(merit, gains, here, direction, aim), steps + 1
+            if there is None and not len(model):
+                predicted = 0
+                break
+            if there and _is_quadratic(here, there, aim):
                 model.learn(there.x - x, (there.gradient - here.gradient) * np.isnan(here.newton))
-            if there is not None:
-                yield Iterate(x := there.x, there.cost, here.value - there.value)
-                here = there
-            direction, predicted = _direction(gains, here, model)
+            else:
+                model = InverseHessian(x.size, _MEMORY)
+            yield (here := there or here)
+            x, (direction, predicted) = here.x, _direction(gains, here, model)
+            if not (full or last):  # Near the edge of stability a few probes soon mislead.
+                break
         if last:
             return
         before = predicted
-        probes *= 2 if predicted < _CHANCE * tolerance else 1
+        probes *= 2 if overfitted or not predicted > enough else 1
 
 
 def _direction(gains: SparseGains, here: Sample, model: "InverseHessian") -> tuple[Array, float]:
@@ -86,19 +93,19 @@ def _direction(gains: SparseGains, here: Sample, model: "InverseHessian") -> tup
 
 def _line_search(
     merit: Merit, gains: SparseGains, here: Sample, direction: Array, cut: float
-) -> Sample | None:
-    """Return the first point along a direction at which the merit is lower, if there is one."""
+) -> tuple[Sample | None, bool]:
+    """Return the first point on a line with a lower merit, and whether it was the first trial."""
     # The predicted decrease is the step's input energy over the cost, which it must not exceed.
     length = min(1, (-here.gradient @ direction / 2) ** -0.5)
-    for _ in range(_CHANCE):
+    for trial in range(_CHANCE):
         with suppress(Diverged):
             there = merit.sample(np.clip(here.x + length * direction, *gains.bounds), cut)
             rise = there.value - here.value
             # So small a difference is lost in the truncation of the sweeps, but the slopes are not.
             if (_trapezium(here, there) if abs(rise) < 4 * cut else rise) < 0:
-                return there
+                return there, trial == 0
         length /= 3
-    return None
+    return None, False
 
 
 def _trapezium(here: Sample, there: Sample) -> float:

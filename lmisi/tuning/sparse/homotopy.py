@@ -71,13 +71,17 @@ def stabilise(
     # Short sweeps may overlook a single slow mode, but they suffice for most networks.
     if holds(trial := improved(x, shift, thorough=False), 0):
         return trial
-    if start_holds := holds(x, 0, MOST_BLOCKS):
-        return x
     # The shift could only creep up to a mode that no gain moves, which takes minutes.
     if any(not plant.approximate and first_hidden(exact_model(plant)) for plant in plants):
         raise Infeasible("no gain moves a mode on the boundary of stability")
-    for _ in range(_MOST_ROUNDS):
+    start, start_holds = x, None
+    for count in range(_MOST_ROUNDS):
         x = improved(x, shift, thorough=True)
+        if count == 0 and holds(x, 0):
+            return x
+        # Few inputs cannot damp many modes, so a lightly damped start may be the best there is.
+        if count == 0 and (start_holds := holds(start, 0, MOST_BLOCKS)):
+            return start
         stride = min(stride, shift)
         while stride > _LEAST_STRIDE * shift and not holds(x, shift - stride):
             stride /= 2
@@ -96,8 +100,11 @@ def stabilise(
 
 def _is_stable(plant: Plant, K: Sparse, most: int, rng: np.random.Generator) -> bool | None:
     """Test a loop within `most` blocks, or by its poles if that is quicker. None is undecided."""
-    if plant.n > (MODERATE if most == MOST_BLOCKS else SMALL):
-        return dies_out(SparseLoop(plant, K).pencil, rng.standard_normal((plant.n, 2)), most)
+    if plant.n > SMALL:
+        decisive, Z = most == MOST_BLOCKS and plant.n <= MODERATE, rng.standard_normal((plant.n, 2))
+        found = dies_out(SparseLoop(plant, K).pencil, Z, _TEST_BLOCKS if decisive else most)
+        if found is not None or not decisive:
+            return found
     try:
         return GramianLoop(plant, K).is_robust
     except Diverged:
