@@ -38,6 +38,8 @@ class PoleGoal(Goal):
         return 1.0
 
     def value(self, loop: VerifiedLoop) -> float:
+        if Need.ALL_POLES in self.needs and loop.pole_band < math.inf:
+            return 0.0 if self.at_least else math.inf  # The delays of links give endless poles.
         values = self.figures(loop.poles, float(loop.plant.dt))[0]
         return float(values.min() if self.at_least else values.max())
 

@@ -13,6 +13,7 @@ from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
 from lmisi.loops.delays.controller import exact_controller, with_delays
 from lmisi.loops.differentiable import DifferentiableLoop
+from lmisi.systems.improper import Improper
 from lmisi.systems.plant import Plant
 from lmisi.systems.relative_gains import relative_gains
 
@@ -40,6 +41,8 @@ class Failure(NamedTuple):
 
     def applied(self, K: System) -> System:
         """Return a minimal realisation of K with the lost entries at zero."""
+        if isinstance(K, Improper):
+            return K.of([self.applied(term) for term in K.terms], K.cutoff)
         (i, j), (m, p), exact = self, K.D.shape, exact_controller(K).dead_time
         G, inputs, measurements = exact.system if exact.times else K, np.arange(m), np.arange(p)
         # A delay lies either right after a measurement, or right before an input.

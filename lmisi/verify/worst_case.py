@@ -18,14 +18,11 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.errors import SolverFailure
 from lmisi.goals import Goal
-from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
-from lmisi.loops.closing import closed_loop
-from lmisi.loops.delays.judged import DelayedLoop, has_delays
+from lmisi.loops.delays.judged import has_delays
 from lmisi.loops.delays.model import Undecided
-from lmisi.loops.delays.spectrum import Spectrum
 from lmisi.loops.loop import VerifiedLoop
-from lmisi.loops.verified import verified_loop
+from lmisi.loops.verified import growth_rate, verified_loop
 from lmisi.problems.problem import Problem
 from lmisi.systems.family import member
 from lmisi.systems.plant import Plant
@@ -97,12 +94,9 @@ class WorstCaseSearch:
 
         def extent(at: Values) -> float:
             try:
-                if has_delays(self.plant(at), K):
-                    return _abscissa(DelayedLoop(self.plant(at), K).spectrum)
-                closed = closed_loop(self.plant(at), K)
+                return growth_rate(self.plant(at), K)
             except SolverFailure:
                 return math.inf
-            return -decay_rates(np.linalg.eigvals(closed.A), closed.discrete).min()
 
         def ratio(goal: Goal, at: Values) -> float:
             try:
@@ -167,11 +161,6 @@ class WorstCaseSearch:
         box = replace(problem.box, points=(*problem.box.points, *new))
         plants = (*problem.plants, *map(self.plant, new))
         return replace(problem, plants=plants, box=box, family=None)
-
-
-def _abscissa(spectrum: Spectrum) -> float:
-    """Return the real part of the rightmost pole found, with a sign that is proven."""
-    return spectrum.estimate if spectrum.is_stable or spectrum.estimate > 0 else math.inf
 
 
 def ranked(problem: Problem, K: System) -> Problem:

@@ -48,6 +48,10 @@ class DelayedLoop(VerifiedLoop):
         (plant, lags), K = lagged_plant(self.plant), exact_controller(self.K)
         return DelaySystem(closed_loop(channel.of(plant), K.system), np.append(lags, K.lags))
 
+    def _approximated(self, channel: Channel) -> System:
+        K = replace(exact_controller(self.K).dead_time, order=EXACT_ORDER).approximation()
+        return closed_loop(channel.of(at_order(self.plant, EXACT_ORDER)), K)
+
     def exact(self, channel: Channel) -> DeadTime:
         """Return one channel of the closed loop, with ports for the delays."""
         return self._closed(channel).dead_time
@@ -90,9 +94,7 @@ class DelayedLoop(VerifiedLoop):
             model, low = self._closed(channel), 0.0
             self._models[channel] = []
             if self._hidden:
-                low, K = 1 / model.longest, exact_controller(self.K).dead_time
-                plant = channel.of(at_order(self.plant, EXACT_ORDER))
-                close = closed_loop(plant, replace(K, order=EXACT_ORDER).approximation())
+                low, close = 1 / model.longest, self._approximated(channel)
                 self._models[channel] += [
                     (DelaySystem(close, np.zeros(close.order)).conditioned(), (0, low))
                 ]
