@@ -188,8 +188,13 @@ def _checks(record: Record) -> Iterator[Line]:
     elif how := record.verdict.evidence:
         if record.verdict.bound is not None and candidate.lyapunov is None:
             how += "; the bound was proven for the convex step's gain, which costs more"
-    elif any(plant.dead_time for plant in problem.plants):
-        how = "stability and every goal are measured with the exact dead time, peaks by a search"
+    elif record.verdict.cost == math.inf:
+        how = "but it FAILS, as the note says"
+    elif problem.has_delays:
+        how = "stability and every goal are proven with the exact dead time"
+        how += "; K holds Padé approximations of the links' delays" * (
+            getattr(problem.structure, "times", None) is not None
+        )
     else:
         how = f"the closed loop's poles are stable{_words(record)[2]}"
     yield "verified", f"without the solver: K {structure}; {how}"

@@ -7,6 +7,7 @@ classes, and fields that have defaults, so version 2 needs no migration.
 
 import dataclasses
 import json
+import math
 from typing import Any
 
 import numpy as np
@@ -184,7 +185,7 @@ def decode(arrays: dict[str, Any]) -> Stored:
         steps=tuple(Step(**step) for step in header["steps"]),
     )
     convex = _system("convex", arrays) if "convex.A" in arrays else None
-    cost = _optional_number("cost", header["cost"])
+    cost = math.inf if header["cost"] == math.inf else _optional_number("cost", header["cost"])
     return Stored(
         problem, candidate, str(header["method"]), convex, cost, as_flag("met", header["met"])
     )

@@ -2,10 +2,11 @@
 
 import math
 import warnings
+from dataclasses import replace
 from os import PathLike
 from typing import IO
 
-from lmisi.errors import InputError, SolverFailure
+from lmisi.errors import InputError, SolverFailure, warn
 from lmisi.files.access import (
     as_path,
     check_file,
@@ -18,8 +19,9 @@ from lmisi.files.design_format import FORMAT, Stored, decode, encode
 from lmisi.files.formats.npz import unpack
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate
-from lmisi.verify.judge import judge
+from lmisi.verify.judge import Verdict, judge
 from lmisi.verify.record import Record
+from lmisi.verify.signoff import Signoff
 
 # How far machines may disagree. A multiple pole is far more sensitive to rounding than a norm.
 SAME_COST, SAME_POLE = 1e-4, 0.1
@@ -64,12 +66,37 @@ def read_record(stream: IO[bytes]) -> Record:
     arrays = unpack(stream).variables
     with decoding(f"an {FORMAT}"):
         stored = decode(arrays)
+    if stored.problem.has_delays:
+        return _judged_anew(stored)
     record = _verified(stored, stored.candidate)
     if _agree(record.verdict.cost, stored.cost, stored.problem.only_stability):
         return record
     warnings.warn(EDITED, stacklevel=4)
     bare = Candidate(stored.candidate.K, "an edited file", notes=(EDITED,))
     return Record(stored.problem, bare, _verified(stored, bare).verdict, stored.method)
+
+
+def _judged_anew(stored: Stored) -> Record:
+    """Open a design with delays, which an earlier release may have judged on an approximation."""
+    problem, candidate = stored.problem, stored.candidate
+    with guarded(problem.plant.n):
+        if fault := problem.structure.violation(candidate.K):
+            raise InputError(f"holds a design that fails verification: {fault}")
+    found = Signoff(problem, candidate.K)
+    try:
+        verdict, fault = found.verdict, None
+    except SolverFailure as error:
+        verdict, fault = Verdict(math.inf, None), f"cannot be verified: {error}"
+    if fault is None and not found.closed:
+        fault = "is not stable"
+    elif fault is None and stored.met and not verdict.met:
+        fault = f"misses its requirement {verdict.missed[0]}"
+    elif fault is None and not _agree(verdict.cost, stored.cost, problem.only_stability):
+        fault = f"costs {verdict.cost:.6g}, and not {stored.cost:.6g} as it was saved"
+    if fault:
+        warn(note := f"With the exact delays, this design {fault}.")
+        candidate = replace(candidate, notes=tuple(dict.fromkeys((*candidate.notes, note))))
+    return Record(problem, candidate, verdict, stored.method, stored.convex_controller)
 
 
 def _agree(cost: float | None, saved: float | None, is_pole: bool) -> bool:

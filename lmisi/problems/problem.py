@@ -52,6 +52,12 @@ class Problem:
         return getattr(self.structure, "delays", None)
 
     @property
+    def has_delays(self) -> bool:
+        """Whether a plant or a link has a delay in continuous time, which no matrices can hold."""
+        times = getattr(self.structure, "times", None)
+        return any(plant.dead_time for plant in self.plants) or times is not None
+
+    @property
     def only_stability(self) -> bool:
         """Whether any stabilising controller that meets the requirements will do."""
         return isinstance(self.objective[0], Stability)
