@@ -110,8 +110,10 @@ class Loop:
         sizes = np.abs((1 + a) * (1 + d) - b * c)
         dips = 1 + np.flatnonzero((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] <= sizes[2:]))
         dips = dips[np.argsort(sizes[dips])[: int(1500 * reach)]]
-        radii = np.geomspace(100 * grid[0], 10 * max(1 / self.longest, 0.2), 16)
-        plane = radii[:, None] * np.exp(1j * np.array([0.01, 0.8, 1.6, 3.1]))
+        radii = np.geomspace(
+            100 * grid[0], 10 * max(1 / self.longest, 0.2), 16 if reach == 1 else 99
+        )
+        plane = radii[:, None] * np.exp(1j * np.array([0.01, 0.7, 1.2, 1.6, 3.1]))
         s = np.concatenate([1j * grid[dips], plane.ravel(), self.roots * 1.001 + 1e-5j])
         found = []
         for _ in range(40):
@@ -175,13 +177,14 @@ def edge_loop(seed: int) -> Loop:
         loop = _drawn(KINDS[seed % len(KINDS)], 1 + seed // len(KINDS) % 2, random)
         offset = random.choice([-1, 1]) * 10 ** random.uniform(-4, -2)
         gains = loop.critical_gains()
-        if loop.kind != "unstable":
-            gains = gains[:1]
-        elif len(gains) > 1:  # An unstable plant has an edge on either side of its stable gains.
-            middle = replace(loop, gain=math.sqrt(gains[0] * gains[1]))
-            gains = gains[:2] if middle.abscissa(middle.poles()) < 0 else []
-        if len(gains):
-            return replace(loop, gain=random.choice(gains) * (1 + offset))
+        # An unstable plant has an edge on either side of its stable gains.
+        edges = gains[: 2 if loop.kind == "unstable" else 1]
+        if len(edges):
+            k = random.integers(len(edges))
+            inward = 1 if loop.kind == "unstable" and k == 0 else -1
+            inside = replace(loop, gain=edges[k] * (1 + inward * abs(offset)))
+            if inside.abscissa(inside.poles()) < 0:
+                return replace(loop, gain=edges[k] * (1 + offset))
 
 
 def _drawn(kind: str, size: int, random: np.random.Generator) -> Loop:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from lmisi.arguments import as_matrix
@@ -15,10 +16,12 @@ from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.problems.problem import Problem
 from lmisi.problems.sparse import require_probes
 from lmisi.structures.blocks.element import Element
+from lmisi.structures.blocks.fractions import product
 from lmisi.structures.blocks.parameters import Unknown
 from lmisi.structures.blocks.realisation import Realisation
 from lmisi.structures.blocks.table import as_links, as_table
 from lmisi.systems.convert import as_system, is_system, shared_timebase
+from lmisi.systems.improper import Improper, as_improper
 from lmisi.systems.names import in_order, signal_labels
 from lmisi.systems.plant import Plant
 
@@ -73,12 +76,24 @@ def _converted(
         K = value
         shared_timebase(name, K.dt, plant.dt)
     elif is_system(value):
-        K = as_system(name, value, plant.dt)
+        K = _improper(name, value, plant) or as_system(name, value, plant.dt)
     else:
         K = System.gain(as_matrix(name, value, sparse=plant.sparse, column=plant.p == 1), plant.dt)
     K = in_order(name, K, u, y, *(each.names for each in plants))
     K = K if record is None else record.problem.structure.with_delays(K)
     return K if K.order else System.gain(as_matrix(name, K.D, sparse=plant.sparse), plant.dt)
+
+
+def _improper(name: str, value: Any, plant: Plant) -> System | None:
+    """Return a transfer function that has more zeros than poles, such as an ideal PID; or None."""
+    if isinstance(value, Improper):
+        return value
+    if plant.dt or value.dt or hasattr(value, "A"):
+        return None
+    if hasattr(value, "to_tf") and not hasattr(value, "isctime"):  # This is a SciPy system.
+        tops = np.atleast_2d((value := value.to_tf()).num)[:, None]
+        return as_improper(name, list(tops), [[value.den]] * len(tops), plant)
+    return as_improper(name, value.num, value.den, plant) if hasattr(value, "num") else None
 
 
 def _of_blocks(name: str, blocks: Mapping[Any, Any], plant: Plant) -> System:
@@ -93,6 +108,16 @@ def _of_blocks(name: str, blocks: Mapping[Any, Any], plant: Plant) -> System:
                     f"{name}: {part.name}'s {key} on the link {link.i, link.j} must be a number; "
                     "only tune finds free values"
                 )
+    fractions = (
+        [[np.zeros(1)] * plant.p for _ in range(plant.m)],
+        np.ones((plant.m, plant.p, 1)).tolist(),
+    )
+    for link in links:
+        parts = link.fractions(())
+        fractions[0][link.i][link.j] = np.array(product(each.numerator for each in parts))
+        fractions[1][link.i][link.j] = product(d for each in parts for d in each.denominators)
+    if not plant.dt and (K := as_improper(name, *fractions, plant)):
+        return K
     realisation = Realisation(links, (plant.m, plant.p), (), plant.dt, {})
     return unstacked(realisation.gain(()), realisation.order, plant.dt)
 

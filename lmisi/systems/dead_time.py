@@ -161,6 +161,13 @@ def tracking_loop(G: System, times: Array) -> DeadTime:
     for j, (i, k) in product(range(m), combinations(range(p), 2)):
         within[k, j] = within[i if abs(within[k, j] - within[i, j]) < tiny else k, j]
     taps = [(j, time) for j in range(m) for time in np.unique(within[:, j])]
+    all_times = np.concatenate([before, [time for _, time in taps], after])
+    if dt and (G.order + all_times.sum()) ** 2 > MAX_DENSE_ENTRIES:
+        raise InputError(
+            f"delays add {all_times.sum():.0f} states, one for each step, past the limit of "
+            f"{math.isqrt(MAX_DENSE_ENTRIES)} for a plant; take a longer sample time, or give G "
+            "in continuous time"
+        )
     copied = False
     if len(taps) > m:
         columns = [
@@ -175,13 +182,6 @@ def tracking_loop(G: System, times: Array) -> DeadTime:
         G = System.gain(np.tile(np.eye(p), len(taps)), dt) @ block_diagonal(columns)
         G = minimal(G) if copied else G
     # The signals pass through three layers of delays, of which those of length 0 are left out.
-    all_times = np.concatenate([before, [time for _, time in taps], after])
-    if dt and (G.order + all_times.sum()) ** 2 > MAX_DENSE_ENTRIES:
-        raise InputError(
-            f"delays add {all_times.sum():.0f} states, one for each step, past the limit of "
-            f"{math.isqrt(MAX_DENSE_ENTRIES)} for a plant; take a longer sample time, or give G "
-            "in continuous time"
-        )
     size, k = p + 2 * m, len(all_times)
     r, d, u, v1, v2, v3 = np.split(np.eye(size + k), np.cumsum([p, m, m, m, len(taps)]))
     direct = np.vstack([r - v3, u, r - v3, d + u, v1[[j for j, _ in taps]], np.zeros_like(v3)])

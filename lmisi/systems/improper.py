@@ -8,6 +8,7 @@ import numpy as np
 from lmisi.arguments import Array, as_matrix
 from lmisi.linalg.system import System
 from lmisi.linalg.transfer import Polynomials, from_polynomials
+from lmisi.systems.plant import Plant
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +43,12 @@ class Improper(System):
         return self.of([-term for term in self.terms], self.cutoff)
 
 
-def as_improper(name: str, tops: Polynomials, bottoms: Polynomials, rate: float) -> Improper | None:
-    """Split a transfer matrix into its terms, or return None if it is proper.
-
-    `rate` is the plant's highest, far beyond which the matrices have their filter.
-    """
+def as_improper(
+    name: str, tops: Polynomials, bottoms: Polynomials, plant: Plant
+) -> Improper | None:
+    """Split a transfer matrix into its terms, or return None if it is proper."""
     rests: list[list[Any]] = [[None] * len(tops[0]) for _ in tops]
-    quotients, rates = {}, [rate]
+    quotients, rates = {}, [float(abs(plant.A).max())]
     for i, j in np.ndindex(len(tops), len(tops[0])):
         top, bottom = (np.trim_zeros(as_matrix(name, x[i][j])[0], "f") for x in (tops, bottoms))
         rests[i][j] = tops[i][j]
@@ -62,4 +62,5 @@ def as_improper(name: str, tops: Polynomials, bottoms: Polynomials, rate: float)
     for (i, j), quotient in quotients.items():
         gains[: len(quotient), i, j] = quotient[::-1]
     proper = from_polynomials(name, rests, bottoms, 0)[0]
+    # The filter lies far beyond the plant and the zeros, so that it does not show in a plot.
     return Improper.of([proper, *map(System.gain, gains[1:])], 1e3 * (max(rates) or 1))

@@ -95,7 +95,8 @@ class Gain:
         enclosure = self._weighted(self._opened.enclosure(low, high), low, high, level)
         if (usable := np.isfinite(enclosure.error).all(axis=(1, 2))).any():
             centres, values = (low + high)[usable] / 2, enclosure.value[usable]
-            self._port_scalings.solve(lambda _: values, centres, POWERS, enough=ample)
+            powers = (4096, POWERS[1]) if len(self._port_scalings.frequencies) else POWERS
+            self._port_scalings.solve(lambda _: values, centres, powers, enough=ample)
         return _largest(enclosure, self._port_scalings, low, high)
 
     def _weighted(self, enclosure: Enclosure, low: Array, high: Array, level: float) -> Enclosure:
