@@ -43,7 +43,10 @@ def test_the_gain_at_high_frequency_limits_an_ideal_derivative_under_dead_time()
 
 def test_only_the_inputs_with_a_derivative_need_to_roll_off():
     G = control.tf([[[1], [0.2, 0.1]], [[0.3], [0.5, 1]]], [[[1, 1], [1, 2]], [[2, 1], [1, 1]]])
-    times, K = np.array([[0.2, 0.5], [0.4, 0.3]]), {(0, 0): lmisi.PID(1, 0.5, 0.2, 0), (1, 1): lmisi.PI(0.3, 0.3)}
+    times, K = (
+        np.array([[0.2, 0.5], [0.4, 0.3]]),
+        {(0, 0): lmisi.PID(1, 0.5, 0.2, 0), (1, 1): lmisi.PI(0.3, 0.3)},
+    )
     x, band = 1j * W[:, None, None], (0, 10)
     C = np.diag([1, 0.3]) + np.diag([0.5, 0.3]) / x + np.diag([0.2, 0]) * x
     S = np.linalg.inv(np.eye(2) + np.moveaxis(G(1j * W), 2, 0) * np.exp(-x * times) @ C)[W <= 10]
