@@ -6,7 +6,7 @@ from lmisi import patterns, plants
 from lmisi.design.checking import check
 from lmisi.design.entry import design_dynamic, design_static
 from lmisi.design.explanation import explain
-from lmisi.design.model import static_model
+from lmisi.design.model import dynamic_model, static_model
 from lmisi.design.result import Design, load_design
 from lmisi.design.tradeoff import rank_links, tradeoff
 from lmisi.design.tuning import tune
@@ -73,6 +73,7 @@ __all__ = [
     "check",
     "design_dynamic",
     "design_static",
+    "dynamic_model",
     "evaluate",
     "explain",
     "load",

@@ -3,9 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-from lmisi.arguments import as_count
+from lmisi.arguments import as_choice, as_count
 from lmisi.budget import Budget
 from lmisi.design.dead_time import solve_with_dead_time
+from lmisi.design.locality import design_with_locality
 from lmisi.design.progress import timed
 from lmisi.design.result import Design
 from lmisi.errors import Infeasible, InputError, TimeLimit
@@ -65,7 +66,7 @@ def design_static(
     2.4142
     """
     for name in dynamic_only:
-        if name not in ("terms", "pole", "order", "delays"):
+        if name not in ("terms", "pole", "order", "delays", "locality"):
             raise TypeError(f"design_static() got an unexpected keyword argument {name!r}")
         if dynamic_only[name] is not None:
             raise InputError(f"{name} belongs to dynamic controllers; use design_dynamic")
@@ -95,19 +96,30 @@ def design_dynamic(
     pole: Any = None,
     order: int | None = None,
     delays: Any = None,
+    locality: Any = None,
 ) -> Design:
     """Design a dynamic controller u = K y whose transfer matrix is zero off S, and verify it.
 
     The arguments are those of design_static, and:
 
     method:      "auto", "si", "diagonal" or "qi-subset".
-    Gamma, start: may also be systems.
+    Gamma, start: may also be systems. Gamma may be "plant" for G, or "state" for (zI − A)⁻¹.
     terms, pole: the number of basis functions and their pole; by default chosen, and raised
                  until the cost settles.
     order:       gives each input a controller of its own, with at most this many states.
     delays:      m×p steps by which input i reads measurement j late; discrete time only.
+    locality:    n×n, for system-level synthesis in place of S: a disturbance on state j shows only
+                 in the states locality[:, j], and the inputs that act on them. A pair of patterns
+                 names the inputs too. Input i then reacts to it from step delays[i, j] on.
     """
     with timed(time_limit, progress) as budget:
+        if locality is not None:
+            as_choice("with locality, method", method, ("auto", "si"))
+            others = {"S": S, "T": T, "R": R, "Gamma": Gamma, "start": start, "order": order}
+            others |= {"terms": terms, "pole": pole, "require": require or None}
+            if given := [name for name, value in others.items() if value is not None]:
+                raise InputError(f"{given[0]} must be None with locality, which decides all of K")
+            return Design(design_with_locality(plant, locality, delays, objective, method, budget))
         problem = pose(plant, S, objective, require, dynamic=True, order=order, delays=delays)
         options = as_options(problem, method, refine, (T, R, Gamma), solver, seed, start)
         terms = None if terms is None else as_count("terms", terms, least=1)

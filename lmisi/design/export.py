@@ -31,6 +31,8 @@ from lmisi.verify.record import Record
 
 def local_parts(record: Record) -> list[LocalController]:
     """Return each input's own controller, fed by the measurements that it may read."""
+    if isinstance(record.problem.structure, Locality):
+        raise Infeasible("with locality the inputs have no controllers apart from each other")
     problem, K, S = record.problem, record.candidate.K, record.problem.S.tocsr()
     inputs = list(np.arange(S.shape[0])[:, None])
     if (sp.issparse(K.D) or not problem.structure.dynamic) and (parts := _slices(K, S, inputs)):
@@ -45,8 +47,6 @@ def node_parts(record: Record) -> dict[Any, LocalController]:
     problem, K, nodes = record.problem, record.candidate.K, record.problem.plant.nodes
     if nodes is None:
         raise InputError('by="node" needs a plant with nodes; see Plant.from_network')
-    if isinstance(problem.structure, Locality):
-        raise InputError('by="node" does not apply with locality, whose controllers are its nodes')
     S, inputs = problem.S.tocsr(), groups(nodes.owners[0])
     if not (parts := _slices(K, S, inputs)):  # Nodes share states, so each takes copies.
         own = local_parts(record)
@@ -99,7 +99,8 @@ def save_json(record: Record, path: str | PathLike[str]) -> None:
         parts = local_parts(record)
     except (Infeasible, SolverFailure):
         plant = record.problem.plant
-        parts = [LocalController(range(plant.m), range(plant.p), record.candidate.K)]
+        check_order("the loop", plant.n + record.candidate.K.order)
+        parts = [LocalController(range(plant.m), range(plant.p), dense_system(record.candidate.K))]
     write_atomically(path, encode(record, parts))
 
 

@@ -28,7 +28,7 @@ _MOST_SEARCHED_STATES = 200
 
 
 def design_with_locality(
-    plant: Any, locality: Any, delays: Any, objective: Any, budget: Budget
+    plant: Any, locality: Any, delays: Any, objective: Any, method: str, budget: Budget
 ) -> Record:
     """Return the verified controller of least H2 cost that keeps every disturbance local."""
     is_pair = isinstance(locality, tuple | list) and len(locality) == 2
@@ -51,7 +51,7 @@ def design_with_locality(
         problem = problem.restructured(predictions=found.predictions, owners=found.owners)
         candidate = Candidate(K, "system-level synthesis", exact=found.optimal, notes=(found.note,))
         verdict = judge(problem, candidate)
-    return Record(problem, replace(candidate, bound=verdict.bound), verdict, "auto")
+    return Record(problem, replace(candidate, bound=verdict.bound), verdict, method)
 
 
 def _support(wanted: Locality) -> Sparse:
@@ -104,14 +104,17 @@ def _neighbourhoods(graph: Sparse, states: Array) -> Iterator[Array | None]:
     yield None
 
 
-def node_controllers(problem: Problem, K: System, homes: Array, input_homes: Array) -> list[Any]:
-    """Return a control.StateSpace for each node, given the nodes of the states and the inputs.
+def node_controllers(problem: Problem, K: System) -> dict[Any, Any]:
+    """Return a control.StateSpace for each of the plant's nodes, or else for each state.
 
     K has one equation for each entry of a, u and η⁺, and each belongs to a node. Any other node
     whose variables appear in it sends their sum, as one message.
     """
     plant, made = problem.plant, cast(Locality, problem.structure)
     n, m, N, owners = plant.n, plant.m, sp.csr_array(made.predictions), made.owners
+    # Without nodes, an input goes with the state on which it acts most.
+    by_state = np.ravel(abs(sp.csr_array(plant.B2)).argmax(axis=0)), np.arange(n)
+    input_homes, homes = plant.nodes.owners if plant.nodes else by_state
     A, B, C, D = (sp.csr_array(M) for M in (K.A, K.B, K.C, K.D))
     first = np.unique(owners[:n], return_index=True)[1]  # the first state of each model
     members = membership(owners, len(first))
@@ -132,8 +135,8 @@ def node_controllers(problem: Problem, K: System, homes: Array, input_homes: Arr
         kind = int(equation >= n) + int(equation >= n + m)
         return f"{('x', 'u', 'model')[kind]}{equation - (0, n, n + m)[kind]}_from_{sender}"
 
-    systems = []
-    for node in range(count):
+    systems = {}
+    for node in np.unique(readers).tolist():
         variables, own, outgoing = (np.sort(row(M, node)) for M in (holds, reads, sent))
         incoming = [(e, sender) for e in own for sender in row(received, e)]
         rows, states = np.append(own, outgoing), variables[variables < n]
@@ -152,5 +155,5 @@ def node_controllers(problem: Problem, K: System, homes: Array, input_homes: Arr
         system = System(*np.hsplit(top, [order]), *np.hsplit(bottom, [order]), K.dt)
         takes = [y[j] for j in states] + [message(*each) for each in incoming]
         gives = [u[i - n] for i in inputs] + [message(e, node) for e in outgoing]
-        systems.append(to_control(system, takes, gives))
+        systems[plant.nodes.names[node] if plant.nodes else node] = to_control(system, takes, gives)
     return systems

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from lmisi.arguments import as_choice, as_count, frozen
 from lmisi.budget import Budget, Step
 from lmisi.design.export import local_parts, node_parts, save, simulate
+from lmisi.design.locality import node_controllers
 from lmisi.design.report import report
 from lmisi.design.sampling import sample
 from lmisi.errors import Infeasible
@@ -26,6 +27,7 @@ from lmisi.search.options import Options
 from lmisi.search.outcome import has_youla_step
 from lmisi.search.plans import YOULA_OBJECTS
 from lmisi.search.runner import run
+from lmisi.structures.locality import Locality
 from lmisi.systems.convert import to_control
 from lmisi.systems.names import control_labels
 from lmisi.systems.plant import Plant, is_exact, rational
@@ -226,11 +228,15 @@ class Design:
 
     def local_controllers(self, by: str = "input") -> Any:
         """Return a list with a control.StateSpace for each input, fed by the measurements that it
-        may read; or with by="node" a dict with one for each node that has inputs."""
-        names, by_input = (
-            self._record.problem.plant.names,
-            as_choice("by", by, ("input", "node")) == "input",
-        )
+        may read; or with by="node" a dict with one for each node that has inputs.
+
+        With `locality` each system is a node, and `control.interconnect` joins their messages.
+        """
+        problem, by_input = self._record.problem, as_choice("by", by, ("input", "node")) == "input"
+        if isinstance(problem.structure, Locality):
+            nodes = node_controllers(problem, self._record.candidate.K)
+            return list(nodes.values()) if by_input else nodes
+        names = problem.plant.names
         y, u = control_labels(names.y), control_labels(names.u)
         parts = dict(enumerate(local_parts(self._record))) if by_input else node_parts(self._record)
         systems = {

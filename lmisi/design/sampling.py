@@ -22,6 +22,7 @@ from lmisi.search.options import Options
 from lmisi.search.outcome import search
 from lmisi.structures.blocks.element import Block
 from lmisi.structures.blocks.structure import Blocks
+from lmisi.structures.locality import Locality
 from lmisi.structures.structure import Structure
 from lmisi.systems.sampling import sampled, tustin
 from lmisi.verify.judge import judge
@@ -46,6 +47,8 @@ def sample(
     as_choice("method", method, tuple(_METHODS))
     if problem.plant.discrete:
         raise InputError(f"sample needs a continuous-time design; this has dt={problem.plant.dt}")
+    if isinstance(problem.structure, Locality):
+        raise InputError("sampling does not keep a locality; design for plant.sample(dt) instead")
     if method != "tustin" and isinstance(problem.structure, Blocks):
         raise InputError('method must be "tustin" for tuned blocks, which would not stay blocks')
     if problem.plant.sparse:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lmisi.budget import Budget, Step
+from lmisi.convex.columns.solve import is_optimal
 from lmisi.errors import InputError
 from lmisi.goals import Tracking
 from lmisi.patterns import Pattern, is_quadratically_invariant, structure
@@ -30,6 +31,16 @@ def convex_goes_first(problem: Problem, options: Options) -> bool:
     if plant.n > effort.YOULA_FIRST_STATES or problem.only_stability or problem.plants[1:]:
         return False
     return is_quadratically_invariant(problem.S, structure(channel(plant)))
+
+
+def _columns(state: State, budget: Budget) -> Proposals[None]:
+    """Solve H2 state feedback exactly, where the columns of the closed loop separate."""
+    if not (state.entries(Solved) or state.options.shapes_convex_step) and is_optimal(
+        state.problem
+    ):
+        found = yield from convex_step(state, budget, "si")
+        if found and found.candidate.exact:
+            yield Solved()
 
 
 def _named_method(state: State, budget: Budget) -> Proposals[None]:
@@ -155,6 +166,7 @@ def _pi_loops(state: State, budget: Budget) -> Proposals[None]:
         yield Start(PI_LOOPS.name, inner.best.candidate.K)
 
 
+COLUMNS = Stage("the exact columns", _columns)
 NAMED_METHOD = Stage("the named method", _named_method, always=True)
 YOULA = Stage("the Youla step", _youla, always=True)
 ANY_YOULA = Stage("the Youla step", _any_youla)

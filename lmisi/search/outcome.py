@@ -93,6 +93,8 @@ def result(state: State) -> Record | None:
         lyapunov = lyapunov_matrix(problem.plants, candidate.K.D, guess)
         candidate = replace(candidate, lyapunov=lyapunov)
     notes = (*candidate.notes, *filter(None, [time_note(budget), sparse_hint(problem)]))
+    if (given := state.options.restriction) is not None:
+        notes += given.notes
     unrefined = verdict.cost is None and state.options.refine and not problem.only_stability
     if unrefined and (obstacle := why_not_probed(problem)):
         notes += (f"The gain is not refined, since {obstacle}.",)

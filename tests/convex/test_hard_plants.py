@@ -1,5 +1,7 @@
 """Singular problems, and invariance under changes of units and order."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +9,9 @@ from hypothesis import strategies as st
 
 import lmisi
 from lmisi.budget import Budget
+from lmisi.convex.lmi import backends
+from lmisi.convex.lmi.conic import Accuracy
+from lmisi.convex.static.scaling import balanced
 from lmisi.convex.static.solve import solve_restriction
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
@@ -154,3 +159,23 @@ def test_rounding_in_a_change_of_state_controls_nothing():
     )
     with pytest.raises(lmisi.Infeasible):
         candidate(plant, None, "stabilize")
+
+
+def test_rounding_in_the_root_of_a_singular_weight_does_not_decide_the_units():
+    plant, _ = shared_plant("hard_networks/grid_pst_48")
+    exact = plant.replace(C1=plant.C1 * (np.abs(plant.C1) > 1e-6))
+    noisy, clean = (balanced((each,), (np.arange(plant.n),)).states for each in (plant, exact))
+    assert np.abs(np.log10(noisy / clean)).max() < 2  # of the seven decades at stake
+
+
+def test_a_large_gap_is_reported_though_bad_units_make_it_look_like_zero(monkeypatch):
+    def cut_short(layout, route, accuracy, budget):
+        run = solve(layout, route, Accuracy(relative=0.3, absolute=0), budget)
+        shrink = 1e-16 if calls else 1.0
+        calls.append(route)
+        layout.cost_unit /= shrink
+        return replace(run, value=shrink * run.value, gap=shrink * run.gap)
+
+    solve, calls = backends.run, []
+    monkeypatch.setattr(backends, "run", cut_short)
+    assert "stopped early" in str(si(*chain(3), solver="cvxopt"))

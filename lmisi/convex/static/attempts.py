@@ -32,6 +32,7 @@ _INTERIOR = Accuracy(relative=1e-3, margin=1e-4)
 # Once CVXOPT is within this relative gap, no slower route is tried unless it is brief.
 _SMALL_GAP, _BRIEF_SECONDS = 1e-2, 0.3
 _FAR = 0.1  # A run that ends with a larger relative gap has lost its way.
+_ZERO = 1e-4  # A gap below this many units of the cost may be measured absolutely.
 _RESCALING = 1e8  # the most that a run may change a variance, since it may be far off
 _QUICK_SECONDS = 2.0  # A longer run is not repeated only to lower the gain.
 
@@ -89,8 +90,11 @@ class Attempts:
         accuracy, best = _ACCURACY[self.task.problem.norm], Incumbent()
         for count, run in enumerate(self._runs("least cost", self._least_cost, accuracy)):
             if point := self._point(run):
-                # A value that looks like zero may only be in the wrong units, so it is run again.
-                allowed = accuracy.allowed(run.value) - accuracy.absolute * (count == 0)
+                # A value that looks like zero may only be in the wrong units. So it is run again,
+                # and must also be small in the units that the plant itself suggests.
+                unit = self.task.scaling.cost_unit(self.task.norm)
+                is_zero = count > 0 and run.gap * run.conic.layout.cost_unit <= _ZERO * unit
+                allowed = accuracy.allowed(run.value) - accuracy.absolute * (not is_zero)
                 accurate = run.gap <= NEAR * allowed
                 if accurate and best.doubt and best.point and best.point.value < point.value:
                     best = replace(best, doubt=0.0)

@@ -27,6 +27,7 @@ from lmisi.patterns.delays import delay_matrix, delay_product, delay_qi_superset
 from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.patterns.transfer import delay_structure
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.structures.locality import Locality
 from lmisi.systems.plant import channel
 from lmisi.verify.bounds import lower
 from lmisi.verify.judge import judge
@@ -151,7 +152,7 @@ def gamma_choices(problem: Problem) -> Iterator[tuple[str, Restriction]]:
 
 def qi_estimate(problem: Problem, budget: Budget) -> float | None:
     """Return the cost of the nearest QI superset in a finite basis, or None if there is none."""
-    if problem.norm is None:
+    if problem.norm is None or isinstance(problem.structure, Locality):
         return None
     with suppress(Error), guarded(problem.plant.n):
         delays = delay_qi_superset(
