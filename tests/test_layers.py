@@ -10,7 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "lmisi"
 LAYERS = [
     {"errors", "arguments", "budget", "numerics", "patterns", "printing"},
-    {"linalg"},
+    {"linalg", "optimisers"},
     {"systems"},
     {"frequency"},
     {"loops", "centralised"},

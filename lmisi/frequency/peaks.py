@@ -17,13 +17,16 @@ _LEVEL = 1e-9
 _STENCIL = np.array([[-1], [0], [1]])
 
 
-def local_peaks(gains: Curve, grid: Array, most: int = _MOST_PEAKS, steps: int = 1) -> Array:
+def local_peaks(
+    gains: Curve, grid: Array, most: int = _MOST_PEAKS, steps: int = 1, values: Array | None = None
+) -> Array:
     """Return the frequencies of the highest local peaks. `grid` rises, and resolves every pole.
 
-    Each of the `steps` fits a parabola to three points that are closer together.
+    Each of the `steps` fits a parabola to three points that are closer together. With none,
+    as for costly gains, plateaus are not searched either. `values` are the gains on the grid.
     """
-    x, values = np.log(grid), gains(grid)
-    near = values >= _PLATEAU * values.max()
+    x, values = np.log(grid), gains(grid) if values is None else values
+    near = (values >= _PLATEAU * values.max()) & (steps > 0)
     near[_tops(values, most)] = True
     k = np.flatnonzero(near[:-1] | near[1:])
     between = (x[k] + _QUARTERS * (x[k + 1] - x[k])).ravel()

@@ -75,10 +75,7 @@ class NormBound(FrequencyGoal):
         return loop.norm(self.norm, self.channel) if self.plain else super().value(loop)
 
     def pieces(self, loop: DifferentiableLoop) -> Pieces:
-        if not self.plain:
-            return super().pieces(loop)
-        part = loop.select(self.channel)
-        return part.h2() if self.norm == "h2" else part.hinf(loop.enough * self.limit)
+        return loop.select(self.channel).h2() if self.norm == "h2" else super().pieces(loop)
 
 
 @dataclass(frozen=True)

@@ -14,27 +14,18 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
+from lmisi.frequency.axis import Sweep, boundary
 from lmisi.linalg.lyapunov import LyapunovSolver
-from lmisi.linalg.peak import Response, boundary_points
-from lmisi.linalg.response import adjoint, response
+from lmisi.linalg.response import FEW_STATES, response
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
-from lmisi.loops.peaks import Sweep, boundary
+from lmisi.loops.samples import singular_values
 from lmisi.loops.scales import Scales
-from lmisi.loops.tracking import (
-    confirmed_peak,
-    largest_gains,
-    leading_vectors,
-    local_peaks,
-    tracked_peak,
-)
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.plant import Plant
 
 # The two Gramians give the same H2 norm. A loop on which they differ by more is not trusted.
 _AGREEMENT = 1e-6
-# At each peak so many singular values are pieces of their own.
-_MOST_SINGULAR_VALUES = 3
 # Eigenvectors whose inverse has larger entries than this would spoil the frequency response.
 _MOST_CONDITION = 1e4
 
@@ -72,11 +63,6 @@ class _Spectrum:
         values, left, right = la.eig(self.A, left=True, check_finite=False)
         return values, left.conj(), right
 
-    @property
-    def eigenvalues(self) -> Array:
-        """The poles, from whichever factorisation is at hand."""
-        return self.eigen[0] if "eigen" in vars(self) else self.lyapunov.eigenvalues
-
     @cached_property
     def inverse(self) -> Array | None:
         """The inverse of the matrix of eigenvectors, unless A is nearly defective."""
@@ -90,16 +76,14 @@ class DifferentiableLoop:
     """The loop of an `augmented` plant and a stacked controller. LinAlgError if it is ill posed.
 
     `memory` carries starting guesses, such as peak frequencies, from one iterate to the next.
-    `enough` is a ratio above which the iterate is rejected, so that a goal may stop measuring.
-    `tracking` lets an H∞ norm follow the remembered peaks, without a Hamiltonian test.
+    Under a finite `power`, pieces need only serve a soft maximum of that power; see `samples`.
     """
 
     def __init__(
         self, plant: Plant, gain: Array, scales: Scales, memory: dict[Any, Any] | None = None
     ) -> None:
-        self.gain, self.scales, self.enough = gain, scales, math.inf
-        self.tracking = False
-        self.memory, self._channel = {} if memory is None else memory, Channel()
+        self.gain, self.scales, self.power = gain, scales, math.inf
+        self.memory, self.channel = {} if memory is None else memory, Channel()
         self._factors: tuple[Array, Array] | None = None
         if plant.D22.any():
             left = np.linalg.inv(np.eye(len(gain)) - gain @ plant.D22)
@@ -115,20 +99,25 @@ class DifferentiableLoop:
         self.B, self.D = plant.B1 + plant.B2 @ noise, plant.D11 + plant.D12 @ noise
         self.C = plant.C1 + plant.D12 @ self._reads
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of the response."""
+        return self.D.shape
+
     def viewed(self, plant: Plant) -> "DifferentiableLoop":
         """Return this loop between other signals: `plant` differs only in its w and z."""
         view = copy.copy(self)
-        for name in ("gramians", "_modes"):
+        for name in ("gramians", "_modes", "_ports"):
             vars(view).pop(name, None)
         view._connect(plant)
         return view
 
     def select(self, channel: Channel) -> "DifferentiableLoop":
         """Return one channel of this loop."""
-        if channel == self._channel:
+        if channel == self.channel:
             return self
         view = self.viewed(channel.of(self.plant, self.scales.order))
-        view._channel = channel
+        view.channel = channel
         return view
 
     def state_weighted(self) -> "DifferentiableLoop":
@@ -142,8 +131,11 @@ class DifferentiableLoop:
     @cached_property
     def margin(self) -> float:
         """The distance of the least stable pole from the boundary; negative if it is unstable."""
-        poles = self._spectrum.eigenvalues
-        return float((1 - np.abs(poles) if self.plant.discrete else -poles.real).min())
+        # Where the earlier iterates had an H2 cost, its Schur form gives the poles for free.
+        spectrum = self._spectrum
+        poles = spectrum.lyapunov.eigenvalues if "h2" in self.memory else spectrum.eigen[0]
+        margin = (1 - np.abs(poles) if self.plant.discrete else -poles.real).min()
+        return float(margin - 1e-14 * np.abs(self.A).max())  # Less than that is rounding.
 
     @cached_property
     def gramians(self) -> tuple[Array, Array]:
@@ -154,7 +146,7 @@ class DifferentiableLoop:
     def h2(self) -> Pieces:
         """Return the H2 norm, with the gradient of Levine and Athans (1970)."""
         plant, B, C, D, (P, L) = self.plant, self.B, self.C, self.D, self.gramians
-        output = np.vdot(C @ P, C)
+        output, self.memory["h2"] = np.vdot(C @ P, C), True
         square = output + (np.vdot(D, D) if plant.discrete else 0)
         rounding = 1e-14 * np.vdot(C, C) * np.trace(P)
         trusted = abs(np.vdot(L @ B, B) - output) <= _AGREEMENT * abs(square) + rounding
@@ -169,32 +161,6 @@ class DifferentiableLoop:
 
         return Pieces(np.array([value]), gradient, self)
 
-    def hinf(self, enough: float = math.inf) -> Pieces:
-        """Return the H∞ norm, with the gradient of its peak (Apkarian and Noll, 2006).
-
-        Above `enough` the value is only a lower estimate, and the gradient is zero. So it is
-        under `tracking`, should a peak have risen that the recent iterates did not have.
-        """
-        plant, guesses = self.plant, self.memory.setdefault(self._channel, [])
-        gains = Response(System(self.A, self.B, self.C, self.D, plant.discrete))
-        poles = self._spectrum.eigenvalues
-        if self.tracking and guesses:
-            value, frequency = tracked_peak(gains, poles, guesses, enough)
-        else:
-            value, frequency = confirmed_peak(gains, poles, guesses, enough)
-
-        def gradient(weights: Array) -> Array:
-            if value > enough:
-                return np.zeros_like(self.gain)
-            at_infinity = not plant.discrete and frequency == math.inf
-            point = None if at_infinity else boundary_points(np.array(frequency), plant.discrete)
-            matrix, left, right = self.at(point)
-            u, v = leading_vectors(matrix)
-            slope = np.outer(u.conj() @ left, right @ v).real
-            return self.chain(weights[0] * slope)
-
-        return Pieces(np.array([value]), gradient, self)
-
     def at(self, point: Any) -> tuple[Array, Array, Array]:
         """Return the response M at a point, or at ∞ for None, and L and R with dM = L·dK·R.
 
@@ -203,7 +169,12 @@ class DifferentiableLoop:
         plant = self.plant
         if point is None:
             return self.D, plant.D12, plant.D21
-        return self.through(point * np.eye(plant.n) - self.A)
+        if plant.n <= FEW_STATES or self._modes is None:
+            return self.through(point * np.eye(plant.n) - self.A)
+        (C, B), (B2, C2) = self._modes, self._ports
+        weights = 1 / (point - self._spectrum.eigen[0])
+        weighted = C * weights
+        return self.D + weighted @ B, plant.D12 + weighted @ B2, plant.D21 + C2 * weights @ B
 
     def through(self, pencil: Array) -> tuple[Array, Array, Array]:
         """Return what `at` does, for this matrix or stack in the place of sI − A."""
@@ -227,6 +198,11 @@ class DifferentiableLoop:
         inverse = self._spectrum.inverse
         return None if inverse is None else (self.C @ self._spectrum.eigen[2], inverse @ self.B)
 
+    @cached_property
+    def _ports(self) -> tuple[Array, Array]:
+        """B2 and C2 in the coordinates of the modes."""
+        return self._spectrum.inverse @ self.plant.B2, self.plant.C2 @ self._spectrum.eigen[2]
+
     def grid(self, limit: Limit, band: Band | None) -> Array:
         """Return frequencies that bracket the peaks. Limits of the same shape share them."""
         if (key := (limit.roots.tobytes(), limit.dt, band)) not in (grids := self._spectrum.grids):
@@ -234,18 +210,8 @@ class DifferentiableLoop:
         return grids[key]
 
     def peaks(self, limit: Limit, band: Band | None) -> Pieces:
-        """Return the leading singular values, over a limit, at each high local peak in a band."""
-        dt = float(self.plant.dt)
-        frequencies = local_peaks(
-            lambda each: largest_gains(self.response(each)) / limit(each), self.grid(limit, band)
-        )
-        matrices, left, right = self.at(boundary(frequencies, dt)[:, None, None])
-        U, gains, Vh = np.linalg.svd(matrices, full_matrices=False)
-        near = (gains >= 0.5 * gains[:, :1]) & (np.arange(gains.shape[1]) < _MOST_SINGULAR_VALUES)
-        scales = limit(frequencies)[:, None]
-        left = (adjoint(U) @ left / scales[..., None])[near]
-        right = (Vh.conj() @ right.swapaxes(1, 2))[near]
-        return Pieces((gains / scales)[near], lambda w: self.chain((left.T * w @ right).real))
+        """Return the singular values over a limit, at the high local peaks in a band or near."""
+        return Pieces(*singular_values(self, limit, band), self)
 
     @property
     def poles(self) -> Array:

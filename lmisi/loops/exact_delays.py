@@ -13,7 +13,7 @@ from lmisi.arguments import Array
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.closing import augmented
-from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.differentiable import DifferentiableLoop
 from lmisi.loops.scales import Scales
 from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.limit import Band, Limit
@@ -101,6 +101,3 @@ class ExactDelayLoop(DifferentiableLoop):
         far = grid[(grid > ripple[-1]) & (grid < _FAR * ripple[-1]), None]
         ripple = np.append(ripple, far + np.linspace(0, 2 * math.pi / max(delays.times), 9))
         return np.union1d(grid, ripple[(ripple > max(grid[0], self._low)) & (ripple < grid[-1])])
-
-    def hinf(self, enough: float = math.inf) -> Pieces:
-        return self.peaks(Limit((1.0,)), None)._replace(loop=self)

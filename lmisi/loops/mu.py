@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from lmisi.arguments import Array
+from lmisi.frequency.axis import Sweep, boundary
 from lmisi.linalg.mu import EXACT, BlockStructure, best_scalings, smooth_maximum
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
-from lmisi.loops.peaks import Sweep, boundary
-from lmisi.loops.tracking import local_peaks
+from lmisi.loops.samples import frequencies
 from lmisi.systems.limit import Limit
 
 # The judge proves a level this share above the peak. Halving it takes up to 40% more tests.
@@ -66,22 +66,27 @@ def mu_peaks(loop: DifferentiableLoop, scalings: Scalings) -> Pieces:
     `scalings` are those of the last iterate, and are replaced. Since D is optimal, the gradient is
     that of the scaled singular values with D held fixed (Danskin's theorem).
     """
-    grid, blocks, own = loop.grid(_CONSTANT, None), scalings.blocks, Scalings(scalings.blocks)
-    own.add(grid, scalings(grid))
+    blocks, own = scalings.blocks, Scalings(scalings.blocks)
+    power = min(loop.power / 2, _TUNING_POWER)
     powers = 256 if len(scalings.frequencies) else 4, _TUNING_POWER
 
     def bounds(frequencies: Array) -> Array:
         nonlocal powers
+        if not len(own.frequencies):
+            own.add(frequencies, scalings(frequencies))
         values = own.solve(loop.response, frequencies, powers, _LOW)
         powers = _TUNING_POWER, _TUNING_POWER  # The grid gives later frequencies a close start.
         return smooth_maximum(values, _TUNING_POWER)[0]
 
-    frequencies = local_peaks(bounds, grid)
-    scalings.frequencies, scalings.logs = own.frequencies, own.logs
-    logs, points = own(frequencies), boundary(frequencies, float(loop.plant.dt))
-    matrices, left, right = loop.at(points[:, None, None])
+    where = frequencies(loop, scalings, bounds, _CONSTANT, None)
+    matrices, left, right = loop.at(boundary(where, float(loop.plant.dt))[:, None, None])
+    if len(own.frequencies):
+        scalings.frequencies, scalings.logs = own.frequencies, own.logs
+    else:
+        scalings.solve(lambda _: matrices, where, (min(power, 256), power), _LOW)
+    logs = scalings(where)
     U, gains, Vh = np.linalg.svd(blocks.scaled(matrices, logs), full_matrices=False)
-    values, shares = smooth_maximum(gains, _TUNING_POWER)
+    values, shares = smooth_maximum(gains, power)
     values = values * (1 + 1.2 * ALLOWANCE)
 
     def gradient(weights: Array) -> Array:

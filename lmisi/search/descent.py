@@ -9,6 +9,7 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.errors import Infeasible
 from lmisi.linalg.system import System
+from lmisi.optimisers.effort import Effort
 from lmisi.problems.problem import Candidate
 from lmisi.search import effort
 from lmisi.search.stage import GIVEN, Attempt, Judged, Proposals, Stage, Start, State
@@ -16,7 +17,6 @@ from lmisi.structures.blocks.coordinates import Coordinates
 from lmisi.structures.dynamic import Dynamic
 from lmisi.tuning.descent import Descent
 from lmisi.tuning.homotopy import Homotopy
-from lmisi.tuning.quasi_newton import Effort
 
 Run = Proposals[Judged | None]
 # While a requirement is missed, a restart is progress if it cuts the miss by this fraction.
@@ -37,8 +37,7 @@ class Tuner:
         else:
             local = state.problem.restructured(order=order)
             self.descent, self.best = Descent(local, state.options.seed), None
-        merit = self.descent.merit()
-        self._smooth, self._work = merit.smooth, merit.seconds / effort.WORK_SECONDS
+        self._smooth, self._work = self.descent.smooth, self.descent.seconds / effort.WORK_SECONDS
         self._x: Array | None = None
         self._evaluations = 0
 
@@ -159,7 +158,7 @@ class Tuner:
         if isinstance(state.problem.structure, Dynamic) and not self._smooth:
             limit.target = state.floor * (1 + effort.BACK_OFF / 2)
         if best and best.verdict.met and best.cost > 0 and not state.problem.only_stability:
-            limit.rival = best.cost
+            limit.incumbent = best.cost
 
         def make() -> Candidate:
             first = descent.nearest(start) if isinstance(start, System) else start

@@ -5,22 +5,20 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.linalg.system import System
 from lmisi.loops.closing import augmented, unstacked
-from lmisi.loops.exact_delays import ported
+from lmisi.loops.closures import closure
 from lmisi.loops.scales import balanced_states, scales_of
+from lmisi.optimisers.effort import Effort
+from lmisi.optimisers.minimax import Terms
+from lmisi.optimisers.soft_maximum import minimise
+from lmisi.optimisers.sqp import SQP
 from lmisi.problems.feedthrough import direct_gains
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.structures.structure import Parametrisation
 from lmisi.tuning.homotopy import Homotopy
-from lmisi.tuning.merit import Merit, Point, barrier, quadratic_penalty
-from lmisi.tuning.quasi_newton import Effort, minimise
-from lmisi.tuning.sqp import SQP
+from lmisi.tuning.merit import Merit, evaluation_seconds
 
-# The weight of each penalty that leads into the requirements, and the slack that it aims for.
-_PENALTIES = ((3, 0.1), (1e2, 0.03), (1e4, 3e-3), (1e6, 3e-4), (1e8, 1e-5))
-# The weights of the barriers that follow. Each constraint that binds costs about the last one.
-_BARRIERS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-_MOST_ITERATIONS = 5000
-# SQP keeps the poles this share of the plant's typical frequency away from instability.
-_LEAST_MARGIN = 1e-5
+# The relative change that breaks a symmetry, and the most that it may add to the cost.
+_PERTURBATION = 1e-2
 
 
 class Descent:
@@ -33,13 +31,18 @@ class Descent:
             problem.plant, scales_of(plants), direct_gains(problem)
         )
         self._plants = [augmented(plant, self.parameters.scales.order) for plant in plants]
-        self._exact = [ported(plant, self.parameters.scales.order) for plant in problem.plants]
+        scales, goals = self.parameters.scales, (*problem.objective, *problem.requirements)
+        self._closures = [
+            closure(given, plant, scales)
+            for plant, given in zip(self._plants, problem.plants, strict=True)
+        ]
+        self.smooth = len(plants) == len(goals) == 1 and goals[0].smooth
+        self.seconds = evaluation_seconds(self._plants, goals)
 
-    def merit(self) -> Merit:
+    def merit(self, x: Array) -> Merit:
+        """Return the function that a descent from x minimises."""
         problem = self._problem
-        return Merit(
-            self.parameters, self._plants, problem.objective, problem.requirements, self._exact
-        )
+        return Merit(self.parameters, self._closures, problem.objective, problem.requirements, x)
 
     def controller(self, x: Array) -> System:
         parameters = self.parameters
@@ -66,63 +69,24 @@ class Descent:
 
         Where the requirements cannot be met, the result is the nearest miss.
         """
-        merit = self.merit()
-        merit.highest_gain = max(merit.highest_gain, 3 * float(np.linalg.norm(x)))
-        if (point := merit(x)) is None:
-            return None
-        merit.floor, merit.room = max(1e-9 * point.cost.ratio, merit.floor), 0.1 * point.margin
-        if self.parameters.bounds is not None:
-            merit.room = min(point.margin / 2, _LEAST_MARGIN * self.parameters.scales.rate)
-            return SQP(merit, effort).minimise(x, tolerance)
-        if point.slack <= 0:
-            point = _enter(merit, point, effort)
-        if point.slack > 0:
-            found = _follow_barrier(merit, self._perturbed(merit, point), effort, tolerance)
-            point = min(point, found, key=lambda each: each.cost.ratio)
-        return point.x
+        merit = self.merit(x)
+        if merit.start is None or not x.size:
+            return None if merit.start is None else x
+        if _suits_sqp(self.parameters, merit):
+            return SQP(merit, merit.start, tolerance, effort).minimise().x
+        found = minimise(merit, self._perturbed(merit, merit.start), tolerance, effort)
+        return effort.record(merit.start, found).x
 
-    def _perturbed(self, merit: Merit, point: Point) -> Point:
+    def _perturbed(self, merit: Merit, start: Terms) -> Terms:
         """Break the start's symmetry, which descent would keep all the way to a saddle."""
-        sizes = np.where(point.x == 0, 1, point.x)  # Spare states start with nothing to drive.
-        change = sizes * self.random.normal(size=len(point.x))
-        for size in (1e-2, 1e-3, 1e-4):
-            near = merit(point.x + size * change)
-            if near is not None and near.slack > 0 and near.cost.ratio < 1.01 * point.cost.ratio:
+        sizes = np.where(start.x == 0, 1, start.x)  # Spare states start with nothing to drive.
+        change = sizes * self.random.normal(size=len(sizes))
+        for size in _PERTURBATION, _PERTURBATION**2:
+            near = merit(self.inside(start.x + size * change))
+            if near is not None and near.penalised(1) < start.penalised(1) + _PERTURBATION:
                 return near
-        return point
+        return start
 
 
-def _enter(merit: Merit, point: Point, effort: Effort) -> Point:
-    """Raise the penalty on the unmet requirements until they hold."""
-    nearest, merit.smoothing = point, _BARRIERS[0]
-    for weight, aim in _PENALTIES:
-        merit.penalty, merit.wall = quadratic_penalty(weight, aim), barrier(1e-3 * weight)
-        if effort.over or (start := merit(point.x)) is None:
-            break
-        point = minimise(merit, start, effort, 1e-3 * max(1, start.value - start.cost.value), 200)
-        nearest = max(nearest, point, key=lambda each: each.slack)
-        if point.slack > 0:
-            break
-    return nearest
-
-
-def _follow_barrier(merit: Merit, point: Point, effort: Effort, tolerance: float) -> Point:
-    """Descend inside the feasible set, lowering the barrier and the smoothing while they count."""
-    best, allowed = point, effort.allowed
-    staged = bool(merit.requirements) or point.cost.tied or len(merit.plants) > 1
-    staged |= len(merit.objective) > 1
-    weights = [weight for weight in _BARRIERS if weight >= 0.02 * tolerance]
-    weights = weights if staged and len(weights) <= 3 else weights[1:]
-    for stage, weight in enumerate(weights):
-        merit.penalty = merit.wall = barrier(weight)
-        merit.smoothing = 3 * weight
-        if (start := merit(point.x)) is None:
-            break
-        if staged:  # No stage may use up the effort, since only the last comes close to the limits.
-            effort.allowed = effort.spent + (allowed - effort.spent) / min(len(weights) - stage, 3)
-        loose = max(tolerance, 0.1 * weight) if staged else tolerance
-        point = minimise(merit, start, effort, loose, _MOST_ITERATIONS)
-        best = min(best, point, key=lambda each: each.cost.ratio)
-        if not (point.constrained or staged) or best.cost.ratio <= effort.target:
-            break
-    return best
+def _suits_sqp(parameters: Parametrisation, merit: Merit) -> bool:
+    return parameters.bounds is not None and not merit.sampled

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +11,15 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.goals.objectives import NAMED
+from lmisi.loops.closures import Closure
+from lmisi.loops.differentiable import DifferentiableLoop
+from lmisi.loops.scales import Scales
+from lmisi.optimisers.effort import Effort
+from lmisi.optimisers.quasi_newton import InverseHessian, descend
+from lmisi.optimisers.soft_maximum import softened
 from lmisi.structures.structure import Parametrisation
 from lmisi.systems.plant import Plant, derive
 from lmisi.tuning.merit import Merit
-from lmisi.tuning.quasi_newton import Effort, minimise
-from lmisi.tuning.sqp import SQP
 
 # The homotopy ends after so many shifts in all, or so many in a row that gain under 2%.
 _MOST_SHIFTS, _PATIENCE = 60, 6
@@ -37,8 +43,7 @@ class Homotopy(NamedTuple):
         """Return a point that stabilises all the plants, or None."""
         scales, weight = parameters.scales, self.input_weight
         plants = [scales.state_weighted(P, weight) if weight else _regular(P) for P in plants]
-        unshifted = Merit(parameters, plants, NAMED["h2"])
-        excess = _excess(unshifted, x)
+        excess = _excess(parameters, plants, x)
         if not math.isfinite(excess):
             return None
         if x.size == 0 or (self.short and excess < 0):
@@ -47,11 +52,12 @@ class Homotopy(NamedTuple):
         shift = max(excess, 0) + max(0.3 * excess, 0.03 * scales.rate)
         best, stalled, stable = math.inf, 0, x if excess < 0 else None
         for _ in range(_MOST_SHIFTS):
-            merit = Merit(parameters, [_shifted(plant, shift) for plant in plants], NAMED["h2"])
+            closures = [_shifted(plant, shift, scales) for plant in plants]
+            merit = Merit(parameters, closures, NAMED["h2"], (), x)
             if effort.over or (moved := _descended(merit, x, effort, steps)) is None:
                 break
             x = moved
-            excess = _excess(unshifted, x)
+            excess = _excess(parameters, plants, x)
             effort.budget.report(f"stabilising: worst pole {excess:+.3g} past the boundary")
             if excess < -1e-2 * shift:
                 return x
@@ -65,10 +71,16 @@ class Homotopy(NamedTuple):
 
 
 def _descended(merit: Merit, x: Array, effort: Effort, steps: int) -> Array | None:
-    if merit.parameters.bounds is not None:
-        return SQP(merit, effort).minimise(x, 1e-2, steps)
-    point = merit(x)
-    return point and minimise(merit, point, effort, 1e-2, steps).x
+    function = partial(softened, merit)
+    if (point := function(x)) is None:
+        return None
+    run = descend(function, point, InverseHessian(x.size, steps), effort, 1e-2, merit.bounds)
+    values = [point.value]
+    for point in islice(run, steps):
+        values.append(point.value)
+        if len(values) > 5 and values[-6] - point.value < 1e-2:
+            break
+    return point.x
 
 
 def _regular(plant: Plant) -> Plant:
@@ -85,15 +97,19 @@ def _regular(plant: Plant) -> Plant:
     )
 
 
-def _excess(merit: Merit, x: Array) -> float:
+def _excess(parameters: Parametrisation, plants: Sequence[Plant], x: Array) -> float:
     """Return how far the worst pole lies outside the stable region."""
+    gain, scales = parameters.gain(x), parameters.scales
     try:
-        return max(-loop.margin for loop in merit.loops(x))
+        return max(-DifferentiableLoop(plant, gain, scales).margin for plant in plants)
     except np.linalg.LinAlgError:
         return math.inf
 
 
-def _shifted(plant: Plant, shift: float) -> Plant:
+def _shifted(plant: Plant, shift: float, scales: Scales) -> Closure:
+    """Close loops whose poles are moved left by the shift, or in discrete time inwards."""
     if plant.discrete:
-        return derive(plant, A=plant.A / (1 + shift), B2=plant.B2 / (1 + shift))
-    return derive(plant, A=plant.A - shift * np.eye(plant.n))
+        plant = derive(plant, A=plant.A / (1 + shift), B2=plant.B2 / (1 + shift))
+    else:
+        plant = derive(plant, A=plant.A - shift * np.eye(plant.n))
+    return lambda gain, memory: DifferentiableLoop(plant, gain, scales, memory)

@@ -20,10 +20,10 @@ class LinkModel:
     def __init__(self, descent: Descent, K: Array, S: Array, groups: Array) -> None:
         self._units, self._S, self._groups = descent.parameters.scales.gain, S, groups
         self._K, self._count = K / self._units, int(groups.max()) + 1
-        merit = descent.merit()
-        cost = merit.cost(merit.loops(descent.nearest(System.gain(K))))
-        self._gradient = np.nan_to_num(cost.gradient) * self._units
-        R, self._Y = cost.loop.curvature(damping=1e-6)
+        x = descent.nearest(System.gain(K))
+        gradient, loop = descent.merit(x).sensitivity(x)
+        self._gradient = np.nan_to_num(gradient) * self._units
+        R, self._Y = loop.curvature(damping=1e-6)
         self._weights = np.diag(R)
 
     def removals(self, prices: Array) -> Iterator[tuple[Array, Array]]:

@@ -1,213 +1,164 @@
-"""The function that descent minimises: the log of the cost, plus penalties and barriers."""
+"""A design problem as a minimax problem: a term for the log of each piece of each goal."""
 
 import math
-from collections.abc import Callable, Sequence
-from itertools import zip_longest
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.goals import Goal, NormBound
-from lmisi.loops.differentiable import DifferentiableLoop
-from lmisi.loops.exact_delays import ExactDelayLoop, Ported
+from lmisi.goals import Goal
+from lmisi.loops.closures import Closure
+from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.samples import SAMPLES
+from lmisi.optimisers.minimax import Preconditioner, Terms
 from lmisi.structures.structure import Parametrisation
 from lmisi.systems.plant import Plant
 
-# Maps the slacks of constraints to the term that they add to the merit, and its derivatives.
-Penalty = Callable[[Array], tuple[float, Array]]
-_Slacks = tuple[Array, Callable[[Array], Array]]
-
-# A barrier is felt only by slacks below this.
-_ZONE = 0.2
-# Where the infimum lies at infinite gain, a tenfold gain must buy about this share of the cost.
-_GAIN_WEIGHT = 1e-4
+# Where the infimum lies at infinite gain, doubling the gain must gain about this fraction of the
+# cost. That is too little to matter in a design, and enough to end the descent.
+_GAIN_WEIGHT = 2e-5
 # That holds from the first of these gains on, and the second is all but forbidden. Both are
 # multiples of the gain that moves the plant's fastest pole.
 _HIGH_GAIN, _HIGHEST_GAIN = 1e2, 1e6
-# Below so many states a Hamiltonian test costs no more than following the peaks.
-_TRACKED_STATES = 16
+# The poles keep this fraction of the plant's typical frequency away from instability. Descent
+# would run into that boundary, and stop there, wherever the cost does not see a mode.
+_LEAST_MARGIN = 1e-5
+# A cost that has fallen to this fraction of the start's is zero but for rounding.
+_ZERO = 1e-9
+# The damping of the preconditioner, where it is the cost's own curvature and where it only stands
+# in. In the second case it is renewed after this many steps, since it costs an evaluation.
+_EXACT_DAMPING, _DAMPING, _PERIOD = 1e-6, 1e-2, 16
 
 
-def barrier(weight: float) -> Penalty:
-    """Return a logarithmic barrier that fades to nothing, smoothly, inside the feasible set."""
+class _Part(NamedTuple):
+    """The terms of one goal on one loop, and their derivatives by the values of its pieces."""
 
-    def term(slacks: Array) -> tuple[float, Array]:
-        if not slacks.min() > 0:
-            return math.inf, slacks
-        ratio = np.minimum(slacks / _ZONE, 1)
-        return weight * float(np.sum(ratio - 1 - np.log(ratio))), weight * (1 - 1 / ratio) / _ZONE
-
-    return term
-
-
-def quadratic_penalty(weight: float, aim: float) -> Penalty:
-    """Return a penalty on slacks below `aim`, for a start outside the feasible set."""
-
-    def term(slacks: Array) -> tuple[float, Array]:
-        miss = np.minimum(slacks - aim, 0)
-        return weight * float(miss @ miss), 2 * weight * miss
-
-    return term
-
-
-class Cost(NamedTuple):
-    """The largest ratio, the smoothed maximum of the log ratios, and its gradient in the gain.
-
-    `loop` is the channel where the largest lies, and `tied` says whether others come close.
-    """
-
-    ratio: float
-    value: float
-    gradient: Array
+    values: Array
+    slopes: Array
+    pieces: Pieces
     loop: DifferentiableLoop
-    tied: bool
+    required: bool
 
-
-class Point(NamedTuple):
-    """The merit at x, with the least slack of a requirement and the least stability margin.
-
-    `constrained` says whether a barrier or the smoothing is felt, and so should be lowered.
-    """
-
-    x: Array
-    value: float
-    gradient: Array
-    cost: Cost
-    slack: float
-    margin: float
-    constrained: bool
+    def channel(self) -> DifferentiableLoop:
+        """Return the loop whose H2 cost stands in for these terms."""
+        return self.pieces.loop or self.loop.state_weighted()
 
 
 class Merit:
-    """The merit of a parametrisation on `augmented` plants. Its attributes set the terms.
+    """The `Minimax` problem of one descent. `start` holds its terms at x, or None if x is unstable.
 
-    `exact` holds the exact model of each plant that has dead time.
-
-    penalty:    the term of the requirements.
-    wall:       the term of poles within `room` of instability. Without it descent would run to
-                the boundary wherever the cost does not see a mode.
-    smoothing:  the temperature of the log-sum-exp that stands for the largest log ratio.
-    floor:      ratios below this count as zero.
-    tracking:   whether H∞ norms only follow their known peaks, and so may be understated.
+    The start also sets what counts as a cost of zero, too little margin and too high a gain.
     """
 
     def __init__(
         self,
         parameters: Parametrisation,
-        plants: Sequence[Plant],
+        closures: Sequence[Closure],
         objective: Sequence[Goal],
-        requirements: Sequence[Goal] = (),
-        exact: Sequence[Ported | None] = (),
+        requirements: Sequence[Goal],
+        x: Array,
     ) -> None:
-        self.parameters, self.plants, self.objective = parameters, plants, objective
-        self.requirements = [goal for goal in requirements if goal.level]
-        self.penalty, self.wall = quadratic_penalty(0, 0), barrier(0)
-        self.room, self.floor, self.smoothing = 0.0, 1e-150, 1e-12
-        self._fast_gain = parameters.scales.bandwidth / parameters.scales.rate
-        self.highest_gain = _HIGHEST_GAIN * self._fast_gain
-        self._memories: list[dict] = [{} for _ in plants]
-        self._exact, self.tracking = exact, False
-        goals = [*objective, *self.requirements]
-        self.smooth = len(plants) == len(goals) == 1 and goals[0].smooth
-        hinf = any(isinstance(g, NormBound) and g.norm == "hinf" and g.plain for g in goals)
-        self._modal = not (hinf or any(goal.smooth for goal in goals))
-        self.can_track = hinf and max(plant.n for plant in plants) >= _TRACKED_STATES
-        self.seconds = evaluation_seconds(plants, goals)
+        self._parameters, scales = parameters, parameters.scales
+        self.bounds = parameters.bounds or (-math.inf, math.inf)
+        self._closures = [(closure, dict[object, object]()) for closure in closures]
+        self._goals = [(goal, False) for goal in objective]
+        self._goals += [(goal, True) for goal in requirements if goal.level]
+        self.smooth = len(closures) == len(self._goals) == 1 and objective[0].smooth
+        self._high = _HIGH_GAIN * scales.bandwidth / scales.rate
+        self._highest = max(_HIGHEST_GAIN / _HIGH_GAIN * self._high, 3 * float(np.linalg.norm(x)))
+        self._last: tuple[Array | None, list[DifferentiableLoop]] = None, []
+        self._floor, self._margin, self._age = 0.0, 0.0, 0
+        self.start = self(x)
+        self.sampled = any(SAMPLES in memory for _, memory in self._closures)
+        if self.start is not None:
+            self._floor = _ZERO * np.exp(self.start.top)
+            margin = min(loop.margin for loop in self.loops(x))
+            self._margin = min(margin / 2, _LEAST_MARGIN * scales.rate)
 
     def loops(self, x: Array) -> list[DifferentiableLoop]:
-        gain, scales = self.parameters.gain(x), self.parameters.scales
-        loops = [
-            ExactDelayLoop(plant, gain, scales, memory, exact)
-            if exact
-            else DifferentiableLoop(plant, gain, scales, memory)
-            for plant, memory, exact in zip_longest(self.plants, self._memories, self._exact)
-        ]
-        for loop in loops:
-            loop.tracking = self.tracking
-        return loops
+        """Return the loop of each plant. Those of the last x keep their factorisations."""
+        if x is not self._last[0]:
+            gain = self._parameters.gain(x)
+            self._last = x, [closure(gain, memory) for closure, memory in self._closures]
+        return self._last[1]
 
-    def stable_loops(self, x: Array) -> list[DifferentiableLoop] | None:
-        """Return the loops at x, or None unless all are stable."""
-        loops = self.loops(x)
-        for loop in loops if self._modal else ():
-            _ = loop.poles  # These then give the margin too, which saves a Schur form.
-        return loops if all(loop.margin > 1e-14 * np.abs(loop.A).max() for loop in loops) else None
-
-    def __call__(self, x: Array, ceiling: float = math.inf) -> Point | None:
-        """Return None where the merit is infinite. A value above `ceiling` may be understated."""
+    def __call__(self, x: Array, power: float = math.inf) -> Terms | None:
         try:
-            point = self._evaluate(x, ceiling)
+            loops = self.loops(x)
+            if not all(loop.margin > 0 for loop in loops):
+                return None
+            parts = [part for loop in loops for part in self._parts(loop, power)]
         except np.linalg.LinAlgError:
             return None
-        finite = point is not None and math.isfinite(point.value + point.gradient.sum())
-        return point if finite else None
+        sizes = [len(part.values) for part in parts]
+        required = np.repeat([part.required for part in parts], sizes)
+        amount, slope = self._gain_term(x)
+        values = np.concatenate([part.values for part in parts]) + amount * ~required
 
-    def _evaluate(self, x: Array, ceiling: float) -> Point | None:
-        if (loops := self.stable_loops(x)) is None:
-            return None
-        value, gradient, slack, felt = 0.0, np.zeros_like(loops[0].gain), math.inf, False
-        for loop in loops:
-            terms = [(self.penalty, *_slacks(goal, loop)) for goal in self.requirements]
-            if loop.margin < self.room:
-                terms.append((self.wall, *stability_slacks(loop, self.room / _ZONE)))
-            for penalty, slacks, slope in terms:
-                amount, weights = penalty(slacks)
-                if not amount < math.inf:
-                    return None
-                slack = min(slack, slacks.min())
-                if weights.any():
-                    value, gradient, felt = value + amount, gradient + slope(weights), True
-        cost = self.cost(loops, enough=np.exp(ceiling - value))
-        amount, push = self.gain_term(x)
-        gradient = self.parameters.pull_back(x, gradient + cost.gradient) + push
-        margin = min(loop.margin for loop in loops)
-        return Point(
-            x, value + cost.value + amount, gradient, cost, slack, margin, felt or cost.tied
-        )
+        def gradient(weights: Array) -> Array:
+            total = sum(
+                part.pieces.gradient(own * part.slopes) for part, own in _active(parts, weights)
+            )
+            return self._parameters.pull_back(x, total) + slope * weights[~required].sum()
 
-    def cost(self, loops: list[DifferentiableLoop], enough: float = math.inf) -> Cost:
-        """Return the objective on stable loops. A ratio above `enough` may be understated."""
-        parts = []
-        for loop in loops:
-            loop.enough = enough
-            parts += [(goal, goal.pieces(loop), loop) for goal in self.objective]
-        ratios, slopes = zip(*(goal.ratios(each.values) for goal, each, _ in parts), strict=True)
-        levels = [np.hypot(each, self.floor) for each in ratios]
-        top = max(each.max() for each in levels)
-        shares = [(each / top) ** (1 / self.smoothing) for each in levels]
-        total, gradient = sum(each.sum() for each in shares), np.zeros_like(loops[0].gain)
-        for k, (_, pieces, _) in enumerate(parts):
-            if (active := shares[k] > 1e-12).any():
-                weights = shares[k] / total * (ratios[k] / levels[k]) ** 2 * slopes[k]
-                gradient += pieces.gradient(np.where(active, weights, 0))
-        k = int(np.argmax([each.max() for each in ratios]))
-        loop = parts[k][1].loop or parts[k][2].state_weighted()
-        value = float(np.log(top) + self.smoothing * np.log(total))
-        return Cost(float(ratios[k].max()), value, gradient, loop, total > 1 + 1e-6)
+        groups = np.repeat(np.arange(len(parts)), sizes)
+        metric = partial(self._preconditioner, x, parts)
+        terms = Terms(x, values, required, groups, gradient, metric)
+        return terms if values.max() < math.inf else None
 
-    def gain_term(self, x: Array) -> tuple[float, Array]:
-        """Return the term that keeps gains moderate, and its gradient."""
-        square, high = float(x @ x), (_HIGH_GAIN * self._fast_gain) ** 2
-        weight, highest = _GAIN_WEIGHT / math.log(100), self.highest_gain**2
-        amount = weight * math.log1p(square / high) + square / highest
-        return amount, 2 * (weight / (high + square) + 1 / highest) * x
+    def sensitivity(self, x: Array) -> tuple[Array, DifferentiableLoop]:
+        """Return the gradient of log(cost) by every entry of the gain, and the worst channel."""
+        parts = [part for loop in self.loops(x) for part in self._parts(loop, math.inf)]
+        part = max(parts, key=lambda each: (not each.required, each.values.max()))
+        highest = np.arange(len(part.values)) == np.argmax(part.values)
+        return part.pieces.gradient(highest * part.slopes), part.channel()
 
+    def _parts(self, loop: DifferentiableLoop, power: float) -> Iterator[_Part]:
+        loop.power = power
+        for goal, required in self._goals:
+            pieces = goal.pieces(loop)
+            ratios, slopes = goal.ratios(pieces.values)
+            span, floor = (pieces.span, 0) if required else (1, self._floor)
+            logs, slopes = np.log(np.maximum(ratios, floor)), slopes * (ratios > floor)
+            yield _Part(logs / span, slopes / span, pieces, loop, required)
+        if loop.margin < 4 * self._margin:
+            margins = _margins(loop)
+            logs = np.log(self._margin / margins.values)
+            yield _Part(logs, -1 / margins.values, margins, loop, True)
 
-def _slacks(goal: Goal, loop: DifferentiableLoop) -> _Slacks:
-    """Return numbers that are positive where a goal holds, and their weighted gradient."""
-    pieces = goal.pieces(loop)
-    ratios, slopes = goal.ratios(pieces.values)
-    span = pieces.span
-    return -np.log(ratios) / span, lambda weights: pieces.gradient(-weights * slopes / span)
+    def _preconditioner(self, x: Array, parts: list[_Part], weights: Array) -> Preconditioner:
+        """Return the metric of the H2 cost of the channel that counts most, renewed at times."""
+        if self._age % (1 + x.size // 300 if self.smooth else _PERIOD) == 0:
+            active = _active(parts, weights)
+            part = max(active, key=lambda each: (not each[0].required, each[1].sum()))[0]
+            curvature = part.channel().curvature(_EXACT_DAMPING if self.smooth else _DAMPING)
+            self._metric = self._parameters.preconditioner(x, *curvature)
+        self._age += 1
+        return self._metric
+
+    def _gain_term(self, x: Array) -> tuple[float, Array]:
+        """Return the addition to the log of the cost that keeps gains moderate, and its slope."""
+        square, high, highest = float(x @ x), self._high**2, self._highest**2
+        amount = _GAIN_WEIGHT * math.log1p(square / high) + square / highest
+        return amount, 2 * (_GAIN_WEIGHT / (high + square) + 1 / highest) * x
 
 
-def stability_slacks(loop: DifferentiableLoop, unit: float) -> _Slacks:
-    """Return each pole's distance from instability, in a unit, and their weighted gradient."""
+def _active(parts: list[_Part], weights: Array) -> Iterator[tuple[_Part, Array]]:
+    """Yield the parts that have any weight, each with its own."""
+    for part in parts:
+        own, weights = weights[: len(part.values)], weights[len(part.values) :]
+        if own.any():
+            yield part, own
+
+
+def _margins(loop: DifferentiableLoop) -> Pieces:
+    """Return each pole's distance from instability."""
     poles, discrete = loop.poles, loop.plant.discrete
-    margins = 1 - np.abs(poles) if discrete else -poles.real
     outward = np.exp(-1j * np.angle(poles)) if discrete else 1
-    return margins / unit, lambda weights: loop.pole_gradient(-weights * outward / unit)
+    margins = 1 - np.abs(poles) if discrete else -poles.real
+    return Pieces(margins, lambda weights: loop.pole_gradient(-weights * outward))
 
 
 def evaluation_seconds(plants: Sequence[Plant], goals: Sequence[Goal]) -> float:

@@ -17,7 +17,7 @@ from lmisi.loops.verified import verified_loop
 from lmisi.problems.posing import pose
 from lmisi.tuning.descent import Descent
 from tests import oracle
-from tests.tuning.test_gradients import stable_plant
+from tests.tuning.test_gradients import slopes, stable_plant
 
 s = control.tf("s")
 
@@ -169,16 +169,14 @@ def test_the_margin_of_both_loops_allows_for_exact_dead_times():
 def test_tuning_sees_the_value_of_the_judge_and_its_gradient(seed, dt, goal):
     plant = stable_plant(seed, dt, noisy=True)
     descent = Descent(pose(plant, None, goal, dynamic=True).restructured(order=1), 0)
-    merit = descent.merit()
-    merit.smoothing = 0.05
     x, direction = np.random.default_rng(seed).normal(size=(2, descent.parameters.size))
     x = descent.nearest(System.gain(0.02 * x[:6].reshape(2, 3), dt))
-    point, ahead, behind = (merit(x + step * direction) for step in (0, 1e-5, -1e-5))
+    merit = descent.merit(x)
     K = descent.controller(x)
     true = lmisi.evaluate(plant, control.ss(K.A, K.B, K.C, K.D, dt), goal)
-    assert true * (1 - 1e-6) <= point.cost.ratio <= true * (1 + 5e-4)
-    slope = (ahead.value - behind.value) / 2e-5
-    assert point.gradient @ direction == pytest.approx(slope, rel=2e-2, abs=1e-2)
+    assert true * (1 - 1e-6) <= np.exp(merit.start.top) <= true * (1 + 5e-4)
+    derivative, slope = slopes(merit, x, direction, 1e-5)
+    assert derivative == pytest.approx(slope, rel=2e-2, abs=1e-2)
 
 
 def test_a_disk_margin_that_binds_is_met_and_kept_in_the_file(tmp_path):

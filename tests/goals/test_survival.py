@@ -11,9 +11,8 @@ from lmisi.loops.verified import verified_loop
 from lmisi.problems.controller import as_controller
 from lmisi.problems.posing import pose
 from lmisi.tuning.descent import Descent
-from lmisi.tuning.merit import quadratic_penalty
 from tests import oracle
-from tests.tuning.test_gradients import stable_plant
+from tests.tuning.test_gradients import slopes, stable_plant
 
 s = control.tf("s")
 # Either input can hold the unstable mode, but the second is dear.
@@ -90,12 +89,10 @@ def test_the_gradient_is_that_of_finite_differences(seed, dt, require):
     plant = stable_plant(seed, dt, noisy=bool(dt))
     goal = lmisi.Survives([[1, 0, 0], [0, 0, 0]], [1], [2], require)
     descent = Descent(pose(plant, [[1, 1, 0], [0, 1, 1]], "h2", [goal], dynamic=True, order=1), 0)
-    merit, parameters, rng = descent.merit(), descent.parameters, np.random.default_rng(seed)
-    merit.penalty = quadratic_penalty(1, 5)
+    parameters, rng = descent.parameters, np.random.default_rng(seed)
     x, direction = parameters.random(0.02, rng), rng.normal(size=parameters.size)
-    point, ahead, behind = (merit(x + step * direction) for step in (0, 1e-6, -1e-6))
-    slope = (ahead.value - behind.value) / 2e-6
-    assert point.gradient @ direction == pytest.approx(slope, rel=2e-3, abs=1e-3)
+    derivative, slope = slopes(descent.merit(x), x, direction, 1e-6, power=1)
+    assert derivative == pytest.approx(slope, rel=2e-3, abs=1e-3)
 
 
 @pytest.mark.parametrize(

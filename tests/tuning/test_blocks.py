@@ -11,7 +11,6 @@ from lmisi import PI, PID, Block, Gain, LeadLag, Lowpass, Parameter, Washout
 from lmisi.problems.posing import as_problem
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.tuning.descent import Descent
-from lmisi.tuning.minimax import sampled
 
 FIXED = control.tf([1, 3], [1, 0.4, 4])
 OWN = Block(lambda a, b: control.tf([a, 1], [1, b, 0]), {"a": None, "b": (1, 3)})
@@ -82,7 +81,7 @@ def test_the_peaks_of_a_loop_with_dead_time_are_exact():
     plant = lmisi.Plant.from_loop(control.tf(1, [5, 1]), delays=3)
     problem = as_problem(plant, Blocks(None, PID(Tf=0.05)), lmisi.LoopBound("KS", 1))
     descent = Descent(problem, 0)
-    found = sampled(descent.merit(), descent.parameters.point([0.5, 0.1, 0.4]))
+    found = descent.merit(descent.parameters.point([0.5, 0.1, 0.4])).start
     s = 1j * np.linspace(1e-3, 600, 600_000)
     K = 0.5 + 0.1 / s + 0.4 * s / (0.05 * s + 1)
     swept = np.abs(K / (1 + K * np.exp(-3 * s) / (5 * s + 1)))

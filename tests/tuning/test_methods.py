@@ -1,4 +1,4 @@
-"""The line search, the preconditioner and the homotopy, each against its own definition."""
+"""Descent, the preconditioner and the homotopy, each against its own definition."""
 
 import numpy as np
 import pytest
@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 import lmisi
 from lmisi.budget import Budget
 from lmisi.linalg.system import System
+from lmisi.optimisers.effort import Effort
 from lmisi.problems.posing import pose
 from lmisi.structures import gain
 from lmisi.structures.structure import Parametrisation
 from lmisi.tuning.descent import Descent
 from lmisi.tuning.homotopy import Homotopy
-from lmisi.tuning.quasi_newton import Effort, _line_search, minimise
 from tests import oracle
+from tests.plants import chain
 
 SEEDS = st.integers(0, 10**6)
 
@@ -33,23 +34,11 @@ def near_lqr(seed, norm="h2"):
     return descent, descent.nearest(System.gain(2 * K)), K
 
 
-@given(SEEDS, st.sampled_from(["h2", "hinf"]), st.sampled_from([1e-3, 1, 1e3]))
-def test_the_line_search_meets_the_weak_wolfe_conditions(seed, norm, length):
-    descent, x, _ = near_lqr(seed, norm)
-    merit = descent.merit()
-    start = merit(x)
-    direction = -length * start.gradient / la.norm(start.gradient)
-    found = _line_search(merit, start, direction, Effort(Budget(), 100))
-    step = found.x - start.x
-    assert found.value <= start.value + 1e-4 * start.gradient @ step
-    assert found.gradient @ step >= 0.9 * start.gradient @ step
-
-
 @pytest.mark.parametrize("coupled", [1500, 0])
 def test_the_preconditioner_inverts_the_metric(monkeypatch, coupled):
     monkeypatch.setattr(gain, "MOST_COUPLED", coupled)
     descent, x, _ = near_lqr(1)
-    R, Y = descent.merit()(x).cost.loop.curvature(1e-6)
+    R, Y = descent.merit(x).sensitivity(x)[1].curvature(1e-6)
     R = R if coupled else np.diag(np.diag(R))  # A large metric ignores the inputs' coupling.
     step = np.random.default_rng(0).normal(size=x.size)
     gradient = np.kron(R, Y) @ step
@@ -78,18 +67,15 @@ def test_the_homotopy_gives_up_where_no_gain_stabilises():
     assert descent.stabilise(np.zeros(1), Homotopy(), Effort(Budget(), 1500)) is None
 
 
-def test_descent_that_tracks_peaks_ends_on_a_confirmed_point():
-    rng = np.random.default_rng(0)
-    A = rng.normal(size=(16, 16))
-    plant = lmisi.Plant.from_lqr(
-        A - A.T - np.diag(rng.uniform(0.1, 1, 16)), rng.normal(size=(16, 2)), 1, 1
-    )
+def test_descent_on_samples_reaches_the_centralised_optimum_of_a_full_gain():
+    plant = chain(16)[0]
     descent = Descent(pose(plant, None, "hinf"), 0)
-    merit = descent.merit()
-    assert merit.can_track
-    start = merit(np.zeros(32))
-    found = minimise(merit, start, Effort(Budget(), 60), 1e-6, 100)
-    assert found.cost.ratio < 0.9 * start.cost.ratio
-    assert found.cost.ratio == pytest.approx(
-        oracle.cost(plant, descent.controller(found.x).D, "hinf")
-    )
+    x = descent.nearest(System.gain(-plant.B2.T))
+    assert descent.merit(x).sampled
+    found = descent.improve(x, 3e-4, effort := Effort(Budget(), 300))
+    cost = oracle.cost(plant, descent.controller(found).D, "hinf")
+    # Under state feedback a level is reached if and only if its Riccati equation has X ≥ 0.
+    B, R = np.hstack([plant.B1, plant.B2]), np.repeat([-((cost / 1.002) ** 2), 1], 16)
+    H = np.block([[plant.A, -B / R @ B.T], [-np.eye(32), -plant.A.T]])
+    assert np.abs(np.linalg.eigvals(H).real).min() < 1e-9
+    assert effort.spent < 300

@@ -1,0 +1,101 @@
+"""Minimax by BFGS on a soft maximum, whose power q rises until it is the maximum.
+
+With terms t for the cost and r for the requirements, the function is
+
+    (log Σ exp(q·t) + ρ·log(1 + Σ exp(q·r))) / q.
+
+It is smooth, and lies within a few 1/q of the exact penalty max t + ρ·max(r, 0). Its minimum meets
+the requirements once ρ is twice their multipliers. A step sees all terms near the maximum at once,
+so the number of steps hardly grows with the number of those that are active at the optimum.
+
+On a sampled problem descent goes in rounds. After each, the true peaks are found. They decide
+whether the round counts, and they join the samples.
+"""
+
+import math
+from functools import cache, partial
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.optimisers.effort import Effort
+from lmisi.optimisers.minimax import PENALTIES, Minimax, Terms
+from lmisi.optimisers.quasi_newton import InverseHessian, Point, descend
+
+# The first power on samples, and on peaks. The function jumps by about 1/q where a peak is born.
+_SAMPLED_POWER, _PEAK_POWER = 16, 1024
+# A power is done with when a stretch of steps has gained this multiple of 1/q. That is little
+# beside the error of the smoothing.
+_SETTLED = 0.03
+# The steps in a stretch. Across kinks progress is unsteady, and the stretch is three times longer.
+_STRETCH = 5
+# The most steps between two searches for the peaks, which then take a fifth of the time.
+_LONGEST_ROUND = 32
+# The memory of BFGS covers most runs whole. Across kinks it must not lose its long steps at once.
+_MEMORY, _INERTIA = 100, 0.9
+# A term with less weight than this is left out of the gradient, which saves computing its own.
+_NEGLIGIBLE = 1e-7
+
+
+def soft_maximum(values: Array, power: float) -> tuple[float, Array]:
+    """Return log Σ exp(power·values) / power, and its derivatives, which sum to 1."""
+    top = values.max()
+    shares = np.exp(power * (values - top))
+    total = shares.sum()
+    return top + math.log(total) / power, np.where(shares > _NEGLIGIBLE, shares / total, 0)
+
+
+def softened(
+    problem: Minimax, x: Array, power: float = _SAMPLED_POWER, penalty: float = PENALTIES[0]
+) -> Point | None:
+    """Return the smooth function at x, with the terms as its `source`."""
+    if (terms := problem(x, power)) is None:
+        return None
+    required, weights = terms.required, np.zeros(len(terms.values))
+    cost, weights[~required] = soft_maximum(terms.values[~required], power)
+    miss, shares = soft_maximum(np.append(terms.values[required], 0), power)
+    weights[required] = penalty * shares[:-1]
+    gradient = cache(partial(terms.gradient, weights))
+    return Point(x, cost + penalty * miss, gradient, partial(terms.preconditioner, weights), terms)
+
+
+def minimise(problem: Minimax, start: Terms, tolerance: float, effort: Effort) -> Terms:
+    """Return a local optimum to about the relative `tolerance`, or else the nearest miss."""
+    kinked = not (problem.sampled or problem.smooth or start.required.any())
+    power, penalty = _PEAK_POWER if kinked else _SAMPLED_POWER, PENALTIES[0]
+    stretch, steps = _STRETCH * (3 if kinked else 1), _LONGEST_ROUND // 4
+    model = InverseHessian(start.x.size, _MEMORY, _INERTIA * kinked)
+    best = here = effort.record(start, start)
+    while not effort.over:
+        function = partial(softened, problem, power=power, penalty=penalty)
+        effort.spent += 1
+        if (first := function(here.x)) is None:
+            break
+        point, values, settled = first, [first.value], True
+        enough = tolerance if problem.smooth else _SETTLED / power
+        for point in descend(function, first, model, effort, enough, problem.bounds):
+            values.append(point.value)
+            if len(values) > stretch and values[-stretch - 1] - point.value < enough:
+                break
+            if not problem.sampled:
+                best = effort.record(best, point.source)
+            elif len(values) > steps:
+                settled = False
+                break
+        there = problem(point.x) if problem.sampled else point.source
+        best, true = effort.record(best, there or best), there.penalised(penalty) if there else None
+        # Whether a peak between the samples stands out, by more than the smoothing hides.
+        missed = true is None or (true - point.source.penalised(penalty)) * power > 0.5
+        if missed and point is not first:
+            lost = true is None or true > first.value
+            here = here if lost else there
+            steps = max(2, len(values) // 2) if lost else min(2 * steps, _LONGEST_ROUND)
+            continue
+        here, steps = there or here, min(2 * steps, _LONGEST_ROUND)
+        if settled:
+            if here.miss and penalty < PENALTIES[-1]:
+                penalty *= 4
+            elif power * tolerance > 1 or (problem.smooth and not here.required.any()):
+                break
+            power *= 4
+    return best
