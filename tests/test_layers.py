@@ -17,6 +17,7 @@ LAYERS = [
     {"goals", "structures"},
     {"problems"},
     {"verify", "tuning"},
+    {"reduction"},
     {"convex", "deployment"},
     {"search", "files", "plots"},
     {"design"},

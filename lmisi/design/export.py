@@ -73,7 +73,7 @@ def _slices(K: System, S: Any, inputs: list[Any]) -> list[LocalController]:
 
 
 def _verified_split(record: Record) -> list[System]:
-    from lmisi.convex.youla.local import joined, split
+    from lmisi.reduction.splitting import joined, split
 
     problem, K = record.problem, dense_system(record.candidate.K)
     check_order("the loop", problem.plant.n + K.order)

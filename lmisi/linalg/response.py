@@ -12,6 +12,8 @@ from lmisi.linalg.system import System
 # Up to so many points, or so many states, direct solves are quicker than a Schur form.
 FEW_POINTS, FEW_STATES = 20, 32
 _BATCH_ENTRIES = 1_000_000
+# The bilinear map sends z = −1 to infinity, so it treats nearer points as being this far from it.
+_NEAR_MINUS_ONE = 1e-9
 
 
 def response(system: System, points: Array, budget: Budget | None = None) -> Array:
@@ -40,6 +42,35 @@ def response_batches(
             np.fill_diagonal(pencil, point - np.diag(T))
             values[k] = C @ la.solve_triangular(pencil, B, check_finite=False) + D
         yield values
+
+
+def impulse_response(system: System, steps: int) -> Array:
+    """Return the Markov parameters D, CB, CAB, …, along the first axis."""
+    taps, state = [system.D], system.B
+    for _ in range(1, steps):
+        taps.append(system.C @ state)
+        state = system.A @ state
+    return np.array(taps)[:steps]
+
+
+def to_bilinear(points: Array | complex, discrete: bool) -> Array:
+    """Return s = (z − 1)/(z + 1) in discrete time, and otherwise the points themselves."""
+    points = np.asarray(points, dtype=complex)
+    if not discrete:
+        return points
+    near = np.abs(points + 1) < _NEAR_MINUS_ONE
+    return (points - 1) / np.where(near, _NEAR_MINUS_ONE * 1j, points + 1)
+
+
+def from_bilinear(s: Array | complex, discrete: bool) -> Array:
+    """Undo `to_bilinear`."""
+    s = np.asarray(s, dtype=complex)
+    return (1 + s) / (1 - s) if discrete else s
+
+
+def bilinear_poles(system: System) -> Array:
+    """Return a system's poles, in discrete time under the bilinear map."""
+    return to_bilinear(np.linalg.eigvals(system.A), system.discrete)
 
 
 def adjoint(matrices: Array) -> Array:

@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 
 from lmisi.budget import Budget
-from lmisi.convex.youla.controller.reduction import LoopTruncation
 from lmisi.errors import SolverFailure
 from lmisi.goals import MuBound
 from lmisi.goals.objectives import NAMED
@@ -19,6 +18,7 @@ from lmisi.loops.closing import verified_loop
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.reduction.reducer import LoopTruncation
 from lmisi.search import effort, local
 from lmisi.search.convex import convex_step
 from lmisi.search.options import Options

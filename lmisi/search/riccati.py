@@ -16,6 +16,7 @@ from lmisi.linalg.system import System
 from lmisi.patterns import Pattern
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.reduction.reducer import reduced
 from lmisi.search import effort
 from lmisi.search.convex import claimed, convex_part
 from lmisi.search.options import Options
@@ -103,8 +104,6 @@ def _approach(state: State, budget: Budget, rate: float) -> Proposals[None]:
 
 def _reduce(problem: Problem, budget: Budget, full: Judged, ceiling: float) -> Proposals[None]:
     """Truncate a controller as far as the cost allows, which drops the states that do nothing."""
-    from lmisi.convex.youla.solve import reduced
-
     K, notes = reduced(problem, full.candidate.K, budget, ceiling)
     if K.order < full.candidate.K.order:
         candidate = replace(full.candidate, K=K, notes=(*full.candidate.notes, *notes))

@@ -5,7 +5,8 @@ import pytest
 import scipy.linalg as la
 
 import lmisi
-from lmisi.convex.youla.program.basis import Basis, exact_rule, native
+from lmisi.convex.youla.program.basis import Basis, exact_rule
+from lmisi.linalg.response import from_bilinear
 from lmisi.linalg.system import System
 from tests import oracle
 from tests.dynamic.helpers import at, convex, lqg_plant
@@ -21,7 +22,7 @@ def test_the_realisation_is_orthonormal_and_has_the_listed_values(discrete):
     Q = np.outer(b, b)
     gramian = la.solve_discrete_lyapunov(A, Q) if discrete else la.solve_continuous_lyapunov(A, -Q)
     np.testing.assert_allclose(gramian, np.eye(7), atol=1e-9)
-    states = la.solve(native(0.7j, discrete) * np.eye(7) - A, b)
+    states = la.solve(from_bilinear(0.7j, discrete) * np.eye(7) - A, b)
     np.testing.assert_allclose(basis.values(np.array([0.7]))[0], [1, *(basis.weights * states)])
 
 
@@ -32,7 +33,7 @@ def test_the_quadrature_is_exact(discrete):
     B, C, D = rng.normal(size=(7, 2)), rng.normal(size=(3, 7)), discrete * rng.normal(size=(3, 2))
     system = System(basis.dynamics[0], B, C, D, discrete)
     frequencies, weights = exact_rule(basis.all_poles, discrete, avoid=np.array([1.0]))
-    squares = [la.norm(at(system, z)) ** 2 for z in native(1j * frequencies, discrete)]
+    squares = [la.norm(at(system, z)) ** 2 for z in from_bilinear(1j * frequencies, discrete)]
     expected = oracle.h2(system.A, B, C, D, discrete)
     assert np.sqrt(weights @ squares) == pytest.approx(expected, rel=1e-9)
 

@@ -7,13 +7,13 @@ import scipy.linalg as la
 
 import lmisi
 from lmisi.budget import Budget
-from lmisi.convex.youla.controller.reduction import Reducer
-from lmisi.convex.youla.local import split
-from lmisi.convex.youla.posing import scaled_setting
+from lmisi.centralised.units import natural_units
 from lmisi.convex.youla.solve import gamma_choices, solve_youla
 from lmisi.linalg.system import System
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
+from lmisi.reduction.reducer import Reducer
+from lmisi.reduction.splitting import split
 from lmisi.systems.convert import as_system
 from tests import oracle
 from tests.dynamic.helpers import at, convex, leak, lqg_plant
@@ -70,7 +70,7 @@ def test_reduction_keeps_the_pattern_and_trades_order_for_cost(discrete):
     problem, orders = pose(plant, S, "h2", None, dynamic=True), []
     full = solve_youla(problem, restrict(S), reduce=False, budget=Budget())
     for loss in (1e-7, 1e-2):
-        reducer = Reducer(problem, scaled_setting(problem, restrict(S)), Budget())
+        reducer = Reducer(problem, natural_units(plant), 0.0, Budget())
         K = reducer.smallest(full.K, reducer.verdict(full.K), loss)
         assert oracle.cost(plant, K, "h2") <= (1 + 1.01 * loss) * full.bound
         assert leak(K, S) < 1e-10

@@ -8,9 +8,10 @@ import scipy.linalg as la
 
 import lmisi
 from lmisi.budget import Budget
-from lmisi.convex.youla.solve import Outdone, reduced, solve_youla
+from lmisi.convex.youla.solve import Outdone, solve_youla
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
+from lmisi.reduction.reducer import reduced
 from tests import oracle
 from tests.dynamic.helpers import convex, leak, lqg_plant, side_by_side
 from tests.plants import five_channel, shared

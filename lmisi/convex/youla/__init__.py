@@ -4,9 +4,9 @@ The method is that of Furieri, Zheng, Papachristodoulou and Kamgarpour, "Sparsit
 convex design of distributed controllers" (2020). The unknown is Y = K(I − GK)⁻¹, the closed-loop
 map from y to u, expanded in a scalar basis. `solve` runs these steps:
 
-1. `posing` turns the problem into a `setting`, in scaled `units`.
+1. `posing` turns the problem into a `setting`, in scaled units.
 2. `search` grows a basis with `poles`, and `program` finds the best Y in each basis.
-3. `controller` realises K = YX⁻¹, verifies it and reduces its order.
+3. `realisation` builds K = YX⁻¹, which is verified, and reduced by `lmisi.reduction`.
 
-`youla` and `local` serve a finished design.
+`youla` serves a finished design.
 """

@@ -20,7 +20,6 @@ from lmisi.convex.lmi.memory import check_memory
 from lmisi.convex.lmi.open_model import OpenModel
 from lmisi.convex.lmi.picos_model import LOCK
 from lmisi.convex.lmi.program import SDP
-from lmisi.convex.youla.controller.reduction import Reducer
 from lmisi.convex.youla.limits import MAX_TERMS, check_size
 from lmisi.convex.youla.posing import basis_request, check_supported, scaled_setting
 from lmisi.convex.youla.program.barrier import H2Levels
@@ -33,6 +32,7 @@ from lmisi.errors import Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.linalg.response import adjoint
 from lmisi.patterns.restriction import Restriction
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.reduction.reducer import Reducer
 from lmisi.systems.plant import Plant
 
 # An H∞ norm is bounded at every so many points of a grid of the first density, and later at the
@@ -61,7 +61,9 @@ class Model(OpenModel):
         self._setting = setting = scaled_setting(problem, restriction)
         if not len(setting.entries[0]):
             raise Infeasible("this restriction (T, R, Gamma) leaves only K = 0, and so no model")
-        self._verifier = Verifier(setting, Reducer(problem, setting, budget), problem.norm)
+        self._verifier = Verifier(
+            setting, Reducer(problem, setting.units, setting.rate, budget), problem.norm
+        )
         found = grown_basis(problem, setting, request, self._verifier, budget).solutions
         best = found[-1] if terms else min(found, key=lambda each: (each.excess, each.cost))
         self._basis, self._start, self._size = best.basis, best.coefficients, max(best.cost, 1e-9)

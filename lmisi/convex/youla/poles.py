@@ -12,10 +12,11 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.centralised.optimal import optima
 from lmisi.centralised.transforms import shifted
-from lmisi.convex.youla.program.basis import Basis, distances, native, s_plane, s_poles
+from lmisi.centralised.units import EXTRA_WEIGHT, lqg_sides
+from lmisi.convex.youla.program.basis import Basis, distances
 from lmisi.convex.youla.setting import Setting
-from lmisi.convex.youla.units import EXTRA_WEIGHT, lqg_sides
 from lmisi.linalg.lyapunov import LyapunovSolver
+from lmisi.linalg.response import bilinear_poles, from_bilinear, to_bilinear
 from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
 from lmisi.loops.closing import stable_loop
@@ -51,7 +52,7 @@ class PoleChoice:
         sides = lqg_sides(shifted(setting.plant, setting.rate))
         poles = np.concatenate([side.poles for side in sides])
         poles = _faster(poles, setting.rate, self._discrete)
-        poles = np.append(_hinf_poles(setting, budget), s_plane(poles, self._discrete))
+        poles = np.append(_hinf_poles(setting, budget), to_bilinear(poles, self._discrete))
         likely = self._admissible(poles)
         self._likely = likely if likely.size else np.array([-setting.units.bandwidth + 0j])
         # A continuous H2 norm forbids the feedthrough that an H∞ norm wants.
@@ -73,7 +74,7 @@ class PoleChoice:
         poles = [-1 + 0j] * int(self._setting.first_taps.max())
         if Gamma is not None and Gamma.order:
             poles += [-1 + 0j] * self._discrete
-            poles += self._admissible(s_plane(_zeros(Gamma), self._discrete)).tolist()
+            poles += self._admissible(to_bilinear(_zeros(Gamma), self._discrete)).tolist()
         return Basis(tuple(poles), self._discrete)
 
     def extended(self, basis: Basis, terms: int, most: int) -> Basis:
@@ -106,7 +107,7 @@ class PoleChoice:
         # The basis's controllability Gramian is I, so the other one alone ranks the states.
         energies, states = np.linalg.eigh(LyapunovSolver(A, basis.discrete).solve_adjoint(C.T @ C))
         kept = states[:, energies > 1e-12 * energies[-1]][:, -max(basis.terms // 2, 1) :]
-        poles = self._admissible(s_plane(np.linalg.eigvals(kept.T @ A @ kept), basis.discrete))
+        poles = self._admissible(to_bilinear(np.linalg.eigvals(kept.T @ A @ kept), basis.discrete))
         self._learnt = poles[distances(poles, self._estimates).min(axis=1, initial=1) < _CONFIRMED]
         self._estimates = poles
 
@@ -122,7 +123,7 @@ class PoleChoice:
     def _second_guesses(self) -> Array:
         """Return the poles that a pattern, or an H∞ norm, tends to add to the centralised ones."""
         setting, slowest = self._setting, _SLOWER * np.abs(self._likely).min()
-        poles = s_plane(_local_poles(setting), self._discrete)
+        poles = to_bilinear(_local_poles(setting), self._discrete)
         # A boundary mode that a few inputs cannot move comes out as a pole just beside it.
         poles = poles[(np.abs(poles) > slowest) & (-poles.real > 1e-5 * np.abs(poles))]
         integrates = np.any(np.abs(setting.moved_poles) < slowest)
@@ -136,9 +137,9 @@ class PoleChoice:
         poles = poles[poles.real < -_LEAST_DAMPING * np.abs(poles)]
         poles = np.where(poles.imag < -_NEARLY_REAL * poles.real, -np.abs(poles), poles)
         if rate := _ROOM * self._setting.rate:
-            points = native(poles, self._discrete)
+            points = from_bilinear(poles, self._discrete)
             lack = np.maximum(rate - decay_rates(points, self._discrete), 0)
-            poles = s_plane(_faster(points, 2 * lack, self._discrete), self._discrete)
+            poles = to_bilinear(_faster(points, 2 * lack, self._discrete), self._discrete)
         return np.where(poles.imag < -_NEARLY_REAL * poles.real, poles.real, poles)
 
 
@@ -149,7 +150,7 @@ def _hinf_poles(setting: Setting, budget: Budget) -> Array:
         for optimum in optima(plant, "hinf", setting.rate, 0.0, budget):
             for K in optimum.controllers:
                 if (loop := stable_loop(plant, K)) is not None:
-                    return s_poles(loop)
+                    return bilinear_poles(loop)
     return np.zeros(0, complex)
 
 

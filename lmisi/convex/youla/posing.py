@@ -9,12 +9,12 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import as_count, shape_text
+from lmisi.centralised.units import natural_units
 from lmisi.convex.youla.limits import MAX_TERMS
-from lmisi.convex.youla.program.basis import native, s_plane, s_poles
 from lmisi.convex.youla.setting import ChannelNorm, Setting, is_invertible
-from lmisi.convex.youla.units import natural_units
 from lmisi.errors import InputError
 from lmisi.goals import DecayRate, NormBound
+from lmisi.linalg.response import bilinear_poles, from_bilinear, to_bilinear
 from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
 from lmisi.patterns.restriction import Restriction
@@ -51,7 +51,7 @@ def basis_request(problem: Problem, terms: Any, pole: Any) -> BasisRequest:
     for requirement in problem.requirements:
         if isinstance(requirement, DecayRate) and rate <= requirement.alpha:
             raise InputError(f"pole={pole} is a closed-loop pole, and too slow for {requirement}")
-    point = complex(s_plane(complex(pole), plant.discrete))
+    point = complex(to_bilinear(complex(pole), plant.discrete))
     return BasisRequest(terms, complex(point.real, abs(point.imag)))
 
 
@@ -103,7 +103,7 @@ def scaled_setting(problem: Problem, restriction: Restriction) -> Setting:
 def variants(problem: Problem, setting: Setting) -> Iterator[Setting]:
     """Yield the versions of the setting to try, from the most demanding to the least."""
     if problem.norm is None:
-        speeds, bandwidth = np.abs(s_poles(channel(setting.plant))), setting.units.bandwidth
+        speeds, bandwidth = np.abs(bilinear_poles(channel(setting.plant))), setting.units.bandwidth
         slowest = speeds[speeds > 1e-4 * bandwidth].min(initial=min(bandwidth, 1.0))
         faster = replace(setting, rate=_MARGIN * float(slowest))
         affordable = faster.parts[0].order <= max(setting.parts[0].order, _MOST_MOVED)
@@ -151,7 +151,7 @@ def _advanced(Gamma: System) -> System:
 def _with_neutral_cost(setting: Setting) -> Setting:
     """Make the objective the four closed-loop maps of u and y, which gives a robust loop."""
     P, limits = setting.plant, setting.goals[1:]
-    point = complex(native(setting.units.bandwidth * np.exp(1.2j), P.discrete))
+    point = complex(from_bilinear(setting.units.bandwidth * np.exp(1.2j), P.discrete))
     root = np.sqrt(np.linalg.norm(channel(P).at(point), 2)) or 1.0
     (n, m), p, own = P.B2.shape, P.p, slice(None if limits else 0)
     plant = derive(

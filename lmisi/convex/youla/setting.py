@@ -6,10 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.modes import split_modes
-from lmisi.convex.youla.program.basis import native, s_poles
-from lmisi.convex.youla.units import Units
-from lmisi.linalg.response import response
+from lmisi.centralised.units import Units
+from lmisi.linalg.modes import split_modes
+from lmisi.linalg.response import bilinear_poles, from_bilinear, response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
 from lmisi.patterns.restriction import Restriction
@@ -63,11 +62,11 @@ class Setting:
 
     @cached_property
     def kept_poles(self) -> Array:
-        return s_poles(self.parts[1])
+        return bilinear_poles(self.parts[1])
 
     @cached_property
     def moved_poles(self) -> Array:
-        return s_poles(self.parts[0])
+        return bilinear_poles(self.parts[0])
 
     @cached_property
     def undamped_frequencies(self) -> Array:
@@ -103,7 +102,7 @@ class Setting:
 
     @property
     def _generic_points(self) -> Array:
-        return native(self.units.bandwidth * _GENERIC_POINTS, self.plant.discrete)
+        return from_bilinear(self.units.bandwidth * _GENERIC_POINTS, self.plant.discrete)
 
     @property
     def free_functions(self) -> int | None:
@@ -141,9 +140,9 @@ class Setting:
 
 def is_invertible(system: System) -> bool:
     """Whether a square transfer matrix has full rank at almost every point, in any units."""
-    poles = s_poles(system)
+    poles = bilinear_poles(system)
     bandwidth = float(np.median(np.abs(poles))) if poles.any() else 1.0
-    points = native((bandwidth or 1.0) * _GENERIC_POINTS, system.discrete)
+    points = from_bilinear((bandwidth or 1.0) * _GENERIC_POINTS, system.discrete)
     values = response(balanced(system), points)
     for _ in range(4):
         lengths = np.linalg.norm(values, axis=2, keepdims=True)

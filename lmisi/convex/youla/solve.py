@@ -9,7 +9,6 @@ import numpy as np
 
 from lmisi.budget import Budget
 from lmisi.convex.columns.solve import resolvent, separates, solve_by_columns
-from lmisi.convex.youla.controller.reduction import Reducer
 from lmisi.convex.youla.limits import check_size
 from lmisi.convex.youla.posing import (
     CONSTRAINTS,
@@ -21,21 +20,19 @@ from lmisi.convex.youla.search import Outdone
 from lmisi.convex.youla.setting import Setting, is_invertible
 from lmisi.convex.youla.step import convex_step
 from lmisi.errors import Error
-from lmisi.linalg.system import System
 from lmisi.numerics import guarded
 from lmisi.patterns.delays import delay_matrix, delay_product, delay_qi_superset
 from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.patterns.transfer import delay_structure
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.reduction.reducer import LOSS, Reducer, reduction_note
 from lmisi.structures.locality import Locality
 from lmisi.systems.plant import channel
 from lmisi.verify.bounds import lower
 from lmisi.verify.judge import judge
 
-__all__ = ["CONSTRAINTS", "Outdone", "gamma_choices", "qi_estimate", "reduced", "solve_youla"]
+__all__ = ["CONSTRAINTS", "Outdone", "gamma_choices", "qi_estimate", "solve_youla"]
 
-# The share of the cost, or with no norm of the stability margin, that order reduction may lose.
-_LOSS = {"h2": 1e-7, "hinf": 9e-4, None: 0.2}
 # A Γ with states ties all the entries of Y together, so it is tried only on small plants.
 _MOST_GAMMA_ENTRIES = 64
 # Up to so many states, the lower bound that uses the pattern takes less time than a round.
@@ -74,51 +71,22 @@ def solve_youla(
             unit = setting.units.norm(problem.norm)
             least = lower_bound or _lower_bound(problem, setting, budget)
             setting = replace(setting, lower_bound=least / unit, to_beat=(to_beat or np.inf) / unit)
-        reducer = Reducer(problem, setting, budget)
+        reducer = Reducer(problem, setting.units, setting.rate, budget)
         candidate, verdict = convex_step(problem, setting, request, reducer, budget)
         full, notes, cost = candidate.K, candidate.notes, verdict.cost or 0.0
         K = (
-            reducer.smallest(full, verdict, _LOSS[problem.norm])
+            reducer.smallest(full, verdict, LOSS[problem.norm])
             if reduce
             else reducer.minimal(full, verdict)
         )
         exact = candidate.exact and setting.lossless
         if reduce and K.order < full.order:
-            notes += (_reduction_note(problem, full, K, _LOSS[problem.norm]),)
+            notes += (reduction_note(problem, full, K, LOSS[problem.norm]),)
             cost = max(cost, judge(problem, Candidate(K, candidate.origin)).cost or 0.0)
     if solver != "auto":
         notes += (f"The convex dynamic step needs no SDP solver, so it did not use {solver}.",)
     bound = cost if verdict.met and problem.norm else None
     return replace(candidate, K=K, bound=bound, restriction=restriction, exact=exact, notes=notes)
-
-
-def reduced(
-    problem: Problem, K: System, budget: Budget, ceiling: float | None = None
-) -> tuple[System, tuple[str, ...]]:
-    """Return a controller of lower order that is nearly as good as K, and a note; or else K.
-
-    Its cost does not exceed `ceiling`, which serves where K has used some of the back-off already.
-    """
-    with suppress(Error), guarded(problem.plant.n + K.order):
-        # Any objective but the two norms is kept as closely as an H2 cost.
-        loss = _LOSS[problem.norm or (None if problem.only_stability else "h2")]
-        verdict = judge(problem, Candidate(K, "order reduction"))
-        if ceiling is not None and problem.norm and verdict.cost:
-            loss = min(loss, max(ceiling / verdict.cost - 1, 0.0))
-        known = tuple(
-            goal for goal in problem.requirements if type(goal) in CONSTRAINTS and goal.plain
-        )
-        setting = scaled_setting(replace(problem, requirements=known), restrict(problem.S))
-        smaller = Reducer(problem, setting, budget).smallest(K, verdict, loss)
-        if smaller.order < K.order:
-            return smaller, (_reduction_note(problem, K, smaller, loss),)
-    return K, ()
-
-
-def _reduction_note(problem: Problem, full: System, K: System, loss: float) -> str:
-    what = "stability margin" if problem.only_stability else "cost"
-    change = f"The order was reduced from {full.order} to {K.order}"
-    return f"{change}, for a back-off of at most {max(100 * loss, 1e-4):.2g}% of the {what}."
 
 
 def _lower_bound(problem: Problem, setting: Setting, budget: Budget) -> float:

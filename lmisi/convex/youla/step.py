@@ -7,17 +7,17 @@ import numpy as np
 
 from lmisi.budget import Budget
 from lmisi.centralised.starts import lqg_controller
-from lmisi.convex.youla.controller.reduction import Reducer
+from lmisi.centralised.units import lqg_sides
 from lmisi.convex.youla.limits import too_large
 from lmisi.convex.youla.posing import BasisRequest, variants
 from lmisi.convex.youla.search import BasisSearch, Outdone
 from lmisi.convex.youla.setting import Setting
-from lmisi.convex.youla.units import lqg_sides
 from lmisi.convex.youla.verifier import Verifier
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.goals import DecayRate
 from lmisi.linalg.system import System
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.reduction.reducer import Reducer
 from lmisi.verify.judge import Verdict
 
 # The cost has settled when a basis larger by half gains less than this share of it.

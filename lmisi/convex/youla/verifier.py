@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmisi.budget import Budget
-from lmisi.convex.youla.controller.realisation import realisations
-from lmisi.convex.youla.controller.reduction import Reducer
 from lmisi.convex.youla.program.program import BasisSolution
+from lmisi.convex.youla.realisation import realisations
 from lmisi.convex.youla.setting import Setting
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop
+from lmisi.reduction.reducer import Reducer
 from lmisi.verify.judge import Verdict
 
 # The true cost may exceed the program's by this factor before rounding is blamed.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.units import lqg_sides, natural_units
+from lmisi.centralised.units import lqg_sides, natural_units
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop, stable_loop

@@ -15,44 +15,15 @@ from functools import cached_property
 import numpy as np
 
 from lmisi.arguments import Array
+from lmisi.linalg.response import impulse_response
 from lmisi.linalg.system import System
 
-# A point this near to z = −1 stands for infinity.
-_FAR = 1e-9
 # This many halvings locate a frequency to working precision.
 _BISECTIONS = 56
 # Spare poles change no result. They move the nodes away from the plant's undamped modes.
 _SPARE_POLES = (0.83, 0.31, 2.3, 0.11, 6.1)
 # A grid counts at most this many poles at one place. A network has about one there for each node.
 _NEIGHBOURS = 4
-
-
-def native(s: Array | complex, discrete: bool) -> Array:
-    """Return points of the s-plane as points of the plant's own plane."""
-    s = np.asarray(s, dtype=complex)
-    return (1 + s) / (1 - s) if discrete else s
-
-
-def s_plane(points: Array | complex, discrete: bool) -> Array:
-    """Undo `native`. z = −1 goes to a large finite point."""
-    points = np.asarray(points, dtype=complex)
-    if not discrete:
-        return points
-    return (points - 1) / np.where(np.abs(points + 1) < _FAR, _FAR * 1j, points + 1)
-
-
-def s_poles(system: System) -> Array:
-    """Return the system's poles as points of the s-plane."""
-    return s_plane(np.linalg.eigvals(system.A), system.discrete)
-
-
-def impulse_response(system: System, steps: int) -> Array:
-    """Return the Markov parameters D, CB, CAB, …, along the first axis."""
-    taps, state = [system.D], system.B
-    for _ in range(1, steps):
-        taps.append(system.C @ state)
-        state = system.A @ state
-    return np.array(taps)[:steps]
 
 
 @dataclass(frozen=True)

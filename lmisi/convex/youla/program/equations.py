@@ -7,10 +7,10 @@ the restriction: YΓ ∈ T and XΓ ∈ R, with X = I + GY, and their delays.
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.program.basis import Basis, impulse_response, native
+from lmisi.convex.youla.program.basis import Basis
 from lmisi.convex.youla.program.samples import LoopSamples
 from lmisi.convex.youla.setting import NEGLIGIBLE, Setting
-from lmisi.linalg.response import compressed, real_rows, response
+from lmisi.linalg.response import compressed, from_bilinear, impulse_response, real_rows, response
 from lmisi.linalg.system import System
 from lmisi.systems.plant import channel
 
@@ -76,7 +76,7 @@ class Sparsity:
         self._left = np.concatenate([identity, samples.G], axis=1)
         self._lengths = np.linalg.norm(self._left, axis=2)
         Gamma = setting.Gamma or System.gain(np.eye(plant.p))
-        self._right = response(Gamma, native(1j * frequencies, plant.discrete))
+        self._right = response(Gamma, from_bilinear(1j * frequencies, plant.discrete))
         self._right /= np.linalg.norm(self._right, axis=1, keepdims=True)
         self._constant = np.pad(self._right, ((0, 0), (plant.m, 0), (0, 0)))
         steps = int(setting.first_taps.max())

@@ -10,9 +10,9 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.program.basis import Basis, native
+from lmisi.convex.youla.program.basis import Basis
 from lmisi.convex.youla.setting import ChannelNorm, Setting
-from lmisi.linalg.response import adjoint, compressed, real_rows, response
+from lmisi.linalg.response import adjoint, compressed, from_bilinear, real_rows, response
 from lmisi.systems.plant import whole
 
 # The error of the sampled loop, against the size of its terms.
@@ -45,7 +45,7 @@ class LoopSamples:
         cls, setting: Setting, basis: Basis, frequencies: Array, budget: Budget
     ) -> "LoopSamples":
         plant = setting.plant
-        P = response(whole(plant), native(1j * frequencies, plant.discrete), budget)
+        P = response(whole(plant), from_bilinear(1j * frequencies, plant.discrete), budget)
         z, y = P[:, : plant.nz], P[:, plant.nz :]
         w, u = np.s_[:, :, : plant.nw], np.s_[:, :, plant.nw :]
         return cls(z[w], z[u], y[w], y[u], basis.values(frequencies), setting.entries)

@@ -10,8 +10,8 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.centralised.starts import Regulator, regulators
 from lmisi.centralised.transforms import partitioned
-from lmisi.convex.youla.program.basis import impulse_response, native, s_plane, s_poles
 from lmisi.errors import Infeasible
+from lmisi.linalg.response import bilinear_poles, from_bilinear, impulse_response, to_bilinear
 from lmisi.linalg.scaling import balanced, balancing
 from lmisi.linalg.system import System
 from lmisi.systems.plant import Plant, whole
@@ -75,7 +75,9 @@ def natural_units(plant: Plant, by_cost: bool = True) -> Units:
     poles = [side.poles for side in sides if side.exact]
     if not poles:
         return units
-    return _units_at(plant, P, units.speed * _typical(s_plane(np.concatenate(poles), P.discrete)))
+    return _units_at(
+        plant, P, units.speed * _typical(to_bilinear(np.concatenate(poles), P.discrete))
+    )
 
 
 def lqg_sides(plant: Plant) -> tuple[Regulator, Regulator]:
@@ -100,7 +102,7 @@ def _typical(poles: Array) -> float:
 
 
 def _open_loop_bandwidth(P: System, nz: int, nw: int) -> float:
-    poles = s_poles(P)
+    poles = bilinear_poles(P)
     size = float(np.linalg.norm(P.A - np.eye(P.order) * P.discrete))
     poles = poles[(np.abs(poles) > 1e-5 * size) & (np.abs(poles) < 1e5 * max(size, 1))]
     if poles.size or P.discrete:
@@ -118,7 +120,7 @@ def _open_loop_bandwidth(P: System, nz: int, nw: int) -> float:
 
 def _units_at(plant: Plant, P: System, bandwidth: float) -> Units:
     nz, nw = plant.nz, plant.nw
-    gains = np.abs(P.at(complex(native(bandwidth * _OFF_AXIS, P.discrete))))
+    gains = np.abs(P.at(complex(from_bilinear(bandwidth * _OFF_AXIS, P.discrete))))
     G = gains[nz:, nw:]
     gain = float(np.linalg.norm(gains[:nz, :nw]) / np.sqrt(min(nz, nw))) or 1.0
     acting = P.select(slice(nz), slice(nw, None)).transposed()

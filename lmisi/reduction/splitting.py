@@ -9,17 +9,16 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.convex.youla.controller.rows import OFF_PATTERN, RowRealisation, sample_points
-from lmisi.convex.youla.program.basis import impulse_response
 from lmisi.errors import Error, Infeasible, SolverFailure
 from lmisi.linalg.lyapunov import LyapunovSolver
-from lmisi.linalg.response import response
+from lmisi.linalg.response import impulse_response, response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
 from lmisi.linalg.truncation import balance, projected
 from lmisi.loops.closing import closed_loop, stable_loop
 from lmisi.numerics import guarded
 from lmisi.patterns.graphs import reached
+from lmisi.reduction.rows import OFF_PATTERN, RowRealisation, sample_points
 from lmisi.systems.plant import Plant
 
 # The split loop may differ from the whole one by this share of its largest gain.

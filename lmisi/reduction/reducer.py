@@ -13,34 +13,69 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.controller.rows import RowRealisation, has_pattern
-from lmisi.convex.youla.controller.truncation import LoopTruncation
-from lmisi.convex.youla.local import split
-from lmisi.convex.youla.setting import Setting
+from lmisi.centralised.units import Units, natural_units
 from lmisi.errors import Error, SolverFailure, TimeLimit
+from lmisi.goals import DecayRate
 from lmisi.linalg.system import System
+from lmisi.numerics import guarded
 from lmisi.patterns.delays import delay_matrix
 from lmisi.patterns.pattern import Pattern
 from lmisi.problems.problem import Candidate, Problem
+from lmisi.reduction.rows import RowRealisation, has_pattern
+from lmisi.reduction.splitting import split
+from lmisi.reduction.truncation import LoopTruncation
 from lmisi.verify.judge import Verdict, judge
 
-# States below this share of the largest Hankel value are rounding: dropping them loses nothing.
+# The fraction of the cost, or with no norm of the stability margin, that reduction may lose.
+LOSS = {"h2": 1e-7, "hinf": 9e-4, None: 0.2}
+# States below this fraction of the largest Hankel value are rounding: dropping them loses nothing.
 _IDLE = 1e-9
 # Verification grows slow with the order: past the first no idle states are sought, and past the
 # second only the rows are tried.
 _SMALL, _LARGE = 64, 100
-# Up to so many blocks are also reduced one at a time.
+# Up to this many blocks are also reduced one at a time.
 _FEW_BLOCKS = 6
 # Balancing a loop with more controller states than this cannot be interrupted for seconds.
 _MOST_BALANCED = 700
 
 
-class Reducer:
-    """Finds other realisations of controllers for one problem, all in the user's units."""
+def reduced(
+    problem: Problem, K: System, budget: Budget, ceiling: float = np.inf
+) -> tuple[System, tuple[str, ...]]:
+    """Return a controller of lower order that is nearly as good as K, and a note; or else K.
 
-    def __init__(self, problem: Problem, setting: Setting, budget: Budget) -> None:
-        self._units, self._budget = setting.units, budget
-        self.plant, self.rate = setting.units.scaled(problem.plant), setting.rate
+    Its cost does not exceed `ceiling`, which serves where K has used some of the back-off already.
+    """
+    with suppress(Error), guarded(problem.plant.n + K.order):
+        # Any objective but the two norms is kept as closely as an H2 cost.
+        loss = LOSS[problem.norm or (None if problem.only_stability else "h2")]
+        verdict = judge(problem, Candidate(K, "order reduction"))
+        if problem.norm and verdict.cost:
+            loss = min(loss, max(ceiling / verdict.cost - 1, 0.0))
+        units = natural_units(problem.plant, by_cost=problem.norm is not None)
+        rates = [goal.alpha for goal in problem.requirements if isinstance(goal, DecayRate)]
+        rate = max(rates, default=0.0) * (problem.plant.dt or 1 / units.speed)
+        smaller = Reducer(problem, units, rate, budget).smallest(K, verdict, loss)
+        if smaller.order < K.order:
+            return smaller, (reduction_note(problem, K, smaller, loss),)
+    return K, ()
+
+
+def reduction_note(problem: Problem, full: System, K: System, loss: float) -> str:
+    what = "stability margin" if problem.only_stability else "cost"
+    change = f"The order was reduced from {full.order} to {K.order}"
+    return f"{change}, for a back-off of at most {max(100 * loss, 1e-4):.2g}% of the {what}."
+
+
+class Reducer:
+    """Finds other realisations of controllers for one problem, all in the user's units.
+
+    Modes that decay more slowly than `rate`, in the scaled time of `units`, are never copied.
+    """
+
+    def __init__(self, problem: Problem, units: Units, rate: float, budget: Budget) -> None:
+        self._units, self._budget = units, budget
+        self.plant, self.rate = units.scaled(problem.plant), rate
         self._delays = delay_matrix(problem.S, problem.delays)
         self._unpatterned = problem.restructured(S=Pattern(np.ones(problem.S.shape)), delays=None)
         self._slowest = 0.0
@@ -177,5 +212,5 @@ class Reducer:
         return kept and after.cost <= before.cost + allowed and has_pattern(K, self._delays)
 
     def _check_time(self) -> None:
-        if self._budget.remaining <= 2 * self._slowest:
+        if not self._budget.allows(2 * self._slowest):
             raise TimeLimit

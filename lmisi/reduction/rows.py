@@ -8,10 +8,9 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.modes import split_modes
-from lmisi.convex.youla.program.basis import impulse_response, native, s_poles
 from lmisi.linalg.lyapunov import LyapunovSolver
-from lmisi.linalg.response import response
+from lmisi.linalg.modes import split_modes
+from lmisi.linalg.response import bilinear_poles, from_bilinear, impulse_response, response
 from lmisi.linalg.system import System
 from lmisi.linalg.truncation import balance, projected
 
@@ -89,11 +88,11 @@ def _without_rounding(matrix: Array) -> Array:
 
 def sample_points(system: System) -> Array:
     """Return points across the system's time scales, just off the stability boundary."""
-    speeds = np.abs(s_poles(system))
+    speeds = np.abs(bilinear_poles(system))
     speeds = np.append(speeds, 1.0) if system.discrete or not speeds.any() else speeds
     fastest = min(speeds.max(), 1e3) if system.discrete else speeds.max()
     frequencies = np.geomspace(max(speeds.min(), 1e-7 * fastest) / 5, 5 * fastest, 13)
-    return native(frequencies * (1e-3 + 1j), system.discrete)
+    return from_bilinear(frequencies * (1e-3 + 1j), system.discrete)
 
 
 def has_pattern(K: System, delays: Array) -> bool:

@@ -1,1 +1,0 @@
-"""From the coefficients of Y to a verified controller of low order."""

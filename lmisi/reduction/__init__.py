@@ -1,0 +1,1 @@
+"""Smaller realisations of a controller: of lower order, or split into one for each input."""
