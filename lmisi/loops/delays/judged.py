@@ -32,6 +32,12 @@ def has_delays(plant: Plant, K: System) -> bool:
     return bool(plant.dead_time or delays_of(K))
 
 
+def hidden_integrators(plant: Plant) -> int:
+    """Return how many integrators of the exact model are copies of others, and so no modes."""
+    model = plant.dead_time
+    return model.system.order + model.order * len(model.times) - plant.n if model else 0
+
+
 def lagged_plant(plant: Plant) -> tuple[Plant, Array]:
     """Return the plant whose delayed signals count as states, and the delay of each state."""
     if not plant.dead_time:
@@ -57,14 +63,8 @@ class DelayedLoop(VerifiedLoop):
         return self._closed(channel).dead_time
 
     @cached_property
-    def _hidden(self) -> int:
-        """The number of integrators that are copies of others, and so no modes of the plant."""
-        model = self.plant.dead_time
-        return model.system.order + model.order * len(model.times) - self.plant.n if model else 0
-
-    @cached_property
     def spectrum(self) -> Spectrum:
-        return Spectrum(self._closed(Channel()), self._hidden)
+        return Spectrum(self._closed(Channel()), hidden_integrators(self.plant))
 
     @property
     def poles(self) -> Array:
@@ -93,7 +93,7 @@ class DelayedLoop(VerifiedLoop):
         if channel not in self._models:
             model, low = self._closed(channel), 0.0
             self._models[channel] = []
-            if self._hidden:
+            if hidden_integrators(self.plant):
                 low, close = 1 / model.longest, self._approximated(channel)
                 self._models[channel] += [
                     (DelaySystem(close, np.zeros(close.order)).conditioned(), (0, low))

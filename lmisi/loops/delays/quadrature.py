@@ -1,11 +1,13 @@
 """The H2 norm of a system with delays, by adaptive quadrature of Parseval's integral."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from lmisi.arguments import Array
+from lmisi.frequency.peaks import Curve
 from lmisi.loops.delays.model import DelaySystem, Undecided
 
 _NODES, _WEIGHTS = legendre.leggauss(12)
@@ -19,33 +21,54 @@ _TOLERANCE = 2e-5
 _MOST_INTERVALS = 300_000
 
 
+class Integral(NamedTuple):
+    """An integral, the rule that gave it, and whether its estimated error is small enough."""
+
+    value: float
+    nodes: Array
+    weights: Array
+    settled: bool
+
+
 def h2_norm(model: DelaySystem, knots: Array) -> float:
     """Return the norm on the frequencies between knots, which rise and resolve every pole."""
 
-    def rule(low: Array, high: Array) -> Array:
-        nodes = (low + high)[:, None] / 2 + (high - low)[:, None] / 2 * _NODES
-        squares = [
-            np.sum(np.abs(model.at(1j * nodes.flat[k])) ** 2, axis=(1, 2))
-            for k in model.batches(nodes.size)
-        ]
-        scaled = np.concatenate(squares).reshape(nodes.shape) * (high - low)[:, None] / 2
-        return np.array([low, high, scaled @ _WEIGHTS, np.mean((scaled @ _LAST) ** 2, axis=1) * 2])
+    def squares(frequencies: Array) -> Array:
+        batches = (model.at(1j * frequencies[k]) for k in model.batches(len(frequencies)))
+        return np.concatenate([np.sum(np.abs(batch) ** 2, axis=(1, 2)) for batch in batches])
 
-    parts = rule(knots[:-1], knots[1:])
-    while parts.shape[1] < _MOST_INTERVALS:
+    if not (found := integral(squares, knots)).settled:
+        raise Undecided("the H2 norm did not settle: the delays are too long for so fast a loop")
+    return math.sqrt(found.value / math.pi)
+
+
+def integral(
+    curve: Curve, knots: Array, offset: float = 0, most: int = _MOST_INTERVALS
+) -> Integral:
+    """Integrate between knots, to an error that is small against the integral plus `offset`."""
+
+    def rule(low: Array, high: Array) -> tuple[Array, Array]:
+        halves = (high - low)[:, None] / 2
+        return low[:, None] + halves * (1 + _NODES), halves
+
+    def measured(low: Array, high: Array) -> Array:
+        nodes, halves = rule(low, high)
+        scaled = curve(nodes.ravel()).reshape(nodes.shape) * halves
+        return np.array([low, high, scaled @ _WEIGHTS, 2 * np.mean((scaled @ _LAST) ** 2, axis=1)])
+
+    parts = measured(knots[:-1], knots[1:])
+    while True:
         low, high, areas, variances = parts
-        if variances.sum() <= (allowed := (_TOLERANCE * areas.sum()) ** 2):
-            return math.sqrt(areas.sum() / math.pi)
-        worst = variances >= min(max(allowed / len(low), variances.mean()), variances.max())
-        if not worst.any():
-            break
+        allowed = (_TOLERANCE * (areas.sum() + offset)) ** 2
+        if not variances.sum() > allowed or len(low) > most:
+            nodes, halves = rule(low, high)
+            settled = bool(variances.sum() <= allowed)
+            return Integral(areas.sum(), nodes.ravel(), (halves * _WEIGHTS).ravel(), settled)
+        worst = variances >= min(variances.mean(), variances.max())
         # Unequal parts keep the nodes from falling into step with a ripple.
         cut = 0.53 * low[worst] + 0.47 * high[worst]
-        halves = rule(np.append(low[worst], cut), np.append(cut, high[worst]))
-        parts = np.hstack([parts[:, ~worst], halves])
-    raise Undecided(
-        "the H2 norm did not settle, since the delays are too long for the loop's speed"
-    )
+        added = measured(np.append(low[worst], cut), np.append(cut, high[worst]))
+        parts = np.hstack([parts[:, ~worst], added])
 
 
 def has_feedthrough(model: DelaySystem) -> bool:

@@ -1,0 +1,336 @@
+"""The closed loop as tuning sees it, where the plant or the links have delays.
+
+The plant's exact response does not depend on the controller, so it is kept, and each iterate only
+closes its own controller around it. The Padé model that the base class holds serves where it is
+exact to nine digits, and to precondition the descent.
+"""
+
+import math
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.frequency.axis import Sweep
+from lmisi.linalg.stability import poles
+from lmisi.loops.channel import Channel
+from lmisi.loops.closing import closed_loop, unstacked
+from lmisi.loops.delays.controller import DelayedController, LinkDelay, exact_controller
+from lmisi.loops.delays.judged import hidden_integrators, lagged_plant
+from lmisi.loops.delays.model import DelaySystem
+from lmisi.loops.delays.neutral import chain_abscissa
+from lmisi.loops.delays.quadrature import integral
+from lmisi.loops.delays.roots import newton, pade_poles
+from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.scales import Scales
+from lmisi.systems.dead_time import EXACT_ORDER, known_band
+from lmisi.systems.limit import Band, Limit
+from lmisi.systems.matrices import joined
+from lmisi.systems.plant import Plant
+
+# Up to this fraction of the known band the Padé model is exact to 1e-9.
+_EXACT = 0.2
+# The ripple is followed for this many periods, and then for one period at each later frequency
+# up to this multiple of the plant's fastest pole. Each period gets this many points.
+_PERIODS, _FAR, _POINTS = 6, 100, 8
+# With less loop gain than this beyond the band, the delays' phases there cannot cause instability.
+_SMALL_GAIN = 0.9
+# The judge may find an H2 norm this much higher, and a chain of poles this much slower.
+_H2_ALLOWANCE, _CHAIN_ALLOWANCE = 5e-5, 1.2e-3
+
+
+class ExactPlant:
+    """What the iterates of a descent share: the plant's exact response, and the links' delays."""
+
+    def __init__(self, plant: Plant, links: tuple[LinkDelay, ...]) -> None:
+        self.lagged, self.lags = lagged_plant(plant)
+        self.links, self.ports = links, [link.port for link in links]
+        self.hidden = hidden_integrators(plant)
+        model = DelaySystem(joined(vars(self.lagged), 0), self.lags).conditioned()
+        self._cached = lru_cache(16)(lambda points: model.at(np.frombuffer(points, complex)))
+        late = max((link.time for link in links), default=0)
+        self.band = known_band(max(model.longest, late))
+        self.period = 2 * math.pi / (model.longest + late)
+        # The margin keeps the grid off undamped poles of the plant.
+        own = poles(model.opened.A)
+        own = np.append(own - 1e-4 * np.abs(own), -self.band)
+        top = _FAR * max(np.abs(own).max(), self.period)
+        self.smooth = Sweep(own, 0, band=(self.band, top)).grid(4) * (1 + 1e-5)
+        turns = self.period * np.arange(1, _POINTS * _PERIODS) / _POINTS
+        later = self.smooth[self.smooth > turns[-1], None] + turns[: _POINTS - 1]
+        self.grid = np.unique(np.concatenate([self.smooth, turns, later.ravel()]))
+
+    def at(self, points: Array) -> Array:
+        """Return the transfer matrix from [w; u] to [z; y]."""
+        return self._cached(points.astype(complex).tobytes())
+
+
+class _Closed(NamedTuple):
+    """At some points: the plant, K, (I − GK)⁻¹, and the map Φ from a drive to K's own states."""
+
+    plant: Array
+    K: Array
+    sensitivity: Array
+    states: Array
+
+
+class DelayLoop(DifferentiableLoop):
+    """A loop whose response, poles and H2 norms are those of the exact delays."""
+
+    def __init__(
+        self, plant: Plant, gain: Array, scales: Scales, memory: Any = None, *, exact: ExactPlant
+    ) -> None:
+        super().__init__(plant, gain, scales, memory)
+        self.exact, self._low = exact, _EXACT * exact.band
+        self._K, self._known = unstacked(gain, scales.order, 0), dict[bytes, _Closed]()
+
+    def viewed(self, plant: Plant) -> Any:
+        """Other signals than a Channel's are known only in the approximation."""
+        view: Any = super().viewed(plant)
+        view._low = math.inf
+        return view
+
+    def select(self, channel: Channel) -> DifferentiableLoop:
+        view: Any = super().select(channel)
+        view._low = self._low
+        return view
+
+    def _close(self, points: Array) -> _Closed:
+        if (key := points.tobytes()) not in self._known:
+            K, P, order = self._K, self.exact.at(points), self._K.order
+            A, factors = K.A.copy(), np.ones((len(points), order), complex)
+            diagonal = points[:, None] * factors
+            # One state of each approximation carries what the delay has beyond its feedthrough.
+            for link, (state, product, direct) in zip(
+                self.exact.links, self.exact.ports, strict=True
+            ):
+                A[np.ix_(link.states, link.states)] = 0
+                diagonal[:, link.states], factors[:, link.states] = 1, 0
+                factors[:, state] = (np.exp(-points * link.time) - direct) / product
+            pencils = diagonal[:, :, None] * np.eye(order) - factors[:, :, None] * A
+            states = np.linalg.inv(pencils) * factors[:, None]
+            gains, (m, p) = K.D + K.C @ states @ K.B, K.D.shape
+            self._known[key] = _Closed(
+                P, gains, np.linalg.inv(np.eye(p) - P[:, -p:, -m:] @ gains), states
+            )
+        return self._known[key]
+
+    def _exactly(self, points: Array) -> tuple[Array, Array, Array]:
+        """Return the response M, and L and R with dM = L·dK·R for the response K of the controller."""
+        (P, K, S, _), channel, (m, p) = self._close(points), self.channel, self._K.D.shape
+        if channel.source == "y":
+            source = np.broadcast_to(np.eye(P.shape[1])[:, -p:], (*P.shape[:2], p))
+        else:
+            source = P[:, :, -m:] if channel.source == "u" else P[:, :, :-m]
+        source, w, z = source[:, :, channel.columns], channel.columns, channel.rows
+        if channel.target == "u":
+            through, direct = np.eye(m)[z], np.eye(m)[z][:, w] if channel.source == "u" else 0
+        else:
+            rows = slice(-p, None) if channel.target == "y" else slice(-p)
+            through, direct = P[:, rows, -m:][:, z], source[:, rows][:, z]
+        right, passed = S @ source[:, -p:], through @ K
+        M = direct + passed @ right + channel.offset * np.eye(*self.D.shape)
+        return M, through + passed @ S @ P[:, -p:, -m:], right
+
+    def _stacked(self, points: Array, left: Array, right: Array) -> tuple[Array, Array]:
+        """Turn L and R for the controller's response into those that `chain` expects."""
+        states, K, D22 = self._close(points).states, self._K, self.plant.D22
+        left = np.concatenate([left, left @ K.C @ states], axis=2)
+        right = np.concatenate([right, states @ K.B @ right], axis=1)
+        return (
+            (left - left @ self.gain @ D22, right - D22 @ self.gain @ right)
+            if D22.any()
+            else (left, right)
+        )
+
+    def response(self, frequencies: Array) -> Array:
+        values, high = np.empty((len(frequencies), *self.D.shape), complex), frequencies > self._low
+        grid = self.exact.grid
+        fixed = grid[np.searchsorted(grid[:-1], frequencies)] == frequencies
+        if not high.all():
+            values[~high] = super().response(frequencies[~high])
+        for own in (high & fixed, high & ~fixed):
+            if own.any():
+                values[own] = self._exactly(1j * frequencies[own])[0]
+        return values
+
+    def at(self, point: Any) -> tuple[Array, Array, Array]:
+        if point is None or not np.any(high := np.abs(point).ravel() > self._low):
+            return super().at(point)
+        M, left, right = self._exactly(points := point.ravel()[high])
+        parts = M, *self._stacked(points, left, right)
+        whole = [np.empty((len(high), *part.shape[1:]), complex) for part in parts]
+        for out, exact, near in zip(whole, parts, super().at(point[~high]), strict=True):
+            out[high], out[~high] = exact, near
+        return whole[0], whole[1], whole[2]
+
+    def grid(self, limit: Limit, band: Band | None) -> Array:
+        grid, ripple = super().grid(limit, band), self.exact.grid
+        # The sweep over the Padé model's poles is left out where the fixed grid covers it.
+        sharp = self._sharp
+        kept = (
+            (grid < self.exact.band)
+            | (grid > ripple[-1])
+            | (np.abs(grid[:, None] - sharp.imag) <= 5 * np.abs(sharp.real)).any(axis=1)
+        )
+        kept[[0, -1]] = True
+        added = np.append(ripple, np.abs(self._fast.imag) if self._is_loud else [])
+        return np.union1d(grid[kept], added[(added > grid[0]) & (added < grid[-1])])
+
+    @property
+    def _sharp(self) -> Array:
+        """The Padé model's resonances, which near the exact ones are a guide to them."""
+        values = self._spectrum.eigen[0]
+        return np.asarray(values[values.imag > 10 * np.abs(values.real)])
+
+    @cached_property
+    def _loop_gains(self) -> tuple[Array, Array]:
+        """Frequencies beyond the band, and there a bound on the loop's gain under any phases."""
+        sharp, (m, p) = self._sharp.imag, self._K.D.shape
+        parts = [part for part in (self.exact.smooth, sharp[sharp > self.exact.band]) if part.size]
+        closed = (self._close(1j * part) for part in parts)
+        gains = np.concatenate(
+            [np.abs(each.plant[:, -p:, -m:]) @ np.abs(each.K) for each in closed]
+        )
+        x = (gains @ (gains.sum(axis=2, keepdims=True) + 1e-100)) + 1e-200
+        return np.concatenate(parts), (gains @ x / x).max(axis=(1, 2))
+
+    @property
+    def _is_loud(self) -> bool:
+        return bool(self._loop_gains[1].max() >= _SMALL_GAIN)
+
+    @cached_property
+    def margin(self) -> float:
+        if self._is_loud:
+            return float(-self._poles.real.max() - 1e-14 * np.abs(self.A).max())
+        return super().margin
+
+    def _model_at(self, gain: Array) -> DelaySystem:
+        K = unstacked(gain, self.scales.order, 0)
+        late = exact_controller(DelayedController(K.A, K.B, K.C, K.D, 0, self.exact.links))
+        return DelaySystem(
+            closed_loop(self.exact.lagged, late.system), np.append(self.exact.lags, late.lags)
+        )
+
+    @cached_property
+    def _model(self) -> DelaySystem:
+        return self._model_at(self.gain)
+
+    @cached_property
+    def _approximate_poles(self) -> Array:
+        values = pade_poles(self._model, EXACT_ORDER) if self._model.longest else poles(self.A)
+        return np.asarray(values[np.argsort(np.abs(values))[self.exact.hidden :]])
+
+    @cached_property
+    def _fast(self) -> Array:
+        """Poles beyond the band: from the approximation, the last iterate, and the loudest places."""
+        (frequencies, gains), values = self._loop_gains, self._approximate_poles
+        values = values[(np.abs(values) > self.exact.band) & (values.imag >= 0)]
+        loudest = 1j * frequencies[np.argsort(-gains)[:2], None]
+        last = self.memory.get("fast poles", np.zeros((0, 1)))
+        steps = 1j * self.exact.period * np.array([-1, -0.35, 0, 0.35, 1])
+        starts = np.append(values[np.argsort(-values.real)[:8]], np.vstack([loudest, last]) + steps)
+        found = newton(self._model, starts * (1 + 1e-9j))
+        found = np.sort(found[np.abs(found) > self.exact.band])[::-1]
+        self.memory["fast poles"] = found[:1, None]
+        return np.asarray(found[np.abs(np.diff(found, prepend=np.inf)) > 1e-7 * np.abs(found)])
+
+    @cached_property
+    def _poles(self) -> Array:
+        """The poles in the band and some beyond it, and last the bound on any chains."""
+        values, fast = self._approximate_poles, self._fast
+        values = np.append(values[np.abs(values) <= self.exact.band], fast)
+        if (chains := chain_abscissa(self._model, exact=False)) > -math.inf:
+            values = np.append(
+                values, complex(chains * (1 - _CHAIN_ALLOWANCE), 1e6 * self.exact.band)
+            )
+        if not self.exact.lags.any():  # A goal's band is not cut for the delays of links.
+            values = values[
+                (np.abs(values) <= self.exact.band) | (values.real == values.real.max())
+            ]
+        return values if values.size else self._approximate_poles
+
+    @property
+    def poles(self) -> Array:
+        return self._poles
+
+    def pole_gradient(self, weights: Array) -> Array:
+        """Beside a pole, its change is minus that of log det Δ over the derivative of that."""
+        is_chain, gradient = self._poles.imag == 1e6 * self.exact.band, np.zeros_like(self.gain)
+        if (used := np.flatnonzero(weights * ~is_chain)).size:
+            model, (m, p) = self._model, self._K.D.shape
+            points = self._poles[used] * (1 + 1e-9j) + 1e-13j * self.exact.band
+            factors = model.factors(points)
+            inverse = np.linalg.inv(model.pencils(points, factors))
+            slopes = np.where(model.lags > 0, model.lags * factors, 1)
+            shares = weights[used] / np.einsum("kii,ki->k", model.seen(inverse), slopes)
+            P, _, S, states = self._close(points)
+            left, right = self._stacked(
+                points, S @ P[:, -p:, -m:], np.tile(np.eye(p), (len(used), 1, 1))
+            )
+            gradient += np.tensordot(shares, right @ left, 1).real.T
+            gradient[m:, p:] += np.tensordot(shares, states, 1).real.T
+        gradient = self.chain(gradient)
+        if weight := weights[is_chain].sum().real:
+            gradient += weight * self._chain_gradient()
+        return gradient
+
+    def _chain_gradient(self) -> Array:
+        """Return the gradient of the chains' line by differences, in the few gains that act at once."""
+        (m, p), ports = self._K.D.shape, np.array([port[0] for port in self.exact.ports], int)
+        gradient, here = np.zeros_like(self.gain), chain_abscissa(self._model, exact=False)
+        direct = np.zeros(self.gain.shape, bool)
+        direct[:m, :p], direct[:m, p + ports], direct[m + ports, :p] = True, True, True
+        for i, j in np.argwhere(direct & (self.gain != 0)):
+            moved = self.gain.copy()
+            moved[i, j] *= 1 + 1e-5
+            change = chain_abscissa(self._model_at(moved), exact=False) - here
+            gradient[i, j] = change * (1 - _CHAIN_ALLOWANCE) / (1e-5 * self.gain[i, j])
+        return gradient
+
+    def h2(self) -> Pieces:
+        """Add to the Padé model's norm what the exact delays change, by quadrature.
+
+        That correction is small, so it is extrapolated from the last iterate that is near enough.
+        """
+        approximate = super().h2()
+        if self._low == math.inf or not (square := float(approximate.values[0]) ** 2) < math.inf:
+            return approximate
+        gain, added, slope = self.memory.get(key := ("h2", self.channel), (np.inf, square, 0))
+        reach = math.sqrt(1e-5 * square / max(abs(added), 1e-4 * square))
+        if not np.all(
+            np.abs(self.gain - gain) <= reach * (np.abs(self.gain) + 1e-3 * self.scales.gain)
+        ):
+            gain, added, slope = self.memory[key] = self.gain, *self._correction(square)
+        value = math.sqrt(max(square + added + np.vdot(slope, self.gain - gain), 1e-300))
+        factor = 1 + _H2_ALLOWANCE
+
+        def gradient(weights: Array) -> Array:
+            own = approximate.gradient(weights) * approximate.values[0]
+            return np.asarray((own + weights[0] * slope / 2) * factor / value)
+
+        return Pieces(np.array([value * factor]), gradient, self)
+
+    def _correction(self, square: float) -> tuple[float, Array]:
+        """Return what the exact delays add to the squared H2 norm, and its gradient."""
+
+        def difference(frequencies: Array) -> Array:
+            both = (
+                self._exactly(1j * frequencies)[0],
+                DifferentiableLoop.response(self, frequencies),
+            )
+            return np.asarray(np.subtract(*np.sum(np.abs(both) ** 2, axis=(2, 3))) / math.pi)
+
+        sharp, top = self._sharp.imag, 1e4 * np.abs(self._spectrum.eigen[0]).max()
+        knots = np.union1d(
+            np.geomspace(self._low, max(top, 1e4 * self._low), 12), sharp[sharp > self._low]
+        )
+        added, nodes, weights = integral(difference, knots, offset=square, most=500)[:3]
+        slope = np.zeros_like(self.gain)
+        for k in np.array_split(np.arange(len(nodes)), 1 + len(nodes) * self.plant.n**2 // 10**6):
+            points = 1j * nodes[k, None, None]
+            for sign, (M, L, R) in ((1, self.at(points)), (-1, super().at(points))):
+                terms = L.swapaxes(1, 2) @ M.conj() * weights[k, None, None]
+                slope += sign * 2 / math.pi * np.tensordot(terms, R, ((0, 2), (0, 2))).real
+        return added, self.chain(slope)
