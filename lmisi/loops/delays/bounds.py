@@ -25,6 +25,9 @@ from lmisi.systems.limit import Limit
 ACCURACY = 2e-5
 # Where that takes too many intervals, a bound this much above the highest gain found is reported.
 _LOOSER = (1e-3, 1e-2)
+# The second test is costly. It also serves once the first has failed on this many intervals for
+# each pair of delays, as it does where the ripple is level over a wide band.
+_PATIENCE = 50
 # A scaling is not improved while the gain under it stays below this fraction of the level.
 _AMPLE = 0.9
 
@@ -41,7 +44,7 @@ class Gain:
         ports = self._blocks.number + np.arange(np.count_nonzero(model.lags))
         self._scalings = Scalings(self._blocks)
         self._port_scalings = Scalings(BlockStructure(*(np.append(x, ports) for x in self._blocks)))
-        self._ripples = False
+        self._ripples, self._failures = False, 0
 
     def __call__(self, frequencies: Array, enough: float = 0.0) -> Array:
         """Return the gain at frequencies. Below `enough` a bound on μ may be too high."""
@@ -57,7 +60,9 @@ class Gain:
         enclosure = self._weighted(self.model.enclosure(low, high), low, high, level)
         below = _largest(enclosure, self._scalings, low, high) <= 1
         again = ~below & ((high - low) * self.model.longest > 2)
-        if self._ripples and again.any():
+        self._failures += again.sum()
+        persists = self._failures > _PATIENCE * np.count_nonzero(self.model.lags) ** 2
+        if (self._ripples or persists) and again.any():
             below[again] = self._under_any_phases(level, low[again], high[again]) <= 1
         return below
 

@@ -117,7 +117,7 @@ class DelayLoop(DifferentiableLoop):
         return self._known[key]
 
     def _exactly(self, points: Array) -> tuple[Array, Array, Array]:
-        """Return the response M, and L and R with dM = L·dK·R for the response K of the controller."""
+        """Return the response M, and L and R with dM = L·dK·R for the controller's response K."""
         (P, K, S, _), channel, (m, p) = self._close(points), self.channel, self._K.D.shape
         if channel.source == "y":
             source = np.broadcast_to(np.eye(P.shape[1])[:, -p:], (*P.shape[:2], p))
@@ -175,12 +175,12 @@ class DelayLoop(DifferentiableLoop):
             | (np.abs(grid[:, None] - sharp.imag) <= 5 * np.abs(sharp.real)).any(axis=1)
         )
         kept[[0, -1]] = True
-        added = np.append(ripple, np.abs(self._fast.imag) if self._is_loud else [])
+        added = np.append(ripple, np.abs(self._fast.imag) if self._has_high_gain else [])
         return np.union1d(grid[kept], added[(added > grid[0]) & (added < grid[-1])])
 
     @property
     def _sharp(self) -> Array:
-        """The Padé model's resonances, which near the exact ones are a guide to them."""
+        """The Padé model's resonances, which lie near exact ones."""
         values = self._spectrum.eigen[0]
         return np.asarray(values[values.imag > 10 * np.abs(values.real)])
 
@@ -197,12 +197,12 @@ class DelayLoop(DifferentiableLoop):
         return np.concatenate(parts), (gains @ x / x).max(axis=(1, 2))
 
     @property
-    def _is_loud(self) -> bool:
+    def _has_high_gain(self) -> bool:
         return bool(self._loop_gains[1].max() >= _SMALL_GAIN)
 
     @cached_property
     def margin(self) -> float:
-        if self._is_loud:
+        if self._has_high_gain:
             return float(-self._poles.real.max() - 1e-14 * np.abs(self.A).max())
         return super().margin
 
@@ -224,13 +224,13 @@ class DelayLoop(DifferentiableLoop):
 
     @cached_property
     def _fast(self) -> Array:
-        """Poles beyond the band: from the approximation, the last iterate, and the loudest places."""
+        """Poles beyond the band, from the approximation, the last iterate and the highest gains."""
         (frequencies, gains), values = self._loop_gains, self._approximate_poles
         values = values[(np.abs(values) > self.exact.band) & (values.imag >= 0)]
-        loudest = 1j * frequencies[np.argsort(-gains)[:2], None]
+        highest = 1j * frequencies[np.argsort(-gains)[:2], None]
         last = self.memory.get("fast poles", np.zeros((0, 1)))
         steps = 1j * self.exact.period * np.array([-1, -0.35, 0, 0.35, 1])
-        starts = np.append(values[np.argsort(-values.real)[:8]], np.vstack([loudest, last]) + steps)
+        starts = np.append(values[np.argsort(-values.real)[:8]], np.vstack([highest, last]) + steps)
         found = newton(self._model, starts * (1 + 1e-9j))
         found = np.sort(found[np.abs(found) > self.exact.band])[::-1]
         self.memory["fast poles"] = found[:1, None]
@@ -277,7 +277,7 @@ class DelayLoop(DifferentiableLoop):
         return gradient
 
     def _chain_gradient(self) -> Array:
-        """Return the gradient of the chains' line by differences, in the few gains that act at once."""
+        """Return the gradient of the chains' line, by differences in the gains that act at once."""
         (m, p), ports = self._K.D.shape, np.array([port[0] for port in self.exact.ports], int)
         gradient, here = np.zeros_like(self.gain), chain_abscissa(self._model, exact=False)
         direct = np.zeros(self.gain.shape, bool)
