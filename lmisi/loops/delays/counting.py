@@ -106,12 +106,13 @@ def _angle(
         centres, ends = path((low + high) / 2), np.array([path(low), path(high)])
         radii = np.abs(ends - centres).max(axis=0)
         discs = model.discs(centres, radii, ends.real.min(axis=0))
-        inverse = np.linalg.inv(model.pencils(centres, discs.factors))
+        local = model.near(np.abs(centres))
+        inverse = np.linalg.inv(local.pencils(centres, discs.factors))
         sizes = np.abs(discs.factors) * (1 + np.abs(centres[:, None]) * model.lags)
-        terms = sizes[:, :, None] * np.abs(model.system.A)
+        terms = sizes[:, :, None] * np.abs(local.system.A)
         if _ROUNDING * np.einsum("kij,kji->k", np.abs(inverse), terms).max() > 1:
             raise OnContour("a pole of the loop with delays is lost in rounding errors")
-        left = model.seen(inverse)
+        left = local.seen(inverse)
         right = np.broadcast_to(identity + 0j, left.shape).copy()
         safe = is_contraction(np.abs(left) * discs.radii[:, None])
         # Near a multiple pole the terms of δ cancel, which only a triangular form shows.

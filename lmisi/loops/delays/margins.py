@@ -89,7 +89,7 @@ def _own_gain(model: DelaySystem) -> DelaySystem:
     A = M.A - B @ M.C
     # The paths through this input cancel, and must leave no rounding errors in their place.
     A[np.abs(A) <= 1e-13 * np.abs(M.A)] = 0
-    return replace(model, system=System(A, B, C, M.D / (1 + M.D)))
+    return replace(model, system=System(A, B, C, M.D / (1 + M.D))).conditioned()
 
 
 def _or_small(done: Array, own: Gain, level: float, first: Array, last: Array) -> Array:

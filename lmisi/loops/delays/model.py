@@ -9,22 +9,27 @@ gains has a spectral radius below 1, Δ is regular, and a Neumann series bounds 
 delay that turns by over a radian gets the whole disc around 0, so its ripple need not be followed.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.errors import SolverFailure
 from lmisi.linalg.realisation import triangular
 from lmisi.linalg.scaling import balanced
+from lmisi.linalg.stability import paths, poles
 from lmisi.linalg.system import System
 from lmisi.systems.dead_time import DeadTime
 
 # A stack of matrices has at most this many entries, which keeps it within a few megabytes.
 _BATCH_ENTRIES = 200_000
+# Modes whose speeds differ by this factor are decoupled, at frequencies below the faster.
+_GAP = 10
 # A proof is given up after this many operations, or intervals if that is more: a few seconds.
 _MOST_OPERATIONS, _MOST_INTERVALS = 1e9, 10_000
 
@@ -93,6 +98,35 @@ class DelaySystem:
             model = replace(model, system=triangular(model.system))
         return DelaySystem.of(model)
 
+    def near(self, frequencies: Array) -> "DelaySystem":
+        """Return a stack of `conditioned` systems, each in coordinates that suit one frequency.
+
+        Well below a fast mode, its state and the slow ones can hold large terms that cancel, which
+        a bound by entries does not see. So those modes are decoupled from the slower ones.
+        """
+        speeds, forms = self._forms
+        k = np.sum(frequencies[:, None] < speeds, axis=1)
+        return replace(self, system=System(*(part[k] for part in forms), self.system.D))
+
+    @cached_property
+    def _forms(self) -> tuple[Array, list[Array]]:
+        """The speeds above each wide gap among the modes, falling, and A, B, C after each split."""
+        states = np.ix_(*[self.lags == 0] * 2)
+        A, forms = self.system.A[states], [(self.system.A, self.system.B, self.system.C)]
+        speeds = np.sort(np.abs(poles(A)))[::-1]
+        speeds = speeds.clip(1e-7 * speeds.max(initial=0))
+        speeds = speeds[:-1][speeds[:-1] > _GAP * speeds[1:]]
+        for speed in speeds:
+            (A, B, C), V, apart = (
+                forms[-1],
+                np.eye(len(self.lags)),
+                np.zeros_like(self.system.A, bool),
+            )
+            V[states], apart[states] = _decoupling(A[states], speed / 2)
+            inverse = np.linalg.inv(V)
+            forms.append((inverse @ A @ V * ~apart, inverse @ B, C @ V))
+        return speeds, [np.array(part) for part in zip(*forms, strict=True)]
+
     def part(self, states: Array) -> "DelaySystem":
         """Keep only some states."""
         G = self.system
@@ -137,18 +171,19 @@ class DelaySystem:
     def seen(self, states: Array) -> Array:
         """Return what δ multiplies: an ordinary state itself, and the drive of a delayed one."""
         late, seen = self.lags > 0, states.copy()
-        seen[:, late] = self.system.A[late] @ states
+        seen[:, late] = self.system.A[..., late, :] @ states
         return seen
 
     def enclosure(self, low: Array, high: Array) -> Enclosure:
         """Bound the response on intervals of frequency. The error is inf where one is too wide."""
-        G, centres, radii = self.system, 0.5j * (low + high), (high - low) / 2
+        model, centres, radii = self.near(high), 0.5j * (low + high), (high - low) / 2
+        G = model.system
         discs = self.discs(centres, radii, np.zeros(len(low)))
-        inverse = np.linalg.inv(self.pencils(centres, discs.factors))
+        inverse = np.linalg.inv(model.pencils(centres, discs.factors))
         states = inverse @ (discs.factors[:, :, None] * G.B)
-        left, right = G.C @ inverse, self.seen(states) + (self.lags > 0)[:, None] * G.B
+        left, right = G.C @ inverse, model.seen(states) + (self.lags > 0)[:, None] * G.B
         slope = left @ ((1j * radii[:, None] * discs.slopes)[:, :, None] * right)
-        loop, right = np.abs(self.seen(inverse)) * discs.radii[:, None], np.abs(right)
+        loop, right = np.abs(model.seen(inverse)) * discs.radii[:, None], np.abs(right)
         regular, higher = neumann(loop, loop @ right)
         error = np.abs(left) @ (discs.rest[:, :, None] * right + discs.radii[:, :, None] * higher)
         return Enclosure(G.C @ states + G.D, slope, np.where(regular[:, None, None], error, np.inf))
@@ -197,6 +232,15 @@ def is_contraction(loop: Array) -> Array:
 def octaves(low: float, high: float) -> Array:
     """Return knots from low to high, each about twice the last."""
     return np.geomspace(low, high, 2 + int(np.log2(high / low)))
+
+
+def _decoupling(A: Array, speed: float) -> tuple[Array, Array]:
+    """Return a basis that splits a triangular A at a speed, and the entries that then vanish."""
+    T, U, k = la.schur(A, sort=lambda real, imaginary: math.hypot(real, imaginary) > speed)
+    X = la.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:])
+    projector = U[:, :k] @ np.hstack([np.eye(k), X]) @ U.T * paths(A)
+    fast = np.diag(projector) > 0.5
+    return np.where(fast, projector, np.eye(len(A)) - projector), fast[:, None] != fast
 
 
 def _split(whole: Array, n: int) -> System:

@@ -11,6 +11,8 @@ from lmisi.loops.delays.model import DelaySystem
 
 # Newton's method gets this many steps, and has converged if the last is this small relatively.
 _STEPS, _CONVERGED = 12, 1e-9
+# A step on all starts takes at most about this many operations, so a large loop gets only some.
+_OPERATIONS = 1e7
 # No pole is sought so far left that a delay amplifies by more than e to this power.
 DEEPEST = 100
 # The search along a chain of poles narrows its range this often, to a quarter each time.
@@ -18,12 +20,13 @@ _NARROWINGS = 8
 
 
 def newton(model: DelaySystem, starts: Array) -> Array:
-    """Return the pole on or above the real axis that each start leads to, or nan.
+    """Return the poles on or above the real axis that the starts lead to.
 
     This is nonlinear inverse iteration (Ruhe, 1973). The step is taken in exp(−sθ) for the longest
     delay, in which a chain of poles is linear.
     """
-    s, late, theta = starts.astype(complex), model.lags > 0, model.longest
+    stride = 1 + int(len(starts) / max(4, _OPERATIONS / len(model.lags) ** 3))
+    s, late, theta = starts[::stride].astype(complex), model.lags > 0, model.longest
     found = np.full(len(s), np.nan, complex)
     for k in model.batches(len(s)):
         vectors = np.tile(np.cos(np.arange(len(late)))[:, None] + 0j, (len(k), 1, 1))
@@ -45,7 +48,7 @@ def newton(model: DelaySystem, starts: Array) -> Array:
             k, vectors = k[going], vectors[going]
             if not k.size:
                 break
-    return np.asarray(found.real + 1j * np.abs(found.imag))
+    return np.asarray(found.real + 1j * np.abs(found.imag))[np.isfinite(found)]
 
 
 def pade_poles(model: DelaySystem, order: int) -> Array:
@@ -66,7 +69,7 @@ def fast_poles(model: DelaySystem, low: float) -> Array:
     starts = np.append(grid, resonances[:, None] + period * np.array([-0.6, -0.2, 0.2, 0.6]))
     found = newton(model, np.append(1j * starts, own[np.abs(own) > low / 2] * (1 + 1e-6j)))
     for _ in range(_NARROWINGS):
-        found = np.unique(found[np.isfinite(found)])
+        found = np.unique(found)
         if not found.size or (best := found[-1].imag) < low:
             break
         offsets = found.imag - best
@@ -76,4 +79,4 @@ def fast_poles(model: DelaySystem, low: float) -> Array:
             break
         trials = found[-1] + 1j * np.linspace([below, 0], [0, above], 5)[1:-1].ravel()
         found = np.append(found, newton(model, trials))
-    return np.asarray(found[np.isfinite(found)])
+    return found
