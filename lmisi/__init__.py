@@ -34,6 +34,7 @@ from lmisi.studies.study import Study
 from lmisi.studies.sweep import sweep
 from lmisi.systems.connect import Delay
 from lmisi.systems.family import Family
+from lmisi.systems.measured import Measured
 from lmisi.systems.plant import Plant
 from lmisi.verify.evaluation import evaluate, norm
 
@@ -55,6 +56,7 @@ __all__ = [
     "LeadLag",
     "LoopBound",
     "Lowpass",
+    "Measured",
     "MuBound",
     "NormBound",
     "Notch",

@@ -15,11 +15,11 @@ import scipy.linalg as la
 from lmisi.arguments import Array, as_matrix, as_number
 from lmisi.deployment.anti_windup import Unit, tracking_gain
 from lmisi.errors import InputError, SolverFailure
+from lmisi.linalg.realisation import wired
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System, block_diagonal
-from lmisi.systems.connect import wired
 from lmisi.systems.names import control_labels, group_members
-from lmisi.systems.plant import Plant, dense_plant, exact_model
+from lmisi.systems.plant import Plant, dense_plant, exact_model, require_model
 from lmisi.systems.sampling import sampled
 
 # A final time alone gives this many points, which is enough for a plot.
@@ -37,6 +37,7 @@ def simulate(
     """Return the control.TimeResponseData of the loop, which starts at rest."""
     import control
 
+    require_model("simulate", plant)
     names, time = plant.names, _as_time(time, plant.dt)
     signals = _as_signals(w, names.w, time)
     ranges, rates = (

@@ -10,8 +10,10 @@ import numpy as np
 
 from lmisi.budget import Budget
 from lmisi.centralised.riccati import time_to_solve
+from lmisi.design.signoff_tables import data_text
 from lmisi.errors import SolverFailure
 from lmisi.goals.objectives import name_of
+from lmisi.goals.steps import StepGoal
 from lmisi.loops.closing import dense_system
 from lmisi.loops.gramians import SMALL
 from lmisi.numerics import guarded
@@ -20,7 +22,7 @@ from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.locality import Locality
 from lmisi.structures.structure import counted
 from lmisi.systems.nodes import node_links
-from lmisi.systems.plant import dense_plant
+from lmisi.systems.plant import dense_plant, measurement
 from lmisi.verify.extremes import warnings
 from lmisi.verify.record import Record
 from lmisi.verify.sparse.estimate import ROUNDING
@@ -104,6 +106,8 @@ def _listed(names: tuple[str, ...]) -> str:
 
 def _figures(record: Record) -> Iterator[Line]:
     problem, cost, bound = record.problem, record.verdict.cost, record.verdict.bound
+    if problem.only_stability and data_text(problem):
+        return  # Data do not show where the poles are.
     if cost is not None:
         in_z = problem.plant.discrete and not problem.sampled
         meaning = _words(record)[1].format(extent="radius" if in_z else "abscissa")
@@ -173,6 +177,8 @@ def _theory(record: Record, qi_estimate: float | None) -> Iterator[Line]:
 def extreme_warnings(record: Record) -> Iterator[str]:
     """Yield the warnings of extreme gains and poles, unless the plant is a large network."""
     plant, K, remedies = record.problem.plant, record.candidate.K, record.problem.structure.remedies
+    if measurement(plant):
+        return
     if (plant.n <= SMALL or not plant.sparse) and time_to_solve(plant.n, Budget(record.allowance)):
         with suppress(SolverFailure), guarded(plant.n):
             yield from warnings(dense_plant(plant), dense_system(K), remedies)
@@ -190,8 +196,12 @@ def _checks(record: Record) -> Iterator[Line]:
             how += "; the bound was proven for the convex step's gain, which costs more"
     elif record.verdict.cost == math.inf:
         how = "but it FAILS, as the note says"
+    elif data := data_text(problem):
+        how = data
     elif problem.has_delays:
+        steps = any(isinstance(g, StepGoal) for g in (*problem.objective, *problem.requirements))
         how = "stability and every goal are proven with the exact dead time"
+        how += ", step responses by integration" * steps
         how += "; K holds Padé approximations of the links' delays" * (
             getattr(problem.structure, "times", None) is not None
         )

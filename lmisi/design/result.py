@@ -30,7 +30,7 @@ from lmisi.search.runner import run
 from lmisi.structures.locality import Locality
 from lmisi.systems.convert import to_control
 from lmisi.systems.names import control_labels
-from lmisi.systems.plant import Plant, is_exact, rational
+from lmisi.systems.plant import Plant, is_exact, rational, require_model
 from lmisi.verify.evaluation import evaluate
 from lmisi.verify.record import Record
 from lmisi.verify.sparse.estimate import Estimate
@@ -218,6 +218,7 @@ class Design:
     def closed_loop(self, index: int | None = None) -> Any:
         """Return the control.StateSpace from w to z: of plant `index`, or of the costliest."""
         plants, K = self._record.problem.plants, self._record.candidate.K
+        require_model("closed_loop", *plants)
         if index is not None:
             plant = plants[as_count("index", index, most=len(plants) - 1)]
         elif len(plants) > 1:

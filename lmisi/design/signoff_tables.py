@@ -9,6 +9,7 @@ from lmisi.goals.sampled import MEANING
 from lmisi.printing import Table
 from lmisi.problems.problem import Problem
 from lmisi.structures.structure import counted
+from lmisi.systems.plant import measurement
 from lmisi.verify.loop_margins import MOST_SCALED, LoopMargin, covered_by_disk
 from lmisi.verify.signoff import SETTLED, Signoff
 
@@ -67,8 +68,11 @@ def plant_lines(problem: Problem) -> Iterator[tuple[str, str]]:
     """Yield the labelled lines that say on which plants a controller was checked."""
     plant = problem.plant
     time = f"discrete time, dt={plant.dt}" if plant.discrete else "continuous time"
-    time += ", with exact dead time" if any(each.dead_time for each in problem.plants) else ""
+    delayed = any(each.dead_time and each.dead_time.times for each in problem.plants)
+    time += ", with exact dead time" if delayed else ""
     yield "plant", f"{counted(plant.m, 'input')}, {counted(plant.p, 'measurement')}, {time}"
+    if text := data_text(problem):
+        yield "measured", text
     if box := problem.box:
         yield "worst case", f"{box.text(box.points[box.worst])} (searched for, not proven)"
     if len(problem.plants) > 1:
@@ -76,6 +80,17 @@ def plant_lines(problem: Problem) -> Iterator[tuple[str, str]]:
         yield "plants", f"each figure is the worst on the {len(problem.plants)} plants {which}"
     if problem.sampled:
         yield "sampled", MEANING
+
+
+def data_text(problem: Problem) -> str | None:
+    """Say what was verified on measured plants, if there are any."""
+    if not (data := [each.frequencies for each in map(measurement, problem.plants) if each]):
+        return None
+    low, high = max(each[0] for each in data), min(each[-1] for each in data)
+    return (
+        "stability is by Nyquist's criterion on the data, and goals are measured at the samples; "
+        f"this holds only as far as the data go, from the frequency {low:.4g} to {high:.4g}"
+    )
 
 
 def _goals(found: Signoff) -> Iterator[Table]:

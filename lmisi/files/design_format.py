@@ -34,13 +34,14 @@ from lmisi.structures.structure import Structure
 from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.family import Box, ByPosition
 from lmisi.systems.limit import Limit
+from lmisi.systems.measured import Samples
 from lmisi.systems.nodes import stored_nodes
 from lmisi.systems.plant import MATRICES, Plant, restored
 from lmisi.verify.record import Record
 
 FORMAT, VERSION = "lmisi design", 3
 # These classes and their subclasses are stored by their names and fields.
-STORED_BY_FIELDS = (Goal, Structure, System, DeadTime, Limit, Link, Element, Unknown, Box)
+STORED_BY_FIELDS = (Goal, Structure, System, DeadTime, Limit, Link, Element, Unknown, Box, Samples)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import scipy.io
 
 from lmisi.files.timebase import UNSPECIFIED
 from lmisi.goals.sampled import MEANING
-from lmisi.systems.plant import MATRICES, Plant
+from lmisi.systems.plant import MATRICES, Plant, measurement
 from lmisi.verify.record import Record
 
 CONVENTION = (
@@ -55,6 +55,8 @@ def export(record: Record) -> bytes:
 
 
 def _matrices(plant: Plant) -> dict[str, Any]:
+    if measurement(plant):  # Its matrices are only a rough fit.
+        return {}
     parts = {part: getattr(plant, part) for part in (*MATRICES, "E")}
     parts["notes"] = " ".join(plant.notes) or None
     return {name: value for name, value in parts.items() if value is not None}

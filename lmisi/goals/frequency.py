@@ -17,7 +17,7 @@ from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.loop import VerifiedLoop
 from lmisi.loops.needs import Need
 from lmisi.systems.limit import Band, Limit
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, measurement
 
 
 class FrequencyGoal(Goal):
@@ -73,6 +73,12 @@ class FrequencyGoal(Goal):
         name, dt = type(self).__name__, plants[0].dt
         if dt and self.band and self.band[0] >= math.pi / dt:
             raise InputError(f"{name}'s band lies above the Nyquist frequency {math.pi / dt:g}")
+        for data in filter(None, map(measurement, plants)):
+            if not data.within(self.band).size:
+                raise InputError(
+                    f"{name}'s band {self.band} holds none of the measured frequencies, which run "
+                    f"from {data.frequencies[0]:g} to {data.frequencies[-1]:g}"
+                )
         if self.shape.dt == 0:
             return self
         return replace(self, limit=self.shape.on(f"{name}'s limit", dt))  # type: ignore[type-var]

@@ -34,6 +34,8 @@ class Stability(Goal):
         return True
 
     def value(self, loop: VerifiedLoop) -> float:
+        if not loop.poles.size:  # Measured data show only that they lie within the boundary.
+            return float(loop.plant.discrete)
         return float((np.abs(loop.poles) if loop.plant.discrete else loop.poles.real).max())
 
     def pieces(self, loop: DifferentiableLoop) -> Pieces:

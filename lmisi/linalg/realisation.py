@@ -261,3 +261,13 @@ def _fit(X: Array, target: Array, weights: Array) -> Array | None:
         # Terms that are only rounding would blur the zeros of the result.
         best, chosen = t, np.abs(t) * sizes > 10
     return best
+
+
+def wired(system: System, routing: Array, external: Array) -> System:
+    """Return the system from e to all the outputs, under inputs = routing·outputs + external·e."""
+    loop = np.eye(len(routing)) - routing @ system.D
+    # Rounding must not join signals that no path joins.
+    gains = (np.linalg.inv(loop) * paths(loop)) @ np.hstack([routing @ system.C, external])
+    from_state, direct = np.hsplit(gains, [system.order])
+    A, C = system.A + system.B @ from_state, system.C + system.D @ from_state
+    return System(A, system.B @ direct, C, system.D @ direct, system.dt)

@@ -79,6 +79,9 @@ class DifferentiableLoop:
     Under a finite `power`, pieces need only serve a soft maximum of that power; see `samples`.
     """
 
+    # Whether the response is known only at the frequencies of `grid`.
+    only_on_grid = False
+
     def __init__(
         self, plant: Plant, gain: Array, scales: Scales, memory: dict[Any, Any] | None = None
     ) -> None:

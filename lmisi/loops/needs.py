@@ -2,7 +2,7 @@
 
 from enum import Flag, auto
 
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, measurement
 
 
 class Need(Flag):
@@ -17,6 +17,8 @@ class Need(Flag):
 
 def refusal(needs: Need, plant: Plant) -> str | None:
     """Say why a loop around this plant cannot answer, or return None if it can."""
+    if measurement(plant) and needs & ~(Need.RESPONSE | Need.H2):
+        return "needs a model, but the plant is a measured response; use goals on that response"
     if plant.dead_time and Need.ALL_POLES in needs:
         return "cannot hold with dead time, whose poles lie at every radius"
     return None

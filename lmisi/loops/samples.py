@@ -49,6 +49,8 @@ def frequencies(
     loop: "DifferentiableLoop", key: Hashable, gains: Curve, limit: Limit, band: Band | None
 ) -> Array:
     """Return the frequencies at which to measure a curve. `key` names it in the loop's memory."""
+    if loop.only_on_grid:
+        return grid_peaks(gains, loop.grid(limit, band))
     if min(loop.shape) < _MANY:
         return local_peaks(gains, loop.grid(limit, band))
     memory, key = loop.memory.setdefault(SAMPLES, {}), (loop.channel, key)
@@ -63,6 +65,14 @@ def frequencies(
     peaks = peaks[(peaks > grid[1]) & (peaks < grid[-2])][:_KEPT]
     memory[key] = _Samples(np.union1d(grid[_coarse(values / values.max())], peaks), peaks)
     return found
+
+
+def grid_peaks(gains: Curve, grid: Array) -> Array:
+    """Return the highest local peaks among the points of a grid, each with its two neighbours."""
+    values = np.pad(gains(grid), 1)
+    tops = np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
+    tops = tops[np.argsort(-values[tops + 1])[:_KEPT]]
+    return np.asarray(grid[np.unique((tops[:, None] + [-1, 0, 1]).clip(0, len(grid) - 1))])
 
 
 def _coarse(gains: Array) -> Array:

@@ -14,8 +14,9 @@ from lmisi.loops.delays.judged import DelayedLoop, has_delays
 from lmisi.loops.delays.model import Undecided
 from lmisi.loops.improper import ImproperDelayedLoop, ImproperRationalLoop, ProperForm
 from lmisi.loops.loop import RationalLoop, VerifiedLoop
+from lmisi.loops.measured import MeasuredLoop
 from lmisi.systems.improper import Improper
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, measurement, require_model
 
 
 def verified_loop(plant: Plant, K: System) -> VerifiedLoop | None:
@@ -23,6 +24,10 @@ def verified_loop(plant: Plant, K: System) -> VerifiedLoop | None:
 
     Where that cannot be decided, SolverFailure is raised.
     """
+    if data := measurement(plant):
+        if isinstance(K, Improper):
+            require_model("an improper controller", plant, advice="; give it a filter")
+        return measured if (measured := MeasuredLoop(plant, K, data)).is_stable else None
     with suppress(IllPosedLoop):
         if delayed := delayed_loop(plant, K):
             return delayed if delayed.spectrum.is_stable else None
@@ -37,11 +42,13 @@ def verified_loop(plant: Plant, K: System) -> VerifiedLoop | None:
 def delayed_loop(plant: Plant, K: System) -> DelayedLoop | None:
     """Return the loop, stable or not, if the plant or the links have delays."""
     kind = ImproperDelayedLoop if isinstance(K, Improper) else DelayedLoop
-    return kind(plant, K) if has_delays(plant, K) else None
+    return kind(plant, K) if has_delays(plant, K) and not measurement(plant) else None
 
 
 def known_poles(plant: Plant, K: System) -> Array:
     """Return the poles of any loop. With delays they are those in a band, and the rightmost."""
+    if measurement(plant):
+        return np.zeros(0, complex)
     with suppress(IllPosedLoop):
         if delayed := delayed_loop(plant, K):
             with suppress(Undecided):  # The proofs may find more poles.
@@ -55,6 +62,8 @@ def known_poles(plant: Plant, K: System) -> Array:
 
 def growth_rate(plant: Plant, K: System) -> float:
     """Return how fast the worst mode grows, for a search. With delays its sign is proven."""
+    if measurement(plant):  # Data give nothing but that sign.
+        return -1.0 if verified_loop(plant, K) else math.inf
     if delayed := delayed_loop(plant, K):
         spectrum = delayed.spectrum
         return spectrum.estimate if spectrum.is_stable or spectrum.estimate > 0 else math.inf

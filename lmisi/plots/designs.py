@@ -10,6 +10,7 @@ from lmisi.arguments import Array, as_choice
 from lmisi.plots import signoff
 from lmisi.plots.canvas import BLUE, GREY, LIGHT, add_legend, as_axes, new_figure
 from lmisi.plots.patterns import draw_gain, draw_patterns
+from lmisi.systems.plant import measurement
 from lmisi.verify.record import Record
 from lmisi.verify.signoff import Signoff
 
@@ -38,8 +39,8 @@ def draw(record: Record, kind: str | None, ax: Any, w: Any, z: Any, loop: Any) -
 
 
 def draw_overview(record: Record, ax: Any = None, w: int = 0, make: Any = new_figure) -> Any:
-    """Draw the four patterns and, unless the design is large, three plots of its loop."""
-    large = signoff.is_large(record.problem)
+    """Draw the four patterns, and three plots of a loop that is neither large nor measured."""
+    large = signoff.is_large(record.problem) or any(map(measurement, record.problem.plants))
     if ax is None:
         figure = make(PATTERNS_SIZE if large else OVERVIEW_SIZE)
         rows = figure.subfigures(1 if large else 2, squeeze=False)[:, 0]

@@ -18,6 +18,7 @@ from lmisi.plots.spectra import draw_singular_values
 from lmisi.plots.steps import draw_steps
 from lmisi.problems.problem import Problem
 from lmisi.systems.names import group_members
+from lmisi.systems.plant import measurement, require_model
 from lmisi.verify.signoff import Signoff
 
 KINDS = ("poles", "singular_values", "response", "step", "goals", "bode", "nyquist")
@@ -34,6 +35,10 @@ def draw(found: Signoff, kind: str | None, ax: Any, w: Any, z: Any = None, loop:
             f'plots of the loop are limited to {MOST_STATES} states; "patterns" is not'
         )
     channel = disturbance(found.problem, kind, w, z, loop)
+    if kind is None and any(map(measurement, found.problem.plants)):
+        return draw(found, "bode", ax, w)[0].figure
+    if kind not in ("goals", "bode", "nyquist"):
+        require_model(f'the plot "{kind}"', *found.problem.plants, advice='; try "bode" or "goals"')
     if not found.closed and (kind not in (None, "poles", "response", "step") or z is not None):
         raise InputError(f'"{kind}" needs a stable loop; plot "poles", or "step" without z')
     if kind in ("bode", "nyquist") or z is not None:

@@ -7,10 +7,12 @@ from lmisi.goals.survival import warn_of_unused_links
 from lmisi.problems.feedthrough import check_finite_h2
 from lmisi.problems.problem import Problem
 from lmisi.problems.sparse import check_sparse
+from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
 from lmisi.structures.structure import Structure
 from lmisi.systems.family import Family, as_plants, first_members
+from lmisi.systems.plant import require_model
 
 
 def pose(
@@ -25,6 +27,8 @@ def as_problem(plant: Any, structure: Structure, objective: Any, require: Any = 
     family = plant if isinstance(plant, Family) else None
     plant, box = (plant, None) if family is None else first_members(family)
     plants = as_plants(plant)
+    if not isinstance(structure, Blocks):
+        require_model("this call", *plants, advice="; use tune, check or evaluate")
     goals = as_objective(objective, plants, structure.dynamic)
     structure = structure.resolved(plants)
     requirements = as_goals("require", require, plants, structure.dynamic)

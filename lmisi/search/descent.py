@@ -21,6 +21,8 @@ from lmisi.tuning.homotopy import Homotopy
 Run = Proposals[Judged | None]
 # While a requirement is missed, a restart is progress if it cuts the miss by this fraction.
 _NEARER = 0.05
+# A run is repeated this often at most, where the judge has corrected its requirements.
+_CORRECTIONS = 3
 
 
 class Tuner:
@@ -150,6 +152,7 @@ class Tuner:
         tolerance: float,
         allowed: float,
         refined: bool = False,
+        corrections: int = _CORRECTIONS,
     ) -> Run:
         state, descent, best, reached = self._state, self.descent, self.best, []
         if self._budget.expired:
@@ -179,6 +182,12 @@ class Tuner:
         self._evaluations += limit.spent + 2
         if found and reached and found.beats(best):
             self.best, self._x = found, reached[0]
+        near = found and reached and not (best and best.verdict.met and best.cost < found.cost)
+        if near and corrections and descent.correct(reached[0], found.verdict.margins):
+            again = self._run(
+                name, origin, reached[0], None, tolerance, allowed, refined, corrections - 1
+            )
+            found = better if (better := (yield from again)) and better.beats(found) else found
         return cast(Judged | None, found)
 
 

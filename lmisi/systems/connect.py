@@ -13,10 +13,12 @@ import numpy as np
 
 from lmisi.arguments import Array, as_number
 from lmisi.errors import InputError
+from lmisi.linalg.realisation import wired
 from lmisi.linalg.stability import paths
 from lmisi.linalg.system import System, block_diagonal
 from lmisi.systems import convert
 from lmisi.systems.dead_time import MAX_STEPS, DeadTime, delay
+from lmisi.systems.measured import MeasuredModel, Samples, as_measured
 from lmisi.systems.names import group_members, signal_labels
 
 
@@ -55,15 +57,21 @@ def connected(parts: Any, **given: Any) -> Diagram:
     if not (isinstance(parts, list | tuple) and parts):
         raise InputError("parts must be a list of python-control systems and Delays")
     dt = _timebase(parts)
-    delays, blocks = [], []
+    delays, blocks, measured = [], [], []
     for k, part in enumerate(parts):
         if isinstance(part, Delay) and part.time and not dt:
             delays.append(part)
+        elif data := as_measured(part):
+            measured.append(
+                (Samples.of(f"parts[{k}]", data, dt), *_labels(f"parts[{k}]", data.frd))
+            )
         else:
             blocks.append(_part(f"parts[{k}]", part, dt))
     reads = [name for each in blocks for name in each.inputs]
     drives = [name for each in blocks for name in each.outputs]
-    into, out_of = [each.input for each in delays], [each.output for each in delays]
+    # The measured parts and the delays stay outside, on ports.
+    into = [name for each in measured for name in each[1]] + [each.input for each in delays]
+    out_of = [name for each in measured for name in each[2]] + [each.output for each in delays]
     known = list(dict.fromkeys(reads + into + drives + out_of))
     names = {key: _signals(key, value, known) for key, value in given.items()}
     sources, sinks = names["w"] + names["u"] + out_of, names["z"] + names["y"] + into
@@ -72,34 +80,26 @@ def connected(parts: Any, **given: Any) -> Diagram:
     system = block_diagonal([*(b.system for b in blocks), System.gain(np.eye(len(sources)), dt)])
     place = {name: k for k, name in enumerate(drives + sources)}
     routing = np.pad(
-        np.eye(len(place))[[place[name] for name in reads]], ((0, len(sources)), (0, 0))
+        np.eye(len(place))[np.array([place[name] for name in reads], int)],
+        ((0, len(sources)), (0, 0)),
     )
     _check_algebraic_loops(system.D @ routing, list(place))
     whole = wired(system, routing, np.eye(len(routing))[:, len(reads) :])
     whole = whole.select(np.array([place[name] for name in sinks]), slice(None))
-    if not (whole.order or delays):
+    if not (whole.order or into):
         raise InputError("the parts have no states and no dead time; a plant needs one of them")
-    model = DeadTime(whole, tuple(each.time for each in delays))
+    times, samples = tuple(each.time for each in delays), tuple(each[0] for each in measured)
+    model = MeasuredModel(whole, times, parts=samples) if samples else DeadTime(whole, times)
     return Diagram(model, names, any(each.doubt for each in blocks))
-
-
-def wired(system: System, routing: Array, external: Array) -> System:
-    """Return the system from e to all the outputs, under inputs = routing·outputs + external·e."""
-    loop = np.eye(len(routing)) - routing @ system.D
-    # Rounding must not join signals that no path joins.
-    gains = (np.linalg.inv(loop) * paths(loop)) @ np.hstack([routing @ system.C, external])
-    from_state, direct = np.hsplit(gains, [system.order])
-    A, C = system.A + system.B @ from_state, system.C + system.D @ from_state
-    return System(A, system.B @ direct, C, system.D @ direct, system.dt)
 
 
 def _timebase(parts: Sequence[Any]) -> float:
     """Return the first sample time that a part with states has. `_part` holds the rest to it."""
-    found = [
-        convert.timebase_of(f"parts[{k}]", each)
-        for k, each in enumerate(parts)
-        if convert.is_system(each) and convert.as_system(f"parts[{k}]", each, each.dt or 0).order
-    ]
+    found = []
+    for k, part in enumerate(parts):
+        name, data = f"parts[{k}]", as_measured(part)
+        if data or (convert.is_system(part) and convert.as_system(name, part, part.dt or 0).order):
+            found.append(convert.timebase_of(name, data.frd if data else part))
     return next((dt for dt in found if dt and dt is not True), any(found) or 0)
 
 
@@ -112,14 +112,19 @@ def _part(name: str, part: Any, dt: float) -> _Part:
             )
         steps = delay(part.time, 0, dt) if part.time else System.gain(np.eye(1), dt)
         return _Part(steps, [part.input], [part.output])
+    inputs, outputs = _labels(name, part)
+    system, doubt = convert.realised(name, part, dt)
+    return _Part(system, inputs, outputs, doubt)
+
+
+def _labels(name: str, part: Any) -> tuple[list[str], list[str]]:
     inputs, outputs = (signal_labels(part, side, defaults=True) for side in ("input", "output"))
     if not (inputs and outputs):
         raise InputError(
-            f"{name} must be a python-control system with named signals or a Delay, "
+            f"{name} must be a python-control system with named signals, a Delay or a Measured, "
             f"not a {type(part).__name__}"
         )
-    system, doubt = convert.realised(name, part, dt)
-    return _Part(system, inputs, outputs, doubt)
+    return inputs, outputs
 
 
 def _signals(key: str, value: Any, known: list[str]) -> list[str]:

@@ -18,6 +18,7 @@ from lmisi.systems.connect import connected
 from lmisi.systems.dead_time import DeadTime, as_dead_times, tracking_loop
 from lmisi.systems.hidden_modes import HiddenModeModel
 from lmisi.systems.matrices import MATRICES
+from lmisi.systems.measured import MeasuredModel, as_measured, measured_loop
 from lmisi.systems.names import Names, as_names, distinct, loop_names, signal_labels, system_names
 from lmisi.systems.network import network_arguments
 from lmisi.systems.nodes import Nodes, node_pattern, plant_nodes
@@ -25,6 +26,10 @@ from lmisi.systems.weights import with_weights
 
 _DOUBT = "A pole of the realisation may be a copy of another, so no proof is claimed."
 _PADE = "The matrices hold a Padé approximation of the dead time, which is verified exactly."
+_FITTED = (
+    "The plant is measured, so every finding holds only as far as its data go. Its matrices are a "
+    "rough fit that serves only to start a search."
+)
 _RELABELLED = "replace(dt=...) keeps the matrices as they are; to discretise, use plant.sample(dt)"
 _DROPPED = "The matrices were replaced, so the dead time is now only approximated."
 _COSTLY = (
@@ -64,7 +69,7 @@ class Plant:
     E: Any = None
     nodes: Nodes | None = None
     notes: tuple[str, ...] = ()
-    # The exact model, where the matrices hold an approximation of a dead time.
+    # The exact model, where the matrices hold an approximation of a dead time or of measured data.
     dead_time: DeadTime | None = None
     # True where lmisi added or moved states in another way, so that nothing can be proven.
     approximate: bool | None = None
@@ -182,7 +187,11 @@ class Plant:
 
         w = (r, d) and z = (e, u), and goals may select these groups by "r", "d", "e" and "u".
         `delays` holds the dead times of G, outputs × inputs: times, or steps if G is discrete.
+        G may be a Measured, or a control.frd.
         """
+        if data := as_measured(G):
+            names = loop_names(data.frd, data.frd.noutputs, data.frd.ninputs)
+            return _around(measured_loop(data, delays), names, False)
         process, doubt = convert.realised("G", G)
         times = as_dead_times(delays, process)
         if not times.size or not (process.order or times.any()):
@@ -205,15 +214,12 @@ class Plant:
 
     @classmethod
     def connect(cls, parts: Any, *, w: Any, u: Any, z: Any, y: Any) -> "Plant":
-        """Join python-control systems and Delays by the names of their signals.
+        """Join python-control systems, Delays and Measured by the names of their signals.
 
         w, u, z and y are lists of names. z and y may name any signal, one of w or u too.
         """
         exact, names, doubt = connected(parts, w=w, u=u, z=z, y=y)
-        plant = _assembled(
-            exact.approximation(), len(names["z"]), len(names["w"]), names, doubt=doubt
-        )
-        return derive(plant, dead_time=exact, notes=(*plant.notes, _PADE)) if exact.times else plant
+        return _around(exact, names, doubt)
 
     def weighted(self, w: Any = None, z: Any = None) -> "Plant":
         """Return the plant with the weight `w` before w, and `z` after z.
@@ -245,6 +251,9 @@ class Plant:
     def sample(self, dt: float) -> "Plant":
         """Return the discrete-time plant, with u and w held between samples. Dead time is exact."""
         dt = as_number("dt", dt, above=0)
+        require_model(
+            "sample", self, advice="; measure the sampled loop, and give control.frd its dt"
+        )
         if self.discrete:
             raise InputError(f"sample needs a continuous-time plant; this one has dt={self.dt}")
         if self.dead_time:
@@ -263,6 +272,8 @@ class Plant:
         arguments = self._arguments()
         if unknown := set(changes) - set(arguments):
             raise InputError(f"a Plant has no argument {sorted(unknown)[0]}")
+        if set(changes) - {"names", "nodes"}:
+            require_model("replacing a matrix", self)
         arguments.update({"names": None, "nodes": None}, **changes)
         plant = Plant(**arguments)
         if self.nodes and "nodes" not in changes and (plant.m, plant.p) == (self.m, self.p):
@@ -274,7 +285,9 @@ class Plant:
         carried = self._carried() | {"notes": self.notes + plant.notes}
         if plant.discrete and not self.discrete and "A" not in changes:
             warnings.warn(_RELABELLED, stacklevel=2)
-        if self.dead_time and (plant.sparse or plant.discrete or set(changes) & {*MATRICES, "E"}):
+        if self.dead_time and (
+            plant.sparse or plant.dt != self.dt or set(changes) & {*MATRICES, "E"}
+        ):
             warnings.warn(_DROPPED, stacklevel=2)
             notes = tuple(_DROPPED if note == _PADE else note for note in carried["notes"])
             carried = {"notes": notes, "approximate": True}
@@ -344,7 +357,7 @@ class Plant:
 
     def __repr__(self) -> str:
         time = f"discrete, dt={self.dt}" if self.discrete else "continuous"
-        time += ", with dead time" if self.dead_time else ""
+        time += ", measured" if measurement(self) else ", with dead time" if self.dead_time else ""
         feedback = "state feedback" if self.is_state_feedback else f"p={self.p}"
         return f"<Plant: n={self.n}, m={self.m}, {feedback}, {time}>"
 
@@ -355,6 +368,24 @@ def _assembled(
     sparse = sp.issparse(system.A)
     plant = Plant(**matrices.split(system, nz, nw), E=E, dt=system.dt, sparse=sparse, names=names)
     return derive(plant, notes=(_DOUBT,), approximate=True) if doubt else plant
+
+
+def _around(exact: DeadTime, names: Any, doubt: bool) -> Plant:
+    """Return the plant of a model whose ports, if it has any, its matrices approximate."""
+    plant = _assembled(exact.approximation(), len(names["z"]), len(names["w"]), names, doubt=doubt)
+    note = _FITTED if isinstance(exact, MeasuredModel) else exact.times and _PADE
+    return derive(plant, dead_time=exact, notes=(*plant.notes, note)) if note else plant
+
+
+def measurement(plant: Plant) -> MeasuredModel | None:
+    """Return the exact model of a plant that holds measured data."""
+    return plant.dead_time if isinstance(plant.dead_time, MeasuredModel) else None
+
+
+def require_model(what: str, *plants: Plant, advice: str = "") -> None:
+    """Refuse measured data where a state-space model is needed."""
+    if any(map(measurement, plants)):
+        raise InputError(f"{what} needs a model, but the plant is a measured response{advice}")
 
 
 def derive(plant: Plant, **changes: Any) -> Plant:

@@ -1,8 +1,11 @@
 """Descent from one start to a local optimum that meets the requirements."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lmisi.arguments import Array
+from lmisi.goals import Goal, Margin
 from lmisi.linalg.system import System
 from lmisi.loops.closing import augmented, unstacked
 from lmisi.loops.closures import closure
@@ -19,6 +22,11 @@ from lmisi.tuning.merit import Merit, evaluation_seconds
 
 # The relative change that breaks a symmetry, and the most that it may add to the cost.
 _PERTURBATION = 1e-2
+# A requirement binds if it has less slack than this.
+_BINDING = 1e-3
+# Tuning errs by less than this share, of which the ringing beside a jump is 9%. A correction
+# exceeds the error by the second share, since the error moves with the controller.
+_CORRECTED, _SPARE = 0.15, 0.01
 
 
 class Descent:
@@ -36,13 +44,38 @@ class Descent:
             closure(given, plant, scales)
             for plant, given in zip(self._plants, problem.plants, strict=True)
         ]
+        self._corrections: dict[Goal, float] = {}
         self.smooth = len(plants) == len(goals) == 1 and goals[0].smooth
         self.seconds = evaluation_seconds(self._plants, goals)
 
     def merit(self, x: Array) -> Merit:
         """Return the function that a descent from x minimises."""
         problem = self._problem
-        return Merit(self.parameters, self._closures, problem.objective, problem.requirements, x)
+        return Merit(
+            self.parameters,
+            self._closures,
+            problem.objective,
+            problem.requirements,
+            x,
+            self._corrections,
+        )
+
+    def correct(self, x: Array, judged: Sequence[Margin]) -> bool:
+        """Adopt the judge's values of the requirements at x, where descent has stopped at a limit
+        that the judge sees elsewhere. Return whether it has.
+
+        That happens at the kinks of a step response, which tuning sees rounded off.
+        """
+        gain, changed = self.parameters.gain(x), False
+        loops = [close(gain, {}) for close in self._closures]
+        for margin in judged if all(loop.margin > 0 for loop in loops) else ():
+            goal = margin.requirement
+            if abs(margin.slack) < _CORRECTED and (margin.slack > _BINDING or not margin.met):
+                own = np.log(max(goal.ratios(goal.pieces(loop).values)[0].max() for loop in loops))
+                if abs(own + self._corrections.get(goal, 0.0)) < _BINDING / 2:
+                    error = np.log(goal.ratio(margin.value)) - own
+                    self._corrections[goal], changed = error + _SPARE * abs(error), True
+        return changed
 
     def controller(self, x: Array) -> System:
         parameters = self.parameters

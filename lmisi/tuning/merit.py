@@ -1,7 +1,7 @@
 """A design problem as a minimax problem: a term for the log of each piece of each goal."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -50,6 +50,7 @@ class Merit:
     """The `Minimax` problem of one descent. `start` holds its terms at x, or None if x is unstable.
 
     The start also sets what counts as a cost of zero, too little margin and too high a gain.
+    `corrections` are added to the logs of the requirements' ratios.
     """
 
     def __init__(
@@ -59,7 +60,9 @@ class Merit:
         objective: Sequence[Goal],
         requirements: Sequence[Goal],
         x: Array,
+        corrections: Mapping[Goal, float] | None = None,
     ) -> None:
+        self._corrections = corrections or {}
         self._parameters, scales = parameters, parameters.scales
         self.bounds = parameters.bounds or (-math.inf, math.inf)
         self._closures = [(closure, dict[object, object]()) for closure in closures]
@@ -122,6 +125,7 @@ class Merit:
             ratios, slopes = goal.ratios(pieces.values)
             span, floor = (pieces.span, 0) if required else (1, self._floor)
             logs, slopes = np.log(np.maximum(ratios, floor)), slopes * (ratios > floor)
+            logs += self._corrections.get(goal, 0.0) if required and self._corrections else 0.0
             yield _Part(logs / span, slopes / span, pieces, loop, required)
         if loop.margin < 4 * self._margin:
             margins = _margins(loop)

@@ -8,24 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.errors import SolverFailure
+from lmisi.errors import InputError, SolverFailure
 from lmisi.frequency.axis import s_plane
 from lmisi.goals import DiskMargin, Goal, Margin, StepResponse, Survives
 from lmisi.goals.sampled import in_continuous_time
-from lmisi.linalg.stability import poles
 from lmisi.linalg.step_response import step_trace
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
-from lmisi.loops.closing import IllPosedLoop, closed_loop
-from lmisi.loops.delays.judged import DelayedLoop, has_delays
+from lmisi.loops.closing import IllPosedLoop
+from lmisi.loops.delays.judged import DelayedLoop
 from lmisi.loops.delays.model import Undecided
 from lmisi.loops.loop import VerifiedLoop
 from lmisi.loops.needs import Need, refusal
+from lmisi.loops.verified import delayed_loop, known_poles
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Problem
-from lmisi.systems.plant import Plant
 from lmisi.verify.evaluation import check_order
 from lmisi.verify.judge import Verdict, measure, stable_loops
 from lmisi.verify.loop_margins import LoopMargin, disk_margin_at_once, loop_margin
@@ -82,13 +80,13 @@ class Signoff:
     @property
     def has_wrong_sign(self) -> bool:
         """Whether the loop is unstable, and stable under −K."""
-        with suppress(Undecided):
+        with suppress(Undecided, InputError):
             return not self.closed and bool(Signoff(self.problem, -self.K).closed)
         return False
 
     @cached_property
     def _delayed(self) -> list[DelayedLoop]:
-        return [DelayedLoop(P, self.K) for P in self.problem.plants if has_delays(P, self.K)]
+        return [loop for plant in self.problem.plants if (loop := delayed_loop(plant, self.K))]
 
     @property
     def has_unstable_chains(self) -> bool:
@@ -185,18 +183,6 @@ def sign_off(problem: Problem, K: System) -> Signoff:
         search = WorstCaseSearch(for_margins)
         points = search.worst(K, found.problem.box.points, False, Budget())
         return Signoff(search.extended(found.problem, points), K)
-
-
-def known_poles(plant: Plant, K: System) -> Array:
-    """Return the closed loop's poles. With delays they are those in a band, and the rightmost."""
-    with suppress(IllPosedLoop):
-        if not has_delays(plant, K):
-            return poles(closed_loop(plant, K).A)
-        spectrum = DelayedLoop(plant, K).spectrum
-        with suppress(Undecided):  # The proofs may find more poles.
-            _ = spectrum.is_stable and spectrum.poles
-        return spectrum.listed
-    return np.zeros(0, complex)
 
 
 def _unstable(goal: Goal) -> Margin:

@@ -14,6 +14,8 @@ from lmisi.structures.blocks.parameters import Multiple, Parameter
 STORED = {
     "System": "A B C D dt",
     "DeadTime": "system times order copied",
+    "MeasuredModel": "system times order copied parts",
+    "Samples": "frequencies real imag unstable_poles integrators fit",
     "Limit": "numerator denominator dt given_roots",
     "Box": "names low high points worst",
     "Link": "i j block",

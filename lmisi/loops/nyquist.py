@@ -1,0 +1,81 @@
+"""Nyquist's criterion on measured data.
+
+The return difference F = det(I − L) is multiplied by one factor for each pole that lies near the
+axis or beyond it, and whose place is known. That leaves a function χ that tends to a constant at
+both ends, whose zeros on the right are the unstable poles of the closed loop, and whose poles there
+are the measured parts' own. So its phase falls by π for each of the first, less the second.
+"""
+
+import math
+
+import numpy as np
+
+from lmisi.arguments import Array
+from lmisi.errors import InputError
+from lmisi.loops.delays.model import Undecided
+from lmisi.systems.measured import MeasuredModel
+
+# A pole with less damping than this turns the phase too quickly for usual samples.
+_SHARP = 0.3
+# From one sample to the next, χ may turn by 60°. Further, and the chord between them comes as
+# near to the origin as it is long. Its size may double, beyond a slope of three in each loop.
+_TURN, _GROWTH, _SLOPE = math.pi / 3, math.log(2), 3
+
+
+class TooFewData(Undecided, InputError):
+    """The data are too coarse or too narrow to decide."""
+
+
+def is_stable(model: MeasuredModel, K: Array, poles: Array) -> bool:
+    """Whether a loop is stable. K is a controller's response on `model.grid`, with these poles."""
+    grid, dt, (m, p) = model.grid, float(model.system.dt), K.shape[1:]
+    plant, inner, inner_gain = model.on_grid
+    loop = plant[:, -p:, -m:] @ K
+    s, poles = 1j * grid, np.append(poles, model.known_poles)
+    if dt:  # Tustin's rule takes the unit circle to the axis.
+        s, poles = (
+            2j / dt * np.tan(grid.clip(max=math.pi / dt) * dt / 2),
+            2 / dt * (poles - 1) / (poles + 1 + 1e-15),
+        )
+    poles = poles[poles.real >= -_SHARP * np.abs(poles) - grid[0]]
+    mirrors = -np.abs(poles) - math.sqrt(model.frequencies[0] * grid[-1])
+    factors = (s[:, None] - poles) / (s[:, None] - mirrors)
+    chi = inner * np.linalg.det(np.eye(p) - loop) * factors.prod(axis=1)
+    steps, widths = np.log(chi[1:] / chi[:-1]), np.diff(np.log(grid))
+    octave = max(1, int(np.searchsorted(grid[:-1], 2 * grid[0])))
+    slope = steps[:octave].real.sum() / widths[:octave].sum()
+    if not np.isfinite(steps).all() or (slope > 0.5 and grid[0] < model.frequencies[0]):
+        return False  # χ vanishes at a sample or at the origin, so a pole lies on the axis.
+    gains = np.linalg.eigvals(loop[-1])
+    whole = dt and grid[-1] * dt >= math.pi * (1 - 1e-9)
+    if not whole and (gain := np.abs(np.append(gains, inner_gain)).max()) >= 1:
+        raise TooFewData(
+            "the data are too narrow to decide stability: at their highest frequency, "
+            f"{grid[-1]:g}, the loop gain is still {gain:.3g}. Measure higher, or lower the gain"
+        )
+    rough = (np.abs(steps.imag) > _TURN) | (np.abs(steps.real) > _GROWTH + _SLOPE * p * widths)
+    rough[0] |= abs(slope) > 0.5 or abs(chi[0].imag) > abs(chi[0]) / 2
+    if rough.any():
+        low, high = grid[np.argmax(rough) :][:2]
+        if low <= model.frequencies[0]:
+            raise TooFewData(
+                "the data are too narrow to decide stability: the loop depends on what lies below "
+                f"the frequency {model.frequencies[0]:g}. Measure lower, and check `integrators`"
+            )
+        raise TooFewData(
+            f"the data are too coarse to decide stability: from the frequency {low:g} to {high:g}, "
+            "the Nyquist curve moves too far for its distance from −1. Measure more finely there"
+        )
+    turn = steps.imag.sum() + math.atan(chi[0].imag / chi[0].real)
+    if not whole:  # Beyond the data the loop gain is taken to stay below 1.
+        sides = np.where(poles.real > 0, -1, 1)
+        turn -= np.angle(1 - np.append(gains, inner_gain)).sum()
+        turn += np.sum(sides * math.pi / 2 - np.angle(sides * (s[-1] - poles)))
+        turn -= np.sum(math.pi / 2 - np.angle(s[-1] - mirrors))
+    unstable = sum(each.unstable_poles for each in model.parts) - round(turn / math.pi)
+    if unstable < 0:
+        raise InputError(
+            "the Nyquist curve shows that the measured plant has more unstable poles than were "
+            f"given, by {-unstable} at least; say so with Measured(frd, unstable_poles=)"
+        )
+    return bool(unstable == 0)
