@@ -51,7 +51,7 @@ def optima(
 
     Every pole of the loops decays faster than `rate`. `floor` is a lower bound on the norm, or 0.
     """
-    P = without_feedthrough(shifted(plant, rate))
+    P = without_feedthrough(shifted(plant, rate / (plant.dt or 1)))
     # In continuous time the H2 norm is finite only under a K(∞) that cancels D11.
     direct = cancelling_gain(P) * (norm == "h2" and not P.discrete)
     P = with_feedback(P, direct)

@@ -71,7 +71,7 @@ def lqg_controller(plant: Plant, extra: float = EXTRA_WEIGHT, rate: float = 0.0)
 
     In discrete time it has the current estimator (Chen and Francis, 1995, section 6.5).
     """
-    P = shifted(plant, rate)
+    P = shifted(plant, rate / (plant.dt or 1))
     if (sides := regulators(P, extra)) is None:
         return None
     (control, estimator), direct = sides, np.zeros((P.m, P.p))

@@ -1,9 +1,9 @@
-"""Changes of a dense plant that the centralised theory needs. Any matrix may be empty."""
+"""Changes of a plant: its dual, its units, a shift of its poles. Any matrix may be empty."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from lmisi.arguments import Array
-from lmisi.errors import Infeasible
 from lmisi.linalg.scaling import balancing, column_norms, norm_or_one, pseudo_inverse
 from lmisi.linalg.system import System
 from lmisi.patterns.graphs import reached
@@ -13,7 +13,7 @@ ALL = slice(None)
 # With larger entries in (A + I)⁻¹, the bilinear map of a balanced plant begins to lose digits.
 _MODERATE_INVERSE = 30
 # A decay by more than e^30 in one step is lost in rounding.
-_FASTEST_RATE = 30
+_FASTEST_DECAY = 30
 
 
 def without_feedthrough(plant: Plant) -> Plant:
@@ -82,13 +82,15 @@ def balanced_plant(plant: Plant) -> Plant:
 
 
 def shifted(plant: Plant, rate: float) -> Plant:
-    """Return the plant that is stable where this one decays at `rate`."""
-    if not plant.discrete:
-        return derive(plant, A=plant.A + rate * np.eye(plant.n))
-    if rate > _FASTEST_RATE:
-        raise Infeasible("the decay rate asks for poles that rounding cannot tell from z = 0")
-    grow = np.exp(rate)
-    return derive(plant, A=grow * plant.A, B1=grow * plant.B1, B2=grow * plant.B2)
+    """Return the plant that is stable where this one decays at `rate`, per unit of time.
+
+    It may be sparse. A negative rate moves the poles towards stability.
+    """
+    if plant.discrete:
+        growth = np.exp(min(rate * plant.dt, _FASTEST_DECAY))
+        return derive(plant, A=growth * plant.A, B1=growth * plant.B1, B2=growth * plant.B2)
+    one = sp.eye_array(plant.n, format="csr") if sp.issparse(plant.A) else np.eye(plant.n)
+    return derive(plant, A=plant.A + rate * (one if plant.E is None else plant.E))
 
 
 def with_feedback(P: Plant, K: Array) -> Plant:

@@ -67,14 +67,6 @@ def reordered(plant: Plant, pattern: Sparse) -> Plant:
     )
 
 
-def shifted(plant: Plant, rate: float) -> Plant:
-    """Return the plant whose loops decay slower by `rate`, per unit of time."""
-    if plant.discrete:
-        growth = math.exp(min(rate * plant.dt, 50))  # beyond that only a dead-beat loop is stable
-        return derive(plant, A=plant.A * growth, B2=plant.B2 * growth)
-    return derive(plant, A=plant.A + rate * mass(plant))
-
-
 def stacked_gain(K: System) -> Sparse:
     """Return a controller as the sparse gain [D, C; B, A], for the plant `with_states`."""
     A, B, C, D = map(sp.csr_array, (K.A, K.B, K.C, K.D))

@@ -38,10 +38,6 @@ class LoopTruncation:
         # Each state's block, or -1 for a state that is in none.
         self.owners = np.repeat([*range(len(blocks)), -1], [len(each) for each in values])
 
-    def keep(self, count: int) -> System:
-        """Return the controller on its `count` states of largest Hankel value."""
-        return self.truncated(np.sort(np.argsort(-self.weights, kind="stable")[:count]))
-
     def truncated(self, kept: Array) -> System:
         """Return the controller on the balanced states that `kept` selects."""
         K = self._balanced

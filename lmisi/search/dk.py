@@ -18,7 +18,7 @@ from lmisi.loops.closing import verified_loop
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.reduction.reducer import LoopTruncation
+from lmisi.reduction.reducer import reduced
 from lmisi.search import effort, local
 from lmisi.search.convex import convex_step
 from lmisi.search.options import Options
@@ -85,8 +85,10 @@ class _Iteration:
         if best and riccati and state.options.refine:
             if problem.objective == (goal,) and best.verdict.met:
                 yield Solved()
-            if best.candidate.K.order and best == state.best:
-                yield from self._reduce(problem, budget, best)
+            # Order reduction keeps the scaled H∞ norm, which bounds μ and is quick to measure.
+            smaller, notes = reduced(self.scaled(problem), best.candidate.K, budget)
+            if smaller.order < best.candidate.K.order:
+                yield Attempt("order reduction", lambda: Candidate(smaller, NAME, notes=notes))
 
     def _d_step(self, problem: Problem, budget: Budget, last: Judged, descend: bool) -> None:
         """Fit the scalings to the last controller's loop. Then descend on the least H∞ norm."""
@@ -98,18 +100,6 @@ class _Iteration:
                 affordable = work * effort.WORK_SECONDS / (_NORMS_PER_DESIGN * norm)
                 designs = int(np.clip(affordable, 4, most))
                 self._scalings.descend(self._plant, designs, budget.share(0.6))
-
-    def _reduce(self, problem: Problem, budget: Budget, full: Judged) -> Proposals[None]:
-        """Bisect for the truncation of lowest order that costs nearly the same."""
-        K = full.candidate.K
-        states = LoopTruncation(self.scaled(problem).plant, K, [np.arange(K.order)])
-        low, high = -1, K.order
-        while high - low > 1 + high // 10 and not budget.expired:
-            order = (low + high) // 2
-            make = partial(Candidate, states.keep(order), NAME)
-            found = yield Attempt(f"{NAME}, cut to {order} states", make)
-            good = found and not full.beats(found, effort.BACK_OFF)
-            low, high = (low, order) if good else (order, high)
 
 
 def _k_step(state: State, budget: Budget) -> Proposals[None]:

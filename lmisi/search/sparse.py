@@ -12,12 +12,13 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget, Step
+from lmisi.centralised.transforms import shifted
 from lmisi.errors import Infeasible, InputError, TimeLimit
 from lmisi.linalg.adi import clique_sizes
 from lmisi.linalg.shifts import Diverged, TooLong
 from lmisi.linalg.system import System
 from lmisi.loops.gramians import MODERATE, SMALL
-from lmisi.loops.sparse import SparseLoop, coupling, posed_for, shifted
+from lmisi.loops.sparse import SparseLoop, coupling, posed_for
 from lmisi.patterns.coarsening import coarser_patterns
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem

@@ -49,7 +49,7 @@ class PoleChoice:
         if pole is not None:
             self._likely = np.array([pole / setting.units.speed])
             return
-        sides = lqg_sides(shifted(setting.plant, setting.rate))
+        sides = lqg_sides(shifted(setting.plant, setting.rate / (setting.plant.dt or 1)))
         poles = np.concatenate([side.poles for side in sides])
         poles = _faster(poles, setting.rate, self._discrete)
         poles = np.append(_hinf_poles(setting, budget), to_bilinear(poles, self._discrete))

@@ -14,12 +14,13 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array, Sparse
 from lmisi.budget import Budget
+from lmisi.centralised.transforms import shifted
 from lmisi.errors import Infeasible, SolverFailure
 from lmisi.linalg.probed_stability import dies_out
 from lmisi.linalg.shifts import Diverged
 from lmisi.loops.gramians import MODERATE, SMALL, GramianLoop
 from lmisi.loops.probes import random_signs
-from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, mass, shifted
+from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, mass
 from lmisi.structures.sparse import SparseGains
 from lmisi.systems.hidden_modes import first_hidden
 from lmisi.systems.plant import Plant, derive, exact_model

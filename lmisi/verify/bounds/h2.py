@@ -26,7 +26,7 @@ def discounted(plant: Plant, budget: Budget) -> Iterator[Plant]:
     speed = 1.0 if plant.discrete else norm_or_one(plant.A)
     for rate in (0.0, *(DISCOUNTS if plant.n <= LARGE else DISCOUNTS[2::3])):
         if time_to_solve(plant.n, budget):
-            yield shifted(plant, -rate * speed)
+            yield shifted(plant, -rate * speed / (plant.dt or 1))
 
 
 def centralised(plant: Plant, budget: Budget) -> float:

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.arguments import Sparse, dense
+from lmisi.centralised.transforms import shifted
 from lmisi.linalg.probed_stability import chance_of_error, dies_out
 from lmisi.linalg.system import System
 from lmisi.loops.closing import stable_loop
 from lmisi.loops.gramians import MODERATE, SMALL
-from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, shifted, term_sizes
+from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, term_sizes
 from lmisi.systems.plant import Plant
 
 _PROBES = 8
