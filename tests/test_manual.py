@@ -96,6 +96,8 @@ def test_the_docstring_example_runs(module):
         ("distillation_pid", ["cost         12.81", "exact", "below 2% after"]),
         ("stabilisers", ["at its upper bound", "with stabilisers: the least damping is 2"]),
         ("platoon", ["kp = 1.8708, kv = 1.5397; the closed form is 7.64921"]),
+        ("group_penalty", ["0      10    2.4908", "5       5    2.5169"]),
+        ("local_response", ["21 cells take part", "7 cells take part"]),
         ("five_channel", ["7.3091", "7.3098"]),
         ("wide_area_damping", ["reached 0.45", "without the link", "tie=1.5"]),
     ],

@@ -20,6 +20,7 @@ from lmisi.linalg.system import System
 from lmisi.numerics import guarded
 from lmisi.patterns.delays import delay_matrix
 from lmisi.patterns.pattern import Pattern
+from lmisi.patterns.transfer import path_structure
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.reduction.rows import RowRealisation, has_pattern
 from lmisi.reduction.splitting import split
@@ -98,7 +99,20 @@ class Reducer:
         found = (self._units.users_controller(each) for each, _ in self._grouped(K, exact=True))
         return next((each for each in found if has_pattern(each, self._delays)), None)
 
-    def minimal(self, K: System, verdict: Verdict) -> System:
+    def has_exact_zeros(self, K: System) -> bool:
+        """Whether no path through the states of K joins two signals that S keeps apart."""
+        return path_structure(K.A, K.B, K.C, K.D) <= np.isfinite(self._delays)
+
+    def with_exact_zeros(self, K: System, verdict: Verdict) -> System:
+        """Return the same transfer matrix with exact zeros if it can, and few idle states."""
+        options = [self._minimal(K, verdict), K]
+        with suppress(TimeLimit, np.linalg.LinAlgError):
+            if not any(map(self.has_exact_zeros, options)) and K.order <= _LARGE:
+                found = (self._units.users_controller(each) for each, _ in self._grouped(K, True))
+                options += [each for each in found if self._is_as_good(each, verdict, LOSS["h2"])]
+        return min(options, key=lambda each: (not self.has_exact_zeros(each), each.order))
+
+    def _minimal(self, K: System, verdict: Verdict) -> System:
         """Return the same transfer matrix, but for rounding, without the states that do nothing."""
         if not 0 < K.order <= _SMALL:
             return K
@@ -114,15 +128,18 @@ class Reducer:
     def smallest(self, K: System, verdict: Verdict, loss: float) -> System:
         """Return the controller of least order found, within the share `loss` of the cost.
 
-        One that splits into local controllers is preferred to a smaller one that does not.
+        Exact zeros come before a lower order, and so does a split into local controllers.
         """
         found = [K]
         with suppress(TimeLimit, np.linalg.LinAlgError):
-            found.append(self.minimal(K, verdict) if self._delays.any() else K)
+            found.append(self._minimal(K, verdict) if self._delays.any() else K)
             for truncation in self._truncations(found[-1]) if found[-1].order else ():
                 found.extend(self._ever_smaller(truncation, found[-1].order, verdict, loss))
                 if not found[-1].order:
                     break
+        found = list(filter(self.has_exact_zeros, found)) or [
+            self.with_exact_zeros(found[-1], verdict)
+        ]
         smallest_first = list(dict.fromkeys(reversed(found)))
         with suppress(TimeLimit):
             if len(smallest_first) > 1:

@@ -5,6 +5,7 @@ from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
+import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
@@ -18,6 +19,8 @@ from lmisi.linalg.truncation import balance, projected
 # since users will look at other frequencies.
 OFF_PATTERN = 1e-9
 _ROUNDING = 1e-12
+# Eigenvectors up to this condition keep the rounding of a modal form below OFF_PATTERN.
+_MODAL_CONDITION = 1e5
 
 
 class RowRealisation:
@@ -25,7 +28,8 @@ class RowRealisation:
 
     def __init__(self, K: System, rate: float = 0.0, marginal: bool = True) -> None:
         slow, self.fast = split_modes(K, rate, marginal)
-        self.slow = replace(slow, B=_without_rounding(slow.B.T).T, C=_without_rounding(slow.C))
+        slow = replace(slow, B=_without_rounding(slow.B.T).T, C=_without_rounding(slow.C))
+        self.slow = _by_modes(slow)
 
     def grouped(
         self, delays: Array, budget: Budget, most: int | None
@@ -84,6 +88,26 @@ def _behind_register(tail: System, taps: list[Array]) -> System:
 def _without_rounding(matrix: Array) -> Array:
     sizes = np.linalg.norm(matrix, axis=1, keepdims=True)
     return matrix * (sizes > _ROUNDING * sizes.max(initial=0))
+
+
+def _by_modes(system: System) -> System:
+    """Return the modal form, if it shows that some modes do without some signals."""
+    if system.order < 2:
+        return system
+    poles, vectors = np.linalg.eig(system.A)
+    if np.linalg.cond(vectors) > _MODAL_CONDITION:
+        return system
+    A, vectors = la.cdf2rdf(poles, vectors)
+    B, C, pairs = (
+        np.linalg.solve(vectors, system.B),
+        system.C @ vectors,
+        (A != 0) | np.eye(len(A), dtype=bool),
+    )
+    sizes = [pairs @ np.abs(M) for M in (B, C.T)]
+    driven, seen = (each > OFF_PATTERN * each.max(axis=1, keepdims=True) for each in sizes)
+    if all(np.all(each == each[0]) for each in (driven, seen)):
+        return system
+    return replace(system, A=A, B=B * driven, C=C * seen.T)
 
 
 def sample_points(system: System) -> Array:

@@ -97,6 +97,11 @@ def _is_tiny(problem: Problem) -> bool:
     return problem.plant.n * problem.S.nnz <= effort.TINY_YOULA
 
 
+def _is_slow(problem: Problem) -> bool:
+    size = problem.S.nnz * problem.plant.m * problem.plant.p
+    return size > effort.SLOW_YOULA and (problem.norm != "h2" or bool(problem.requirements))
+
+
 def _little_is_left(state: State) -> bool:
     return state.is_within(effort.SMALL_GAP) and not _is_tiny(state.problem)
 
@@ -104,6 +109,8 @@ def _little_is_left(state: State) -> bool:
 def _late_youla(state: State, budget: Budget) -> Proposals[None]:
     if _little_is_left(state):
         yield Step(NAMES["si"], "skipped: too little is left to gain", 0)
+    elif state.found and _is_slow(state.problem):
+        yield Step(NAMES["si"], "skipped: it would take minutes", 0)
     else:
         yield from then_local(state, budget, _youla(state, budget))
 

@@ -60,6 +60,9 @@ SLOW_CONVEX = 2000
 COARSER_PATTERNS = 8
 # Up to this many states, an exact Youla step goes before descent (dynamic).
 YOULA_FIRST_STATES = 30
+# Beyond this product of links, inputs and measurements, a Youla step for H∞ takes minutes. It is
+# then left out if descent has found a controller.
+SLOW_YOULA = 50_000
 # Up to this product of states and links, a Youla step always runs to its end (dynamic).
 TINY_YOULA = 100
 # Up to this many states a convex step is hardly slower than the test for fixed modes, so a named

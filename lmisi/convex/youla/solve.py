@@ -35,8 +35,12 @@ __all__ = ["CONSTRAINTS", "Outdone", "gamma_choices", "qi_estimate", "solve_youl
 
 # A Γ with states ties all the entries of Y together, so it is tried only on small plants.
 _MOST_GAMMA_ENTRIES = 64
-# Up to so many states, the lower bound that uses the pattern takes less time than a round.
+# Up to this many states, the lower bound that uses the pattern takes less time than a round.
 _QUICK_BOUND = 12
+_CANCELLING = (
+    "The entries of K off S cancel to rounding, and are not exactly zero: no stabilising "
+    "realisation was found whose states keep those signals apart."
+)
 
 
 def solve_youla(
@@ -47,14 +51,13 @@ def solve_youla(
     pole: Any = None,
     reduce: bool = True,
     solver: str = "auto",
-    lower_bound: float | None = None,
     to_beat: float | None = None,
     budget: Budget,
 ) -> Candidate:
     """Return the best controller of the restriction, with its true cost as the bound.
 
     Where a requirement cannot be met, the nearest controller comes back, with no bound.
-    The basis grows no further once it meets the proven `lower_bound`, and `Outdone` is raised as
+    The basis grows no further once it meets a proven lower bound, and `Outdone` is raised as
     soon as it clearly cannot bring the cost below `to_beat`.
     """
     check_supported(problem)
@@ -69,7 +72,7 @@ def solve_youla(
         setting = replace(setting, lossless=_loses_nothing(problem, setting))
         if problem.norm is not None:
             unit = setting.units.norm(problem.norm)
-            least = lower_bound or _lower_bound(problem, setting, budget)
+            least = _lower_bound(problem, setting, budget)
             setting = replace(setting, lower_bound=least / unit, to_beat=(to_beat or np.inf) / unit)
         reducer = Reducer(problem, setting.units, setting.rate, budget)
         candidate, verdict = convex_step(problem, setting, request, reducer, budget)
@@ -77,12 +80,13 @@ def solve_youla(
         K = (
             reducer.smallest(full, verdict, LOSS[problem.norm])
             if reduce
-            else reducer.minimal(full, verdict)
+            else reducer.with_exact_zeros(full, verdict)
         )
         exact = candidate.exact and setting.lossless
         if reduce and K.order < full.order:
             notes += (reduction_note(problem, full, K, LOSS[problem.norm]),)
             cost = max(cost, judge(problem, Candidate(K, candidate.origin)).cost or 0.0)
+        notes += () if reducer.has_exact_zeros(K) else (_CANCELLING,)
     if solver != "auto":
         notes += (f"The convex dynamic step needs no SDP solver, so it did not use {solver}.",)
     bound = cost if verdict.met and problem.norm else None
