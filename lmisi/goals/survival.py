@@ -18,7 +18,7 @@ from lmisi.goals.objectives import as_goals
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
-from lmisi.loops.failures import FailedLoop, Failure, negative_relative_gain
+from lmisi.loops.failures import FailedLoop, Failure, failed_loop, negative_relative_gain
 from lmisi.loops.loop import VerifiedLoop
 from lmisi.loops.needs import Need
 from lmisi.loops.verified import verified_loop
@@ -134,7 +134,7 @@ class Survives(Goal):
     def pieces(self, loop: DifferentiableLoop) -> Pieces:
         K, parts = unstacked(loop.gain, loop.scales.order, loop.plant.dt), []
         for failure in self._failures(K):
-            failed = FailedLoop(loop, failure)
+            failed = failed_loop(loop, failure)
             if not self.require or failed.margin <= 0:
                 parts.append(_stability(loop, failed, _UNSTABLE if self.require else 1))
             else:

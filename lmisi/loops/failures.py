@@ -12,6 +12,7 @@ from lmisi.linalg.stability import paths
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
 from lmisi.loops.delays.controller import exact_controller, with_delays
+from lmisi.loops.delays.tuned import DelayLoop
 from lmisi.loops.differentiable import DifferentiableLoop
 from lmisi.systems.improper import Improper
 from lmisi.systems.plant import Plant
@@ -93,7 +94,7 @@ class FailedLoop(DifferentiableLoop):
     Its `poles` leave out the controller's modes that the loop no longer moves.
     """
 
-    def __init__(self, intact: DifferentiableLoop, failure: Failure) -> None:
+    def __init__(self, intact: DifferentiableLoop, failure: Failure, **model: Any) -> None:
         order, rate, dt = intact.scales.order, intact.scales.rate, intact.plant.dt
         self._mask = failure.mask(unstacked(intact.gain, order, dt))
         gain = intact.gain * self._mask
@@ -101,7 +102,9 @@ class FailedLoop(DifferentiableLoop):
         stranded = ~np.diag(unstacked(self._mask, order, dt).A)
         A -= _LEAK * rate * np.eye(order) + np.diag(stranded * (0 if dt else rate))
         self._own = np.linalg.eigvals(A)
-        super().__init__(intact.plant, gain, intact.scales)
+        memory = intact.memory.setdefault(failure, {})
+        super().__init__(intact.plant, gain, intact.scales, memory, **model)
+        self.power = intact.power
 
     def chain(self, gradient: Array) -> Array:
         return super().chain(gradient) * self._mask
@@ -125,6 +128,16 @@ class FailedLoop(DifferentiableLoop):
         spread = np.zeros(len(self.A), complex)
         spread[self._visible] = weights
         return super().pole_gradient(spread)
+
+
+class _FailedDelayLoop(FailedLoop, DelayLoop):
+    """The same with exact delays."""
+
+
+def failed_loop(intact: DifferentiableLoop, failure: Failure) -> FailedLoop:
+    if isinstance(intact, DelayLoop):
+        return _FailedDelayLoop(intact, failure, exact=intact.exact)
+    return FailedLoop(intact, failure)
 
 
 def negative_relative_gain(plant: Plant, K: System) -> str:
