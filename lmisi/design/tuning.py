@@ -1,6 +1,5 @@
 """The entry point for controllers with named parameters."""
 
-import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -8,14 +7,13 @@ from typing import Any, cast
 
 import scipy.sparse as sp
 
-from lmisi.budget import Budget
 from lmisi.design.entry import solve
 from lmisi.design.progress import timed
-from lmisi.design.result import Design, record_of
-from lmisi.errors import Infeasible, InputError, SolverFailure
+from lmisi.design.result import Design
+from lmisi.errors import InputError
 from lmisi.numerics import guarded
 from lmisi.problems.posing import as_problem
-from lmisi.problems.problem import Candidate, Problem
+from lmisi.problems.problem import Problem
 from lmisi.search.options import Options, as_options
 from lmisi.structures.blocks.element import Element
 from lmisi.structures.blocks.sparse import SparseBlocks
@@ -23,13 +21,6 @@ from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.blocks.table import start_values
 from lmisi.systems.plant import Plant
 from lmisi.tuning.descent import Descent
-from lmisi.verify.judge import judge
-from lmisi.verify.record import Record
-
-# The orders of the Padé approximations of the links' delays, after the first has proved too low.
-_PADE_ORDERS = (8, 16)
-# A design is checked with approximations of this order, and its cost must agree to this share.
-_CHECKED_ORDER, _AGREEMENT = 32, 1e-4
 
 
 def tune(
@@ -73,10 +64,7 @@ def tune(
         if options.start is not None and not problem.plant.sparse:
             with budget.setting_up():
                 problem, options = _imitating(problem, options), replace(options, start=None)
-        design = solve(problem, options, budget)
-        if cast(Blocks, problem.structure).times is None:
-            return design
-        return _under_link_delays(design, problem, options, budget)
+        return solve(problem, options, budget)
 
 
 def _with_start(problem: Problem, start: Any) -> tuple[Problem, Any]:
@@ -102,40 +90,3 @@ def _imitating(problem: Problem, options: Options) -> Problem:
         return problem.restructured(
             values=descent.parameters.values(descent.nearest(options.start))
         )
-
-
-def _under_link_delays(
-    design: Design, problem: Problem, options: Options, budget: Budget
-) -> Design:
-    """Tune again with finer approximations of the delays, until a far finer one agrees."""
-    for order in (*_PADE_ORDERS, None):
-        record = record_of(design)
-        blocks = cast(Blocks, record.problem.structure)
-        if _holds_at_high_order(record):
-            note = (
-                f"K holds Padé approximations of order {blocks.pade} for the links' delays. "
-                f"Stability and every goal were checked with order {_CHECKED_ORDER}."
-            )
-            notes = (*record.candidate.notes, note)
-            return Design(replace(record, candidate=replace(record.candidate, notes=notes)))
-        if order is not None:
-            finer = problem.restructured(pade=order, values=blocks.values)
-            design = solve(finer, replace(options, persistence=0.2), budget)
-    raise Infeasible(
-        "the tuned loop is too fast for its delays to be approximated: add a goal that limits its "
-        "bandwidth, or multiply the blocks by Lowpass()"
-    )
-
-
-def _holds_at_high_order(record: Record) -> bool:
-    problem = record.problem.restructured(pade=_CHECKED_ORDER)
-    K = cast(Blocks, problem.structure).controller(0)
-    try:
-        with guarded(problem.plant.n + K.order):
-            verdict = judge(problem, Candidate(K, "a check of the delays"))
-    except SolverFailure:
-        return False
-    agrees = problem.only_stability or math.isclose(
-        verdict.cost or 0, record.cost, rel_tol=_AGREEMENT
-    )
-    return verdict.met and agrees

@@ -14,6 +14,7 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.frequency.axis import Sweep
 from lmisi.linalg.stability import poles
+from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.closing import closed_loop, unstacked
 from lmisi.loops.delays.controller import DelayedController, LinkDelay, exact_controller
@@ -58,7 +59,8 @@ class ExactPlant:
         top = _FAR * max(np.abs(own).max(), self.period)
         self.smooth = Sweep(own, 0, band=(self.band, top)).grid(4) * (1 + 1e-5)
         turns = self.period * np.arange(1, _POINTS * _PERIODS) / _POINTS
-        later = self.smooth[self.smooth > turns[-1], None] + turns[: _POINTS - 1]
+        self.turns = turns[:_POINTS]
+        later = self.smooth[self.smooth > turns[-1], None] + self.turns
         self.grid = np.unique(np.concatenate([self.smooth, turns, later.ravel()]))
 
     def at(self, points: Array) -> Array:
@@ -166,17 +168,16 @@ class DelayLoop(DifferentiableLoop):
         return whole[0], whole[1], whole[2]
 
     def grid(self, limit: Limit, band: Band | None) -> Array:
-        grid, ripple = super().grid(limit, band), self.exact.grid
-        # The sweep over the Padé model's poles is left out where the fixed grid covers it.
-        sharp = self._sharp
-        kept = (
-            (grid < self.exact.band)
-            | (grid > ripple[-1])
-            | (np.abs(grid[:, None] - sharp.imag) <= 5 * np.abs(sharp.real)).any(axis=1)
-        )
-        kept[[0, -1]] = True
-        added = np.append(ripple, np.abs(self._fast.imag) if self._has_high_gain else [])
-        return np.union1d(grid[kept], added[(added > grid[0]) & (added < grid[-1])])
+        if (key := (limit.roots.tobytes(), limit.dt, band)) not in (grids := self._spectrum.grids):
+            own, sharp = Sweep(self._spectrum.eigen[0], 0, limit, band).grid(6), self._sharp
+            fixed, turns = self.exact.grid, self.exact.turns
+            # Where the fixed grid runs, only the resonances need points of their own.
+            near = (np.abs(own[:, None] - sharp.imag) <= 5 * np.abs(sharp.real)).any(axis=1)
+            added = [fixed, own[near | (own < self.exact.band) | (own > fixed[-1])]]
+            added += [band[0] + turns, min(band[1], own[-1]) - turns] if band else []
+            added += [self._fast.imag] if self._has_high_gain else []
+            grids[key] = np.unique(np.concatenate([own[[0, -1]], *added]).clip(own[0], own[-1]))
+        return grids[key]
 
     @property
     def _sharp(self) -> Array:
@@ -206,16 +207,18 @@ class DelayLoop(DifferentiableLoop):
             return float(-self._poles.real.max() - 1e-14 * np.abs(self.A).max())
         return super().margin
 
-    def _model_at(self, gain: Array) -> DelaySystem:
-        K = unstacked(gain, self.scales.order, 0)
-        late = exact_controller(DelayedController(K.A, K.B, K.C, K.D, 0, self.exact.links))
-        return DelaySystem(
-            closed_loop(self.exact.lagged, late.system), np.append(self.exact.lags, late.lags)
-        )
+    @cached_property
+    def _late(self) -> DelaySystem:
+        K = self._K
+        return exact_controller(DelayedController(K.A, K.B, K.C, K.D, 0, self.exact.links))
+
+    def _closed_around(self, K: System) -> DelaySystem:
+        lags = np.append(self.exact.lags, self._late.lags)
+        return DelaySystem(closed_loop(self.exact.lagged, K), lags)
 
     @cached_property
     def _model(self) -> DelaySystem:
-        return self._model_at(self.gain)
+        return self._closed_around(self._late.system)
 
     @cached_property
     def _approximate_poles(self) -> Array:
@@ -277,16 +280,18 @@ class DelayLoop(DifferentiableLoop):
         return gradient
 
     def _chain_gradient(self) -> Array:
-        """Return the gradient of the chains' line, by differences in the gains that act at once."""
-        (m, p), ports = self._K.D.shape, np.array([port[0] for port in self.exact.ports], int)
+        """Return the gradient of the chains' line, by differences in each link's K(∞)."""
+        K, late, step = self._late.system, self._late.lags > 0, 1e-5
         gradient, here = np.zeros_like(self.gain), chain_abscissa(self._model, exact=False)
-        direct = np.zeros(self.gain.shape, bool)
-        direct[:m, :p], direct[:m, p + ports], direct[m + ports, :p] = True, True, True
-        for i, j in np.argwhere(direct & (self.gain != 0)):
-            moved = self.gain.copy()
-            moved[i, j] *= 1 + 1e-5
-            change = chain_abscissa(self._model_at(moved), exact=False) - here
-            gradient[i, j] = change * (1 - _CHAIN_ALLOWANCE) / (1e-5 * self.gain[i, j])
+        for i, j in np.argwhere(self._K.D):
+            B, C, D = K.B.copy(), K.C.copy(), K.D.copy()
+            # A delay right after the measurement is shared, as is one right before the input.
+            own, after = late & (C[i] * B[:, j] != 0), ~K.A.any(axis=1)
+            D[i, j] *= 1 + step
+            C[i, own & after] *= 1 + step
+            B[own & ~after, j] *= 1 + step
+            change = chain_abscissa(self._closed_around(System(K.A, B, C, D)), exact=False) - here
+            gradient[i, j] = change * (1 - _CHAIN_ALLOWANCE) / (step * self._K.D[i, j])
         return gradient
 
     def h2(self) -> Pieces:
