@@ -5,7 +5,6 @@ from typing import Any
 
 from lmisi.arguments import as_choice, as_count
 from lmisi.budget import Budget
-from lmisi.design.dead_time import solve_with_dead_time
 from lmisi.design.locality import design_with_locality
 from lmisi.design.progress import timed
 from lmisi.design.result import Design
@@ -144,20 +143,13 @@ def solve(problem: Problem, options: Options, budget: Budget) -> Design:
     try:
         if problem.family is not None:
             return conclude(search_family(problem, options, budget), budget)
-        if any(plant.dead_time for plant in problem.plants):
-            return solve_with_dead_time(_search, problem, options, budget)
-        return _search(problem, options, budget)
+        return conclude(search(problem, options, budget), budget)
     except (Infeasible, TimeLimit) as error:
         with guarded(problem.plant.n):
             quick = not budget.expired or problem.plant.n <= _UNTIMED_STATES
             if quick and (advice := hidden_mode_advice(problem.plants)):
                 error.args = (f"{error}. {advice}",)
         raise
-
-
-def _search(problem: Problem, options: Options, budget: Budget, near: bool = False) -> Design:
-    options = replace(options, persistence=0) if near and options.method == "auto" else options
-    return conclude(search(problem, options, budget), budget)
 
 
 def conclude(outcome: Outcome, budget: Budget) -> Design:

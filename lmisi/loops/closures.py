@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from lmisi.arguments import Array
+from lmisi.loops.delays.controller import LinkDelay
+from lmisi.loops.delays.tuned import DelayLoop, ExactPlant
 from lmisi.loops.differentiable import DifferentiableLoop
-from lmisi.loops.exact_delays import ExactDelayLoop, ported
 from lmisi.loops.measured import MeasuredTuningLoop
 from lmisi.loops.scales import Scales
 from lmisi.systems.plant import Plant, measurement
@@ -14,10 +15,11 @@ from lmisi.systems.plant import Plant, measurement
 Closure = Callable[[Array, dict[Any, Any]], DifferentiableLoop]
 
 
-def closure(given: Plant, plant: Plant, scales: Scales) -> Closure:
+def closure(given: Plant, plant: Plant, scales: Scales, links: tuple[LinkDelay, ...]) -> Closure:
     """Return the closure for a given plant. `plant` has its matrices, balanced and `augmented`."""
     if data := measurement(given):
         return lambda gain, memory: MeasuredTuningLoop(plant, gain, scales, memory, data)
-    if exact := ported(given, scales.order):
-        return lambda gain, memory: ExactDelayLoop(plant, gain, scales, memory, exact)
+    if given.dead_time or links:
+        exact = ExactPlant(given, links)
+        return lambda gain, memory: DelayLoop(plant, gain, scales, memory, exact=exact)
     return lambda gain, memory: DifferentiableLoop(plant, gain, scales, memory)

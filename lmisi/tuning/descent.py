@@ -9,6 +9,7 @@ from lmisi.goals import Goal, Margin
 from lmisi.linalg.system import System
 from lmisi.loops.closing import augmented, unstacked
 from lmisi.loops.closures import closure
+from lmisi.loops.delays.controller import delays_of
 from lmisi.loops.scales import balanced_states, scales_of
 from lmisi.optimisers.effort import Effort
 from lmisi.optimisers.minimax import Terms
@@ -40,8 +41,14 @@ class Descent:
         )
         self._plants = [augmented(plant, self.parameters.scales.order) for plant in plants]
         scales, goals = self.parameters.scales, (*problem.objective, *problem.requirements)
+        some = (
+            self.controller(self.inside(np.ones(self.parameters.size)))
+            if problem.has_delays
+            else None
+        )
+        links = delays_of(problem.structure.with_delays(some)) if some else ()
         self._closures = [
-            closure(given, plant, scales)
+            closure(given, plant, scales, links)
             for plant, given in zip(self._plants, problem.plants, strict=True)
         ]
         self._corrections: dict[Goal, float] = {}
@@ -95,7 +102,11 @@ class Descent:
         """Return a stabilising point near x, or None."""
         if self._problem.only_stability:  # Then the plant's own cost means nothing.
             homotopy = homotopy._replace(input_weight=homotopy.input_weight or 1)
-        return homotopy.run(self.parameters, self._plants, x, effort)
+        found = homotopy.run(self.parameters, self._plants, x, effort)
+        if found is not None and self._problem.has_delays:  # It saw only their approximations.
+            gain = self.parameters.gain(found)
+            return found if all(close(gain, {}).margin > 0 for close in self._closures) else None
+        return found
 
     def improve(self, x: Array, tolerance: float, effort: Effort) -> Array | None:
         """Descend from x, or return None if x does not stabilise.

@@ -95,7 +95,7 @@ def test_a_shared_integrator_stays_one_under_unequal_dead_times():
     assert lmisi.evaluate(plant, 0.2 * np.eye(2), "stabilize") < 0
 
 
-def test_the_order_is_raised_until_the_exact_check_agrees(tmp_path):
+def test_a_limit_beyond_the_approximation_binds_exactly(tmp_path):
     plant = lmisi.Plant.from_loop(control.tf(1, [0.05, 1]), delays=2)
     limit = lmisi.LoopBound("S", 2, band=(4, 6))
     at_dc = lmisi.LoopBound("S", 1, band=(0, 0.01))
@@ -103,7 +103,7 @@ def test_the_order_is_raised_until_the_exact_check_agrees(tmp_path):
     s = 1j * np.linspace(4, 6, 20_001)
     peak = np.abs(1 / (1 + design.K.D.item() * np.exp(-2 * s) / (0.05 * s + 1))).max()
     assert peak == pytest.approx(2, rel=1e-4) and peak <= 2 + 2e-6
-    assert design.plant.n > plant.n
+    assert design.plant.n == plant.n
     assert design.bound is None and design.lower_bound is None
     design.save(tmp_path / "design.npz")
     again = lmisi.load_design(tmp_path / "design.npz")
@@ -122,12 +122,6 @@ def test_an_hinf_design_does_not_exploit_the_approximation():
     peak = np.hypot(abs(weight(points) * S), abs(0.1 * K * S)).max()
     assert design.cost == pytest.approx(peak, rel=1e-3)
     assert peak < 1.1 * design.steps[0].cost  # That is the optimum of the approximation.
-
-
-def test_a_dynamic_design_that_just_misses_the_exact_check_is_refined():
-    plant = lmisi.Plant.from_loop(control.tf(1, [1, 1]), delays=0.5)
-    design = lmisi.design_dynamic(plant, None, "hinf")
-    assert design.plant.n > plant.n and design.cost < lmisi.evaluate(plant, 0.3, "hinf")
 
 
 def test_pole_goals_name_their_band_or_are_refused():
