@@ -11,7 +11,7 @@ from lmisi.frequency.axis import CONSTANT, Sweep, boundary
 from lmisi.frequency.peaks import highest_peak, largest_gains
 from lmisi.frequency.supremum import hinf_norm, supremum
 from lmisi.linalg.h2 import stable_h2
-from lmisi.linalg.mu import EXACT, BlockStructure
+from lmisi.linalg.mu import BlockStructure
 from lmisi.linalg.response import response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.stability import poles
@@ -19,7 +19,7 @@ from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.closing import closed_loop
 from lmisi.loops.mu import Scalings
-from lmisi.loops.mu_proof import proven_mu
+from lmisi.loops.mu_proof import proven_mu, searched_mu
 from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.plant import Plant, dense_plant
@@ -87,9 +87,8 @@ class VerifiedLoop(ABC):
 
     def mu(self, channel: Channel, blocks: BlockStructure) -> float:
         """Return a level that a channel's structured singular value exceeds at no frequency."""
-        solve = partial(Scalings(blocks).solve, partial(self.response, channel))
-        grid = self.grid(channel)
-        return highest_peak(lambda each: solve(each, (32, EXACT), share=0.99)[:, 0], grid)[0]
+        response = partial(self.response, channel)
+        return searched_mu(response, self.grid(channel), Scalings(blocks), most=8)[0]
 
 
 @dataclass(frozen=True, eq=False)

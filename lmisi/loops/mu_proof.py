@@ -17,7 +17,7 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.frequency.axis import Sweep
 from lmisi.frequency.hamiltonian import spectral_zeros
-from lmisi.frequency.peaks import Curve, highest_peak
+from lmisi.frequency.peaks import Curve, local_peaks
 from lmisi.linalg.mu import EXACT, BlockStructure
 from lmisi.linalg.system import System
 from lmisi.loops.mu import ALLOWANCE, Scalings
@@ -88,6 +88,21 @@ class _Interval(NamedTuple):
         return 2 * np.arctan(found) / self.dt if self.dt else found
 
 
+def searched_mu(response: Curve, grid: Array, scalings: Scalings, most: int) -> tuple[float, float]:
+    """Return the highest of the `most` highest peaks of the bound on μ, and its frequency.
+
+    A scaling that starts cold may stop short and overstate μ, so only the last values count.
+    """
+
+    def bounds(frequencies: Array) -> Array:
+        return scalings.solve(response, frequencies, (32, EXACT), share=0.99)[:, 0]
+
+    with np.errstate(all="ignore"):
+        tops = local_peaks(bounds, grid, most, steps=3)
+        heights = np.nan_to_num(bounds(tops))
+    return float(heights.max()), float(tops[np.argmax(heights)])
+
+
 def proven_mu(system: System, poles: Array, response: Curve, blocks: BlockStructure) -> float:
     """Return a level that μ exceeds at no frequency, within ALLOWANCE of the least such bound.
 
@@ -96,9 +111,7 @@ def proven_mu(system: System, poles: Array, response: Curve, blocks: BlockStruct
     sweep = Sweep(poles, float(system.dt))
     grid, scalings = sweep.grid(12), Scalings(blocks)
     top = math.pi / sweep.dt if sweep.dt else math.inf
-    height, node = highest_peak(
-        lambda each: scalings.solve(response, each, (32, EXACT), share=0.99)[:, 0], grid, most=3
-    )
+    height, node = searched_mu(response, grid, scalings, most=3)
     if not height > 1e-150:
         return 0.0
     system = system.bilinear() if sweep.dt else system
