@@ -25,7 +25,7 @@ from lmisi.convex.youla.posing import basis_request, check_supported, scaled_set
 from lmisi.convex.youla.program.barrier import H2Levels
 from lmisi.convex.youla.program.feasible import FeasibleSet
 from lmisi.convex.youla.program.program import BasisProgram, BasisSolution
-from lmisi.convex.youla.program.samples import LoopSamples, is_noisy
+from lmisi.convex.youla.program.samples import LoopSamples
 from lmisi.convex.youla.step import grown_basis
 from lmisi.convex.youla.verifier import Verifier
 from lmisi.errors import Infeasible, InputError, SolverFailure, TimeLimit
@@ -77,7 +77,9 @@ class Model(OpenModel):
             for k, goal in enumerate(setting.goals)
             if goal.norm == "hinf"
         }
-        self._usable = {k: ~is_noisy(g, self._start, self._size) for k, g in self._grids.items()}
+        self._usable = {
+            k: ~sampled.noisy(g, self._start, self._size) for k, g in self._grids.items()
+        }
         ends = len(self._frequencies) - 1
         first = np.union1d(np.arange(0, ends, _STRIDE), ends)
         self._bounded = [(k, f) for k, usable in self._usable.items() for f in first if usable[f]]

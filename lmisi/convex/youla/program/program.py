@@ -38,6 +38,9 @@ MOST_BACK_OFF = len(_RIDGE) - 1
 _WEAKEST = 1e-15
 # With more links × inputs × measurements, as from 20 nodes on, a Newton step takes over 0.1 s.
 _LARGE = 20_000
+# The bound on a sample's rounding may be this share of the loop. A large loop is solved roughly and
+# cannot be interpolated, so it uses all that it can: the true error is 100 times below the bound.
+_NOISE = {False: 1e-6, True: 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,7 @@ class BasisProgram:
 
     def __init__(self, setting: Setting, basis: Basis, budget: Budget) -> None:
         self._setting, self._basis, self._budget = setting, basis, budget
+        self._is_large = len(setting.entries[0]) * setting.plant.m * setting.plant.p > _LARGE
         # Each mode that stays can show twice, through P12 and through P21.
         self._poles = np.concatenate([basis.all_poles, setting.kept_poles, setting.kept_poles])
         spare = np.full(
@@ -93,8 +97,12 @@ class BasisProgram:
         terms = [self._term(goal, start, directions, unit, density) for goal, unit in pairs]
         step = np.zeros(len(ridge))
         first, *others = terms[0].measures
-        is_large = len(start) * self._setting.plant.m * self._setting.plant.p > _LARGE
-        if is_large and step.size and isinstance(first, HinfLevels) and not (others or goals[1:]):
+        if (
+            self._is_large
+            and step.size
+            and isinstance(first, HinfLevels)
+            and not (others or goals[1:])
+        ):
             step = soft_minimum(first, len(step), budget)
             cost = units[0] * first.survey(step, np.inf)[0] ** 0.5
             return BasisSolution(self._basis, start + directions @ step, cost)
@@ -122,6 +130,10 @@ class BasisProgram:
         """Return frequencies that resolve the closed loop's peaks."""
         kept = thinned(self._setting.kept_poles)
         return fine_grid(np.concatenate([self._basis.all_poles, kept, kept]), density)
+
+    def noisy(self, grid: LoopSamples, start: Array, unit: float) -> Array:
+        """Mark the frequencies at which the samples of a loop of this size are not to be used."""
+        return is_noisy(grid, start, unit * _NOISE[self._is_large])
 
     def at_nodes(self, goal: ChannelNorm) -> LoopSamples:
         """Return samples whose squares sum to the squared H2 norm, or else to their mean."""
@@ -153,7 +165,7 @@ class BasisProgram:
         watched = np.arange(len(frequencies)) % round(density / _WATCHED) == 0
         watched[-1] = True
         grid = LoopSamples.of(self._setting, self._basis, frequencies, self._budget).channels(goal)
-        noisy, nodes = is_noisy(grid, start, unit), self._samples.channels(goal)
+        noisy, nodes = self.noisy(grid, start, unit), self._samples.channels(goal)
         peaks = [
             HinfLevels(
                 grid.only(~noisy) if noisy.any() else grid, watched[~noisy], start, directions, unit

@@ -130,10 +130,10 @@ class LoopSamples:
         return np.linalg.norm(self.left, axis=(1, 2)) * np.linalg.norm(self.right, axis=(1, 2))
 
 
-def is_noisy(grid: LoopSamples, start: Array, unit: float) -> Array:
+def is_noisy(grid: LoopSamples, start: Array, tolerance: float) -> Array:
     """Mark where the closed loop is a small difference of large terms: near undamped modes."""
     noise = _ROUNDING * grid.sensitivity * max(np.abs(start).max(), 1.0)
-    return np.asarray(noise > max(1e-6 * unit, np.median(noise)))
+    return np.asarray(noise > max(tolerance, np.median(noise)))
 
 
 def interpolated(
