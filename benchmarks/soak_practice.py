@@ -161,6 +161,22 @@ def _goal(rng: Generator, case: Case) -> Any:
     return make(1.2 * max(ratio(P, K, make(1.0)) for P in models))
 
 
+def is_stable(P: SimpleNamespace, K: Any) -> bool:
+    """With dead time, the exact return difference must wind as often as the approximate one."""
+    if (stable := oracle.cost(P, K, "stabilize") < bool(P.dt)) and hasattr(P, "exact"):
+        K = K if hasattr(K, "D") else control.ss([], [], [], K)
+        s = 1j * np.append(np.geomspace(1e-6, 1, 200), np.arange(1, 300, 0.1))[:, None, None]
+        G, C = _responses(P, K, s)
+        exact, rough = (np.linalg.det(np.eye(len(K.D)) - each @ C) for each in (-P.exact(s), G))
+        return bool(abs(np.unwrap(np.angle(exact / rough))[-1]) < np.pi)
+    return bool(stable)
+
+
+def _responses(P: SimpleNamespace, K: Any, points: NDArray) -> list[NDArray]:
+    systems = (P.A, P.B2, P.C2, P.D22), (K.A, K.B, K.C, K.D)
+    return [C @ np.linalg.solve(points * np.eye(len(A)) - A, B[None]) + D for A, B, C, D in systems]
+
+
 def cost(P: SimpleNamespace, K: Any, objective: str) -> float:
     """Return the oracle's cost. An H∞ norm takes the exact dead time, since Padé can be 2% off."""
     if objective != "hinf" or not hasattr(P, "exact"):
@@ -186,10 +202,8 @@ def ratio(P: SimpleNamespace, K: Any, goal: Any) -> float:
     low, high = getattr(goal, "band", None) or (1e-4, np.pi / P.dt if P.dt else 1e3)
     grid = np.geomspace(low, high, 250)
     points = (np.exp(1j * grid * P.dt) if P.dt else 1j * grid)[:, None, None]
-    G, C = (
-        C @ np.linalg.solve(points * np.eye(len(A)) - A, B[None]) + D
-        for A, B, C, D in ((P.A, P.B2, P.C2, P.D22), (K.A, K.B, K.C, K.D))
-    )
+    G, C = _responses(P, K, points)
+    G = -P.exact(points) if hasattr(P, "exact") else G
     at_y = getattr(goal, "at", "y") == "y"
     one = np.eye(G.shape[1 if at_y else 2])
     S = np.linalg.inv(one - (G @ C if at_y else C @ G))

@@ -31,6 +31,7 @@ class Case:
     dynamic: bool
     planted: NDArray | None
     options: dict[str, Any] = field(default_factory=dict)
+    twin: Any = None  # the same plant, with its named signals in another order
 
 
 def draw(seed: int) -> Case:

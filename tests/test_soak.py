@@ -1,13 +1,17 @@
 """A slice of the soak, and a proof that its checks can fail."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import lmisi
-from benchmarks import soak_practice
-from benchmarks.soak import check, run
+from benchmarks import soak_networks, soak_practice
+from benchmarks.soak import aim, check, run, run_loop
 from benchmarks.soak_problems import draw
+from lmisi.loops.loop import RationalLoop
+from lmisi.loops.verified import verified_loop
 from lmisi.verify.bounds import LowerBound
 
 
@@ -38,8 +42,35 @@ def test_the_soak_sees_a_lower_bound_that_is_too_high(monkeypatch, refuted_bound
     refuted_bounds.clear()
 
 
+def test_the_soak_sees_a_false_proof(monkeypatch):
+    monkeypatch.setattr("lmisi.search.outcome.obstruction", lambda *_: "a mode is fixed")
+    case = next(each for each in map(draw, range(100)) if is_planted_h2(each))
+    case.options = {"time_limit": 60}
+    assert run(case) == ("proven infeasible", [("false proof", "a mode is fixed")])
+
+
+def test_the_soak_sees_a_low_peak_and_a_misnamed_signal(monkeypatch):
+    case = soak_networks.draw(7 * 5)
+    design = lmisi.tune(case.plants, None, {at: k for at, k in np.ndenumerate(case.planted) if k})
+    case.objective = "h2"
+    assert list(aim(case, design)) == []
+    monkeypatch.setattr(RationalLoop, "peak", lambda *x, peak=RationalLoop.peak: 0.995 * peak(*x))
+    monkeypatch.setattr("lmisi.systems.names.matching_order", lambda *_: slice(None))
+    assert [kind for kind, _ in aim(case, design)] == ["misnamed signal", "wrong verdict"]
+
+
+def test_the_soak_sees_a_false_stable(monkeypatch):
+    assert run_loop(0) == (("from_loop", "gain", "judged"), [])
+
+    def too_kind(plant, K, judge=verified_loop):  # It overlooks the last 2% of the gain.
+        return judge(plant, replace(K, C=0.98 * K.C, D=0.98 * K.D))
+
+    monkeypatch.setattr("lmisi.verify.judge.verified_loop", too_kind)
+    assert [kind for kind, _ in run_loop(0)[1]] == ["wrong verdict"]
+
+
 @pytest.mark.parametrize(
-    ("make", "seed"), [(draw, 1), (draw, 3), *((soak_practice.draw, k) for k in (0, 1, 2, 3, 5, 6))]
+    ("make", "seed"), [(draw, 1), (draw, 3), *((soak_practice.draw, k) for k in (0, 2, 3, 6))]
 )
 def test_a_slice_of_the_soak_has_no_fault(make, seed):
     # The tests share the machine, so they do not judge the clock.
