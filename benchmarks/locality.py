@@ -36,7 +36,7 @@ def by_lmisi(plant: lmisi.Plant, late: bool = False) -> float:
     return lmisi.design_dynamic(plant, locality=locality, delays=delays, progress=False).cost
 
 
-def by_cvxpy(plant: lmisi.Plant) -> float:
+def by_cvxpy(plant: lmisi.Plant, entrywise: bool) -> float:
     """The usual program: every tap of Φx and Φu is a matrix of unknowns, some set to zero."""
     import cvxpy as cp
 
@@ -46,7 +46,9 @@ def by_cvxpy(plant: lmisi.Plant) -> float:
     constraints = [X[0] == np.eye(n)]
     for x, u, following in zip(X, U, [*X[1:], 0], strict=True):
         constraints += [A @ x + u == following]
-        constraints += [x[distance > STATE_HOPS] == 0, u[distance > INPUT_HOPS] == 0]
+        for tap, zero in ((x, distance > STATE_HOPS), (u, distance > INPUT_HOPS)):
+            places = map(tuple, np.argwhere(zero)) if entrywise else [zero]
+            constraints += [tap[place] == 0 for place in places]
     cost = sum(cp.sum_squares(each) for each in (*X, *U))
     return float(np.sqrt(cp.Problem(cp.Minimize(cost), constraints).solve(solver="CLARABEL")))
 
@@ -71,7 +73,11 @@ def growth() -> Iterator[tuple[Any, ...]]:
 def beside_cvxpy() -> Iterator[tuple[Any, ...]]:
     yield "30 cells, by", "cost", "time (s)"
     yield "lmisi", *measured(partial(by_lmisi, chain(30)), 3)
-    yield f"CVXPY, {HORIZON} taps", *measured(partial(by_cvxpy, chain(30)), 3)
+    yield (
+        "CVXPY, one equation for each tap's zeros",
+        *measured(partial(by_cvxpy, chain(30), False), 3),
+    )
+    yield "CVXPY, one equation for each zero", *measured(partial(by_cvxpy, chain(30), True))
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ from lmisi.problems.problem import Candidate, Problem
 from lmisi.structures.blocks.element import Element
 from lmisi.structures.blocks.link import Link
 from lmisi.structures.blocks.parameters import Unknown
-from lmisi.structures.structure import Structure
+from lmisi.structures.structure import MOST_LINKS, Structure
 from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.family import Box, ByPosition
 from lmisi.systems.limit import Limit
@@ -129,6 +129,8 @@ def _plain(value: Any, name: str, arrays: dict[str, Any]) -> Any:
         return value.given
     if isinstance(value, list | tuple):
         return [_plain(item, f"{name}.{k}", arrays) for k, item in enumerate(value)]
+    if isinstance(value, Pattern) and value.nnz == np.prod(value.shape) > MOST_LINKS:
+        return None  # The S of a large design with locality, which allows every link.
     if isinstance(value, Pattern | np.ndarray) or sp.issparse(value):
         arrays[name] = value.tocsr() if isinstance(value, Pattern) else value
         return {"array": name}

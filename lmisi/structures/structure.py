@@ -22,7 +22,7 @@ from lmisi.systems.plant import Plant
 # A dynamic controller's forbidden entries may be this large, against its largest entry.
 LEAKAGE = 1e-8
 _FREQUENCIES = 16
-_MOST_LINKS = 2000**2  # of a full pattern: state feedback on the largest dense plant
+MOST_LINKS = 2000**2  # of a full pattern: state feedback on the largest dense plant
 
 
 class DirectGains(NamedTuple):
@@ -97,10 +97,10 @@ class Structure(ABC):
     def resolved(self, plants: Sequence[Plant]) -> Self:
         """Return the structure with its fields checked against the plants, or raise InputError."""
         shape = plants[0].m, plants[0].p
-        if self.S is None and shape[0] * shape[1] > _MOST_LINKS:
+        if self.S is None and shape[0] * shape[1] > MOST_LINKS:
             raise InputError(
                 f"S is None, which asks for a full {shape_text(shape)} gain; that is too large, "
-                f"past the limit of {_MOST_LINKS:,} entries, so give a sparse pattern S"
+                f"past the limit of {MOST_LINKS:,} entries, so give a sparse pattern S"
             )
         S = Pattern(np.ones(shape, bool)) if self.S is None else as_pattern("S", self.S, shape)
         u, y = (signal_labels(self.S, side) for side in ("output", "input"))

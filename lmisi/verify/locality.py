@@ -18,7 +18,7 @@ from lmisi.structures.locality import Locality
 from lmisi.structures.structure import LEAKAGE
 from lmisi.systems.plant import Plant
 
-# So many doublings sum 2^60 steps, which is more than any mode that rounding calls stable needs.
+# These doublings sum 2^60 steps, which is more than any mode that rounding calls stable needs.
 _DOUBLINGS = 60
 # The error of a computed product, against the sum of its terms' sizes.
 _ROUNDING = 16 * np.finfo(float).eps
@@ -103,7 +103,7 @@ class _Nodes:
         """
         M, nodes = self._loop, np.arange(len(self._sizes))
         weights = np.ones(M.shape[0])
-        for _ in range(2):  # The first function gives the units of the states for the second.
+        for _ in range(2):  # Where the first function fails, it gives the units for a second.
             Q, parts = sp.diags_array(weights, format="csr"), []
             for rows, columns, blocks in self._gramians(nodes, nodes, Q):
                 if not np.isfinite(blocks).all() or not _are_definite(blocks):
@@ -111,13 +111,13 @@ class _Nodes:
                 parts.append((blocks.ravel(), rows.ravel(), columns.ravel()))
             values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
             P = sp.csr_array((values, (rows, columns)), M.shape)
+            PM, error = P @ M, _ROUNDING * abs(P) @ terms
+            decrease = P - M.T @ PM if self._discrete else -PM - PM.T
+            error, unit = abs(M).T @ error if self._discrete else error, weights**-0.5
+            if np.all(unit * (abs(decrease - Q) @ unit + error @ unit + unit @ error) < 1):
+                return
             weights = P.diagonal()
-        PM, error = P @ M, _ROUNDING * abs(P) @ terms
-        decrease = P - M.T @ PM if self._discrete else -PM - PM.T
-        error = abs(M).T @ error if self._discrete else error
-        unit = Q.diagonal() ** -0.5
-        if not np.all(unit * ((abs(decrease - Q) + error + error.T) @ unit) < 1):
-            raise SolverFailure("the closed loop is not stable, or too near to unstable to tell")
+        raise SolverFailure("the closed loop is not stable, or too near to unstable to tell")
 
     def energy(self, B: Sparse, C: Sparse) -> float:
         """Return the squared H2 norm. Two nodes share a term where noise and z both join them."""
@@ -135,7 +135,8 @@ class _Nodes:
                 self._order[starts[side[chosen], None] + np.arange(size)]
                 for side, size in zip((left, right), shape, strict=True)
             )
-            A, B = (_entries(self._loop, *_grid(k, k)) for k in (i, j))
+            A = _entries(self._loop, *_grid(i, i))
+            B = A if np.array_equal(i, j) else _entries(self._loop, *_grid(j, j))
             yield *_grid(i, j), _sylvester(A, B, _entries(Q, *_grid(i, j)), self._discrete)
 
 
