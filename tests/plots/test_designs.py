@@ -57,6 +57,7 @@ def test_response(design):
 def test_the_overview_renders(design, sample):
     figure = (lmisi.load_design(SAMPLES / f"{sample}.npz") if sample else design).plot()
     assert len(figure.axes) == 7
+    figure.set_layout_engine("none")  # Laying out seven axes takes longer than drawing them.
     figure.savefig(io.BytesIO(), dpi=30)
     pyplot.close(figure)
 
@@ -76,7 +77,7 @@ def test_html_is_escaped(design):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"kind": "bode"}, "kind must be one of"),
+        ({"kind": "nichols"}, "kind must be one of"),
         ({"kind": "poles", "ax": 3}, "ax must be"),
         ({"kind": "patterns", "ax": Figure().subplots()}, "list of 4"),
         ({"kind": "poles", "w": 0}, "w chooses"),

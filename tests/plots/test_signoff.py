@@ -40,6 +40,7 @@ def test_each_goal_is_drawn_against_its_limit_with_the_exact_delay():
     assert drawn(second, "closed loop")[1].min() == pytest.approx(report.disk, rel=0.01)
     assert drawn(third, "closed loop")[1].max() == pytest.approx(gains.max(), rel=0.01)
     figure = report.plot()
+    figure.set_layout_engine("none")
     figure.savefig(io.BytesIO(), dpi=20)
     assert len(figure.axes) == 5
     pyplot.close(figure)
