@@ -105,27 +105,27 @@ class Gain:
         return _largest(enclosure, self._port_scalings, low, high)
 
     def _weighted(self, enclosure: Enclosure, low: Array, high: Array, level: float) -> Enclosure:
-        """Divide the rows of z by the level, and by the limit as the analytic function it is."""
+        """Divide the rows of z by the level, and by the limit as the analytic function it is.
+
+        On an interval 1/limit is a constant times 1/(1 − t·rate) + rest. So a gain that follows
+        its limit, as an integrator's error follows s, is left with hardly any error.
+        """
         limit, centres, radii = self._limit, (low + high) / 2, (high - low)[:, None] / 2
-        poles, zeros = (
-            1j * radii / (1j * centres[:, None] - x) for x in (limit.poles, limit.zeros)
-        )
-        growth = np.prod(1 + np.abs(poles), axis=1) / np.prod((1 - np.abs(zeros)).clip(0), axis=1)
-        linear = np.abs(poles).sum(axis=1) + np.abs(zeros).sum(axis=1)
         own = np.arange(enclosure.value.shape[1])[:, None] < len(self.model.system.D)
-        parts = (
-            1 / (level * limit(centres)),
-            poles.sum(axis=1) - zeros.sum(axis=1),
-            growth - 1,
-            growth - 1 - linear,
-        )
-        size, rate, change, rest = (
-            np.where(own, part[:, None, None], other)
-            for part, other in zip(parts, (1, 0, 0, 0), strict=True)
-        )
+        size = np.where(own, 1 / (level * limit(centres))[:, None, None], 1)
+        if not limit.roots.size:
+            return Enclosure(*(size * part for part in enclosure))
+        p, z = (1j * radii / (1j * centres[:, None] - x) for x in (limit.poles, limit.zeros))
+        rate, total = p.sum(axis=1) - z.sum(axis=1), np.abs(np.hstack([p, z])).sum(axis=1)
+        second = np.abs((z**2).sum(axis=1) - (p**2).sum(axis=1) - rate**2) / 2
+        # Both series have 1/(1 − t·total) as a majorant.
+        growth = 1 / (1 - total).clip(0)
+        rest = (second + 2 * total**3 * growth) * (len(limit.roots) > 1 or len(limit.poles))
+        rate, change, rest = (np.where(own, x[:, None, None], 0) for x in (rate, growth - 1, rest))
         value, slope, error = enclosure
-        error = error * (1 + change) + np.abs(slope) * change + np.abs(value) * np.abs(rest)
-        return Enclosure(size * value, size * (slope + rate * value), size * error)
+        error = error * (1 + change) + (np.abs(value) + np.abs(slope)) * rest
+        slope = slope + rate * value
+        return Enclosure(size * value, size * slope, size * (error + np.abs(slope) * change))
 
 
 def proven_peak(gain: Gain, grid: Array, from_zero: bool, to_infinity: bool) -> float:
@@ -139,15 +139,21 @@ def proven_peak(gain: Gain, grid: Array, from_zero: bool, to_infinity: bool) -> 
 
     def settle(low: Array, high: Array) -> Array:
         nonlocal peak
+        # A bound on μ needs scalings at the centres first. Otherwise only failures are looked at.
+        done = np.zeros(len(low), bool) if is_mu else gain.is_below(peak * (1 + error), low, high)
+        if done.all():
+            return done
+        low, high = low[~done], high[~done]
         values = np.nan_to_num(gain((low + high) / 2, _AMPLE * peak))
         if values[k := np.argmax(values)] > peak * (1 + 1e-9):
             near = (low[k] + high[k]) / 2 + (high[k] - low[k]) * np.linspace(-1, 1, 5)
             near = np.unique(near.clip(grid[0], grid[-1]))
             peak = max(values[k], highest_peak(gain, near, most=1)[0])
         # Only a notch of the limit, where the gain vanishes too, leads to intervals this narrow.
-        return np.asarray(
-            gain.is_below(peak * (1 + error), low, high) | (high - low < 1e-13 * high)
+        done[~done] = (high - low < 1e-13 * high) | (
+            is_mu and gain.is_below(peak * (1 + error), low, high)
         )
+        return done
 
     knots = np.append([0] * from_zero, octaves(grid[0], grid[-1]))
     for error in (ALLOWANCE if is_mu else ACCURACY, *_LOOSER):

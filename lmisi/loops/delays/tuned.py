@@ -30,8 +30,9 @@ from lmisi.systems.limit import Band, Limit
 from lmisi.systems.matrices import joined
 from lmisi.systems.plant import Plant
 
-# Up to this fraction of the known band the Padé model is exact to 1e-9.
-_EXACT = 0.2
+# Up to the first fraction of the known band the Padé model is exact to 1e-9. Up to the second it
+# is within 1e-4, which locates a peak so well that its height is again exact to about 1e-8.
+_EXACT, _CLOSE = 0.2, 0.75
 # The ripple is followed for this many periods, and then for one period at each later frequency
 # up to this multiple of the plant's fastest pole. Each period gets this many points.
 _PERIODS, _FAR, _POINTS = 6, 100, 8
@@ -147,7 +148,10 @@ class DelayLoop(DifferentiableLoop):
         )
 
     def response(self, frequencies: Array) -> Array:
-        values, high = np.empty((len(frequencies), *self.D.shape), complex), frequencies > self._low
+        values, high = (
+            np.empty((len(frequencies), *self.D.shape), complex),
+            frequencies > self._low * _CLOSE / _EXACT,
+        )
         grid = self.exact.grid
         fixed = grid[np.searchsorted(grid[:-1], frequencies)] == frequencies
         if not high.all():
@@ -162,6 +166,8 @@ class DelayLoop(DifferentiableLoop):
             return super().at(point)
         M, left, right = self._exactly(points := point.ravel()[high])
         parts = M, *self._stacked(points, left, right)
+        if high.all():
+            return parts
         whole = [np.empty((len(high), *part.shape[1:]), complex) for part in parts]
         for out, exact, near in zip(whole, parts, super().at(point[~high]), strict=True):
             out[high], out[~high] = exact, near
