@@ -18,7 +18,11 @@ CASES = {
     "column": (loop(G, TIMES), None, [0.5, 0.05, 0.05, 0.004, -0.04, 0.003, 0.4, 0.04]),
     "links": (loop(G, TIMES / 3), TIMES.T, [0.3, 0.03, 0.05, 0.004, -0.04, 0.003, 0.3, 0.03]),
     "resonance": (loop(0.5 / (s + 1) + 32.4 / (s**2 + 1.2 * s + 900), 5), None, [1, 0.2]),
-    "feedthrough": (loop((s + 10) / (s + 20), 5).weighted(w=[1, 1 / (s + 1)]), [[1]], [0.8, 0.2]),
+    "feedthrough": (
+        loop((s + 10) / (s + 20), 0.5).weighted(w=[1, 1 / (s + 1)]),
+        [[0.2]],
+        [0.8, 0.2],
+    ),
 }
 GOALS = [
     lmisi.LoopBound("S", 1, band=(0.5, 40)),

@@ -36,6 +36,8 @@ _EXACT, _CLOSE = 0.2, 0.75
 # The ripple is followed for this many periods, and then for one period at each later frequency
 # up to this multiple of the plant's fastest pole. Each period gets this many points.
 _PERIODS, _FAR, _POINTS = 6, 100, 8
+# This many points resolve the last period, and as many sample the phases of several delays.
+_LAST_POINTS = 80
 # With less loop gain than this beyond the band, the delays' phases there cannot cause instability.
 _SMALL_GAIN = 0.9
 # The judge may find an H2 norm this much higher, and a chain of poles this much slower.
@@ -62,7 +64,10 @@ class ExactPlant:
         turns = self.period * np.arange(1, _POINTS * _PERIODS) / _POINTS
         self.turns = turns[:_POINTS]
         later = self.smooth[self.smooth > turns[-1], None] + self.turns
-        self.grid = np.unique(np.concatenate([self.smooth, turns, later.ravel()]))
+        # Where the loop may not roll off, its ripple is highest at the end, under some phases.
+        k = np.arange(_LAST_POINTS if plant.D22.any() else 0)
+        last = 30 * top + self.period * np.append(k / _LAST_POINTS, k**2 * math.e)
+        self.grid = np.unique(np.concatenate([self.smooth, turns, later.ravel(), last]))
 
     def at(self, points: Array) -> Array:
         """Return the transfer matrix from [w; u] to [z; y]."""
@@ -235,7 +240,16 @@ class DelayLoop(DifferentiableLoop):
     def _fast(self) -> Array:
         """Poles beyond the band, from the approximation, the last iterate and the highest gains."""
         (frequencies, gains), values = self._loop_gains, self._approximate_poles
-        values = values[(np.abs(values) > self.exact.band) & (values.imag >= 0)]
+        slow = np.abs(values) <= self.exact.band
+        line, values = (
+            1.3 * values.real[slow].max(initial=-np.inf),
+            values[~slow & (values.imag >= 0)],
+        )
+        # Under little gain, all of them lie well to the left of the rightmost pole in the band.
+        if gains.max() < math.exp(min(line, 0) * 2 * math.pi / self.exact.period) / 2 and np.all(
+            values.real < line
+        ):
+            return np.asarray(values[np.abs(values) < 2 * self.exact.band])
         highest = 1j * frequencies[np.argsort(-gains)[:2], None]
         last = self.memory.get("fast poles", np.zeros((0, 1)))
         steps = 1j * self.exact.period * np.array([-1, -0.35, 0, 0.35, 1])
