@@ -55,7 +55,8 @@ class DeadTime:
         """
         n = self.order
         factor = 2 * math.lgamma(n + 1) - math.lgamma(2 * n + 1) - math.lgamma(2 * n + 2)
-        return math.exp((math.log(error) - factor) / (2 * n + 1)) / max(self.times)
+        phase = math.exp((math.log(error) - factor) / (2 * n + 1))
+        return min((phase / time for time in self.times), default=math.inf)
 
     def approximation(self) -> System:
         """Return a rational system from [w; u] to [z; y]. In discrete time it is exact."""
