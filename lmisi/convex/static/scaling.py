@@ -18,9 +18,9 @@ _SETTLED = 0.3  # A step that changes no unit by more than this logarithm is the
 _LEAST_STEP = 1e-3  # Below this, rounding decides a secant or a line search.
 _STEEPEST = 8.0  # No term of the cost is let grow much past e to this power.
 _DENSE_UNKNOWNS = 300  # Up to this many, a dense solve is quicker than a sparse one.
-# The square root of a singular weight Q has entries up to this share of its largest where it should
-# have zeros. They would pull the units of the unweighted states far too high.
-_ROOT_OF_ROUNDING = 1e-7
+# The square root of a singular weight Q has entries of about 1e-8 where it should have zeros, which
+# would pull the units of the unweighted states far too high. After a first fit they are below this.
+_UNWEIGHTED = 1e-5
 _RIDGE = 1e-9  # It leaves at 1 the units that no entry decides.
 
 
@@ -74,13 +74,13 @@ def balanced(plants: tuple[Plant, ...], states: tuple[Array, ...]) -> Scaling:
     count, lines, index = size + plants[0].m + 2, index[3:], index[:3]
     share = _shared(np.ones(len(logs)), lines)
     in_z = lines[0] >= size + plants[0].m
-    noise = in_z & (logs < logs[in_z].max(initial=-np.inf) + np.log(_ROOT_OF_ROUNDING))
     is_crowded = np.any(share < 1 / _CROWDED)
     for _ in range(2):
         fit = _Fit(logs, index, sign, count)
-        weak = np.where(is_crowded & noise, _ROOT_OF_ROUNDING, 1.0)
-        pull = weak * np.where(is_crowded & (lines[0] != lines[1]), share**3, 1.0)
+        pull = np.where(is_crowded & (lines[0] != lines[1]), share**3, 1.0)
         units = fit.minimum(pull, fit.step(pull * logs, pull))
+        t = fit.scaled(units)
+        weak = np.where(in_z & (t < t[in_z].max(initial=0) + np.log(_UNWEIGHTED)), _UNWEIGHTED, 1)
         for _ in range(_REFITS if is_crowded else 0):
             pull = weak * _shared(_importance(fit.scaled(units), *lines), lines)
             old, units = units, fit.minimum(pull, units)
