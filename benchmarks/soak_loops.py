@@ -78,18 +78,26 @@ def sensitivity_peak(loop: Loop) -> float:
 
 
 def step_peak(loop: Loop) -> float:
-    """Return the largest error after a step on the first input, by inverting Laplace transforms."""
-    poles, size = loop.poles(), len(loop.times)
-    horizon = min(12 / -poles.real.max(), 60 * (loop.longest + 2)) + 2 * loop.longest
-    count, line = 2**17, 4 / horizon  # What wraps round from the next period is exp(-16) of it.
-    s = np.append(line + 2j * np.pi * np.arange(count // 2 + 1) / (4 * horizon), 1e-9)
-    alone = replace(loop, Kp=np.eye(size), Ki=0 * loop.Ki, links=0 * loop.links, gain=1)
-    L, G = (np.moveaxis(each.open_loop(s), 2, 0) for each in (loop, alone))
-    errors = np.linalg.solve(np.eye(2) + L, G[:, :, :1])[..., 0] / s[:, None]
-    times = np.arange(count // 4) * 4 * horizon / count
-    steps = np.fft.irfft(errors[:-1], axis=0)[: count // 4] * count / (4 * horizon)
-    final = errors[-1] * s[-1]
-    return float(max(np.abs(steps * np.exp(line * times)[:, None]).max(), np.abs(final).max()))
+    """Return the largest error after a step on the first input, by inverting Laplace transforms.
+
+    Each inversion covers one time scale, from the slowest pole's down to the delays'.
+    """
+    alone = replace(loop, Kp=np.eye(len(loop.Kp)), Ki=0 * loop.Ki, links=0 * loop.links, gain=1)
+
+    def transfer(s: np.ndarray) -> np.ndarray:
+        L, G = (np.moveaxis(each.open_loop(s), 2, 0) for each in (loop, alone))
+        return np.linalg.solve(np.eye(2) + L, G[:, :, :1])[..., 0]
+
+    horizon = min(12 / -loop.poles().real.max(), 60 * (loop.longest + 2)) + 2 * loop.longest
+    count, peak = 2**16, np.abs(transfer(np.array([1e-9]))).max()
+    while horizon:
+        period, line = 4 * horizon, 4 / horizon  # The next period wraps round by exp(-16).
+        s = line + 2j * np.pi * np.arange(count // 2 + 1) / period
+        times = np.arange(count // 4) * period / count
+        steps = np.fft.irfft(transfer(s) / s[:, None], axis=0)[: count // 4] * count / period
+        horizon = horizon / 10 if horizon > 10 * loop.longest else 0
+        peak = max(peak, np.abs(steps.T * np.exp(line * times))[:, times >= horizon].max())
+    return float(peak)
 
 
 def plant(form: str, loop: Loop) -> lmisi.Plant:

@@ -17,12 +17,14 @@ from lmisi.files.design_format import decode
 from lmisi.files.formats.readers import read_contents
 from lmisi.files.loading import is_saved_design
 from lmisi.files.matrices import read_controller, read_matrix
-from lmisi.goals.objectives import NAMED
+from lmisi.goals.objectives import NAMED, as_goals
 from lmisi.linalg.system import System
 from lmisi.printing import Table, as_text
 from lmisi.problems.controller import as_controller
-from lmisi.problems.posing import pose
-from lmisi.problems.problem import Candidate
+from lmisi.problems.problem import Candidate, Problem
+from lmisi.problems.sparse import check_sparse
+from lmisi.structures.dynamic import Dynamic
+from lmisi.structures.gain import StaticGain
 from lmisi.systems.convert import shared_timebase
 from lmisi.systems.family import ByPosition
 from lmisi.systems.names import in_order
@@ -39,11 +41,14 @@ def run_verify(args: Namespace) -> int:
     plants, K, sampled = _read_controller(args.controller, plants)
     plant = plants[0]
     delays = args.delays and read_matrix(args.delays, plant, "delays", (plant.m, plant.p))
-    form = {"dynamic": True, "delays": delays} if isinstance(K, System) or args.delays else {}
+    form = Dynamic(S, delays=delays) if isinstance(K, System) or args.delays else StaticGain(S)
     K = as_controller(str(args.controller), -K if args.negative else K, plant)
     # An infinite H2 norm is a finding about this controller, not a fault of the question.
     require = [*(saved.requirements if saved else ()), *(args.require or ())]
-    problem = pose(plants, S, "stabilize", require, **form)
+    goals = as_goals("require", require, plants, form.dynamic)
+    problem = Problem(tuple(plants), form.resolved(plants), NAMED["stabilize"], goals)
+    if plant.sparse:
+        check_sparse(problem)
     objective = saved.objective if saved and not args.objective else NAMED[args.objective or "h2"]
     sampled |= bool(saved and saved.sampled)
     found = sign_off(replace(problem, objective=objective, sampled=sampled), K)

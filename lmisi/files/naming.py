@@ -198,6 +198,7 @@ class Roles:
                     raise InputError(f"{name} {value.reason}")
             suffixed = [name for name, leaf in leaves.items() if leaf[:1] == "a"]
             anchors = [name for name in suffixed if self._has_inputs(name)]
+            anchors *= "convention" not in self.variables  # In an export, Ak is the controller's.
         if not anchors:
             raise InputError(self._no_plant(set(leaves.values())))
         if len({plain(name).removesuffix("bcd") for name in anchors}) > 1:

@@ -106,7 +106,8 @@ def moved(model: HiddenModeModel, V: Array, tol: float) -> HiddenModeModel:
 
 def unseen_modes(model: HiddenModeModel, C: Any, tol: float) -> Array:
     """Return a real basis of the boundary modes that C does not see, with their Jordan chains."""
-    size = model.system.order
+    if not (size := model.system.order):
+        return np.zeros((0, 0))
     model = replace(model, system=replace(model.system, C=C))
     units, rate = _units(model)
     basis, states = np.zeros((size, 0)), np.arange(size)

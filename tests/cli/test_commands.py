@@ -206,3 +206,17 @@ def test_verify_takes_the_plants_and_goals_of_a_saved_design(run):
     assert (status, verdict["objective"]) == (0, "Tracking(8)")
     status, verdict, _ = run("verify design.npz slow.json --json")
     assert status == 1 and "LoopBound('S', 1.5)" in verdict["message"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_design_on_a_measured_response(run):
+    data = control.frd(control.tf(1, [1, 1]), np.geomspace(0.01, 100, 80))
+    plant = lmisi.Plant.from_loop(data).without_hidden_modes()
+    design = lmisi.tune(plant, None, lmisi.PI(1, 1), lmisi.Tracking(3))
+    for suffix in ("npz", "json", "mat"):
+        design.save(f"design.{suffix}")
+    status, fields, _ = run("verify design.npz design.json --json")
+    assert status == 0 and fields["cost"] == pytest.approx(design.cost)
+    assert run("verify design.npz design.mat")[1].startswith("Passed")
+    with pytest.raises(lmisi.InputError, match="no state matrix"):  # It holds only a controller.
+        lmisi.load("design.mat")
