@@ -2,6 +2,10 @@
 
     python -m benchmarks.networks            up to 10,000 states
     python -m benchmarks.networks --large    also the lattice of 100,352 states
+    python -m benchmarks.networks million    the lattice of 1,002,528 states
+    python -m benchmarks.networks chains     local dynamic controllers, up to 20,000 states
+    python -m benchmarks.networks links      link choice on the lattice of 2048 states
+    python -m benchmarks.networks coverage   how often the standard errors hold
 
 The swing grids are run if --grids names a folder with their .npz files. Each row is measured in a
 process of its own, so that its peak memory is its own.
@@ -9,8 +13,9 @@ process of its own, so that its peak memory is its own.
 
 import argparse
 import resource
+import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -18,6 +23,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 import lmisi
 from benchmarks.common import print_table
@@ -27,6 +33,8 @@ from lmisi.plants import lattice, mesh
 GRIDS = {"case118": 18.8390, "case1354pegase": 33.489, "case9241pegase": 79.33}
 LATTICES = {8: 8.59755, 23: 24.792, 71: 76.6, 224: 241.9}
 MESHES = {10: 49.98, 22: 112.5, 50: None}
+# The centralised optima of the measured chain, by its states.
+CHAINS = {100: 17.48749, 2000: 78.3501, 20_000: 247.786}
 # Each peer is run up to so many states.
 DENSE_DESIGN, DENSE_RICCATI, DENSE_LYAPUNOV = 200, 1100, 2000
 Maker = Callable[[], Network]
@@ -40,11 +48,17 @@ def read_grid(path: Path) -> Network:
         return swing_model(data["edges"], np.maximum(np.abs(data["x"]), 0.01), at, inertias)
 
 
-def sparse_design(make: Maker) -> tuple:
+def apart(make: Maker, entry: Callable[..., lmisi.Design] = lmisi.design_static) -> tuple:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(sparse_design, make, entry).result()
+
+
+def sparse_design(make: Maker, entry: Callable[..., lmisi.Design]) -> tuple:
     plant, S = make()
     began = time.perf_counter()
-    design = lmisi.design_static(plant, S, progress=False)
+    design = entry(plant, S, progress=False)
     designed = time.perf_counter()
+    print(f"{plant.n} states: verified after {designed - began:.0f} s", file=sys.stderr)
     estimate = design.estimate
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return design.K, estimate, designed - began, time.perf_counter() - designed, peak
@@ -81,8 +95,7 @@ def rows(cases: dict[str, tuple[Maker, float | None]]) -> Iterator[list]:
     ]
     before = None
     for name, (make, best) in cases.items():
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            K, found, design, estimate, peak = pool.submit(sparse_design, make).result()
+        K, found, design, estimate, peak = apart(make)
         error = found.cost_error / found.cost
         yield [
             *(name, K.shape[1], f"{found.cost:.6g} ± {found.cost_error:.1g}"),
@@ -94,17 +107,77 @@ def rows(cases: dict[str, tuple[Maker, float | None]]) -> Iterator[list]:
         before = design
 
 
+def measured_chain(states: int) -> Network:
+    """Return masses in a row, each with a noisy sensor of its position that its neighbours read."""
+    count, mass = states // 2, ([[0, 1], [-2, -0.1]], [0, 1], [1, 0])
+    pairs = [pair for k in range(count - 1) for pair in ((k, k + 1), (k + 1, k))]
+    nodes, springs = dict.fromkeys(range(count), mass), dict.fromkeys(pairs, ((0, 0), (1, 0)))
+    plant = lmisi.Plant.from_network(nodes, springs, V=0.1, sparse=True)
+    return plant, plant.pattern()
+
+
+def chain_rows() -> Iterator[list]:
+    yield ["states", "cost", "above centralised", "design s", "growth", "peak GB"]
+    before = None
+    for states, optimum in CHAINS.items():
+        _, found, design, _, peak = apart(partial(measured_chain, states), lmisi.design_dynamic)
+        yield [
+            *(states, f"{found.cost:.6g} ± {found.cost_error:.1g}"),
+            f"{found.cost / optimum - 1:.2%} ± {found.cost_error / optimum:.2%}",
+            *(f"{design:.1f}", f"{design / before:.1f}×" if before else "", f"{peak:.2f}"),
+        ]
+        before = design
+
+
+def link_rows(side: int) -> Iterator[list]:
+    """Compare link choice with keeping the largest entries of the LQR gain and designing again."""
+    plant = lattice(side, True)[0].replace(nodes=None)
+    counts = [each * plant.m for each in (2, 4, 6, 10, 16)]
+    began = time.perf_counter()
+    front = lmisi.tradeoff(plant, links=counts, progress=False)
+    yield ["links", f"gap by tradeoff ({time.perf_counter() - began:.0f} s)", "by thresholding"]
+    # Each mode of the lattice is one mass, whose Riccati equation has a closed form.
+    springs, modes = la.eigh(-plant.A[1::2, ::2].toarray())
+    position = np.hypot(springs, 1) - springs
+    gains = [(modes * each) @ modes.T for each in (position, np.sqrt(1 + 2 * position))]
+    sizes = np.abs(np.stack(gains, axis=2).reshape(plant.m, plant.n))
+    for count, design in zip(counts, front, strict=True):
+        S = sp.csr_array(sizes >= np.sort(sizes, axis=None)[-count])
+        both = design.estimate, lmisi.design_static(plant, S, progress=False).estimate
+        yield [count, *(f"{each.gap:.4%} ± {each.gap_error:.4%}" for each in both)]
+
+
+def coverage_rows() -> Iterator[list]:
+    from tests.sparse.networks import deviation
+
+    misses = np.abs([deviation(seed) for seed in range(200)])
+    yield ["networks", "within 1 error", "within 2", "within 3"]
+    yield [len(misses), *(f"{np.mean(misses <= k):.1%}" for k in (1, 2, 3))]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tables", nargs="*", default=["lattices", "meshes"], help="see above")
     parser.add_argument("--large", action="store_true", help="include 100,352 states")
     parser.add_argument("--grids", type=Path, help="the folder of the swing grids")
     args = parser.parse_args()
+
+    def squares(make: Callable[..., Network], known: dict, sides: Iterable[int]) -> Iterator[list]:
+        return rows({f"{k}×{k}": (partial(make, k, True), known.get(k)) for k in sides})
+
     if args.grids:
         grids = {k: (partial(read_grid, args.grids / f"{k}.npz"), x) for k, x in GRIDS.items()}
-        print_table(rows(grids), "Swing grids")
-    for title, make, known in (("Lattices", lattice, LATTICES), ("Unstable meshes", mesh, MESHES)):
-        sides = [side for side in known if args.large or side < 100]
-        print_table(rows({f"{k}×{k}": (partial(make, k, True), known[k]) for k in sides}), title)
+        print_table(rows(grids), "grids")
+    tables = {
+        "lattices": squares(lattice, LATTICES, [k for k in LATTICES if args.large or k < 100]),
+        "meshes": squares(mesh, MESHES, MESHES),
+        "million": squares(lattice, {}, [708]),
+        "chains": chain_rows(),
+        "links": link_rows(32),
+        "coverage": coverage_rows(),
+    }
+    for name in args.tables:
+        print_table(tables[name], name)
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ def design_static(
     S:           m×p; S[i, j] = 0 forbids input i to read measurement j. None allows all.
     objective:   "h2", "hinf", "stabilize", or one or more goals, whose largest ratio is the cost.
     method:      "auto" for the best that can be found, or one convex restriction: "si",
-                 "diagonal" or "slack".
+                 "diagonal", "block-diagonal" or "slack".
     refine:      whether to improve the gain by descent over all of S.
     T, R, Gamma: the restriction YΓ ∈ T, XΓ ∈ R on K = YX⁻¹; by default S, R*_T and I.
     require:     a list of goals that must hold, such as DecayRate, Damping and NormBound.
@@ -101,7 +101,7 @@ def design_dynamic(
 
     The arguments are those of design_static, and:
 
-    method:      "auto", "si", "diagonal" or "qi-subset".
+    method:      "auto", "si", "diagonal", "block-diagonal" or "qi-subset".
     Gamma, start: may also be systems. Gamma may be "plant" for G, or "state" for (zI − A)⁻¹.
     terms, pole: the number of basis functions and their pole; by default chosen, and raised
                  until the cost settles.

@@ -1,50 +1,58 @@
 """Which links are worth having: the front of cost against links, and a ranking of missing ones."""
 
 import math
-from collections.abc import Iterator, Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 
-from lmisi.arguments import Array, as_count
-from lmisi.budget import Budget
+from lmisi.arguments import as_count
 from lmisi.design.entry import solve
-from lmisi.design.network import Network, as_network
 from lmisi.design.progress import timed
+from lmisi.design.report import extreme_warnings
 from lmisi.design.result import Design, record_of
-from lmisi.errors import InputError
-from lmisi.linalg.system import System
+from lmisi.errors import Infeasible, InputError, TimeLimit
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
-from lmisi.problems.posing import pose
+from lmisi.patterns.pattern import links as entries_of
+from lmisi.printing import printable
+from lmisi.problems.links import Network, as_network, nearby
+from lmisi.problems.posing import as_problem, pose
 from lmisi.problems.problem import Problem
-from lmisi.search.descent import Tuner
+from lmisi.problems.sparse import require_probes
+from lmisi.search.links import Walk, known_cost
 from lmisi.search.options import Options
-from lmisi.search.outcome import result
-from lmisi.search.runner import run
-from lmisi.search.stage import Proposals, Stage, State
-from lmisi.systems.family import refuse_family
+from lmisi.structures.blocks.structure import Blocks
+from lmisi.structures.blocks.table import as_table
+from lmisi.structures.dynamic import Dynamic
+from lmisi.structures.gain import StaticGain
+from lmisi.structures.structure import counted
+from lmisi.systems.family import as_plants, refuse_family
+from lmisi.systems.nodes import node_text
 from lmisi.systems.plant import Plant
-from lmisi.tuning.descent import Descent
-from lmisi.tuning.links import LinkModel
+from lmisi.verify.record import Record
 
-# The share of the links that goes or comes between two points of the front.
-_STRIDE = 0.12
+# The entries of K that can be weighed on a dense plant. A sparse one with more has only those
+# nearest to their inputs weighed: this many, or twice as many as are asked for.
 _MOST_ENTRIES = 20_000
-_MOST_REFUSALS = 4
+_LISTED_LINKS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Front(Sequence[Design]):
-    """Designs from few links to many, each cheaper in cost than the one before.
+    """Designs from few links to many, none of which costs more than the one before.
 
     `links` counts the links of each design, and `prices` sums their prices where any were given.
+    `added` lists those that it has beyond the one before, as pairs of names (to, source).
     """
 
     _designs: tuple[Design, ...]
     links: tuple[int, ...]
     prices: tuple[float, ...] | None
+    added: tuple[tuple[tuple[Any, Any], ...], ...] = ()
 
     def __getitem__(self, index: Any) -> Any:
         return self._designs[index]
@@ -53,18 +61,33 @@ class Front(Sequence[Design]):
         return len(self._designs)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the cost against the links, or against their price."""
+        """Draw the cost against the links, or against their price, and name the links added."""
         from lmisi.plots.designs import draw_front
 
-        return draw_front([record_of(design) for design in self], self.links, self.prices, ax)
+        costs, texts = [known_cost(record_of(d)) for d in self], [_listed(a, 1) for a in self.added]
+        return draw_front(record_of(self[-1]), costs, self.links, self.prices, texts, ax)
 
     def __repr__(self) -> str:
-        lines = [f"{'links':>7}{'price' if self.prices else '':>12}{'cost':>14}{'excess':>10}"]
-        for i, design in enumerate(self):
+        records = [*map(record_of, self)]
+        title = "cost" if records[0].verdict.cost is not None else "rough cost"
+        lines = [
+            f"{'links':>7}{'price' if self.prices else '':>12}{title:>14}{'excess':>10}  added"
+        ]
+        for i, (cost, added) in enumerate(zip(map(known_cost, records), self.added, strict=True)):
             price = f"{self.prices[i]:.6g}" if self.prices else ""
-            excess = design.cost / self[-1].cost - 1 if self[-1].cost else math.nan
-            lines.append(f"{self.links[i]:>7}{price:>12}{design.cost:>14.6g}{excess:>10.2%}")
-        return "\n".join(lines)
+            excess = cost / least - 1 if (least := known_cost(records[-1])) else math.nan
+            figures = f"{self.links[i]:>7}{price:>12}{cost:>14.6g}{excess:>10.2%}"
+            lines.append(f"{figures}  {_listed(added, _LISTED_LINKS)}".rstrip())
+        for count, record in zip(self.links, records, strict=True):
+            size = counted(count, "link")
+            texts = (f"Warning, with {size}: {each}" for each in extreme_warnings(record))
+            lines += (textwrap.fill(text, 100, subsequent_indent="  ") for text in texts)
+        return printable("\n".join(lines))
+
+
+def _listed(added: Sequence[tuple[Any, Any]], most: int) -> str:
+    texts = ", ".join(f"{node_text(source)} → {node_text(to)}" for to, source in added[:most])
+    return texts + (f" and {len(added) - most} more" if len(added) > most else "")
 
 
 @dataclass(frozen=True)
@@ -86,35 +109,97 @@ def tradeoff(
     *,
     nodes: Any = None,
     prices: Any = None,
+    links: Any = None,
+    order: int | None = None,
+    controller: Any = None,
     require: Any = None,
     time_limit: float | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Front:
-    """Return the front of cost against the number of links within S, for static gains.
+    """Return the front of cost against the number of links within S.
 
-    nodes:   a pair of lists, giving the node of each input and of each measurement. A link is
-             then all the gains from one node to another.
-    prices:  the price of each link: m×p, or nodes × nodes. A link of price 0 is always kept.
+    nodes:       a pair of lists, giving the node of each input and of each measurement; by default
+                 the plant's. A link is then all the gains from one node to another.
+    prices:      the price of each link: m×p, nodes × nodes, or a dict by (to, source). A link of
+                 price 0 is always kept.
+    links:       numbers of links. The front then has one design for each, with at most that many.
+    order:       gives each input a dynamic controller with at most this many states.
+    controller:  a block for every link, or a dict of blocks, as in `tune`.
 
     When time runs out the front is returned as far as it has got, from its dense end.
     """
+    refuse_family(plant)
     with timed(time_limit, progress) as budget:
-        problem = pose(plant, S, objective, require)
-        _check(problem)
-        network, options = as_network(problem, nodes, prices), Options(seed=as_count("seed", seed))
-        best = solve(problem, options, budget.share(0.5))
+        first, counts = as_plants(plant)[0], _as_counts(links)
+        network, options = as_network(first, nodes, prices), Options(seed=as_count("seed", seed))
+        if first.sparse and not isinstance(controller, Mapping):
+            given = None if S is None else StaticGain(S).resolved([first]).S
+            size = first.m * first.p / len(network.receivers) / len(network.senders)
+            S = _candidates(first, given, network, 2 * size * max(counts, default=0))
+        problem, table = _posed(plant, S, objective, require, order, controller)
+        top = record_of(solve(problem, options, budget.share(0.5)))
         with guarded(problem.plant.n):
-            walk = _Walk(problem, network, options, budget)
-            designs = [best, *walk.thinner(best)]
-            designs += walk.thicker(designs[-1], designs)
-    front: list[Design] = []
-    for design in sorted(designs, key=lambda each: (network.price(each.S), each.cost)):
-        if not front or design.cost < front[-1].cost:
-            front.append(design)
-    links = tuple(len(network.links(design.S)) for design in front)
-    totals = None if prices is None else tuple(network.price(design.S) for design in front)
-    return Front(tuple(front), links, totals)
+            walk = Walk(problem, network, options, budget, table, counts)
+            records = walk.explore(top)
+        if counts and (fewest := min(map(walk.count, records))) > counts[0]:
+            if budget.expired:
+                raise TimeLimit(f"time ran out at {fewest} links; raise time_limit")
+            raise Infeasible(
+                f"links: the search found no controller with {counts[0]} links, and {fewest} is "
+                "the fewest that it reached. That does not prove that none exists"
+            )
+    return _front(records, network, counts, prices is not None)
+
+
+def _as_counts(given: Any) -> list[int]:
+    counts = [] if given is None else list(given) if np.iterable(given) else [given]
+    if given is not None and not counts:
+        raise InputError("links is empty; give numbers of links, or None for the whole front")
+    return sorted(as_count("each number in links", count) for count in counts)
+
+
+def _candidates(plant: Plant, S: Pattern | None, network: Network, entries: float) -> Pattern:
+    """Return the entries that are weighed on a sparse plant: all of S, or its nearest links."""
+    entries = int(max(entries, _MOST_ENTRIES))
+    if (plant.m * plant.p if S is None else S.nnz) <= entries:
+        return Pattern(np.ones((plant.m, plant.p), bool)) if S is None else S
+    near = network.whole(nearby(plant, entries, S))
+    return near if S is None else near & S
+
+
+def _posed(
+    plant: Any, S: Any, objective: Any, require: Any, order: Any, controller: Any
+) -> tuple[Problem, Any]:
+    """Return the problem on all the links, and the block of each entry if there are blocks."""
+    if controller is None:
+        fields = {} if order is None else {"dynamic": True, "order": order}
+        return _checked(pose(plant, S, objective, require, **fields)), None
+    if order is not None:
+        raise InputError("order and controller cannot be combined, since blocks have their own")
+    problem = _checked(as_problem(plant, Blocks(S, controller), objective, require))
+    if not isinstance(controller, Mapping):
+        entries = zip(*(at.tolist() for at in entries_of(problem.S)), strict=True)
+        return problem, dict.fromkeys(entries, controller)
+    used = as_problem(plant, Blocks(None, controller), objective, require)  # S may have more.
+    return used, as_table("controller", controller, problem.plant.names)
+
+
+def _front(records: list[Record], network: Network, counts: list[int], priced: bool) -> Front:
+    links = {record: network.links(record.problem.S) for record in records}
+    price = {record: float(network.prices(links[record]).sum()) for record in records}
+    front = [min((r for r in records if len(links[r]) <= k), key=known_cost) for k in counts]
+    for record in () if counts else sorted(records, key=lambda r: (price[r], known_cost(r))):
+        if not front or known_cost(record) < known_cost(front[-1]):
+            front.append(record)
+    names, steps = front[0].problem.plant.names, pairwise([[], *(links[r] for r in front)])
+    added = [[*map(network.ends, np.setdiff1d(after, before))] for before, after in steps]
+    if not network.by_node:
+        added = [[(names.u[i], names.y[j]) for i, j in each] for each in added]
+    sizes, totals = tuple(len(links[r]) for r in front), tuple(price[r] for r in front)
+    return Front(
+        tuple(map(Design, front)), sizes, totals if priced else None, (*map(tuple, added),)
+    )
 
 
 def rank_links(
@@ -125,111 +210,39 @@ def rank_links(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> list[LinkGain]:
-    """Return the `count` links outside a static design's S that would each gain most, best first.
+    """Return the `count` links outside a design's S that would each gain most, best first.
 
     All are screened by a model of the cost. Twice as many as asked for are then added, one at a
-    time, and the gain is refined and verified. `nodes` is as in `tradeoff`.
+    time, and the controller is refined and verified. `nodes` is as in `tradeoff`.
     """
-    if not isinstance(design, Design) or record_of(design).problem.structure.dynamic:
-        raise InputError("design must be a static Design")
-    problem, count = record_of(design).problem, as_count("count", count, least=1)
-    _check(problem)
-    everything = problem.restructured(S=Pattern(np.ones(problem.S.shape, bool)))
-    network, ranked = as_network(everything, nodes, None), []
-    with timed(time_limit, progress) as budget, guarded(problem.plant.n):
-        walk, S = _Walk(everything, network, Options(), budget), np.asarray(problem.S, dtype=bool)
+    structure = record_of(design).problem.structure if isinstance(design, Design) else None
+    local = isinstance(structure, Dynamic) and structure.order is not None
+    if not (isinstance(structure, StaticGain) or local):
+        raise InputError("design must be a static Design, or a dynamic one with order=")
+    record, count = record_of(design), as_count("count", count, least=1)
+    problem, plant, S = record.problem, record.problem.plant, record.problem.S
+    network, ranked = as_network(plant, nodes, None), []
+    wider = _candidates(plant, None, network, 3 * S.nnz if plant.sparse else plant.m * plant.p)
+    with timed(time_limit, progress) as budget, guarded(plant.n):
+        walk = Walk(_checked(problem).restructured(S=S | wider), network, Options(), budget)
         # What descent alone would gain must not be credited to the links.
-        base = walk.tuned(S, design.K) or design
-        for link in walk.promising(base)[: 2 * count]:
-            if better := walk.tuned(S | (network.groups == link), base.K):
-                gain = 1 - better.cost / base.cost if base.cost else 0.0
-                ranked.append(LinkGain(network.ends(link), better.cost, gain))
-        if not ranked and not S.all():
+        base = walk.tuned(S, record, record.candidate.K) or record
+        for move in islice(walk.model(base).additions(alone=True), 2 * count):
+            link = network.within(wider, np.array([move.link]))
+            if better := walk.tuned(S | link, base, base.candidate.K):
+                gain = 1 - known_cost(better) / known_cost(base) if known_cost(base) else 0.0
+                ranked.append(LinkGain(network.ends(move.link), known_cost(better), gain))
+        if not ranked and not wider <= S:
             budget.check()
     return sorted(ranked, key=lambda each: each.cost)[:count]
 
 
-def _check(problem: Problem) -> None:
+def _checked(problem: Problem) -> Problem:
     refuse_family(problem.family)
     if problem.only_stability:
         raise InputError('objective must be "h2", "hinf" or a goal, to weigh links against a cost')
     if problem.plant.sparse:
-        raise InputError("plant has sparse=True, but weighing links needs dense matrices")
-    if problem.S.nnz > _MOST_ENTRIES:
+        require_probes("weighing links", problem)
+    elif problem.S.nnz > _MOST_ENTRIES:
         raise InputError(f"S has {problem.S.nnz} links, past the limit of {_MOST_ENTRIES} to weigh")
-
-
-class _Walk:
-    """Greedy moves between the patterns within a problem's S."""
-
-    def __init__(
-        self, problem: Problem, network: Network, options: Options, budget: Budget
-    ) -> None:
-        self._problem, self._network = problem, network
-        self._options, self._budget = options, budget
-        self._allowed = np.asarray(problem.S, dtype=bool)
-
-    def tuned(self, S: Array, K: Array) -> Design | None:
-        """Return the design on S that descent reaches from K."""
-
-        def refine(state: State, budget: Budget) -> Proposals[None]:
-            origin = "a neighbouring pattern"
-            yield from Tuner(state, budget).refine(origin, System.gain(K), brief=True)
-
-        problem, plan = self._problem.restructured(S=Pattern(S)), (Stage("refinement", refine),)
-        try:
-            state = run(problem, self._options, self._budget, plan)
-        except InputError:  # no gain on this pattern has a finite H2 cost
-            return None
-        return Design(record) if state.found and (record := result(state)) else None
-
-    def _model(self, design: Design) -> LinkModel:
-        descent = Descent(record_of(design).problem, self._options.seed)
-        return LinkModel(descent, design.K, np.asarray(design.S, dtype=bool), self._network.groups)
-
-    def thinner(self, design: Design) -> Iterator[Design]:
-        """Drop links for as long as a controller can be found."""
-        prices, refusals, most = self._network.prices.copy(), 0, math.inf
-        while refusals < _MOST_REFUSALS and not self._budget.expired:
-            live = np.count_nonzero(prices[self._network.links(design.S)])
-            stride = int(max(1, min(_STRIDE * live, most)))
-            moves = zip(range(stride), self._model(design).removals(prices), strict=False)
-            move = None
-            for _, move in moves:  # noqa: B007
-                if self._budget.expired:
-                    return
-            if move is None:
-                return
-            if thinner := self.tuned(*move):
-                design, most = thinner, 2 * most
-                yield design
-            elif stride > 1:
-                most = stride // 2
-            else:
-                prices[self._network.links(np.asarray(design.S) & ~move[0])] = 0
-                refusals += 1
-
-    def promising(self, design: Design) -> Array:
-        """Return the missing links, by falling estimated gain for their price."""
-        missing = self._allowed & ~np.asarray(design.S, dtype=bool)
-        links = self._network.links(missing)
-        gains = self._model(design).gains(missing)[links]
-        return np.asarray(links[np.argsort(-gains / self._network.prices[links], kind="stable")])
-
-    def thicker(self, design: Design, known: list[Design]) -> list[Design]:
-        """Add links back, always from the best design so far: it mends greedy mistakes."""
-        network, found, losses = self._network, [], 0
-        while losses < 2 * _MOST_REFUSALS and not self._budget.expired:
-            stride = max(1, int(_STRIDE * len(network.links(design.S)) / 2))
-            added = np.isin(network.groups, self.promising(design)[:stride]) & self._allowed
-            grown = self.tuned(np.asarray(design.S) | added, design.K) if added.any() else None
-            if grown is None:
-                break
-            found.append(grown)
-            rivals = (each for each in known if network.price(each.S) <= network.price(grown.S))
-            design = min(grown, *rivals, key=lambda each: each.cost)
-            losses += design is not grown or design.cost < known[0].cost * (1 + 1e-5)
-            if design is not grown:
-                ahead = (each for each in known if network.price(each.S) >= network.price(grown.S))
-                design = min(ahead, key=lambda each: network.price(each.S))
-        return found
+    return problem

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lmisi.arguments import Array
+from lmisi.arguments import Array, as_flag
 from lmisi.errors import InputError, warn
 from lmisi.frequency.axis import s_plane
 from lmisi.goals.goal import Goal, Margin
@@ -23,6 +23,7 @@ from lmisi.loops.loop import VerifiedLoop
 from lmisi.loops.needs import Need
 from lmisi.loops.verified import verified_loop
 from lmisi.patterns.pattern import Pattern, as_pattern
+from lmisi.systems.nodes import node_text
 from lmisi.systems.plant import Plant
 
 # Tuning keeps this share of the intact loop's stability margin after every failure.
@@ -36,14 +37,16 @@ class Survives(Goal):
     """The loop stays stable, and meets `require`, when any one link, input or measurement is lost.
 
     Each of the three is True for all, or a selection: a pattern for `links`, and indices or names
-    for signals. Controller states that a failure disconnects are left out. The value is the largest
-    ratio of `require`; or without those, one minus the least damping ratio.
+    for signals. With `connections`, all the gains from one node to another may be lost at once.
+    Controller states that a failure disconnects are left out. The value is the largest ratio of
+    `require`; or without those, one minus the least damping ratio.
     """
 
     links: Any = None
     inputs: Any = None
     measurements: Any = None
     require: Any = ()
+    connections: bool = False
 
     def __post_init__(self) -> None:
         for name in ("links", "inputs", "measurements"):
@@ -55,8 +58,15 @@ class Survives(Goal):
             else:
                 value = as_signals(f"Survives's {name}", value)
             self._set(**{name: value})
-        if self.links is None and self.inputs is None and self.measurements is None:
-            raise InputError("Survives needs links, inputs or measurements to lose, as inputs=True")
+        self._set(connections=as_flag("Survives's connections", self.connections))
+        if all(
+            x is None
+            for x in (self.links, self.inputs, self.measurements, self.connections or None)
+        ):
+            raise InputError(
+                "Survives needs links, inputs or measurements to lose, as inputs=True, or "
+                "connections=True"
+            )
         goals = self.require if isinstance(self.require, list | tuple) else [self.require]
         self._set(require=() if self.require is None else tuple(goals))
 
@@ -85,6 +95,10 @@ class Survives(Goal):
     def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Goal:
         if isinstance(self.links, tuple):
             as_pattern("Survives's links, a pattern,", self.links, (plants[0].m, plants[0].p))
+        if self.connections and any(plant.nodes is None for plant in plants):
+            raise InputError(
+                "Survives's connections needs a plant with nodes; see Plant.from_network"
+            )
         require = as_goals("Survives's require", self.require, plants, dynamic)
         if any(isinstance(goal, Survives) for goal in require):
             raise InputError("Survives's require cannot hold another Survives")
@@ -95,21 +109,37 @@ class Survives(Goal):
         }
         return replace(self, require=tuple(goal for goal in require if goal.level), **chosen)
 
-    def _failures(self, K: System) -> Iterator[Failure]:
+    def at_risk(self, plant: Plant) -> Array:
+        """Return which entries of K may be lost as links, or with their connection."""
+        between = (
+            np.not_equal.outer(*plant.nodes.owners) if self.connections and plant.nodes else False
+        )
+        return np.asarray(np.asarray(self.links or False, dtype=bool) | between)
+
+    def _failures(self, K: System, plant: Plant) -> Iterator[Failure]:
         """Yield the failures that change K, or else the one that changes nothing."""
         (m, p), used = K.D.shape, Failure.links_of(K)
         links = np.argwhere(used & np.asarray(self.links or False, dtype=bool)).tolist()
         inputs = range(m) if self.inputs is True else self.inputs or ()
         measurements = range(p) if self.measurements is True else self.measurements or ()
-        found = [Failure(i, j) for i, j in links]
-        found += [Failure(i, None) for i in inputs] + [Failure(None, j) for j in measurements]
-        yield from found or [Failure(None, None)]
+        u, y = plant.names.u, plant.names.y
+        found = [Failure((i,), (j,), f"the link {y[j]} → {u[i]}") for i, j in links]
+        found += [Failure((i,), None, f"the input {u[i]}") for i in inputs]
+        found += [Failure(None, (j,), f"the measurement {y[j]}") for j in measurements]
+        if self.connections and (nodes := plant.nodes):
+            pairs = dict.fromkeys((nodes[0][i], nodes[1][j]) for i, j in np.argwhere(used))
+            for to, source in (pair for pair in pairs if pair[0] != pair[1]):
+                rows = tuple(i for i, node in enumerate(nodes[0]) if node == to)
+                columns = tuple(j for j, node in enumerate(nodes[1]) if node == source)
+                text = f"the connection {node_text(source)} → {node_text(to)}"
+                found.append(Failure(rows, columns, text))
+        yield from found or [Failure(None, None, "any link")]
 
     def details(self, loops: Sequence[VerifiedLoop]) -> list[Margin]:
         """Return the margin under each failure, on the plant where it is least."""
-        K, names, margins = loops[0].K, loops[0].plant.names, []
-        for failure in self._failures(K):
-            left, lost = failure.applied(K), failure.text(names)
+        K, margins = loops[0].K, []
+        for failure in self._failures(K, loops[0].plant):
+            left, lost = failure.applied(K), failure.text
             failed = [each for loop in loops if (each := verified_loop(loop.plant, left))]
             if len(failed) < len(loops):
                 why = negative_relative_gain(loops[0].plant, K)
@@ -133,7 +163,7 @@ class Survives(Goal):
 
     def pieces(self, loop: DifferentiableLoop) -> Pieces:
         K, parts = unstacked(loop.gain, loop.scales.order, loop.plant.dt), []
-        for failure in self._failures(K):
+        for failure in self._failures(K, loop.plant):
             failed = failed_loop(loop, failure)
             if not self.require or failed.margin <= 0:
                 parts.append(_stability(loop, failed, _UNSTABLE if self.require else 1))

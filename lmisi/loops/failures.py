@@ -24,34 +24,29 @@ _LEAK = 1e-7
 
 
 class Failure(NamedTuple):
-    """The loss of the link (input, measurement), or of a whole signal if the other is None."""
+    """The loss of the links from some measurements to some inputs, where None stands for all."""
 
-    input: int | None
-    measurement: int | None
+    inputs: tuple[int, ...] | None
+    measurements: tuple[int, ...] | None
+    text: str
 
     @staticmethod
     def links_of(K: System) -> Array:
         """Return the entries of K through which a path leads."""
         return np.asarray((dense(K.D) != 0) | ((K.C != 0) @ paths(K.A) @ (K.B != 0)))
 
-    def text(self, names: Any) -> str:
-        i, j = self
-        if i is None:
-            return "any link" if j is None else f"the measurement {names.y[j]}"
-        return f"the input {names.u[i]}" if j is None else f"the link {names.y[j]} → {names.u[i]}"
-
     def applied(self, K: System) -> System:
         """Return a minimal realisation of K with the lost entries at zero."""
         if isinstance(K, Improper):
             return K.of([self.applied(term) for term in K.terms], K.cutoff)
-        (i, j), (m, p), exact = self, K.D.shape, exact_controller(K).dead_time
+        (i, j, _), (m, p), exact = self, K.D.shape, exact_controller(K).dead_time
         G, inputs, measurements = exact.system if exact.times else K, np.arange(m), np.arange(p)
         # A delay lies either right after a measurement, or right before an input.
         for q, v in zip(range(m, len(G.D)), range(p, G.D.shape[1]), strict=True):
             after = not G.C[q].any()
             inputs = np.append(inputs, -1 if after else np.argmax(np.abs(G.D[:m, v])))
             measurements = np.append(measurements, np.argmax(np.abs(G.D[q, :p])) if after else -1)
-        rows, columns = inputs != i, measurements != j
+        rows, columns = ~np.isin(inputs, i or ()), ~np.isin(measurements, j or ())
         if i is None or j is None:
             G = minimal(_kept(G, rows, columns))
         else:
@@ -63,15 +58,17 @@ class Failure(NamedTuple):
     def mask(self, K: System) -> Array:
         """Return which entries of the stacked K remain. Where a lost link shares its states with
         other inputs and other measurements, this is only a guide for tuning."""
-        (i, j), (m, p) = self, K.D.shape
+        i, j, (m, p) = list(self.inputs or ()), list(self.measurements or ()), K.D.shape
         mask = np.ones((m + K.order, p + K.order), bool)
-        if i is None or j is None:
-            mask &= np.outer(np.arange(len(mask)) != i, np.arange(mask.shape[1]) != j)
+        if not (i and j):
+            mask[i], mask[:, j] = False, False
         else:
             linked = paths(K.A)
             feeds = (K.C != 0) @ linked
-            path, shared = linked @ (K.B[:, j] != 0) & feeds[i], np.delete(feeds, i, 0).any(axis=0)
-            mask[i, j], mask[m:, j], mask[i, p:] = False, ~(path & ~shared), ~(path & shared)
+            path = linked @ K.B[:, j].any(axis=1) & feeds[i].any(axis=0)
+            shared = np.delete(feeds, i, 0).any(axis=0)
+            mask[np.ix_(i, j)], mask[i, p:] = False, ~(path & shared)
+            mask[m:, j] = ~(path & ~shared)[:, None]
         live = _connected(replace(K, B=K.B * mask[m:, :p], C=K.C * mask[:m, p:]))
         return mask & np.outer(np.append(np.ones(m, bool), live), np.append(np.ones(p, bool), live))
 
@@ -125,7 +122,7 @@ class FailedLoop(DifferentiableLoop):
         return super().poles[self._visible]
 
     def pole_gradient(self, weights: Array) -> Array:
-        spread = np.zeros(len(self.A), complex)
+        spread = np.zeros(len(super().poles), complex)
         spread[self._visible] = weights
         return super().pole_gradient(spread)
 

@@ -8,16 +8,19 @@ from matplotlib.ticker import MaxNLocator
 
 from lmisi.arguments import Array, as_choice
 from lmisi.plots import signoff
-from lmisi.plots.canvas import BLUE, GREY, LIGHT, add_legend, as_axes, new_figure
+from lmisi.plots.canvas import BLUE, GREY, LIGHT, add_legend, as_axes, label, new_figure
+from lmisi.plots.networks import draw_network
 from lmisi.plots.patterns import draw_gain, draw_patterns
 from lmisi.systems.plant import measurement
 from lmisi.verify.record import Record
 from lmisi.verify.signoff import Signoff
 
-KINDS = ("patterns", "gain", *signoff.KINDS)
+KINDS = ("patterns", "gain", "network", *signoff.KINDS)
 OVERVIEW_SIZE, PATTERNS_SIZE = (13, 7), (13, 3.4)
 # Costs that span more than this ratio get a logarithmic axis, or the first would flatten the rest.
 WIDE = 10
+# More texts than this along a front would overlap.
+MOST_TEXTS = 12
 
 
 def draw(record: Record, kind: str | None, ax: Any, w: Any, z: Any, loop: Any) -> Any:
@@ -34,7 +37,7 @@ def draw(record: Record, kind: str | None, ax: Any, w: Any, z: Any, loop: Any) -
         draw_patterns(record, axes)
         return np.array(axes)
     (ax,) = as_axes(ax)
-    draw_gain(record, ax)
+    (draw_network if kind == "network" else draw_gain)(record, ax)
     return ax
 
 
@@ -59,17 +62,19 @@ def draw_overview(record: Record, ax: Any = None, w: int = 0, make: Any = new_fi
     return axes[0].figure.figure
 
 
-def draw_front(front: list[Record], links: Any, prices: Any, ax: Any) -> Any:
-    """Draw the cost of each design against its links, or against their price."""
+def draw_front(richest: Record, costs: Any, links: Any, prices: Any, texts: Any, ax: Any) -> Any:
+    """Draw each cost against its links or their price, with the text of the links that it adds."""
     (ax,) = as_axes(ax)
     priced = prices is not None and list(prices) != list(links)
-    costs, richest = [design.cost for design in front], front[-1]
+    bound = None if richest.verdict.cost is None else richest.lower_bound
     ax.plot(prices if priced else links, costs, "o-", color=BLUE, markersize=4)
-    if richest.lower_bound:
+    if bound:
         name = "lower bound, with the most links"
-        ax.axhline(richest.lower_bound, color=GREY, linestyle=":", label=name)
-    _spread_costs(ax, np.array(costs), richest.lower_bound)
-    along = prices if priced else links
+        ax.axhline(bound, color=GREY, linestyle=":", label=name)
+    _spread_costs(ax, np.array(costs), bound)
+    along, every = prices if priced else links, -(-len(costs) // MOST_TEXTS)
+    for text, *point in list(zip(texts, along, costs, strict=True))[1::every]:
+        ax.annotate(label(f"+ {text}"), point, (5, 4), textcoords="offset points", size="x-small")
     if 0 < WIDE * min(along) < max(along):
         ax.set_xscale("log")
     elif not priced:

@@ -12,6 +12,7 @@ from lmisi.errors import TimeLimit
 from lmisi.goals.objectives import NAMED
 from lmisi.patterns.restriction import (
     Restriction,
+    block_restriction,
     diagonal_restriction,
     qi_subset_restriction,
     restrict,
@@ -26,6 +27,7 @@ from lmisi.systems.plant import channel, rational
 NAMES = {
     "si": "the SI restriction",
     "diagonal": "the diagonal restriction",
+    "block-diagonal": "the block-diagonal restriction",
     "slack": "the slack restriction",
     "qi-subset": "the QI subset",
 }
@@ -86,6 +88,8 @@ def chosen_restriction(
     """Return the restriction that a method stands for, and notes on how it was found."""
     if method == "diagonal":
         return diagonal_restriction(problem.S, problem.delays), ()
+    if method == "block-diagonal" and problem.plant.nodes:
+        return block_restriction(problem.S, problem.plant.nodes.owners[1], problem.delays), ()
     if method == "qi-subset":
         Delta = structure(channel(problem.plant))
         restriction, note = qi_subset_restriction(problem.S, Delta, problem.delays, budget)

@@ -15,8 +15,8 @@ from lmisi.problems.problem import Problem
 from lmisi.systems.convert import as_system, is_system
 from lmisi.systems.plant import Plant, channel
 
-_STATIC_METHODS = ("auto", "si", "diagonal", "slack")
-_DYNAMIC_METHODS = ("auto", "si", "diagonal", "qi-subset")
+_STATIC_METHODS = ("auto", "si", "diagonal", "block-diagonal", "slack")
+_DYNAMIC_METHODS = ("auto", "si", "diagonal", "block-diagonal", "qi-subset")
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,9 @@ def as_options(
     as_choice("method", method, _DYNAMIC_METHODS if problem.structure.dynamic else _STATIC_METHODS)
     (T, R, Gamma), chosen = restriction, None
     given = [name for name, value in (("T", T), ("R", R), ("Gamma", Gamma)) if value is not None]
-    if given and method in ("diagonal", "qi-subset"):
+    if method == "block-diagonal" and problem.plant.nodes is None:
+        raise InputError('method="block-diagonal" needs a plant with nodes; see Plant.from_network')
+    if given and method in ("diagonal", "block-diagonal", "qi-subset"):
         raise InputError(f'method="{method}" fixes the restriction; with {given[0]}, use "si"')
     if given:
         chosen = restrict(problem.S, T, R, _as_gamma(Gamma, problem), problem.delays)

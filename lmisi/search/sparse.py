@@ -17,6 +17,7 @@ from lmisi.errors import Infeasible, InputError, TimeLimit
 from lmisi.linalg.adi import clique_sizes
 from lmisi.linalg.shifts import Diverged, TooLong
 from lmisi.linalg.system import System
+from lmisi.loops.closing import dense_system
 from lmisi.loops.gramians import MODERATE, SMALL
 from lmisi.loops.sparse import SparseLoop, coupling, posed_for
 from lmisi.patterns.coarsening import coarser_patterns
@@ -41,10 +42,11 @@ from lmisi.search.stage import (
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, dense_plant, is_exact
 from lmisi.tuning.sparse.descent import descend
 from lmisi.tuning.sparse.homotopy import barrier, slow_rate, stabilise
 from lmisi.tuning.sparse.merit import CostTerm
+from lmisi.verify.extremes import extremes
 
 # The work that a convex step may take for each state, which is what descent takes on a lattice.
 _CONVEX_WORK = 0.5
@@ -58,6 +60,8 @@ _POWERS = (8.0, 64.0, 512.0)
 # A barrier against slow modes is lowered through these weights. Each costs about half as large a
 # share of the cost, and a smaller one lets modes crowd the boundary, where sweeps are long.
 _BARRIER_WEIGHTS = (3e-2, 3e-3, 5e-4)
+# A mode is very slow at this share of the plant's slowest, as on the microgrid of the tests.
+_SLOW = 0.01
 # A shift by this share of a slow rate lets any stable loop die out in about 500 blocks.
 _DAMPING = 0.1
 _OUT_OF_TIME = "The time limit ended the descent early: this is the best verified gain so far."
@@ -74,7 +78,7 @@ def plan(problem: Problem, options: Options) -> Plan:
     named = options.method != "auto" or options.shapes_convex_step
     if isinstance(problem.structure, StaticGain) and not has_mass(problem):
         if descends and not named:
-            return _QUICK_CONVEX, _DESCENT
+            return _QUICK_CONVEX, _DESCENT, SLOW_MODES
         return (_CONVEX, _DESCENT) if descends else (_CONVEX,)
     tuned = isinstance(problem.structure, Blocks)
     subject = "tune" if tuned else "design_dynamic" if problem.structure.dynamic else "E"
@@ -169,15 +173,38 @@ def _refine(state: State, budget: Budget, tolerance: float = _TOLERANCE) -> Prop
                 break
 
 
+def _slow_modes(state: State, budget: Budget) -> Proposals[None]:
+    """Descend again behind a barrier, where a small plant's H2 descent has left a mode very slow.
+
+    The cost hardly sees such a mode, as when an integral gain tends to zero. So descent runs into
+    the edge of stability and stalls there, while a barrier lets it move along that edge.
+    """
+    problem, best = state.problem, state.best
+    plain = problem.norm == "h2" and isinstance(problem.structure, StaticGain)
+    small = all(plant.n <= SMALL and is_exact(plant) for plant in problem.plants)
+    if not (best and plain and small) or problem.requirements or why_not_probed(problem):
+        return
+    if (
+        extremes(dense_plant(problem.plant), dense_system(best.candidate.K)).relative_slowest
+        < _SLOW
+    ):
+        descent = _Descent(state, budget)
+        for weight in _BARRIER_WEIGHTS[:2]:
+            name = f"descent with a barrier of weight {weight:g}"
+            yield from descent.attempt(name, partial(descent.constrained, weight))
+
+
 class _Descent:
     """A descent by probes, which holds the latest parameters between its runs."""
 
     def __init__(self, state: State, budget: Budget, tolerance: float = _TOLERANCE) -> None:
-        problem, best, plant = state.problem, state.best, state.problem.plant
+        problem, best = state.problem, state.best
+        plants = [each if each.sparse else each.replace(sparse=True) for each in problem.plants]
+        plant = plants[0]
         self._problem, self._budget, self._tolerance = problem, budget, tolerance
         self._rng = np.random.default_rng(state.options.seed)
         self._gains = free_gains(problem)
-        self._plants = [posed_for(each, self._gains.pattern) for each in problem.plants]
+        self._plants = [posed_for(each, self._gains.pattern) for each in plants]
         self._rate, zero = decay_rate(problem), sp.csr_array(problem.S.shape)
         given = state.options.start or getattr(problem.structure, "values", None)
         start = Start(GIVEN if given else "the shift homotopy", System.gain(zero, plant.dt))
@@ -247,6 +274,7 @@ class _Descent:
 
     def candidate(self) -> Candidate:
         K, values = self._gains.controller(self._x, self._plants[0].dt), self._gains.values(self._x)
+        K = K if self._problem.plant.sparse else dense_system(K)
         return Candidate(K, self._origin, notes=self._notes, values=values)
 
 
@@ -255,4 +283,5 @@ _CONVEX = Stage("the convex step", _convex, always=True)
 _QUICK_CONVEX = Stage("the convex step", _quick_convex, share=0.5, always=True)
 _LOCAL_START = Stage("a start for local controllers", _local_start)
 _DESCENT = Stage("descent", _refine)
+SLOW_MODES = Stage("descent along the edge of stability", _slow_modes)
 CLOSE_DESCENT = Stage("descent", partial(_refine, tolerance=_CLOSE_TOLERANCE))

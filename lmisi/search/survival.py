@@ -19,7 +19,7 @@ def _reliable_links(state: State, budget: Budget) -> Proposals[None]:
     reliable, requirements = S, list[Goal]()
     for goal in problem.requirements:
         if isinstance(goal, Survives) and goal.inputs is None and goal.measurements is None:
-            reliable = reliable & ~np.asarray(goal.links, dtype=bool)
+            reliable = reliable & ~goal.at_risk(problem.plant)
             requirements += goal.require
         else:
             requirements.append(goal)

@@ -12,7 +12,7 @@ from lmisi.errors import InputError
 from lmisi.patterns.pattern import nonzeros
 from lmisi.systems import convert, matrices
 from lmisi.systems.names import distinct, signal_labels
-from lmisi.systems.nodes import Nodes, as_node_name
+from lmisi.systems.nodes import Nodes, as_node_name, node_text
 
 
 class _Subsystem(NamedTuple):
@@ -161,7 +161,7 @@ def _assembled(
 
 def _names(nodes: list[Any], parts: list[_Subsystem], noisy: bool) -> dict[str, Any]:
     """Name each signal after its node, as in tank.u and tank.x[0]."""
-    texts = ["_".join(map(str, node)) if isinstance(node, tuple) else node for node in nodes]
+    texts = [node_text(node) for node in nodes]
 
     def signals(side: str, prefix: str = "") -> list[str]:
         pairs = zip(texts, parts, strict=True)

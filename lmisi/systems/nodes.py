@@ -62,6 +62,11 @@ def as_node_name(argument: str, name: Any) -> Any:
     )
 
 
+def node_text(name: Any) -> str:
+    """Write a node's name as it stands in the names of its signals: (1, 2) as 1_2."""
+    return "_".join(map(node_text, name)) if isinstance(name, tuple) else str(name)
+
+
 def as_nodes(given: Any, m: int, p: int) -> Nodes:
     """Check the argument `nodes`. Numbered nodes are sorted, and others keep their order."""
     pair = isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given) == 2

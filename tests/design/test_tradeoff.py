@@ -1,5 +1,5 @@
 import pickle
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import numpy as np
 import pytest
@@ -7,6 +7,9 @@ import pytest
 import lmisi
 from tests import oracle
 from tests.plants import chain, random_plant, shared_plant
+from tests.sparse.networks import force_probes
+from tests.systems.test_network import MASS
+from tests.systems.test_network import chain as network
 
 NODES = [0, 1, 2], [0, 0, 1, 1, 2, 2]
 
@@ -55,7 +58,56 @@ def test_the_ranking_agrees_with_designing_for_every_missing_link():
 
 def test_on_the_new_england_grid_the_front_beats_the_local_pattern():
     plant, _ = shared_plant("networks/grid_new_england")
-    front = lmisi.tradeoff(plant)
-    assert front.links[0] < 10
-    assert min(design.cost for design in front if design.S.nnz <= 71) <= 18.6437
-    assert front[-1].cost == pytest.approx(18.558091, rel=1e-6)
+    assert lmisi.tradeoff(plant, links=[71])[0].cost <= 18.6437
+
+
+def test_on_the_microgrid_twenty_links_are_as_good_as_its_own():
+    plant, _ = shared_plant("hard_networks/microgrid")
+    front = lmisi.tradeoff(
+        plant.replace(sparse=True), nodes=(range(6), [*range(6)] * 3), links=[20]
+    )
+    assert oracle.cost(plant, front[0].K.toarray(), "h2") <= 0.143 and front.links[0] <= 20
+
+
+def test_the_front_warns_of_an_extreme_gain():
+    front = lmisi.tradeoff(lmisi.Plant.from_lqr(1, 1, Q=1, R=1e-8))
+    assert "Warning, with 1 link: The controller's gain reaches" in repr(front)
+
+
+def test_given_numbers_of_links_are_the_best_of_all_patterns():
+    couplings = {("a", "b"): 2, ("b", "c"): -1, ("c", "a"): 0.3}
+    plant = lmisi.Plant.from_network(dict.fromkeys("abc", (0.5, 1)), couplings)
+    front = lmisi.tradeoff(plant, links=[4, 3, 20])
+    costs = {}
+    for to, source in permutations(range(3), 2):
+        S = np.eye(3)
+        S[to, source] = 1
+        costs["abc"[to], "abc"[source]] = lmisi.design_static(plant, S).cost
+    assert front.links == (3, 4, 9)
+    assert front.added[:2] == ((("a", "a"), ("b", "b"), ("c", "c")), (min(costs, key=costs.get),))
+    assert front[1].cost == pytest.approx(min(costs.values()), rel=1e-5)
+    assert "b → a" in repr(front)
+    with pytest.raises(lmisi.Infeasible, match="no controller with 0 links"):
+        lmisi.tradeoff(plant, links=[0])
+
+
+@pytest.mark.parametrize(
+    "form", [{"order": 2}, {"controller": lmisi.Gain() * lmisi.Washout(0.3) * lmisi.Lowpass(0.1)}]
+)
+def test_dynamic_links_are_chosen_alike_on_dense_and_sparse_plants(form):
+    plant = network(3, (*MASS, [1, 0]), V=0.1)
+    dense, sparse = (
+        lmisi.tradeoff(P, P.pattern(), links=[2, 4], **form)
+        for P in (plant, plant.replace(sparse=True))
+    )
+    assert dense.links == sparse.links == (2, 4) and dense[0].cost > dense[1].cost
+    for first, second in zip(dense, sparse, strict=True):
+        assert oracle.cost(plant, first.K, "h2") == pytest.approx(second.cost, rel=1e-3)
+
+
+def test_links_are_ranked_on_a_sparse_plant_as_on_a_dense_one(monkeypatch):
+    plant = network(3).replace(A=network(3).A * [1, 1, 1, 1, 0.5, 1])
+    best = lmisi.rank_links(lmisi.design_static(plant, plant.pattern(0)), 1)[0]
+    force_probes(monkeypatch.setattr)
+    found = lmisi.rank_links(lmisi.design_static(plant.replace(sparse=True), plant.pattern(0)), 1)
+    assert found[0].link == best.link and found[0].gain == pytest.approx(best.gain, rel=1e-2)

@@ -26,6 +26,7 @@ STORED = {
     "Dynamic": "S order delays base",
     "Locality": "S states inputs reactions predictions owners",
     "Blocks": "S links ranges values delays times pade",
+    "SparseLocal": "S order delays base",
     "SparseBlocks": "S links ranges values delays times pade",
     "Series": "blocks",
     "Fixed": "numerator denominators dt",
@@ -49,7 +50,7 @@ STORED = {
     "DecayRate": "alpha",
     "Damping": "zeta band",
     "PoleRadius": "r",
-    "Survives": "links inputs measurements require",
+    "Survives": "links inputs measurements require connections",
 }
 
 

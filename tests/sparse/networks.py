@@ -1,11 +1,15 @@
 """Seeded networks of many kinds, small enough for dense algebra to judge."""
 
+from unittest import mock
+
 import numpy as np
 import scipy.sparse as sp
 
 import lmisi
+from lmisi.loops.sparse import SparseLoop, posed_for
 from lmisi.tuning.sparse import homotopy, merit
 from lmisi.verify.sparse import estimate, stability, verdict
+from tests import oracle
 
 
 def force_probes(setattr):
@@ -71,3 +75,39 @@ def planted(seed, nodes, dt):
             lmisi.Plant(forth @ A @ back, B, B, sp.eye_array(base.n, n), dt=dt, sparse=True)
         )
     return plants
+
+
+def rod(cells, rate):
+    """Return (plant, S) for a rod whose first state follows the sixth slowly, and weighs much."""
+    A = sp.lil_array(sp.diags_array([1, -2.5, 1], offsets=[-1, 0, 1], shape=(cells, cells)))
+    A[0, 1] = A[1, 0] = 0
+    A[0, 0], A[0, 5] = -rate, rate
+    B, Q = sp.eye_array(cells, format="csr")[:, 1:], np.append(1000 / rate, np.ones(cells - 1))
+    return lmisi.Plant.from_lqr(A, B, Q, 1, sparse=True).replace(B1=B, D11=0, D21=0), B.T
+
+
+def awkward(seed):
+    """Return a plant and a stabilising gain. Half have a slow state, and half light damping."""
+    rng = np.random.default_rng(seed)
+    light, dt = seed % 4 > 1, 0.2 * (seed % 5 == 0)
+    damping = 10 ** rng.uniform(-2.5, -1.5) if light else 0.5
+    plant = network(seed, rng.integers(10, 25), dt, damping, 0.2 if light else 1)[0]
+    K = -rng.uniform(0.2, 1) * (plant.B2.T != 0).multiply(np.arange(plant.n) >= plant.n // 2)
+    if seed % 2 == 0:
+        return plant, sp.csr_array(K)
+    rate, source = 10 ** rng.uniform(-9, -2), sp.eye_array(1, plant.n, k=rng.integers(5))
+    A = sp.block_array([[plant.A, None], [rate * source, [[bool(dt) - rate]]]])
+    B1, B2 = (sp.vstack([B, sp.csr_array((1, B.shape[1]))]) for B in (plant.B1, plant.B2))
+    Q = np.append(np.ones(plant.n), 10 ** rng.uniform(0, 2) / rate)
+    slow = lmisi.Plant.from_lqr(A, B2, Q, 1, dt=dt, sparse=True).replace(B1=B1, D11=0, D21=0)
+    return slow, sp.csr_array(sp.hstack([K, sp.csr_array((plant.m, 1))]))
+
+
+def deviation(seed):
+    """Return by how many standard errors random probes miss the exact cost of an `awkward` loop."""
+    plant, K = awkward(seed)
+    with mock.patch.object(estimate, "_is_exact", return_value=False):
+        loop, rng = SparseLoop(posed_for(plant, K), K), np.random.default_rng(seed)
+        found = estimate._probed_cost(loop, rng, 0.05)
+    exact = oracle.cost(plant.replace(sparse=False), K.toarray(), "h2")
+    return (found.cost - exact) / found.cost_error

@@ -55,6 +55,10 @@ class Blocks(Structure):
 
     def resolved(self, plants: Sequence[Plant]) -> Self:
         plant = plants[0]
+        if plant.sparse:
+            from lmisi.structures.blocks.sparse import SparseBlocks
+
+            return SparseBlocks(self.S, self.links, delays=self.delays).resolved(plants)  # type: ignore[return-value]
         if max(each.n for each in plants) > MAX_STATES:
             raise InputError(f"plant is past the limit of {MAX_STATES} states for dense matrices")
         S = super().resolved(plants).S

@@ -13,7 +13,8 @@ import numpy as np
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.linalg.shifts import Diverged
-from lmisi.structures.sparse import Preconditioner, SparseGains
+from lmisi.optimisers.quasi_newton import InverseHessian
+from lmisi.structures.sparse import SparseGains
 from lmisi.tuning.sparse.merit import CostTerm, Merit, Sample
 
 # With 64 probes the chance fit costs the measured chain of the benchmark under 0.05%.
@@ -53,7 +54,8 @@ def descend(
             yield safe
             if probes == _MOST_PROBES:
                 return
-            x, probes, model = safe.x, 2 * probes, InverseHessian(x.size, _MEMORY)
+            x, probes = safe.x, 2 * probes
+            model.forget()
             continue
         direction, predicted = _direction(gains, here, model)
         fitted = max(before, predicted) < _CHANCE * tolerance
@@ -69,7 +71,7 @@ def descend(
             if there and _is_quadratic(here, there, aim):
                 model.learn(there.x - x, (there.gradient - here.gradient) * np.isnan(here.newton))
             else:
-                model = InverseHessian(x.size, _MEMORY)
+                model.forget()
             yield (here := there or here)
             x, (direction, predicted) = here.x, _direction(gains, here, model)
             if not (full or last):  # Near the edge of stability a few probes soon mislead.
@@ -80,7 +82,7 @@ def descend(
         probes *= 2 if overfitted or not predicted > enough else 1
 
 
-def _direction(gains: SparseGains, here: Sample, model: "InverseHessian") -> tuple[Array, float]:
+def _direction(gains: SparseGains, here: Sample, model: InverseHessian) -> tuple[Array, float]:
     """Return the step and the decrease that it predicts. A parameter at its bound may stay."""
     (low, high), exact = gains.bounds, ~np.isnan(here.newton)
     moving = np.where(here.gradient > 0, here.x > low, here.x < high) & ~exact
@@ -117,31 +119,3 @@ def _is_quadratic(here: Sample, there: Sample, cut: float) -> bool:
     """Far from a quadratic, a step has moved a slow mode, whose curvature no longer counts."""
     rise, slope = there.value - here.value, here.gradient @ (there.x - here.x)
     return rise > -1 / 4 and abs(rise - _trapezium(here, there)) < abs(slope) / 4 + 4 * cut
-
-
-class InverseHessian:
-    """The inverse Hessian of L-BFGS (Nocedal and Wright, algorithm 7.4)."""
-
-    def __init__(self, size: int, memory: int) -> None:
-        self._pairs: list[tuple[Array, Array]] = []
-        self._memory = memory
-
-    def __len__(self) -> int:
-        return len(self._pairs)
-
-    def learn(self, step: Array, change: Array) -> None:
-        if step @ change > 0:
-            self._pairs = [*self._pairs, (step, change)][-self._memory :]
-
-    def times(self, q: Array, inverse: Preconditioner) -> Array:
-        shares = []
-        for step, change in reversed(self._pairs):
-            shares.append(step @ q / (step @ change))
-            q = q - shares[-1] * change
-        q = inverse(q)
-        if self._pairs:
-            step, change = self._pairs[-1]
-            q *= step @ change / (change @ inverse(change))
-        for (step, change), share in zip(self._pairs, reversed(shares), strict=True):
-            q += (share - change @ q / (step @ change)) * step
-        return q

@@ -17,8 +17,8 @@ from lmisi.budget import Budget
 from lmisi.centralised.transforms import shifted
 from lmisi.errors import Infeasible, SolverFailure
 from lmisi.linalg.probed_stability import dies_out
-from lmisi.linalg.shifts import Diverged
-from lmisi.loops.gramians import MODERATE, SMALL, GramianLoop
+from lmisi.loops.closing import stable_loop
+from lmisi.loops.gramians import MODERATE, SMALL
 from lmisi.loops.probes import random_signs
 from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, mass
 from lmisi.structures.sparse import SparseGains
@@ -106,10 +106,7 @@ def _is_stable(plant: Plant, K: Sparse, most: int, rng: np.random.Generator) -> 
         found = dies_out(SparseLoop(plant, K).pencil, Z, _TEST_BLOCKS if decisive else most)
         if found is not None or not decisive:
             return found
-    try:
-        return GramianLoop(plant, K).is_robust
-    except Diverged:
-        return False
+    return stable_loop(plant, K.toarray()) is not None
 
 
 def slow_rate(plant: Plant, K: Sparse) -> float:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lmisi.arguments import Array, is_zero
+from lmisi.arguments import Array, dense, is_zero
 from lmisi.budget import Budget
 from lmisi.linalg.adi import AdiStep
 from lmisi.linalg.shifts import TooLong
@@ -15,7 +15,7 @@ from lmisi.loops.gramians import MODERATE, SMALL, GramianLoop
 from lmisi.loops.probes import coloured_signs
 from lmisi.loops.sparse import SparseLoop, coupling, mass
 from lmisi.structures.sparse import SparseGains
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, dense_plant
 
 # A barrier's sweep goes on until this share of one state's energy is left, so that it sees a
 # single slow mode among all the others.
@@ -60,13 +60,19 @@ class Merit:
         self._terms, self._gains, self._budget = terms, gains, budget
         self._plants = [plant for term in terms for plant in term.plants]
         self._states = max(plant.n for plant in self._plants)
-        self._dense = self._states <= SMALL
+        self._dense = self._dense_plants() if self._states <= SMALL else {}
+        rows, alone = gains.full_rows, len(self._plants) == 1
+        exact = alone and 0 < len(rows) <= _MOST_FULL_ROWS and _reads_state(self._plants[0])
+        self._full_rows = rows if exact else rows[:0]
         self._probes: dict[Plant, Array] = {}
         self._shifts: dict[Plant, list[complex]] = {}
 
+    def _dense_plants(self) -> dict[Plant, Plant]:
+        return {plant: dense_plant(plant) for plant in self._plants}
+
     def is_exact(self, probes: int) -> bool:
         """Whether this number of probes leaves nothing to chance."""
-        return self._dense or all(plant.nw <= probes for plant in self._plants)
+        return bool(self._dense) or all(plant.nw <= probes for plant in self._plants)
 
     def redrawn(self, x: Array, probes: int, rng: np.random.Generator, cut: float) -> Sample:
         """Draw new probes, and measure with them. Dense algebra stands in for a long sweep."""
@@ -80,7 +86,7 @@ class Merit:
         except TooLong:
             if self._states > MODERATE:
                 raise
-        self._dense = True
+        self._dense = self._dense_plants()
         return self.sample(x, cut)
 
     def sample(self, x: Array, cut: float) -> Sample:
@@ -93,10 +99,12 @@ class Merit:
             measured = []
             for plant in term.plants:
                 self._budget.check()
-                loop: Any = GramianLoop(plant, K) if self._dense else self._sparse_loop(plant, K)
-                measured.append(
-                    self._by_gramians(loop) if self._dense else self._by_probes(loop, tail)
-                )
+                if self._dense:
+                    loop: Any = GramianLoop(self._dense[plant], K.toarray())
+                    measured.append(self._by_gramians(loop))
+                else:
+                    loop = SparseLoop(plant, K, self._shifts.get(plant, ()))
+                    measured.append(self._by_probes(loop, tail))
             costs = np.array([cost for cost, _, _ in measured]) + np.finfo(float).tiny
             largest.append(costs.max())
             powers = (costs / costs.max()) ** term.power
@@ -104,14 +112,10 @@ class Merit:
             weights = 2 * term.weight * powers / powers.sum() / costs
             for weight, (_, products, curvature) in zip(weights, measured, strict=True):
                 gradient, blocks = gradient + weight * products, blocks + weight * curvature
-        rows = self._gains.full_rows
-        if len(self._plants) == 1 and 0 < len(rows) <= _MOST_FULL_ROWS and _reads_state(plant):
+        if len(rows := self._full_rows):
             newton[np.isin(self._gains.rows, rows)] = _kleinman_step(loop, K, rows, tail).ravel()
         gradient = self._gains.pull_back(x, gradient)
         return Sample(x, float(value), float(np.sqrt(largest[0])), gradient, blocks, newton)
-
-    def _sparse_loop(self, plant: Plant, K: Any) -> SparseLoop:
-        return SparseLoop(plant, K, self._shifts.get(plant, ()))
 
     def _by_probes(self, loop: SparseLoop, cut: float) -> tuple[float, Array, Array]:
         """Return the squared cost, half its gradient, and half its curvature."""
@@ -133,13 +137,13 @@ class Merit:
         return total[0], total[1], total[2] * self._gains.by_input(curvature)
 
     def _by_gramians(self, loop: GramianLoop) -> tuple[float, Array, Array]:
-        plant, B2 = loop.plant, loop.plant.B2.toarray()
+        plant, B2 = loop.plant, loop.plant.B2
         rate = 1.0 if plant.discrete else 2 * loop.rate
-        direct, felt = plant.D12.power(2).sum(axis=0), np.sum(B2 * loop.cost_to_go(B2, 0), axis=0)
+        direct, felt = np.sum(plant.D12**2, axis=0), np.sum(B2 * loop.cost_to_go(B2), axis=0)
         weights = direct + felt if plant.discrete else np.where(direct > 0, direct, felt / rate)
         Y = plant.C2 @ loop.covariance @ plant.C2.T + rate * plant.D21 @ plant.D21.T
         blocks = self._gains.blocks_of(Y) * self._gains.by_input(weights)
-        return loop.energy, self._gains.on_pattern(loop.gradient()), blocks
+        return loop.energy, self._gains.on_pattern(loop.gradient), blocks
 
 
 def _input_curvature(loop: SparseLoop, steps: list[AdiStep], rng: np.random.Generator) -> Array:
@@ -167,8 +171,8 @@ def _kleinman_step(loop: SparseLoop | GramianLoop, K: Any, rows: Array, cut: flo
     The covariance of the state cancels from it, so it takes only one probe for each such input.
     """
     P = loop.plant
-    B, D = P.B2[:, rows].toarray(), P.D12[:, rows]
-    felt, weight = loop.cost_to_go(B, cut).T, (D.T @ D).toarray()
+    B, D = dense(P.B2[:, rows]), P.D12[:, rows]
+    felt, weight = loop.cost_to_go(B, cut).T, dense(D.T @ D)
     if P.discrete:
         slope, weight = felt @ P.A + felt @ P.B2 @ K @ P.C2, weight + felt @ B
     else:
