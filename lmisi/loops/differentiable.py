@@ -56,7 +56,7 @@ class _Spectrum:
 
     @cached_property
     def lyapunov(self) -> LyapunovSolver:
-        return LyapunovSolver(self.A, self._discrete, balance=False)
+        return LyapunovSolver(self.A, self._discrete)
 
     @cached_property
     def eigen(self) -> tuple[Array, Array, Array]:
@@ -149,10 +149,11 @@ class DifferentiableLoop:
     def h2(self) -> Pieces:
         """Return the H2 norm, with the gradient of Levine and Athans (1970)."""
         plant, B, C, D, (P, L) = self.plant, self.B, self.C, self.D, self.gramians
-        output, self.memory["h2"] = np.vdot(C @ P, C), True
-        square = output + (np.vdot(D, D) if plant.discrete else 0)
+        squares, self.memory["h2"] = (np.vdot(C @ P, C), np.vdot(L @ B, B)), True
+        # The larger of the two counts, or descent would seek out the errors of rounding.
+        square = max(squares) + (np.vdot(D, D) if plant.discrete else 0)
         rounding = 1e-14 * np.vdot(C, C) * np.trace(P)
-        trusted = abs(np.vdot(L @ B, B) - output) <= _AGREEMENT * abs(square) + rounding
+        trusted = abs(squares[0] - squares[1]) <= _AGREEMENT * abs(square) + rounding
         value = math.sqrt(max(square, 1e-300)) if trusted else math.inf
 
         def gradient(weights: Array) -> Array:
@@ -253,5 +254,5 @@ class DifferentiableLoop:
 
 def _damped(matrix: Array, damping: float) -> Array:
     diagonal = np.diag(matrix).clip(0)
-    floor = 1e-3 * np.median(diagonal) * damping + 1e-14 * diagonal.max() or 1.0
+    floor = 4 * np.median(diagonal) * damping + 1e-14 * diagonal.max() or 1.0
     return np.asarray(matrix + np.diag(damping * diagonal + floor))

@@ -113,17 +113,19 @@ def _schatten_norms(M: Array, L: Array, R: Array, power: float) -> Measured:
         return norms, lambda weights: slope(weights).T
     kind = np.complex64 if power < _SINGLE_POWER else np.complex128
     sizes = np.linalg.norm(M, axis=(1, 2)).clip(1e-150)
-    M = (M / sizes[:, None, None]).astype(kind)
+    # Entries far below rounding would underflow in the products, which is very slow.
+    dust = kind((1 + 1j) * np.finfo(kind).eps ** 2)
+    M = (M / sizes[:, None, None]).astype(kind) + dust
     squarings = round(math.log2(min(power, _EXACT_POWER) / 2))
-    P = G = adjoint(M) @ M
+    P = G = adjoint(M) @ M + dust
     logs = np.zeros(len(M))  # Gᵖ is P·exp(logs).
     for _ in range(squarings):
         P = P @ P
         traces = np.trace(P, axis1=1, axis2=2).real.clip(1e-30)
-        P *= 1 / traces[:, None, None]
-        P += np.finfo(kind).eps ** 2  # Smaller entries would underflow, which is very slow.
+        P.view(traces.dtype)[:] *= 1 / traces[:, None, None]
+        P += dust
         logs = 2 * logs + np.log(traces, dtype=float)
-    sums = np.einsum("kij,kji->k", P, G).real.astype(float).clip(1e-30)
+    sums = np.array([np.vdot(*pair).real for pair in zip(G, P, strict=True)], float).clip(1e-30)
     norms = sizes * np.exp((logs + np.log(sums)) / (2 ** (squarings + 1) + 2))
 
     def gradient(weights: Array) -> Array:

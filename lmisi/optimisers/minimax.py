@@ -22,6 +22,7 @@ class Terms(NamedTuple):
     groups:          terms with different numbers here are never the same function.
     gradient:        maps one weight for each term to the gradient of their weighted sum.
     preconditioner:  returns one for a sum with such weights.
+    barrier:         a part of each term of the cost, which falls as the power rises.
     """
 
     x: Array
@@ -30,6 +31,7 @@ class Terms(NamedTuple):
     groups: Array
     gradient: Callable[[Array], Array]
     preconditioner: Callable[[Array], Preconditioner]
+    barrier: float = 0.0
 
     @property
     def top(self) -> float:

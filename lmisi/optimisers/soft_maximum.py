@@ -22,8 +22,9 @@ from lmisi.optimisers.effort import Effort
 from lmisi.optimisers.minimax import PENALTIES, Minimax, Terms
 from lmisi.optimisers.quasi_newton import InverseHessian, Point, descend
 
-# The first power on samples, and on peaks. The function jumps by about 1/q where a peak is born.
-_SAMPLED_POWER, _PEAK_POWER = 16, 1024
+# The first power. It is high for a smooth cost, which needs no smoothing, and for a cost on true
+# peaks alone, whose soft maximum jumps by about 1/q where a peak is born.
+_FIRST_POWER, _HIGH_POWER = 16, 1024
 # A power is done with when a stretch of steps has gained this multiple of 1/q. That is little
 # beside the error of the smoothing.
 _SETTLED = 0.03
@@ -33,6 +34,8 @@ _STRETCH = 5
 _LONGEST_ROUND = 32
 # The memory of BFGS covers most runs whole. Across kinks it must not lose its long steps at once.
 _MEMORY, _INERTIA = 100, 0.9
+# The power rises no further than the inverse of this. Beyond, rounding would hide the smoothing.
+_FINEST = 1e-6
 # A term with less weight than this is left out of the gradient, which saves computing its own.
 _NEGLIGIBLE = 1e-7
 
@@ -46,7 +49,7 @@ def soft_maximum(values: Array, power: float) -> tuple[float, Array]:
 
 
 def softened(
-    problem: Minimax, x: Array, power: float = _SAMPLED_POWER, penalty: float = PENALTIES[0]
+    problem: Minimax, x: Array, power: float = _FIRST_POWER, penalty: float = PENALTIES[0]
 ) -> Point | None:
     """Return the smooth function at x, with the terms as its `source`."""
     if (terms := problem(x, power)) is None:
@@ -62,40 +65,46 @@ def softened(
 def minimise(problem: Minimax, start: Terms, tolerance: float, effort: Effort) -> Terms:
     """Return a local optimum to about the relative `tolerance`, or else the nearest miss."""
     kinked = not (problem.sampled or problem.smooth or start.required.any())
-    power, penalty = _PEAK_POWER if kinked else _SAMPLED_POWER, PENALTIES[0]
+    power, penalty = _HIGH_POWER if kinked or problem.smooth else _FIRST_POWER, PENALTIES[0]
     stretch, steps = _STRETCH * (3 if kinked else 1), _LONGEST_ROUND // 4
     model = InverseHessian(start.x.size, _MEMORY, _INERTIA * kinked)
     best = here = effort.record(start, start)
+
+    def enough(terms: Terms) -> float:
+        return tolerance if problem.smooth and not terms.barrier else _SETTLED / power
+
     while not effort.over:
         function = partial(softened, problem, power=power, penalty=penalty)
         effort.spent += 1
         if (first := function(here.x)) is None:
             break
         point, values, settled = first, [first.value], True
-        enough = tolerance if problem.smooth else _SETTLED / power
-        for point in descend(function, first, model, effort, enough, problem.bounds):
+        for point in descend(function, first, model, effort, enough(first.source), problem.bounds):
             values.append(point.value)
-            if len(values) > stretch and values[-stretch - 1] - point.value < enough:
-                break
             if not problem.sampled:
                 best = effort.record(best, point.source)
-            elif len(values) > steps:
+            if len(values) > stretch and values[-stretch - 1] - values[-1] < enough(point.source):
+                break
+            if problem.sampled and len(values) > steps:
                 settled = False
                 break
         there = problem(point.x) if problem.sampled else point.source
-        best, true = effort.record(best, there or best), there.penalised(penalty) if there else None
+        true = there.penalised(penalty) if there else math.inf
+        best = effort.record(best, there or best)
         # Whether a peak between the samples stands out, by more than the smoothing hides.
-        missed = true is None or (true - point.source.penalised(penalty)) * power > 0.5
-        if missed and point is not first:
-            lost = true is None or true > first.value
-            here = here if lost else there
-            steps = max(2, len(values) // 2) if lost else min(2 * steps, _LONGEST_ROUND)
+        missed = (true - point.source.penalised(penalty)) * power > 0.5 and point is not first
+        if missed and true > first.value:
+            steps = max(2, len(values) // 2)
             continue
-        here, steps = there or here, min(2 * steps, _LONGEST_ROUND)
-        if settled:
+        steps = min(2 * steps, _LONGEST_ROUND)
+        if problem.sampled and best is start and true > start.penalised(penalty) and not missed:
+            settled = True  # The start is too good for this power, as the result of another run is.
+        else:
+            here = there or here
+        if settled and not missed:
             if here.miss and penalty < PENALTIES[-1]:
                 penalty *= 4
-            elif power * tolerance > 1 or (problem.smooth and not here.required.any()):
+            elif power * max(tolerance, _FINEST) > 1 or enough(here) == tolerance:
                 break
             power *= 4
     return best

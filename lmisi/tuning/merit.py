@@ -1,7 +1,7 @@
 """A design problem as a minimax problem: a term for the log of each piece of each goal."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -22,14 +22,15 @@ _GAIN_WEIGHT = 2e-5
 # That holds from the first of these gains on, and the second is all but forbidden. Both are
 # multiples of the gain that moves the plant's fastest pole.
 _HIGH_GAIN, _HIGHEST_GAIN = 1e2, 1e6
-# The poles keep this fraction of the plant's typical frequency away from instability. Descent
-# would run into that boundary, and stop there, wherever the cost does not see a mode.
-_LEAST_MARGIN = 1e-5
+# Wherever the cost does not see a mode, descent would run into instability and stop there. So a
+# soft maximum meets a barrier below the first of these fractions of the start's margin. SQP keeps
+# that margin, or if it is less the second fraction of the plant's typical frequency.
+_NEAR, _LEAST_MARGIN = 0.1, 1e-5
 # A cost that has fallen to this fraction of the start's is zero but for rounding.
 _ZERO = 1e-9
 # The damping of the preconditioner, where it is the cost's own curvature and where it only stands
 # in. In the second case it is renewed after this many steps, since it costs an evaluation.
-_EXACT_DAMPING, _DAMPING, _PERIOD = 1e-6, 1e-2, 16
+_EXACT_DAMPING, _DAMPING, _PERIOD = 1e-3, 1e-2, 16
 
 
 class _Part(NamedTuple):
@@ -72,13 +73,12 @@ class Merit:
         self._high = _HIGH_GAIN * scales.bandwidth / scales.rate
         self._highest = max(_HIGHEST_GAIN / _HIGH_GAIN * self._high, 3 * float(np.linalg.norm(x)))
         self._last: tuple[Array | None, list[DifferentiableLoop]] = None, []
-        self._floor, self._margin, self._age = 0.0, 0.0, 0
+        self._floor, self._margin, self._age, self.sampled = 0.0, 0.0, 0, False
         self.start = self(x)
         self.sampled = any(SAMPLES in memory for _, memory in self._closures)
         if self.start is not None:
             self._floor = _ZERO * np.exp(self.start.top)
-            margin = min(loop.margin for loop in self.loops(x))
-            self._margin = min(margin / 2, _LEAST_MARGIN * scales.rate)
+            self._margin = _NEAR * min(loop.margin for loop in self.loops(x))
 
     def loops(self, x: Array) -> list[DifferentiableLoop]:
         """Return the loop of each plant. Those of the last x keep their factorisations."""
@@ -98,17 +98,22 @@ class Merit:
         sizes = [len(part.values) for part in parts]
         required = np.repeat([part.required for part in parts], sizes)
         amount, slope = self._gain_term(x)
-        values = np.concatenate([part.values for part in parts]) + amount * ~required
+        near = [loop for loop in loops if loop.margin < self._margin and power < math.inf]
+        barriers = [_barrier(loop, self._margin, 1 / (3 * power)) for loop in near]
+        barrier = sum(height for height, _ in barriers)
+        values = np.concatenate([part.values for part in parts]) + (amount + barrier) * ~required
 
         def gradient(weights: Array) -> Array:
             total = sum(
                 part.pieces.gradient(own * part.slopes) for part, own in _active(parts, weights)
             )
-            return self._parameters.pull_back(x, total) + slope * weights[~required].sum()
+            share = weights[~required].sum()
+            total += share * sum(own() for _, own in barriers)
+            return self._parameters.pull_back(x, total) + slope * share
 
         groups = np.repeat(np.arange(len(parts)), sizes)
         metric = partial(self._preconditioner, x, parts)
-        terms = Terms(x, values, required, groups, gradient, metric)
+        terms = Terms(x, values, required, groups, gradient, metric, barrier)
         return terms if values.max() < math.inf else None
 
     def sensitivity(self, x: Array) -> tuple[Array, DifferentiableLoop]:
@@ -127,9 +132,10 @@ class Merit:
             logs, slopes = np.log(np.maximum(ratios, floor)), slopes * (ratios > floor)
             logs += self._corrections.get(goal, 0.0) if required and self._corrections else 0.0
             yield _Part(logs / span, slopes / span, pieces, loop, required)
-        if loop.margin < 4 * self._margin:
+        least = min(self._margin, _LEAST_MARGIN * loop.scales.rate)
+        if loop.margin < 4 * least and power == math.inf and not self.sampled:
             margins = _margins(loop)
-            logs = np.log(self._margin / margins.values)
+            logs = np.log(least / margins.values)
             yield _Part(logs, -1 / margins.values, margins, loop, True)
 
     def _preconditioner(self, x: Array, parts: list[_Part], weights: Array) -> Preconditioner:
@@ -155,6 +161,16 @@ def _active(parts: list[_Part], weights: Array) -> Iterator[tuple[_Part, Array]]
         own, weights = weights[: len(part.values)], weights[len(part.values) :]
         if own.any():
             yield part, own
+
+
+def _barrier(
+    loop: DifferentiableLoop, reach: float, weight: float
+) -> tuple[float, Callable[[], Array]]:
+    """Return a logarithmic barrier on the poles, which fades out at `reach`, and its gradient."""
+    margins = _margins(loop)
+    ratios = np.minimum(margins.values / reach, 1)
+    slopes = weight * (1 - 1 / ratios) / reach
+    return weight * float(np.sum(ratios - 1 - np.log(ratios))), partial(margins.gradient, slopes)
 
 
 def _margins(loop: DifferentiableLoop) -> Pieces:
