@@ -25,7 +25,7 @@ Measured = tuple[Array, Callable[[Array], Array]]
 # The key of the samples in a loop's memory.
 SAMPLES = "samples"
 # From this many singular values on, a gain is sampled. With fewer, a search costs little.
-_MANY = 16
+MANY = 16
 # The samples are every third point of the grid, and every sixth where the gain lies below the
 # first of these fractions of its top. Below the second there are none.
 _STRIDE, _HIGH, _LOW = 3, 0.7, 0.05
@@ -51,7 +51,7 @@ def frequencies(
     """Return the frequencies at which to measure a curve. `key` names it in the loop's memory."""
     if loop.only_on_grid:
         return grid_peaks(gains, loop.grid(limit, band))
-    if min(loop.shape) < _MANY:
+    if min(loop.shape) < MANY:
         return local_peaks(gains, loop.grid(limit, band))
     memory, key = loop.memory.setdefault(SAMPLES, {}), (loop.channel, key)
     if key in memory and loop.power < math.inf:
@@ -93,7 +93,7 @@ def singular_values(loop: "DifferentiableLoop", limit: Limit, band: Band | None)
     where = frequencies(loop, (limit, band), gains, limit, band)
     M, L, R = loop.at(boundary(where, float(loop.plant.dt))[:, None, None])
     scales = limit(where)
-    if min(M.shape[1:]) >= _MANY:
+    if min(M.shape[1:]) >= MANY:
         norms, slope = _schatten_norms(M, L, R, loop.power)
         return norms / scales, lambda weights: loop.chain(slope(weights / scales))
     U, values, Vh = np.linalg.svd(M, full_matrices=False)

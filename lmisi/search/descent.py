@@ -15,7 +15,7 @@ from lmisi.search import effort
 from lmisi.search.stage import GIVEN, Attempt, Judged, Proposals, Stage, Start, State
 from lmisi.structures.blocks.coordinates import Coordinates
 from lmisi.structures.dynamic import Dynamic
-from lmisi.tuning.descent import Descent
+from lmisi.tuning.descent import Descent, is_sampled
 from lmisi.tuning.homotopy import Homotopy
 
 Run = Proposals[Judged | None]
@@ -40,8 +40,9 @@ class Tuner:
             local = state.problem.restructured(order=order)
             self.descent, self.best = Descent(local, state.options.seed), None
         self._smooth, self._work = self.descent.smooth, self.descent.seconds / effort.WORK_SECONDS
-        self._x: Array | None = None
-        self._evaluations = 0
+        self._runs = state.entries(Judged) if order is None else []
+        self._points: dict[Candidate, Array] = {}
+        self._evaluations, self._bounded = 0, self.descent.parameters.bounds is not None
 
     def descend(self, origin: str, start: System | Array, homotopy: Homotopy | None = None) -> Run:
         """Make a short run from a controller or a point, first to stability if need be."""
@@ -85,34 +86,53 @@ class Tuner:
                 return
 
     def polish(self) -> Proposals[None]:
-        """Refine the best result so far, unless that has been done."""
-        if self.best and not (self.best.refined or self._state.problem.only_stability):
-            yield from self.refine(self.best.candidate.origin, self._point(self.best))
+        """Refine the best short run, if it leads or may overtake a refined one.
+
+        On a cost with kinks a short run ends far from its optimum.
+        """
+        best, refined = self.best, {each.candidate.origin for each in self._runs if each.refined}
+        short = [each for each in self._runs if each.candidate.origin not in refined]
+        if best is None or not short or self._state.problem.only_stability:
+            return
+        first = min(short, key=lambda each: (each.verdict.shortfall, each.cost))
+        if self._smooth or self._bounded or self._work > 1:
+            promising = not any(each.refined and not first.beats(each) for each in self._runs)
+        else:
+            promising = not best.beats(first, effort.COMPETITIVE)
+        if promising:
+            yield from self.refine(first.candidate.origin, self._point(first))
 
     def restart(self, persistence: float) -> Proposals[None]:
-        """Descend from seeded random starts, until they agree or stop gaining."""
-        state, began, idle, agreeing, differing = self._state, self._evaluations, 0, 0, False
+        """Descend from seeded random starts, until enough starts agree or they stop gaining."""
+        state, began, idle = self._state, self._evaluations, 0
         clock = self._budget.share(0.6)  # The winner needs time for its long run.
-        # A smooth cost under state feedback seldom has a second optimum, nor do a few blocks.
-        simple = self._smooth and state.problem.plant.is_state_feedback
         for count in range(math.ceil(effort.RESTARTS * persistence)):
             limit = effort.RESTART_LIMIT if state.found else effort.FEASIBILITY_LIMIT
             spent = self._evaluations - began > self._allowed(*limit) * persistence
-            agreed = agreeing >= (2 if simple and not differing else effort.AGREEING)
             late = (clock if state.found else self._budget).expired
-            if spent or agreed or late or idle >= effort.PATIENCE * persistence or state.done:
+            if spent or late or idle >= effort.PATIENCE * persistence or state.done:
                 return
             before, (x, homotopy) = self.best, self._draw(count)
             found = yield from self.descend(f"restart {count + 1}", x, homotopy)
             progress = effort.BACK_OFF if state.found else _NEARER
-            if found and found.beats(before, progress):
-                idle, agreeing, differing = 0, 0, before is not None
-            elif before:
-                idle += 1
-                agrees = found and homotopy and not before.beats(found, 2 * progress)
-                agreeing += bool(agrees and state.found)
-            if not x.size:
+            idle = idle + 1 if before and not (found and found.beats(before, progress)) else 0
+            if not x.size or self._starts_agree():
                 return
+
+    def _starts_agree(self) -> bool:
+        """Whether so many starts have reached the best optimum that a better one is unlikely."""
+        state, best = self._state, self.best
+        if best is None or not (state.found or self._bounded):
+            return False
+
+        def within(gap: float) -> set[str]:
+            return {each.candidate.origin for each in self._runs if not best.beats(each, gap)}
+
+        # A smooth cost under state feedback seldom has a second optimum, nor do a few blocks.
+        simple = self._bounded or (self._smooth and state.problem.plant.is_state_feedback)
+        unanimous = within(2 * effort.SMALL_GAP) == {each.candidate.origin for each in self._runs}
+        needed = effort.AGREEING // 2 if simple and unanimous and state.found else effort.AGREEING
+        return len(within(2 * effort.BACK_OFF)) >= needed
 
     def stabilised(self, x: Array, homotopy: Homotopy) -> Array | None:
         """Return a stabilising point near x, or None."""
@@ -125,23 +145,27 @@ class Tuner:
         return min(evaluations, max(work / self._work, effort.LEAST_EVALUATIONS))
 
     def _point(self, found: Judged) -> Array:
-        if self._x is not None:
-            return self._x
+        if found.candidate in self._points:
+            return self._points[found.candidate]
         if values := found.candidate.values:
             return cast(Coordinates, self.descent.parameters).point(values)
         return self.descent.nearest(found.candidate.K)
 
     def _draw(self, count: int) -> tuple[Array, Homotopy | None]:
-        """Return a start and its homotopy: afresh, or every fifth time near the best."""
+        """Return a random start, and the homotopy that leads it to stability."""
         descent, random = self.descent, self.descent.random
-        if self.best and count % 5 == 4:
+        if self.best and count % 5 == 4 and not self._bounded:  # Every fifth lies near the best.
             x = self._point(self.best)
-            return descent.inside(x * (1 + 0.5 * random.normal(size=x.size))), None
+            return x * (1 + 0.5 * random.normal(size=x.size)), None
         # Full homotopies lead most starts to the same point, and short ones stay near the start.
-        short = bool(count % 2 or (self.best and descent.parameters.bounds is not None))
-        weight = 10 ** random.uniform(-4, 2) if count > 1 else 1
-        spread = 10 ** (random.uniform(-1.5, 1) - (not short))
-        return descent.parameters.random(spread, random), Homotopy(weight, short)
+        short = bool(count % 2 or (self.best and self._bounded))
+        x = descent.parameters.random(10 ** (random.uniform(-1.5, 1) - (not short)), random)
+        if self.best and self._bounded:  # Stepping back towards a stable point is quicker.
+            stable = self._point(self.best)
+            for near in (stable + (x - stable) / 2**k for k in range(3)):
+                if descent.merit(near).start is not None:
+                    return near, None
+        return x, Homotopy(10 ** random.uniform(-4, 2) if count > 1 else 1, short)
 
     def _run(
         self,
@@ -157,9 +181,13 @@ class Tuner:
         state, descent, best, reached = self._state, self.descent, self.best, []
         if self._budget.expired:
             return None
+        if is_sampled(state.problem):
+            tolerance, *limits = effort.SAMPLED_RUN
+            allowed, refined = self._allowed(*limits), True
         limit = Effort(self._budget, allowed)
-        if isinstance(state.problem.structure, Dynamic) and not self._smooth:
-            limit.target = state.floor * (1 + effort.BACK_OFF / 2)
+        if not self._smooth:
+            gap = effort.BACK_OFF if isinstance(state.problem.structure, Dynamic) else effort.GAP
+            limit.target = state.floor * (1 + gap / 2)
         if best and best.verdict.met and best.cost > 0 and not state.problem.only_stability:
             limit.incumbent = best.cost
 
@@ -180,8 +208,10 @@ class Tuner:
 
         found = yield Attempt(name + self._label, make, refined=refined, latest=latest)
         self._evaluations += limit.spent + 2
-        if found and reached and found.beats(best):
-            self.best, self._x = found, reached[0]
+        if found and reached:
+            self._runs.append(found)
+            self._points[found.candidate] = reached[0]
+            self.best = found if found.beats(best) else best
         near = found and reached and not (best and best.verdict.met and best.cost < found.cost)
         if near and corrections and descent.correct(reached[0], found.verdict.margins):
             again = self._run(

@@ -31,6 +31,11 @@ COMPETITIVE = 0.1
 
 SHORT_RUN = (1e-4, 1e-3, 150, 3000)  # (compleib)
 LONG_RUN = (1e-8, 1e-5, 1500, 8000)  # (compleib, networks)
+# On a peak of many singular values every run is a long one, with this tolerance and these limits.
+SAMPLED_RUN = (3e-4, 500, 40000)  # (benchmarks/hinf.py)
+# Such runs are slow and mostly agree. So after the first, the search is done within this gap for
+# each state of the plant, or at most within COMPETITIVE.
+GAP_PER_STATE = 5e-4
 # Requirements are entered and then followed, which takes this multiple of the evaluations (soak).
 CONSTRAINED = 3
 # The most evaluations and work of a homotopy to stability (stabilise).
@@ -46,7 +51,7 @@ SYMMETRIC_WORK = 60
 
 RESTARTS = 60  # The most in all (stabilise).
 PATIENCE = 14  # The most in a row that gain nothing (compleib).
-AGREEING = 5  # They end once this many have reached the best optimum (compleib).
+AGREEING = 6  # They end once this many starts have reached the best optimum (compleib).
 # Their most evaluations and work: once a controller is found (compleib), and until then (soak).
 RESTART_LIMIT, FEASIBILITY_LIMIT = (3000, 1000), (6000, 24000)
 

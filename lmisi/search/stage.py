@@ -29,7 +29,7 @@ from lmisi.problems.problem import Candidate, Problem
 from lmisi.search import effort
 from lmisi.search.options import Options
 from lmisi.structures.dynamic import Dynamic
-from lmisi.tuning.descent import Descent
+from lmisi.tuning.descent import Descent, is_sampled
 from lmisi.verify.bounds import LowerBound
 from lmisi.verify.judge import Verdict
 from lmisi.verify.record import proven_bound
@@ -188,6 +188,10 @@ class State:
             return self._is_safely_stable(best)
         if all(goal.smooth for goal in self.problem.objective):
             return self.is_within(effort.SMOOTH_GAP)
+        if best.refined and not getattr(self.problem.structure, "order", None):
+            gap = min(effort.GAP_PER_STATE * self.problem.plant.n, effort.COMPETITIVE)
+            if is_sampled(self.problem) and self.is_within(gap):
+                return True
         # A dynamic design would give up the rest again, for a lower order.
         is_dynamic = isinstance(self.problem.structure, Dynamic)
         return self.is_within(effort.BACK_OFF if is_dynamic else effort.GAP)

@@ -19,13 +19,15 @@ from lmisi.search.convex import NAMES, convex_step, forecast_work
 from lmisi.search.descent import Tuner
 from lmisi.search.options import Options
 from lmisi.search.stage import Judged, Proposals, Stage, State, Subsearch
+from lmisi.tuning.descent import is_sampled
 from lmisi.tuning.homotopy import Homotopy
 
 
 def si_goes_first(problem: Problem, options: Options) -> bool:
     """Whether the SI step was asked for, or is so quick that it holds up no descent."""
     # The output-feedback LMI proves stability with any margin at all, so descent does better.
-    if problem.only_stability and not problem.plant.is_state_feedback:
+    # Under H∞ its gain is high, which is a slow start where there are many singular values.
+    if (problem.only_stability and not problem.plant.is_state_feedback) or is_sampled(problem):
         return options.shapes_convex_step
     return (
         options.shapes_convex_step

@@ -6,10 +6,12 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.goals import Goal, Margin
+from lmisi.goals.frequency import FrequencyGoal
 from lmisi.linalg.system import System
 from lmisi.loops.closing import augmented, unstacked
 from lmisi.loops.closures import closure
 from lmisi.loops.delays.controller import delays_of
+from lmisi.loops.samples import MANY
 from lmisi.loops.scales import balanced_states, scales_of
 from lmisi.optimisers.effort import Effort
 from lmisi.optimisers.minimax import Terms
@@ -130,6 +132,16 @@ class Descent:
             if near is not None and near.penalised(1) < start.penalised(1) + _PERTURBATION:
                 return near
         return start
+
+
+def is_sampled(problem: Problem) -> bool:
+    """Whether the cost is the peak of many singular values, as in a network.
+
+    One run of the soft maximum then converges by itself, and few starts are affordable.
+    """
+    peaks = (goal for goal in problem.objective if isinstance(goal, FrequencyGoal))
+    gains = (goal.channel.matrices(problem.plant)["D11"] for goal in peaks if not goal.smooth)
+    return not problem.plant.sparse and any(min(each.shape) >= MANY for each in gains)
 
 
 def _suits_sqp(parameters: Parametrisation, merit: Merit) -> bool:

@@ -70,6 +70,9 @@ class Merit:
         self._goals = [(goal, False) for goal in objective]
         self._goals += [(goal, True) for goal in requirements if goal.level]
         self.smooth = len(closures) == len(self._goals) == 1 and objective[0].smooth
+        # Factoring the metric takes long for many entries, and blocks need a numerical Jacobian.
+        quick = self.smooth and parameters.bounds is None
+        self._period = 1 + x.size // 300 if quick else _PERIOD
         self._high = _HIGH_GAIN * scales.bandwidth / scales.rate
         self._highest = max(_HIGHEST_GAIN / _HIGH_GAIN * self._high, 3 * float(np.linalg.norm(x)))
         self._last: tuple[Array | None, list[DifferentiableLoop]] = None, []
@@ -140,7 +143,7 @@ class Merit:
 
     def _preconditioner(self, x: Array, parts: list[_Part], weights: Array) -> Preconditioner:
         """Return the metric of the H2 cost of the channel that counts most, renewed at times."""
-        if self._age % (1 + x.size // 300 if self.smooth else _PERIOD) == 0:
+        if self._age % self._period == 0:
             active = _active(parts, weights)
             part = max(active, key=lambda each: (not each[0].required, each[1].sum()))[0]
             curvature = part.channel().curvature(_EXACT_DAMPING if self.smooth else _DAMPING)
