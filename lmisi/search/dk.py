@@ -14,7 +14,7 @@ from lmisi.budget import Budget
 from lmisi.errors import SolverFailure
 from lmisi.goals import MuBound
 from lmisi.goals.objectives import NAMED
-from lmisi.loops.closing import verified_loop
+from lmisi.loops.verified import verified_loop
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate, Problem

@@ -17,7 +17,7 @@ from lmisi.patterns import Pattern
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.reduction.reducer import reduced
-from lmisi.search import effort
+from lmisi.search import effort, local
 from lmisi.search.convex import claimed, convex_part
 from lmisi.search.options import Options
 from lmisi.search.stage import Attempt, Judged, Proposals, Solved, Stage, Start, State, Subsearch
@@ -100,6 +100,9 @@ def _approach(state: State, budget: Budget, rate: float) -> Proposals[None]:
         yield Start(NAME, best.candidate.K)
         if optimal and best.verdict.met and state.options.refine:
             yield from _reduce(problem, budget, best, max(floor * (1 + effort.BACK_OFF), best.cost))
+        if problem.plant.dead_time and state.options.refine and not state.done:
+            # The equations saw an approximation, which an H∞ controller exploits.
+            yield from local.refine(state, budget.share(0.5), NAME, best.candidate.K)
 
 
 def _reduce(problem: Problem, budget: Budget, full: Judged, ceiling: float) -> Proposals[None]:

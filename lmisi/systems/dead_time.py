@@ -48,16 +48,6 @@ class DeadTime:
         as_count("the Padé order", self.order, least=1, most=MAX_ORDER)
         return bool(times) and system.D.shape == (outputs + k, inputs + k)
 
-    def band(self, error: float = 1e-3) -> float:
-        """Return the frequency up to which every approximation is within `error`.
-
-        The error of order n is about n!²/((2n)!·(2n + 1)!)·(ωθ)^(2n + 1).
-        """
-        n = self.order
-        factor = 2 * math.lgamma(n + 1) - math.lgamma(2 * n + 1) - math.lgamma(2 * n + 2)
-        phase = math.exp((math.log(error) - factor) / (2 * n + 1))
-        return min((phase / time for time in self.times), default=math.inf)
-
     def approximation(self) -> System:
         """Return a rational system from [w; u] to [z; y]. In discrete time it is exact."""
         if not self.times:

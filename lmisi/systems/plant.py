@@ -15,7 +15,7 @@ from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.systems import convert, descriptor, hidden_modes, matrices, sampling
 from lmisi.systems.connect import connected
-from lmisi.systems.dead_time import DeadTime, as_dead_times, tracking_loop
+from lmisi.systems.dead_time import DeadTime, as_dead_times, known_band, tracking_loop
 from lmisi.systems.hidden_modes import HiddenModeModel
 from lmisi.systems.matrices import MATRICES
 from lmisi.systems.measured import MeasuredModel, as_measured, measured_loop
@@ -419,8 +419,12 @@ def is_exact(plant: Plant) -> bool:
 
 
 def pole_band(plant: Plant) -> float:
-    """Return the frequency up to which the poles of the matrices are those of the plant."""
-    return plant.dead_time.band() if plant.dead_time else math.inf
+    """Return the frequency up to which all the modes of a loop around the plant are listed."""
+    return (
+        known_band(max(plant.dead_time.times))
+        if plant.dead_time and plant.dead_time.times
+        else math.inf
+    )
 
 
 def exact_model(plant: Plant) -> HiddenModeModel:

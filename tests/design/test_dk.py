@@ -7,7 +7,7 @@ import lmisi
 from benchmarks.mu_plants import column, suspension
 from lmisi.budget import Budget
 from lmisi.linalg.system import System
-from lmisi.loops.closing import verified_loop
+from lmisi.loops.verified import verified_loop
 from lmisi.tuning.scalings import RationalScalings
 from tests import oracle
 from tests.goals.test_mu import responses, swept_mu

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 
 import lmisi
 from lmisi.systems.dead_time import pade
+from lmisi.systems.plant import rational
 from tests.patterns.strategies import seeds
 from tests.systems.helpers import response
 
@@ -115,13 +116,13 @@ def test_an_hinf_design_does_not_exploit_the_approximation():
     s = control.tf("s")
     weight = (s / 2 + 0.2) / (s + 1e-3)
     plant = lmisi.Plant.from_loop(3 / (s + 1), delays=2).weighted(w=[1, 0], z=[weight, 0.1])
-    design = lmisi.design_dynamic(plant, None, "hinf")
+    design = lmisi.design_dynamic(plant, None, "hinf", refine=False)
     points = 1j * np.append(np.geomspace(1e-5, 1, 300), np.linspace(1, 300, 30_000))
     K = design.K(points)
     S = 1 / (1 + K * 3 * np.exp(-2 * points) / (points + 1))
     peak = np.hypot(abs(weight(points) * S), abs(0.1 * K * S)).max()
     assert design.cost == pytest.approx(peak, rel=1e-3)
-    assert peak < 1.1 * design.steps[0].cost  # That is the optimum of the approximation.
+    assert peak < 1.1 * lmisi.design_dynamic(rational(plant), None, "hinf").lower_bound
 
 
 def test_pole_goals_name_their_band_or_are_refused():
