@@ -71,11 +71,16 @@ class StepTrace(NamedTuple):
 
 
 def step_trace(
-    system: System, delays: Sequence[float], cut: float = 0, rate: bool = False
+    system: System,
+    delays: Sequence[float],
+    cut: float = 0,
+    rate: bool = False,
+    most: int = _MOST_STEPS,
 ) -> StepTrace:
     """Return the response to a unit step in each input, or with `rate` its slope.
 
     The last outputs return to the last inputs after the `delays`. One interval starts at `cut`.
+    SolverFailure is raised if the response has not settled after the `most` steps.
     """
     G, lags = balanced(system) if system.order else system, np.array(delays)
     n, z = G.order, slice(G.order, G.order + len(G.D) - len(delays))
@@ -83,12 +88,12 @@ def step_trace(
     signals = System(G.A, G.B, np.vstack([np.eye(n), G.C]), np.pad(G.D, ((n, 0), (0, 0))), G.dt)
     final = _mean(signals, lags, 0)
     if G.discrete:
-        values = np.concatenate([each[:, z] for each in _samples(signals, final)])
+        values = np.concatenate([each[:, z] for each in _samples(signals, final, most)])
         low = high = values = np.diff(values, axis=0, prepend=0) / G.dt if rate else values
         starts = times = np.arange(len(values)) * float(G.dt)
     else:
         run = _Collocation(signals, lags, final.shape[1])
-        series = np.stack([step[:, z] for step in run.steps(final, cut)], axis=1)
+        series = np.stack([step[:, z] for step in run.steps(final, cut, most)], axis=1)
         starts, lengths = run.edges[: run.count], np.diff(run.edges[: run.count + 1])
         jumps = np.zeros(series.shape[1:])
         if rate:
@@ -128,13 +133,13 @@ def _unsettled() -> SolverFailure:
     return SolverFailure("a step response rings for too long to be followed; add a Damping goal")
 
 
-def _samples(signals: System, final: Array) -> Iterator[Array]:
+def _samples(signals: System, final: Array, most: int) -> Iterator[Array]:
     n, sizes = signals.order, np.zeros_like(final)
     left = [-final[:n]]
     for _ in range(_SAMPLES - 1):
         left.append(signals.A @ left[-1])
     away, jump = np.array(left), np.linalg.matrix_power(signals.A, _SAMPLES)
-    for _ in range(_MOST_STEPS):
+    for _ in range(most):
         yield (values := final + signals.C @ away)
         if (np.abs(values - final) <= _TOLERANCE * (sizes := _sizes(sizes, values))).all():
             return
@@ -168,14 +173,14 @@ class _Collocation:
         means = np.array([_mean(signals, delays, self.fastest * 10.0**-e) for e in range(10)])
         self.sizes, self.factors = (
             _sizes(np.zeros(means.shape[1:]), means),
-            lru_cache(8)(self._factors),
+            lru_cache(4)(self._factors),
         )
 
-    def steps(self, final: Array, cut: float) -> Iterator[Array]:
+    def steps(self, final: Array, cut: float, most: int) -> Iterator[Array]:
         """Yield the Chebyshev series of the signals, step by step, until they have settled."""
         t, h, moved = 0.0, 2.0 ** math.floor(-math.log2(self.fastest)), 0.0
         x, before, length = np.zeros((self.signals.order, self.nw)), 0.0, math.inf
-        for _ in range(_MOST_STEPS):
+        for _ in range(most):
             length = min(length, h, cut - t if cut - t > 1e-12 * cut else math.inf)
             values, error = self._step(t, length, x)
             if error > _TOLERANCE and length > 1e-10 * t:

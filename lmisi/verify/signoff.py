@@ -31,6 +31,8 @@ from lmisi.verify.worst_case import WorstCaseSearch, with_worst_plants
 
 # A report lists the loop margins unasked up to this sum of inputs × states³: a few seconds' work.
 _UNASKED_WORK = 5e7
+# The same holds for step responses, up to these numbers of states and of steps of integration.
+_UNASKED_STATES, _UNASKED_STEPS = 120, 3000
 # A step has settled once its error stays below this, which is the usual band and StepResponse's.
 SETTLED = StepResponse.tolerance
 _ERRORS = Channel(None, None, "y", "y")
@@ -123,7 +125,8 @@ class Signoff:
     def steps(self) -> tuple[StepFigures, ...]:
         """The worst figures over the plants, for each loop whose error ends within the band."""
         found, names = [], self.problem.plant.names.y
-        if any(refusal(Need.TRANSFER, plant) for plant in self.problem.plants):
+        refused = any(refusal(Need.TRANSFER, plant) for plant in self.problem.plants)
+        if refused or self.states > _UNASKED_STATES:
             return ()
         with guarded(self.states), suppress(SolverFailure):
             for loop in self.closed:
@@ -131,7 +134,7 @@ class Signoff:
                 if not (tracking := np.flatnonzero(np.abs(np.diag(final)) < SETTLED).tolist()):
                     return ()
                 model = loop.exact(_ERRORS._replace(z=tuple(tracking), w=tuple(tracking)))
-                trace = step_trace(model.system, model.times)
+                trace = step_trace(model.system, model.times, most=_UNASKED_STEPS)
                 overshoots, times = trace.greatest(-1, 0).clip(0), trace.settling_times(SETTLED)
                 found.append({j: (overshoots[k, k], times[k, k]) for k, j in enumerate(tracking)})
             everywhere = [

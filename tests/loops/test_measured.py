@@ -11,6 +11,10 @@ from scipy.linalg import block_diag
 
 import lmisi
 from lmisi import PI, PID, Delay, DiskMargin, InputError, LoopBound, Measured, Plant, Tracking
+from lmisi.problems.posing import as_problem
+from lmisi.structures.blocks.structure import Blocks
+from lmisi.tuning.descent import Descent
+from tests.tuning.test_gradients import slopes
 
 W = np.geomspace(1e-3, 1e2, 400)
 LAG = ct.tf(2, [5, 1], inputs="u", outputs="y")
@@ -104,6 +108,20 @@ def test_tuning_on_data_finds_the_design_of_the_model_and_saves_its_data(tmp_pat
     for call in (design.closed_loop, lambda: design.simulate(1, {}), lambda: design.sample(0.1)):
         with pytest.raises(InputError, match="needs a model"):
             call()
+
+
+@pytest.mark.parametrize(
+    "goal", [LoopBound("KS", 1), DiskMargin(), lmisi.NormBound("h2", 1, "e", "d")], ids=str
+)
+def test_tuning_sees_the_value_of_the_judge_and_its_gradient(goal):
+    G = ct.ss(-np.diag([1, 0.2]), [[1, 0.3], [-0.1, 0.4]], np.eye(2), 0)
+    plant = Plant.from_loop(ct.frd(G, W), 0.3)
+    descent = Descent(as_problem(plant, Blocks(np.eye(2), PID(Tf=0.2)), goal), 0)
+    x = descent.parameters.point([1, 0.8, 0.1] * 2)
+    merit, judged = descent.merit(x), lmisi.evaluate(plant, descent.controller(x), goal)
+    assert np.exp(merit.start.top) == pytest.approx(judged, 1e-3)
+    derivative, slope = slopes(merit, x, x * np.cos(np.arange(6)), 1e-5)
+    assert derivative == pytest.approx(slope, rel=1e-2)
 
 
 def test_a_list_may_mix_data_and_models():

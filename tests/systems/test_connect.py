@@ -65,8 +65,8 @@ def test_a_discrete_delay_counts_steps():
 
 
 def test_a_cascade_has_at_each_input_the_margins_of_its_single_loop():
-    outer, inner = PI(2, 0.25), PI(1, 1.2)
-    report = lmisi.check(cascade(), {("flow_set", "e_level"): outer, ("valve", "e_flow"): inner})
+    blocks = {("flow_set", "e_level"): PI(2, 0.25), ("valve", "e_flow"): PI(1, 1.2)}
+    report = lmisi.check(cascade(), blocks)
     s = 1j * np.geomspace(1e-3, 1e2, 200_001)
     flow = (1 + 1.2 / s) * 2 * np.exp(-0.2 * s) / (s + 1)
     level = (2 + 0.25 / s) * 0.8 * np.exp(-1.5 * s) / (10 * s + 1)
@@ -76,6 +76,10 @@ def test_a_cascade_has_at_each_input_the_margins_of_its_single_loop():
         margins = report.loops[name]
         assert margins.gain_db == pytest.approx(np.abs(20 * np.log10(abs(L[turns]))).min(), 1e-3)
         assert margins.phase_deg == pytest.approx(abs(np.angle(-L[crossings], True)).min(), 1e-3)
+        goal = lmisi.DiskMargin(signals=name)
+        assert lmisi.evaluate(cascade(), blocks, goal) == pytest.approx(
+            goal.limit / margins.disk, 1e-4
+        )
         assert margins.disk == pytest.approx(1 / np.abs(1 / (1 + L) - 0.5).max(), 1e-4)
 
 
