@@ -10,6 +10,7 @@ from lmisi.budget import Budget
 from lmisi.errors import InputError
 from lmisi.goals import NormBound
 from lmisi.goals.frequency import FrequencyGoal
+from lmisi.goals.steps import StepGoal
 from lmisi.linalg.scaling import balancing
 from lmisi.linalg.system import System, block_diagonal
 from lmisi.loops.closing import IllPosedLoop, closed_loop, unstacked
@@ -35,6 +36,8 @@ from lmisi.verify.judge import stable_loops
 _SINGULAR = 1e-15
 # Beyond this many states even the forecast of the SI step is slow.
 _SI_STATES = 100
+# The starts from the best gains times random factors. Half reach the best optimum (step_goals).
+_RESCALINGS = 6
 
 
 def _coordinates(state: State) -> Coordinates:
@@ -139,6 +142,15 @@ def _from_small_gains(state: State, budget: Budget) -> Proposals[None]:
     if x is not None:
         _refuse_infinite_goals(state.problem, tuner.descent.candidate(x, ""))
         yield from tuner.descend(SMALL_GAINS.name, x)
+    # Step responses have a local optimum for each choice of the loops that are to be fast.
+    steps = any(isinstance(goal, StepGoal) for goal in state.problem.objective)
+    for count in range(_RESCALINGS if steps and state.problem.S.nnz > 1 else 0):
+        if tuner.best and not (budget.expired or state.done):
+            x, descent = parameters.point(tuner.best.candidate.values), tuner.descent
+            x = x * np.exp(descent.random.normal(size=x.size))
+            lower = (descent.inside(x / 2**k) for k in range(1, 6))
+            if (x := next((y for y in lower if descent.merit(y).start), None)) is not None:
+                yield from tuner.descend(f"rescaled gains {count + 1}", x)
 
 
 def _refuse_infinite_goals(problem: Problem, candidate: Candidate) -> None:
