@@ -8,7 +8,7 @@
 `--off` takes names of stages, and `--set` entries of lmisi/search/effort.py. `--like` repeats the
 runs of an earlier file, or with `--off` alone just those in which such a stage took a step. Each
 run is a line of JSON: its cost, or null if it was not solved, the controller's order, the closed
-loops that descent evaluated, and the CPU seconds.
+loops that descent evaluated, the CPU seconds and the steps.
 """
 
 import argparse
@@ -59,6 +59,7 @@ def measured(call: Callable[..., lmisi.Design], seed: int, off: list[str] | None
             # Any stabilising controller is as good as another.
             run["cost"] = 1.0 if design.objective == "stabilize" else design.cost
             run["order"], run["start"] = getattr(design.K, "nstates", 0), design.start
+            run["steps"] = [(step.name, step.cost, round(step.seconds, 2)) for step in design.steps]
         except lmisi.Error as error:
             run["error"] = type(error).__name__
     return run | {"seconds": round(time.process_time() - began, 2)}

@@ -1,4 +1,4 @@
-"""The last stages, which trade the last 0.1% of the cost for a controller that can be built."""
+"""The last stages, which trade a little of the cost or of a miss for a usable controller."""
 
 from dataclasses import replace
 from functools import partial
@@ -12,6 +12,7 @@ from lmisi.linalg.system import System
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.search import effort
 from lmisi.search.descent import Tuner
+from lmisi.search.options import Options
 from lmisi.search.stage import Choice, Judged, Proposals, Stage, State, Subsearch
 from lmisi.structures.structure import driven_states
 from lmisi.verify.extremes import EXTREME, extremes
@@ -91,5 +92,27 @@ def _back_off(best: Judged, chosen: Judged) -> Proposals[None]:
     yield Choice(chosen)
 
 
+def _usable_miss(state: State, budget: Budget) -> Proposals[None]:
+    """Where the requirements cannot be met, weigh them against the objective as further goals.
+
+    The nearest miss ignores the objective, and may be a controller that does next to nothing.
+    """
+    problem, best, options = state.problem, state.best, state.options
+    if best is None or state.found or problem.norm or problem.only_stability or not options.refine:
+        return
+    if best.cost <= _DECADE * (1 + best.verdict.shortfall):
+        return
+    goals = (*problem.objective, *(goal for goal in problem.requirements if goal.has_ratio))
+    weighed = replace(problem, objective=goals, requirements=())
+    inner = yield Subsearch(
+        "all goals alike", weighed, Options(seed=options.seed, persistence=0), budget
+    )
+    if inner.best and _DECADE * inner.best.cost < best.cost:
+        made = inner.best.candidate
+        if chosen := (yield Candidate(made.K, USABLE_MISS.name, values=made.values)):
+            yield Choice(chosen)
+
+
+USABLE_MISS = Stage("a compromise between the goals", _usable_miss)
 SMALLEST = Stage("the smallest controller", _smallest, always=True)
 LOWER_GAIN = Stage("a lower gain", _lower_gain, always=True)

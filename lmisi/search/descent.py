@@ -86,21 +86,22 @@ class Tuner:
                 return
 
     def polish(self) -> Proposals[None]:
-        """Refine the best short run, if it leads or may overtake a refined one.
+        """Refine the best result, unless that has been done.
 
-        On a cost with kinks a short run ends far from its optimum.
+        Descent on a cost with kinks can stall in a long valley, where a new run gains again. So
+        while evaluations are cheap, it is repeated for as long as it gains.
         """
-        best, refined = self.best, {each.candidate.origin for each in self._runs if each.refined}
-        short = [each for each in self._runs if each.candidate.origin not in refined]
-        if best is None or not short or self._state.problem.only_stability:
-            return
-        first = min(short, key=lambda each: (each.verdict.shortfall, each.cost))
-        if self._smooth or self._bounded or self._work > 1:
-            promising = not any(each.refined and not first.beats(each) for each in self._runs)
-        else:
-            promising = not best.beats(first, effort.COMPETITIVE)
-        if promising:
-            yield from self.refine(first.candidate.origin, self._point(first))
+        repeats = not self._smooth and self._work <= 1
+        for _ in range(effort.POLISHES if repeats else 1):
+            if (best := self.best) is None or self._state.problem.only_stability:
+                return
+            tie = effort.SMOOTH_GAP
+            refined = any(each.refined and not best.beats(each, tie) for each in self._runs)
+            if self._state.done or (refined and not repeats):
+                return
+            found = yield from self.refine(best.candidate.origin, self._point(best))
+            if not (found and found.beats(best, effort.GAP)):
+                return
 
     def restart(self, persistence: float) -> Proposals[None]:
         """Descend from seeded random starts, until enough starts agree or they stop gaining."""
@@ -120,7 +121,7 @@ class Tuner:
                 return
 
     def _starts_agree(self) -> bool:
-        """Whether so many starts have reached the best optimum that a better one is unlikely."""
+        """Whether enough starts have reached the best optimum to make a better one unlikely."""
         state, best = self._state, self.best
         if best is None or not (state.found or self._bounded):
             return False
@@ -154,9 +155,9 @@ class Tuner:
     def _draw(self, count: int) -> tuple[Array, Homotopy | None]:
         """Return a random start, and the homotopy that leads it to stability."""
         descent, random = self.descent, self.descent.random
-        if self.best and count % 5 == 4 and not self._bounded:  # Every fifth lies near the best.
+        if self.best and count % 5 == 4:  # Every fifth lies near the best.
             x = self._point(self.best)
-            return x * (1 + 0.5 * random.normal(size=x.size)), None
+            return descent.inside(x * (1 + 0.5 * random.normal(size=x.size))), None
         # Full homotopies lead most starts to the same point, and short ones stay near the start.
         short = bool(count % 2 or (self.best and self._bounded))
         x = descent.parameters.random(10 ** (random.uniform(-1.5, 1) - (not short)), random)

@@ -13,7 +13,7 @@ from lmisi.problems.sparse import sparse_hint, why_not_probed
 from lmisi.search import effort
 from lmisi.search.options import Options
 from lmisi.search.runner import run
-from lmisi.search.stage import Plan, State
+from lmisi.search.stage import Choice, Plan, State
 from lmisi.structures.dynamic import Dynamic
 from lmisi.systems.plant import is_exact
 from lmisi.tuning.merit import evaluation_seconds
@@ -125,7 +125,7 @@ def _failure(state: State) -> Error:
     timeouts = state.entries(TimeLimit)
     late = state.budget.cut_short or timeouts
     if best is not None:
-        missed = "; ".join(map(_miss, best.verdict.missed))
+        missed = "; ".join(_miss(each, not state.entries(Choice)) for each in best.verdict.missed)
         if held := [str(each.requirement) for each in best.verdict.margins if each.met]:
             missed += f", while keeping {', '.join(held)}"
         kept = "That design is the error's `best`"
@@ -156,9 +156,9 @@ def _failure(state: State) -> Error:
     )
 
 
-def _miss(margin: Margin) -> str:
-    nearest = margin.detail or f"the nearest value reached is {margin.value:.6g}"
-    return f"{margin.requirement} is not met: {nearest}"
+def _miss(margin: Margin, nearest: bool) -> str:
+    reached = margin.detail or f"the {'nearest ' * nearest}value reached is {margin.value:.6g}"
+    return f"{margin.requirement} is not met: {reached}"
 
 
 def _ideas(state: State) -> list[str]:

@@ -3,7 +3,7 @@
 from lmisi.problems.feedthrough import cuts, direct_gains
 from lmisi.problems.problem import Problem
 from lmisi.search import blocks, dk, dynamic, local, sparse, static
-from lmisi.search.choice import LOWER_GAIN, SMALLEST
+from lmisi.search.choice import LOWER_GAIN, SMALLEST, USABLE_MISS
 from lmisi.search.descent import JUDGE_START, POLISH, REFINE_START, RESTARTS
 from lmisi.search.groups import GROUPS
 from lmisi.search.options import Options
@@ -20,27 +20,12 @@ BLOCKS = blocks.FORM, blocks.GIVEN_VALUES, blocks.SMALL_GAINS, blocks.SI, RESTAR
 
 # A static gain.
 _GAIN_STARTS = RELIABLE_LINKS, static.TRUNCATED_LQR, static.HOMOTOPY
-_CONVEX = static.SI, static.OTHER_RESTRICTIONS
+_MULTISTART = RESTARTS, POLISH, sparse.SLOW_MODES
+_OTHERS = static.OTHER_RESTRICTIONS
 STATIC_NAMED = REFINE_START, static.NAMED_METHOD
-STATIC_UNREFINED = static.SI, static.TRUNCATED_LQR, static.OTHER_RESTRICTIONS
-STATIC_CONVEX_FIRST = (
-    REFINE_START,
-    *_CONVEX,
-    *_GAIN_STARTS,
-    RESTARTS,
-    POLISH,
-    sparse.SLOW_MODES,
-    LOWER_GAIN,
-)
-STATIC_DESCENT_FIRST = (
-    REFINE_START,
-    *_GAIN_STARTS,
-    RESTARTS,
-    POLISH,
-    sparse.SLOW_MODES,
-    *_CONVEX,
-    LOWER_GAIN,
-)
+STATIC_UNREFINED = static.SI, static.TRUNCATED_LQR, _OTHERS
+STATIC_CONVEX_FIRST = REFINE_START, static.SI, *_GAIN_STARTS, _OTHERS, *_MULTISTART, LOWER_GAIN
+STATIC_DESCENT_FIRST = REFINE_START, *_GAIN_STARTS, *_MULTISTART, static.SI, _OTHERS, LOWER_GAIN
 
 # A dynamic controller.
 _EXACT = RICCATI, dynamic.COLUMNS, GROUPS
@@ -73,7 +58,7 @@ def plan_for(problem: Problem, options: Options) -> Plan:
         plan = _static(problem, options)
     else:
         plan = DESCENT
-    return JUDGE_START, *plan
+    return JUDGE_START, *plan, USABLE_MISS
 
 
 def _static(problem: Problem, options: Options) -> Plan:

@@ -55,6 +55,15 @@ def test_surviving_the_loss_of_links_costs_no_more_than_not_using_them():
     assert oracle.cost(plant, design.K, "h2") <= local.cost * (1 + 1e-9)
 
 
+def test_a_near_miss_still_serves_the_objective():
+    """S tends to 1, so its limit is missed least by a controller that is all but switched off."""
+    plant = lmisi.Plant.from_loop(control.tf(1, [1, 2, 1]))
+    with pytest.raises(lmisi.Infeasible) as caught:
+        lmisi.tune(plant, None, lmisi.PI(), lmisi.Tracking(10), require=lmisi.LoopBound("S", 0.99))
+    best = caught.value.best
+    assert best.cost < 1.2 and best.margins[0].value < 1.2 and best.tuned[0, 0].Ki > 0.1
+
+
 def test_a_design_has_one_bound_and_reading_it_runs_nothing(tmp_path, monkeypatch):
     design = lmisi.design_dynamic(*chain(16))
     assert design.steps[-1].outcome.startswith("skipped")  # That is the Youla step.
