@@ -100,7 +100,7 @@ def _usable_miss(state: State, budget: Budget) -> Proposals[None]:
     problem, best, options = state.problem, state.best, state.options
     if best is None or state.found or problem.norm or problem.only_stability or not options.refine:
         return
-    if best.cost <= _DECADE * (1 + best.verdict.shortfall):
+    if budget.expired or best.cost <= _DECADE * (1 + best.verdict.shortfall):
         return
     goals = (*problem.objective, *(goal for goal in problem.requirements if goal.has_ratio))
     weighed = replace(problem, objective=goals, requirements=())
@@ -113,6 +113,6 @@ def _usable_miss(state: State, budget: Budget) -> Proposals[None]:
             yield Choice(chosen)
 
 
-USABLE_MISS = Stage("a compromise between the goals", _usable_miss)
+USABLE_MISS = Stage("a compromise between the goals", _usable_miss, always=True)
 SMALLEST = Stage("the smallest controller", _smallest, always=True)
 LOWER_GAIN = Stage("a lower gain", _lower_gain, always=True)

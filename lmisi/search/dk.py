@@ -118,7 +118,7 @@ def _wanted(state: State) -> MuBound | None:
 
 
 def _iterate(state: State, budget: Budget) -> Proposals[None]:
-    if goal := _wanted(state):
+    if (goal := _wanted(state)) and not (budget.expired or state.done):
         yield from _Iteration(state.problem.plant, goal).run(state, budget)
 
 
@@ -157,5 +157,5 @@ def _centralised(state: State, budget: Budget) -> Proposals[None]:
 
 
 _K_STEP = (Stage("the K step", _k_step),)
-D_K = Stage(NAME, _iterate, share=0.8)
+D_K = Stage(NAME, _iterate, share=0.8, always=True)
 CENTRALISED = Stage("centralised D-K iteration", _centralised, share=0.7)

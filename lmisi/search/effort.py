@@ -2,7 +2,7 @@
 
 Effort is counted and never timed, so that a seed fixes the result. One unit of work is about a
 Schur decomposition of 100 states. The name in brackets is the set of benchmarks/search_cases.py
-that a lower limit makes worse, or a higher one slower.
+on which to try another value, with `benchmarks.ablation --set`.
 """
 
 from lmisi.budget import Budget

@@ -93,5 +93,5 @@ def _refine_start(state: State, budget: Budget) -> Proposals[None]:
 
 CONTROLLERS = Stage("local controllers", _controllers)
 FROM_STARTS = Stage("local controllers", _from_starts)
-IF_NONE_FOUND = Stage("local controllers", _if_none_found)
+IF_NONE_FOUND = Stage("local controllers", _if_none_found, always=True)
 REFINE_START = Stage("refinement of the start", _refine_start)
