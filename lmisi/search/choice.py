@@ -86,7 +86,7 @@ def _back_off(best: Judged, chosen: Judged) -> Proposals[None]:
     if chosen is best:
         return
     if (loss := chosen.cost / best.cost - 1 if best.cost else 0) > effort.SMOOTH_GAP:
-        note = f"The design backs off by {100 * loss:.2g}% of the cost, for a lower order or gain."
+        note = f"The design backs off by {loss:.3%} of the cost, for a lower order or gain."
         notes = (*chosen.candidate.notes, note)
         chosen = chosen._replace(candidate=replace(chosen.candidate, notes=notes))
     yield Choice(chosen)

@@ -117,7 +117,9 @@ def convex_step(
     def solve(problem: Problem, origin: str) -> Candidate:
         chosen, notes = restriction, tuple[str, ...]()
         if chosen is None:
-            chosen, notes = chosen_restriction(problem, options, method, budget.share(0.3))
+            chosen, notes = chosen_restriction(
+                problem, options, method, budget.share(effort.MINOR_SHARE)
+            )
         back_end = _back_end(problem, options, method, to_beat)
         try:
             made = back_end(problem, chosen, solver=options.solver, budget=budget)

@@ -106,7 +106,7 @@ class Tuner:
     def restart(self, persistence: float) -> Proposals[None]:
         """Descend from seeded random starts, until enough starts agree or they stop gaining."""
         state, began, idle = self._state, self._evaluations, 0
-        clock = self._budget.share(0.6)  # The winner needs time for its long run.
+        clock = self._budget.share(effort.MAJOR_SHARE)  # The winner needs time for its long run.
         for count in range(math.ceil(effort.RESTARTS * persistence)):
             limit = effort.RESTART_LIMIT if state.found else effort.FEASIBILITY_LIMIT
             spent = self._evaluations - began > self._allowed(*limit) * persistence

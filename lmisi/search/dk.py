@@ -99,7 +99,7 @@ class _Iteration:
                 norm = evaluation_seconds(self.scaled(problem).plants, NAMED["hinf"])
                 affordable = work * effort.WORK_SECONDS / (_NORMS_PER_DESIGN * norm)
                 designs = int(np.clip(affordable, 4, most))
-                self._scalings.descend(self._plant, designs, budget.share(0.6))
+                self._scalings.descend(self._plant, designs, budget.share(effort.MAJOR_SHARE))
 
 
 def _k_step(state: State, budget: Budget) -> Proposals[None]:
@@ -138,7 +138,7 @@ def _centralised(state: State, budget: Budget) -> Proposals[None]:
         Stage(NAME, iteration.run),
     )
     inner = yield Subsearch(
-        "centralised", relaxed, Options(refine=False), budget.share(0.3), (plan,)
+        "centralised", relaxed, Options(refine=False), budget.share(effort.MINOR_SHARE), (plan,)
     )
     starts: list[Start] = inner.entries(Start)
     yield from starts
@@ -150,12 +150,12 @@ def _centralised(state: State, budget: Budget) -> Proposals[None]:
         yield from local.CONTROLLERS.run(scaled, budget)
 
     scaled, plan = iteration.scaled(problem), Stage(NAME, imitate)
-    inner = yield Subsearch("scaled", scaled, options, budget.share(0.8), (plan,))
+    inner = yield Subsearch("scaled", scaled, options, budget.share(effort.MAJOR_SHARE), (plan,))
     found = inner.best and (yield from local.refine(state, budget, NAME, inner.best.candidate.K))
     if found and found.verdict.met and found.cost <= starts[0].cost * (1 + 2 * effort.SMALL_GAP):
         yield Solved()
 
 
 _K_STEP = (Stage("the K step", _k_step),)
-D_K = Stage(NAME, _iterate, share=0.8, always=True)
-CENTRALISED = Stage("centralised D-K iteration", _centralised, share=0.7)
+D_K = Stage(NAME, _iterate, share=effort.MAJOR_SHARE, always=True)
+CENTRALISED = Stage("centralised D-K iteration", _centralised, share=effort.MAJOR_SHARE)

@@ -58,12 +58,14 @@ def _youla(state: State, budget: Budget) -> Proposals[None]:
     if problem.plant.dead_time and state.convex:
         return  # The Riccati equations have solved the same approximation.
     to_beat = None if _is_tiny(problem) or options.shapes_convex_step else _to_beat(state)
-    found = yield from convex_step(state, budget.share(0.9), "si", to_beat=to_beat)
+    found = yield from convex_step(state, budget.share(effort.MAJOR_SHARE), "si", to_beat=to_beat)
     if found and found.candidate.exact:
         if _is_optimal(state, budget, found):
             yield Solved()
     elif not (options.restriction or state.done):
-        yield from convex_step(state, budget.share(0.7), "qi-subset", to_beat=_to_beat(state))
+        yield from convex_step(
+            state, budget.share(effort.MAJOR_SHARE), "qi-subset", to_beat=_to_beat(state)
+        )
         for name, chosen in gamma_choices(problem):
             if not state.done:
                 yield from convex_step(
@@ -82,7 +84,7 @@ def _is_optimal(state: State, budget: Budget, exact: Judged) -> bool:
         return False
     if exact.candidate.settled:
         return True
-    floor = proven_bound(state.problem, budget.share(0.2))
+    floor = proven_bound(state.problem, budget.share(effort.MINOR_SHARE))
     return floor is not None and exact.cost <= floor.value * (1 + 2 * effort.BACK_OFF)
 
 
@@ -141,10 +143,15 @@ def _static(state: State, budget: Budget) -> Proposals[None]:
     # Few restarts will do where local controllers follow for stability, or have done well already.
     brief = not final and (problem.only_stability or state.is_within(effort.COMPETITIVE))
     options = Options(
-        solver=options.solver, seed=options.seed, start=start, persistence=0.1 if brief else 1
+        solver=options.solver,
+        seed=options.seed,
+        start=start,
+        persistence=effort.FEW_RESTARTS if brief else 1,
     )
     static = replace(problem, structure=StaticGain(Pattern(S)))
-    inner = yield Subsearch("static", static, options, budget if final else budget.share(0.3))
+    inner = yield Subsearch(
+        "static", static, options, budget if final else budget.share(effort.MINOR_SHARE)
+    )
     if inner.best:
         candidate = Candidate(inner.best.candidate.K, f"{inner.origin} (static)")
         yield candidate
@@ -153,7 +160,7 @@ def _static(state: State, budget: Budget) -> Proposals[None]:
 
 def _late_static(state: State, budget: Budget) -> Proposals[None]:
     if not _little_is_left(state):
-        yield from then_local(state, budget.share(0.6), _static(state, budget))
+        yield from then_local(state, budget.share(effort.MAJOR_SHARE), _static(state, budget))
 
 
 def _pi_loops(state: State, budget: Budget) -> Proposals[None]:
@@ -182,4 +189,4 @@ LATE_D_K = Stage(dk.D_K.name, _late_d_k)
 YOULA_START = Stage("the Youla step", _youla_start, share=0.5)
 STATIC = Stage("a static gain", _static)
 LATE_STATIC = Stage("a static gain", _late_static)
-PI_LOOPS = Stage("PI loops", _pi_loops, share=0.2)
+PI_LOOPS = Stage("PI loops", _pi_loops, share=effort.MINOR_SHARE)

@@ -13,6 +13,10 @@ from lmisi.tuning.merit import evaluation_seconds
 # The forecast time of one unit of work. It converts the forecasts of descent and the convex steps.
 WORK_SECONDS = 5e-3
 
+# Under a time limit, the share of what is left for a step that only gives a start or a bound, and
+# for one that may give the result. The rest is for the stages that follow.
+MINOR_SHARE, MAJOR_SHARE = 0.3, 0.7
+
 # When the search is done. Each is a relative difference of costs.
 
 # The gap to the lower bound, for a smooth cost. It is the accuracy of the convex solvers.
@@ -51,6 +55,7 @@ SYMMETRIC_WORK = 60
 # Restarts.
 
 RESTARTS = 60  # The most in all (stabilise).
+FEW_RESTARTS = 0.1  # The fraction of all these limits for a static gain that is only a start.
 PATIENCE = 14  # The most in a row that gain nothing (compleib).
 AGREEING = 6  # They end once this many starts have reached the best optimum (compleib).
 # Their most evaluations and work: once a controller is found (compleib), and until then (soak).

@@ -174,4 +174,4 @@ def _mixed_sensitivity(state: State, budget: Budget) -> Proposals[None]:
 
 
 RICCATI = Stage(NAME, _solve, always=True)
-MIXED_SENSITIVITY = Stage(_MIXED, _mixed_sensitivity, share=0.2)
+MIXED_SENSITIVITY = Stage(_MIXED, _mixed_sensitivity, share=effort.MINOR_SHARE)

@@ -224,7 +224,7 @@ class State:
         with suppress(Error):
             norm = problem.norm or "hinf"
             if not problem.plant.sparse and effort.affords_riccati(problem, self.budget, norm):
-                return proven_bound(problem, self.budget.share(0.3), tight=False)
+                return proven_bound(problem, self.budget.share(effort.MINOR_SHARE), tight=False)
         return None
 
     @cached_property

@@ -56,7 +56,7 @@ def _si(state: State, budget: Budget) -> Proposals[None]:
         if not budget.allows(work * effort.WORK_SECONDS):
             yield Step(NAMES["si"], "skipped: it would not finish in time", 0)
             return
-    found = yield from convex_step(state, budget.share(0.7), "si")
+    found = yield from convex_step(state, budget.share(effort.MAJOR_SHARE), "si")
     yield from _descend_from(state, budget, found)
 
 
@@ -89,13 +89,15 @@ def _other_restrictions(state: State, budget: Budget) -> Proposals[None]:
         return
     allowed = None
     for method, restriction, name in _alternatives(state, budget):
-        work = max(forecast_work(problem, restriction, method), effort.QUICK_CONVEX / 10)
+        work = forecast_work(problem, restriction, method)
         if allowed is None:
             for_bound = options.refine and state.found
             allowed = effort.QUICK_CONVEX if for_bound else 4 * max(effort.QUICK_CONVEX, work)
         if work <= allowed and budget.allows(2 * work * effort.WORK_SECONDS):
             allowed -= work
-            found = yield from convex_step(state, budget.share(0.6), method, restriction, name)
+            found = yield from convex_step(
+                state, budget.share(effort.MAJOR_SHARE), method, restriction, name
+            )
             yield from _descend_from(state, budget, found)
             if (found and options.refine) or state.done:
                 return

@@ -9,6 +9,7 @@ from lmisi.goals import Goal
 from lmisi.goals.survival import Survives
 from lmisi.patterns import Pattern
 from lmisi.problems.problem import Candidate
+from lmisi.search import effort
 from lmisi.search.options import Options
 from lmisi.search.stage import Proposals, Stage, Start, State, Subsearch
 
@@ -33,4 +34,4 @@ def _reliable_links(state: State, budget: Budget) -> Proposals[None]:
         yield Start(RELIABLE_LINKS.name, inner.best.candidate.K)
 
 
-RELIABLE_LINKS = Stage("the reliable links alone", _reliable_links, share=0.3)
+RELIABLE_LINKS = Stage("the reliable links alone", _reliable_links, share=effort.MINOR_SHARE)
