@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any, cast
 
 import numpy as np
@@ -43,7 +44,6 @@ def design_with_locality(
     with guarded(0):  # Every matrix is small, whatever the size of the plant.
         columns, support = Columns(plant, budget), _support(wanted)
         if isinstance(found := columns.synthesis(support), list):
-            delays = None if delays is None else delays if sp.issparse(delays) else np.array(delays)
             raise Infeasible(_why_not(plant, columns, support, delays, found))
         K = found.K
         if not plant.sparse:
@@ -68,40 +68,38 @@ def _why_not(
     fault = f"no stable response to a disturbance on state {j} ({plant.names.y[j]}) stays within "
     fault += "its column of locality" + f", and the same holds for {others} more" * bool(others)
     graph = sp.csr_array(sp.csr_array(plant.A) != 0)
-    graph, acts = graph + graph.T, sp.csr_array(sp.csr_array(plant.B2) != 0)
+    graph, acts = sp.csr_array(graph + graph.T), sp.csr_array(sp.csr_array(plant.B2) != 0)
+    late = (
+        sp.csr_array((plant.n, plant.m))
+        if delays is None
+        else sp.csr_array(delays, dtype=float).T.tocsr()
+    )
+
+    def serves(struck: Array, near: Array) -> bool:
+        signals = np.union1d(np.append(near, plant.n + acts[near].indices), row(support, struck[0]))
+        steps = np.append(np.zeros(plant.n), late[struck[:1]].toarray())[signals]
+        usable = np.isfinite(steps)
+        return columns.response(struck, signals[usable], steps[usable].astype(int)) is not None
+
     radius = 0
     for struck in failed:
-        for hops, near in enumerate(_neighbourhoods(graph, struck)):
-            if hops < radius and near is not None:
-                continue
-            if near is None:
-                late = ", or the delays are too long" * (delays is not None)
-                return f"{fault}. No radius was found to serve: there are too few inputs{late}"
-            signals = np.append(near, plant.n + acts[near].indices)
-            signals = np.union1d(signals, row(support, struck[0]))
-            steps, inputs = np.zeros(len(signals)), signals[signals >= plant.n] - plant.n
-            if delays is not None:
-                column = delays.tocsc()[:, struck[:1]].toarray() if sp.issparse(delays) else None
-                steps[signals >= plant.n] = (
-                    delays[inputs, struck[0]] if column is None else column[inputs, 0]
-                )
-            usable = np.isfinite(steps)
-            if columns.response(struck, signals[usable], steps[usable].astype(int)) is not None:
-                radius = hops
-                break
+        wider = islice(enumerate(_neighbourhoods(graph, struck)), radius, None)
+        radius = next((hops for hops, near in wider if serves(struck, near)), -1)
+        if radius < 0:
+            slow = ", or the delays are too long" * (delays is not None)
+            return f"{fault}. No radius was found to serve: there are too few inputs{slow}"
     return (
         f"{fault}. A radius of {radius} would serve: allow the states within {radius} hops in the "
         "graph of A, and the inputs that act on them"
     )
 
 
-def _neighbourhoods(graph: Sparse, states: Array) -> Iterator[Array | None]:
-    """Yield the states within 0, 1, 2, … hops, and then None."""
-    known = 0
-    while known < len(states) <= _MOST_SEARCHED_STATES:
-        yield states
-        known, states = len(states), np.union1d(states, graph[states].indices)
-    yield None
+def _neighbourhoods(graph: Sparse, states: Array) -> Iterator[Array]:
+    """Yield the states within 0, 1, 2, … hops."""
+    for _ in range(min(graph.shape[0], _MOST_SEARCHED_STATES)):
+        if len(states) <= _MOST_SEARCHED_STATES:
+            yield states
+            states = np.union1d(states, graph[states].indices)
 
 
 def node_controllers(problem: Problem, K: System) -> dict[Any, Any]:

@@ -13,8 +13,8 @@ from lmisi.patterns.transfer import structure
 
 # The exact search is exponential, so it is limited in its links and in its branch-and-bound nodes.
 EXACT_LINKS, EXACT_NODES = 100, 2000
-# The greedy search drops links in at most so many rounds and multiplications, and then tries so
-# many to add. These limits keep it to seconds on the largest dense patterns.
+# The greedy search's most rounds and multiplications in dropping links, and the most links that it
+# then tries to add. These limits keep it to seconds on the largest dense patterns.
 PRUNING_ROUNDS, PRUNING_WORK, ADDITIONS = 200, 1e10, 100_000
 
 

@@ -27,7 +27,7 @@ def test_the_model_gives_the_papers_cost_and_picos_agrees(discrete, expected):
 
 @pytest.mark.parametrize("dt", [0, 0.3])
 def test_the_hinf_model_bounds_the_true_norm(dt):
-    plant = lqg_plant("unstable pair", dt)
+    plant = lmisi.Plant.from_lqg(1.2, 1, 1, Q=1, R=0.5, W=1, V=0.2, dt=dt)
     model = lmisi.dynamic_model(plant, None, "hinf", terms=3)
     model.problem.solve(solver="cvxopt")
     alone = model.cost.value

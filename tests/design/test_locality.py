@@ -5,6 +5,7 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -163,3 +164,38 @@ def test_a_closed_r_is_reported_with_the_way_to_keep_it_local():
     near = distances(6) <= 2
     design = lmisi.design_dynamic(diffusion(6), T=near, R=near, Gamma="state", refine=False)
     assert "locality=" in str(design)
+
+
+def finite_response_cost(plant, states, inputs, delays, horizon=40):
+    """Least squares over each column's first inputs, with no state left at the horizon's end."""
+    (n, m), total = plant.B2.shape, 0.0
+    for j in range(n):
+        u = np.eye(1 + horizon * m)[1:].reshape(horizon, m, -1)
+        x = [np.outer(np.eye(n)[j], np.eye(1 + horizon * m)[0])]
+        for each in u:
+            x.append(plant.A @ x[-1] + plant.B2 @ each)
+        early = np.arange(horizon)[:, None] < np.where(inputs[:, j], delays[:, j], np.inf)
+        zero = np.vstack([*(each[~states[:, j]] for each in x), u[early], x[-1]])
+        first = np.linalg.lstsq(zero[:, 1:], -zero[:, 0], rcond=1e-11)[0]
+        if np.abs(zero @ np.append(1, first)).max() > 1e-7:
+            return np.inf
+        z = np.vstack([plant.C1 @ a + plant.D12 @ b for a, b in zip(x, u, strict=False)])
+        free = z[:, 1:] @ la.null_space(zero[:, 1:], rcond=1e-11)
+        z = z @ np.append(1, first)
+        total += np.sum((z - free @ np.linalg.lstsq(free, z, rcond=None)[0]) ** 2)
+    return np.sqrt(total)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_irregular_problems_agree_with_a_long_finite_response(seed):
+    rng, d = np.random.default_rng(seed), distances(5)
+    A, acted = (d <= 1) * rng.normal(size=(5, 5)) * 0.4, rng.permutation(5)[:4]
+    B = (d[:, acted] <= seed % 2) * rng.normal(size=(5, 4))
+    plant = lmisi.Plant(A, np.eye(5), B, rng.normal(size=(9, 5)), D12=rng.normal(size=(9, 4)), dt=1)
+    states, inputs = d <= rng.integers(2, 4, 5), d[acted] <= rng.integers(2, 5, 5)
+    delays = rng.integers(0, 2, (4, 5))
+    try:
+        cost = lmisi.design_dynamic(plant, locality=(states, inputs), delays=delays).cost
+    except lmisi.Infeasible:
+        cost = np.inf
+    assert cost == pytest.approx(finite_response_cost(plant, states, inputs, delays), rel=1e-5)

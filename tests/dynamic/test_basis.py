@@ -95,5 +95,7 @@ def test_bad_options_are_named(options, message):
 def test_too_many_links_are_refused():
     one = np.eye(100)
     plant = lmisi.Plant.from_lqg(-one, one, np.tri(100), Q=1, R=1, W=1, V=1)
-    with pytest.raises(lmisi.InputError, match="too large"):
+    with pytest.raises(
+        lmisi.InputError, match="with 5050 links, is 15,150. Bring that down to 9,000"
+    ):
         convex(plant, np.tri(100))

@@ -144,3 +144,34 @@ def test_stabilising_leaves_a_margin(kind, dt):
     plant, S = side_by_side(lqg_plant(kind, dt), lqg_plant("double integrator", dt))
     extent = oracle.cost(plant, convex(plant, S, "stabilize").K, "stabilize")
     assert (np.log(extent) / dt if dt else extent) < -0.02
+
+
+def cascade(n, seed):
+    """A random directed network with unstable nodes, each of which reads its parents."""
+    rng, nodes = np.random.default_rng(seed), np.arange(1, n)
+    A = np.diag(rng.uniform(-1.5, 0.4, n))
+    A[nodes, np.maximum(nodes - rng.integers(1, 3, n - 1), 0)] = rng.uniform(0.5, 1.5, n - 1)
+    return lmisi.Plant.from_lqg(A, np.eye(n), np.eye(n), Q=1, R=1, W=1, V=0.1), A != 0
+
+
+def test_a_long_cascade_gets_a_controller_on_its_pattern():
+    plant, S = cascade(20, seed=1)
+    design = convex(plant, S, terms=8)
+    assert oracle.cost(plant, design.K, "h2") == pytest.approx(design.convergence[-1][1], rel=1e-6)
+    assert leak(design.K, S) < 1e-10
+
+
+def test_the_soft_maximum_of_large_problems_comes_near_the_barrier(monkeypatch):
+    plant, S = cascade(5, seed=1)
+    best = convex(plant, S, "hinf", terms=4).cost
+    monkeypatch.setattr("lmisi.convex.youla.program.program._LARGE", 0)
+    cost = oracle.cost(plant, convex(plant, S, "hinf", terms=4).K, "hinf")
+    assert 0.999 * best < cost < 1.01 * best
+
+
+@pytest.mark.parametrize("objective", ["h2", "hinf"])
+def test_entries_off_the_pattern_are_exactly_zero(objective):
+    plant, S = lmisi.plants.five_channels()
+    K = convex(plant, S, objective, terms=5).K
+    assert lmisi.patterns.structure(K) <= S
+    assert not K(0.7j)[S == 0].any()

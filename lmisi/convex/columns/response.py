@@ -19,6 +19,8 @@ _RANK = 1e-12
 # A singular cost has no optimal gain. It gets these relative weights on every state and input in
 # turn. The first raises the cost by about 0.01%, and the last serves wherever any gain does.
 _REGULARISATION = (0.0, 1e-4, 1e-2, 1.0)
+# A gain counts as optimal up to this relative residual of its Riccati equation.
+_RESIDUAL = 1e-6
 
 
 class Neighbourhood(NamedTuple):
@@ -39,7 +41,7 @@ class Response(NamedTuple):
     """A model of the response, whose state is [a; η], and which an impulse starts at a = I.
 
     η⁺ = dynamics·[a; η], u = inputs·[a; η], and x is a on the struck states plus states·η.
-    `optimal` is false where the cost had to be regularised.
+    `optimal` is false where the cost is singular, or nearly.
     """
 
     dynamics: Array
@@ -161,7 +163,11 @@ def _regulator(dynamics: Array, cost: Array, discrete: bool) -> tuple[Array, Arr
             slope = M[k:] + B.T @ P @ (np.hstack([A, B]) if discrete else np.eye(k, len(M)))
             F = -np.linalg.solve(slope[:, k:], slope[:, :k])
             if is_stable(A + B @ F, discrete, np.abs(A) + np.abs(B) @ np.abs(F)):
-                return P, useful[k:, k:] @ F, not weight
+                closed, step = np.vstack([np.eye(k), F]), A + B @ F
+                change = step.T @ P @ step - P if discrete else step.T @ P + P @ step
+                spent = closed.T @ M @ closed
+                solved = np.linalg.norm(change + spent) <= _RESIDUAL * np.linalg.norm(spent)
+                return P, useful[k:, k:] @ F, bool(solved and not weight)
     return None
 
 

@@ -91,7 +91,9 @@ class Columns:
         n, m, order = self._plant.n, self._plant.m, 0
         blocks, failed, optimal = [], [], True
         owners, models = np.zeros(n, int), []
-        for number, (struck, signals, first_steps) in enumerate(_alike(support)):
+        # With the narrowest first a poset's A is upper triangular, which pivoting does not fill in.
+        kinds = sorted(_alike(support), key=lambda kind: len(kind[1]))
+        for number, (struck, signals, first_steps) in enumerate(kinds):
             if (found := self.response(struck, signals, first_steps)) is None:
                 failed.append(struck)
                 continue
@@ -103,7 +105,7 @@ class Columns:
             owners[struck], order, optimal = number, order + len(own), optimal and found.optimal
             models.append(np.full(len(own), number))
         if failed:
-            return failed
+            return sorted(failed, key=min)
         whole = _assembled(blocks, (n + m + order, n + order))
         N, on_a, on_models = whole[:n, n:], whole[n:, :n], whole[n:, n:]
         on_models = sp.csr_array(on_models - on_a @ N)

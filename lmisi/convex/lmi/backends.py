@@ -54,11 +54,11 @@ def routes(layout: Layout, solver: str) -> list[SolverChoice]:
         found.append(replace(_by_qr(layout), solver=solver, qr=False))
     least = min(route.memory for route in found)
     check_memory(least)
-    room = max(allowance(), least)
-    found = sorted((route for route in found if route.memory <= room), key=_expected_seconds)
+    memory = max(allowance(), least)
+    found = sorted((route for route in found if route.memory <= memory), key=_expected_seconds)
     longest = max(_FALLBACK_FACTOR * found[0].seconds, _FALLBACK_SECONDS)
     first, *others = (route for route in found if route.seconds <= longest)
-    # A second run, in better units, mends most failures. It goes to CVXOPT if that is quick.
+    # A second run, in better units, overcomes most failures. It goes to CVXOPT if that is quick.
     if not others:
         return [first] * 3
     if first.solver == "clarabel":

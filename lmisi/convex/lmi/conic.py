@@ -157,10 +157,10 @@ class Conic:
         if not np.isfinite(values).all():
             return False
         terms = self._magnitudes @ np.abs(x)
-        room = np.where(
+        slack = np.where(
             self.strict[self.coordinates.unknown], -_ROUNDING * terms, TOLERANCE * (1 + terms)
         )
-        return self._is_definite(values + room * (self.coordinates.weight == 1))
+        return self._is_definite(values + slack * (self.coordinates.weight == 1))
 
     def is_refuted_by(self, z: Array) -> bool:
         """Whether a dual point shows, in any units, that the inequalities cannot hold.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from lmisi.errors import InputError
 
-# For each pair of unknowns: the Schur complement, its factor, and room to work.
+# For each pair of unknowns: the Schur complement, its factor, and work space.
 SCHUR_BYTES = 24
 # For each pair of entries of a clique, which Clarabel holds as a dense block.
 CLIQUE_BYTES = 100

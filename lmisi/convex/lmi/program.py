@@ -30,7 +30,7 @@ class SDP:
     Each call of `require` appends a block to that matrix. Everything is in the user's units.
 
     units:     the expected magnitude of each unknown, or 0 where there is no telling. The first
-               is the constant x[0] = 1. They guide the solver, and do not change the program.
+               is the constant x[0] = 1. They scale the data, and leave the program as it is.
     variables: the unknowns that go by each name.
     basis:     where there are equations, their solutions: the first unknowns are basis·ξ.
     """

@@ -137,8 +137,8 @@ class Generator:
                 loop.hinf(scale, goal.limit * scale)
             else:
                 scale = self.program.scalar("multiple", unit)
-                room = goal.limit**2 * scale - loop.h2_square(scale, self._effort)
-                self.program.require(f"limit{loop.suffix}", room)
+                slack = goal.limit**2 * scale - loop.h2_square(scale, self._effort)
+                self.program.require(f"limit{loop.suffix}", slack)
 
     def _bound_radius(self, goal: PoleRadius) -> None:
         for loop in self._inequalities(self.task.frame.plants, goal):

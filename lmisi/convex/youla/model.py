@@ -35,9 +35,11 @@ from lmisi.problems.problem import Candidate, Problem
 from lmisi.reduction.reducer import Reducer
 from lmisi.systems.plant import Plant
 
-# An H∞ norm is bounded at every so many points of a grid of the first density, and later at the
-# peaks in between. The bounds are tighter by the last share, which such a peak may then use.
-_DENSITY, _STRIDE, _INSIDE = 48, 12, 2e-4
+# Grid points for each half turn of the phase, and the stride at which an H∞ norm is first bounded.
+# That brings PICOS alone within 0.1%. The peaks in between are bounded as they appear.
+_DENSITY, _STRIDE = 48, 12
+# Each bound is tighter by this fraction, which covers the peaks between the grid's own points.
+_INSIDE = 2e-4
 # The squares of an H2 norm are summed in cones of this many, which solvers take faster than one.
 _SQUARES_PER_CONE = 8
 # A coefficient this far below the largest of its kind is rounding in the elimination.

@@ -28,7 +28,7 @@ _CONFIRMED = 0.5
 # A pair this near the real axis counts as one real pole, and one this near the boundary as none.
 _NEARLY_REAL, _LEAST_DAMPING = 0.1, 1e-7
 # How far inside a required decay rate the poles stay, since close poles are sensitive.
-_ROOM = 1.03
+_RATE_MARGIN = 1.03
 # A guess beyond the fastest or the slowest pole lies at this multiple of it.
 _FASTER, _SLOWER = 6.0, 0.2
 # The local problems are sampled so that the cubes of their orders add up to about this.
@@ -136,7 +136,7 @@ class PoleChoice:
         poles = poles[np.isfinite(poles) & (poles.imag >= 0)]
         poles = poles[poles.real < -_LEAST_DAMPING * np.abs(poles)]
         poles = np.where(poles.imag < -_NEARLY_REAL * poles.real, -np.abs(poles), poles)
-        if rate := _ROOM * self._setting.rate:
+        if rate := _RATE_MARGIN * self._setting.rate:
             points = from_bilinear(poles, self._discrete)
             lack = np.maximum(rate - decay_rates(points, self._discrete), 0)
             poles = to_bilinear(_faster(points, 2 * lack, self._discrete), self._discrete)

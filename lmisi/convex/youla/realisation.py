@@ -76,7 +76,9 @@ def _by_columns(setting: Setting, basis: Basis, Y: Array) -> System:
     """Return YX⁻¹ from a balanced realisation of each kind of column of [Y; X] by itself."""
     (m, p), (slow, fast), allowed = Y.shape[:2], setting.parts, ~setting.forbidden
     parts, owners = [], []
-    for kind in groups(np.unique(allowed, axis=1, return_inverse=True)[1].ravel()):
+    kinds = groups(np.unique(allowed, axis=1, return_inverse=True)[1].ravel())
+    # With the narrowest columns first A is block upper triangular, which pivoting does not fill in.
+    for kind in sorted(kinds, key=lambda kind: allowed[:, kind[0]].sum()):
         own = np.isin(range(p), kind)
         part = _graph(Y * own[:, None], basis, slow, fast)
         shown = allowed[:, kind[:1]]

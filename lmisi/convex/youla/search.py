@@ -29,7 +29,9 @@ _QUICK = 0.4
 # A solution this large is verified at once: growing past what rounding allows is futile.
 _DOUBTFUL_TERMS, _DOUBTFUL_GAIN = 24, 300
 # Verifying a controller with more states than this takes seconds: for H2 alone, and otherwise.
-_MOST_STATES = {True: 1200, False: 500}
+_MOST_STATES = {True: 700, False: 320}
+# But fewer terms than this leave several percent of the cost of a directed network.
+_FEWEST_TERMS = 8
 # An H∞ cost this many times its lower bound may rest on a plateau, and fall again later.
 _FAR_ABOVE = 1.002
 # A cost this many times the one to beat is found only roughly, and is not verified.
@@ -191,12 +193,12 @@ class BasisSearch:
         return terms * max(unknowns, min(setting.plant.m, setting.plant.p) / _CHEAP_STATES)
 
     def _is_enough(self, terms: int) -> bool:
-        """Whether to stop. A round of a large problem is slow, and must promise more."""
+        """Whether to stop. A round of a large problem is slow, and must gain more."""
         setting, size = self._setting, self._size(terms)
         if self._terms is not None or not self.solutions:
             return False
         states = _GROWTH * terms * min(setting.plant.m, setting.plant.p)
-        if states > _MOST_STATES[setting.is_least_squares]:
+        if states > _MOST_STATES[setting.is_least_squares] and terms >= _FEWEST_TERMS:
             return True
         if size < 1:
             return self.settled

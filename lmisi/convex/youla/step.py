@@ -25,8 +25,8 @@ _SETTLED = {"h2": 2e-6, "hinf": 3e-4, None: 1.0}
 # A singular H2 cost is approached with ever smaller extra weights, while the loop can be verified.
 _EXTRA = (3e-2, 1e-3, 1e-4, 1e-5)
 # Rounding scatters clustered poles. These multiples of a decay rate are tried while it is missed,
-# or met only at so many times the cost that a larger basis promised.
-_ROOM, _COSTLY = (1.0, 1.1, 1.3, 1.7, 2.5), 1.5
+# or met only at the second figure times the cost that a larger basis predicted.
+_RATE_FACTORS, _COSTLY = (1.0, 1.1, 1.3, 1.7, 2.5), 1.5
 _ORIGIN = "convex step"
 _EMPTY = (
     "this restriction (T, R, Gamma) holds no stabilising controller of finite cost. That does "
@@ -41,11 +41,9 @@ def convex_step(
 
     With no pattern LQG is either optimal, or the controller that the basis has to beat.
     """
-    if setting.is_contradictory():
-        raise Infeasible(_EMPTY)
     if not len(setting.entries[0]):
         K = System.gain(np.zeros(problem.S.shape), problem.plant.dt)
-        if (verdict := reducer.verdict(K)) is None:
+        if setting.is_contradictory() or (verdict := reducer.verdict(K)) is None:
             raise Infeasible(_EMPTY)
         notes = ("The restriction leaves only K = 0.",)
         return Candidate(K, _ORIGIN, exact=True, notes=notes), verdict
@@ -68,7 +66,7 @@ def _first_variant(
     failures: list[Exception] = []
     for variant in variants(problem, setting):
         try:
-            return _with_room(problem, variant, request, reducer, budget)
+            return _with_rate_margin(problem, variant, request, reducer, budget)
         except (Infeasible, InputError, SolverFailure, np.linalg.LinAlgError) as error:
             failures.append(error)
         except TimeLimit:
@@ -78,16 +76,16 @@ def _first_variant(
     raise failures[-1]
 
 
-def _with_room(
+def _with_rate_margin(
     problem: Problem, setting: Setting, request: BasisRequest, reducer: Reducer, budget: Budget
 ) -> tuple[Candidate, Verdict]:
     """Solve the setting, and again for a faster decay if rounding has left a pole too slow."""
     found: list[tuple[Candidate, Verdict]] = []
     failures: list[Exception] = []
-    for factor in _ROOM if setting.rate else _ROOM[:1]:
+    for factor in _RATE_FACTORS if setting.rate else _RATE_FACTORS[:1]:
         try:
             faster = replace(setting, rate=factor * setting.rate) if factor > 1 else setting
-            candidate, verdict, promised = _in_a_basis(problem, faster, request, reducer, budget)
+            candidate, verdict, predicted = _in_a_basis(problem, faster, request, reducer, budget)
         except (Error, np.linalg.LinAlgError) as error:
             failures.append(error)
             if isinstance(error, SolverFailure | np.linalg.LinAlgError):
@@ -98,7 +96,7 @@ def _with_room(
             candidate = replace(candidate, exact=False, notes=(*candidate.notes, note))
         found.append((candidate, verdict))
         too_slow = any(isinstance(each.requirement, DecayRate) for each in verdict.missed)
-        if not too_slow and (problem.norm is None or (verdict.cost or 0) <= _COSTLY * promised):
+        if not too_slow and (problem.norm is None or (verdict.cost or 0) <= _COSTLY * predicted):
             break
     if not found:
         raise failures[0]
@@ -135,7 +133,7 @@ def _in_a_basis(
         return Candidate(best.K, _ORIGIN, exact=True), best.verdict, 0.0
     unit, cost = setting.units.norm(problem.norm), best.verdict.cost or 0.0
     table = [(each.basis.terms, unit * each.cost) for each in search.solutions if not each.excess]
-    # A basis that promised clearly more has failed verification, and a larger one that promised
+    # A basis that predicted clearly more has failed verification, and a larger one that predicted
     # less was spoilt by rounding. Neither says anything.
     shown = tuple(
         (terms, value)

@@ -47,16 +47,16 @@ class NormTerm:
         """Return the smooth value, and the ceiling s that gives it."""
         levels = self.levels(step)
         levels = np.append(levels, 1.0) if self.limited else levels
-        depths, room = levels.max() - levels, mu / self.penalty
+        depths, slack = levels.max() - levels, mu / self.penalty
         for _ in range(50):  # Newton's method on the harmonic sum, which rises to the root
-            inverse = 1 / (depths + room)
+            inverse = 1 / (depths + slack)
             total = inverse.sum()
             rise = total * (total * mu / self.penalty - 1) / (inverse @ inverse)
-            room += rise
-            if rise <= 1e-9 * room:
+            slack += rise
+            if rise <= 1e-9 * slack:
                 break
-        ceiling = float(levels.max() + room)
-        return self.penalty * ceiling - mu * float(np.log(depths + room).sum()), ceiling
+        ceiling = float(levels.max() + slack)
+        return self.penalty * ceiling - mu * float(np.log(depths + slack).sum()), ceiling
 
 
 def minimax(
@@ -173,10 +173,10 @@ class H2Levels:
         return np.array([self.fixed + np.sum((self.jacobian @ step + self.residual) ** 2)])
 
     def derivatives(self, step: Array, ceiling: float) -> BarrierSlopes:
-        room = ceiling - self.levels(step)[0]
-        slope = 2 * self.jacobian.T @ (self.jacobian @ step + self.residual) / room
-        hessian = self._gram / room + np.outer(slope, slope)
-        return BarrierSlopes(slope, hessian, -slope / room, room**-2)
+        slack = ceiling - self.levels(step)[0]
+        slope = 2 * self.jacobian.T @ (self.jacobian @ step + self.residual) / slack
+        hessian = self._gram / slack + np.outer(slope, slope)
+        return BarrierSlopes(slope, hessian, -slope / slack, slack**-2)
 
     def survey(self, step: Array, threshold: float) -> tuple[float, bool]:
         return float(self.levels(step)[0]), False

@@ -112,7 +112,7 @@ class Basis:
 
 def exact_rule(poles: Array, discrete: bool, avoid: Array) -> tuple[Array, Array]:
     """Return the frequencies and weights for which ‖T‖² = Σ weight·‖T(jω)‖², if T has `poles`."""
-    # The pole at z = 0 makes room for a feedthrough.
+    # The pole at z = 0 allows for a feedthrough.
     poles = np.append(poles, -1.0)
     centre = np.exp(np.log(np.abs(poles)).mean())
     choices = [np.append(poles, [-centre * a] * (2 - len(poles) % 2)) for a in _SPARE_POLES]

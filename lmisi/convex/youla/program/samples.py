@@ -64,7 +64,7 @@ class LoopSamples:
         return LoopSamples(open_loop, left, right, G, functions, self.entries)
 
     def batches(self, entries: int) -> list[slice]:
-        """Divide the frequencies, for a computation that has so many entries over all of them."""
+        """Divide the frequencies, for a computation that has this many entries over all of them."""
         length = max(len(self) * _BATCH_ENTRIES // max(entries, 1), 1)
         return [slice(start, start + length) for start in range(0, len(self), length)]
 

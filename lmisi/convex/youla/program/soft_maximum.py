@@ -13,7 +13,7 @@ from lmisi.convex.youla.program.samples import proceed
 
 # The powers of the squared singular values. The last ends within about 0.5% of the norm.
 _POWERS = (4, 16, 64, 256)
-# The true peaks join the samples after so many steps at each power.
+# The true peaks join the samples after this many steps at each power.
 _STEPS = 20
 
 
