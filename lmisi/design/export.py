@@ -67,7 +67,7 @@ def _slices(K: System, S: Any, inputs: list[Any]) -> list[LocalController]:
             return []
         taken[states] = True
         at = ((A, states, states), (B, states, reads), (C, group, states), (D, group, reads))
-        system = System(*(M[rows][:, columns].toarray() for M, rows, columns in at), K.dt)
+        system = System(*(M[rows][:, columns].toarray() for M, rows, columns in at), dt=K.dt)
         parts.append(LocalController(group.tolist(), reads.tolist(), system))
     return parts
 

@@ -80,7 +80,7 @@ class Design:
         if not self._dynamic:
             return K.D
         if sp.issparse(K.D):
-            return System(*(sp.csr_array(M, copy=True) for M in (K.A, K.B, K.C, K.D)), K.dt)
+            return System(*(sp.csr_array(M, copy=True) for M in (K.A, K.B, K.C, K.D)), dt=K.dt)
         return to_control(K, names.y, names.u)
 
     @property

@@ -192,7 +192,10 @@ def _front(records: list[Record], network: Network, counts: list[int], priced: b
     for record in () if counts else sorted(records, key=lambda r: (price[r], known_cost(r))):
         if not front or known_cost(record) < known_cost(front[-1]):
             front.append(record)
-    names, steps = front[0].problem.plant.names, pairwise([[], *(links[r] for r in front)])
+    names, steps = (
+        front[0].problem.plant.names,
+        pairwise([np.zeros(0, int), *(links[r] for r in front)]),
+    )
     added = [[*map(network.ends, np.setdiff1d(after, before))] for before, after in steps]
     if not network.by_node:
         added = [[(names.u[i], names.y[j]) for i, j in each] for each in added]

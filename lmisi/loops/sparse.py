@@ -136,7 +136,8 @@ class SparseLoop:
 
     def batches(self, Z: Array) -> list[Array]:
         """Split probes into batches that one sweep carries."""
-        width = int(np.clip(_BLOCK_NUMBERS // self.plant.n, 8, 64))
+        storable = _SWEEP_NUMBERS // (self.plant.n * _USUAL_BLOCKS)
+        width = int(np.clip(_BLOCK_NUMBERS // self.plant.n, 8 if storable >= 8 else 4, 64))
         return np.array_split(Z, -(-Z.shape[1] // width), axis=1)
 
     def storable(self, probes: int) -> int:

@@ -102,6 +102,6 @@ def _joined(parts: list[tuple[int, Array, System]], shape: tuple[int, int], dt: 
         return System.gain(sp.csr_array(shape), dt)
     inputs, reads, systems = zip(*parts, strict=True)
     A, B, C, D = (sp.block_diag([getattr(s, name) for s in systems], "csr") for name in "ABCD")
-    to = sp.eye_array(shape[0], format="csr")[list(inputs)].T
+    to = sp.eye_array(shape[0], format="csr")[:, list(inputs)]
     source = sp.eye_array(shape[1], format="csr")[np.concatenate(reads)]
-    return System(*map(sp.csr_array, (A, B @ source, to @ C, to @ D @ source)), dt)
+    return System(A, B @ source, to @ C, to @ D @ source, dt)

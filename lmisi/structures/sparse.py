@@ -31,7 +31,7 @@ class SparseGains:
     matrix for each of the `groups`.
     """
 
-    bounds: tuple[Any, Any] = -np.inf, np.inf
+    bounds: Any = -np.inf, np.inf
 
     def __init__(self, pattern: Sparse, order: int = 0) -> None:
         self.pattern, self.order = sp.csr_array(sp.csr_array(pattern) != 0).sorted_indices(), order

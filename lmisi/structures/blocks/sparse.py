@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr, spsolve
 
-from lmisi.arguments import Array, Sparse, as_number
+from lmisi.arguments import Array, Sparse, as_number, is_zero
 from lmisi.errors import InputError
 from lmisi.linalg.adi import factorise
 from lmisi.linalg.system import System
@@ -151,7 +151,7 @@ class BlockGains(SparseGains):
         typical = typical_values(blocks.ranges, np.where(self._time, (K.dt / 2 or 1) / rate, 1))
         x = np.clip(np.where(leading & ~self._time, 0, self.point(typical)), *self.bounds)
         misfit = (self.on_pattern(_padded(K.D, self.order)) - self.entries(x)) * self._feedthrough
-        if K.D.nnz and x.size:
+        if x.size and not is_zero(K.D):
             slopes = self._jacobian(x) * self._feedthrough[:, None] * (leading & ~self._time)
             x += lsqr(slopes, misfit, atol=0, btol=0)[0]
         given = self.point(blocks.values) if blocks.values else x

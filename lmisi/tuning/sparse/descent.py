@@ -19,7 +19,7 @@ from lmisi.tuning.sparse.merit import CostTerm, Merit, Sample
 
 # With 64 probes the chance fit costs the measured chain of the benchmark under 0.05%.
 _FIRST_PROBES, _MOST_PROBES = 8, 64
-# A draw is large enough if the next can gain less than this multiple of the tolerance. It is
+# A draw is large enough if the next can gain less than twice this multiple of the tolerance. It is
 # also the number of steps on one draw, and of trials of one step.
 _CHANCE = 10
 # An exact merit is cheap, so its descent goes on to this share of the tolerance.
@@ -58,7 +58,7 @@ def descend(
             model.forget()
             continue
         direction, predicted = _direction(gains, here, model)
-        fitted = max(before, predicted) < _CHANCE * tolerance
+        fitted = max(before, predicted / 2) < _CHANCE * tolerance
         last = rough or fitted or merit.is_exact(probes) or probes == _MOST_PROBES
         enough, overfitted = aim if last else _CHANCE * tolerance / 2, predicted > 4 * before
         for _ in range(_MOST_STEPS - steps if last else _CHANCE):

@@ -27,9 +27,9 @@ from lmisi.systems.plant import Plant, derive, exact_model
 from lmisi.tuning.sparse.descent import descend
 from lmisi.tuning.sparse.merit import CostTerm
 
-# The blocks in which an open loop that needs no homotopy dies out, and those of a later test. A
-# start has a quarter, since shifting a lightly damped loop is quicker than following it.
-_QUICK_BLOCKS, _TEST_BLOCKS = 20, 600
+# The blocks of a test of stability. That of a start has a quarter, since shifting a lightly damped
+# loop is quicker than following it.
+_TEST_BLOCKS = 600
 # No state is weighted as if the inputs moved it less than this share of the most moved one.
 _LEAST_VARIANCE = 1e-4
 # The shift falls by this share of the stride that the loop was seen to survive.
@@ -62,7 +62,8 @@ def stabilise(
             at = iterate.x
         return at
 
-    if holds(x, 0, _TEST_BLOCKS // 4 if x.any() else _QUICK_BLOCKS):
+    # The test of a large, undamped open loop would take longer than the first descent.
+    if (x.any() or plants[0].n <= SMALL) and holds(x, 0, _TEST_BLOCKS // 4):
         return x
     shift = slow_rate(plants[0], gains.gain(x))
     while math.isfinite(shift) and not holds(x, shift, _TEST_BLOCKS // 4):

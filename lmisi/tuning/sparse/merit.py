@@ -119,7 +119,7 @@ class Merit:
 
     def _by_probes(self, loop: SparseLoop, cut: float) -> tuple[float, Array, Array]:
         """Return the squared cost, half its gradient, and half its curvature."""
-        plant, total, curvature = loop.plant, (0.0, 0.0, 0.0), None
+        plant, total = loop.plant, list[Any]([0, 0, 0])
         # In continuous time the first block of y is the sensors' noise, which has no time scale.
         unit = 1.0 if plant.discrete else np.sqrt(2 * loop.pencil.rate)
         for batch in loop.batches(self._probes[plant]):
@@ -129,11 +129,12 @@ class Merit:
             v[0], y[0] = v[0] / unit, y[0] * unit
             energy, steps = response.energy, response.steps
             del response
-            if curvature is None:
-                curvature = _input_curvature(loop, steps, self._rng)
             parts = energy, *self._gains.products(_by_entry(v), _by_entry(y))
-            total = tuple(map(np.add, total, parts))
-        self._shifts[plant] = loop.pencil.shifts
+            total = [before + part for before, part in zip(total, parts, strict=True)]
+        self._shifts[plant], curvature = (
+            loop.pencil.shifts,
+            _input_curvature(loop, steps, self._rng),
+        )
         return total[0], total[1], total[2] * self._gains.by_input(curvature)
 
     def _by_gramians(self, loop: GramianLoop) -> tuple[float, Array, Array]:

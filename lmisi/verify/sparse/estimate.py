@@ -190,7 +190,8 @@ def _conjugate_gradients(
         z += length * change
         saved.append(length * size)
         energies = energies - saved[-1]
-        if saved[-1].sum() <= saving * (own - energies).sum():
+        # A step along a slow mode saves little though much is left, which the gradient shows.
+        if max(saved[-1].sum(), size.sum()) <= saving * (own - energies).sum():
             break
     # The last half of the iterations is taken to have saved as much as all later ones would.
     return np.sum(saved[-max(1, len(saved) // 2) :], axis=0)
