@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from lmisi.errors import SolverFailure
 from lmisi.goals import Margin
 from lmisi.goals.objectives import name_of
 from lmisi.goals.sampled import MEANING
@@ -41,7 +42,10 @@ def details(found: Signoff) -> Iterator[Table]:
         rows = [("met" if each.met else "NOT met", each.detail) for each in worst[:_MOST_ROWS]]
         yield Table(f"Failures, one at a time{_cut(worst, _MOST_ROWS)}", (), rows)
     if found.closed and found.has_quick_loops:
-        yield from _loop_margins(found)
+        try:
+            yield from _loop_margins(found)
+        except SolverFailure as error:
+            yield Table(f"Margins are left out, since {error}.", (), [])
         yield from _steps(found)
     elif found.closed:
         yield Table("Margins are left out of so large a report; check(...).loops has them.", (), [])

@@ -15,10 +15,10 @@ class Need(Flag):
     ALL_POLES = auto()
 
 
-def refusal(needs: Need, plant: Plant) -> str | None:
+def refusal(needs: Need, plant: Plant, late_links: bool = False) -> str | None:
     """Say why a loop around this plant cannot answer, or return None if it can."""
     if measurement(plant) and needs & ~(Need.RESPONSE | Need.H2):
         return "needs a model, but the plant is a measured response; use goals on that response"
-    if plant.dead_time and Need.ALL_POLES in needs:
+    if (plant.dead_time or late_links) and Need.ALL_POLES in needs:
         return "cannot hold with dead time, whose poles lie at every radius"
     return None

@@ -4,6 +4,7 @@ from typing import Any
 
 from lmisi.goals.objectives import as_goals, as_objective
 from lmisi.goals.survival import warn_of_unused_links
+from lmisi.loops.needs import refusal
 from lmisi.problems.feedthrough import check_finite_h2
 from lmisi.problems.problem import Problem
 from lmisi.problems.sparse import check_sparse
@@ -33,6 +34,9 @@ def as_problem(plant: Any, structure: Structure, objective: Any, require: Any = 
     structure = structure.resolved(plants)
     requirements = as_goals("require", require, plants, structure.dynamic)
     problem = Problem(plants, structure, goals, requirements, box, family)
+    for goal in (*goals, *requirements) if problem.has_delays else ():
+        if why := refusal(goal.needs, problem.plant, late_links=True):
+            raise InputError(f"{goal} {why}")
     warn_of_unused_links((*goals, *requirements), problem.S)
     if problem.plant.sparse:
         check_sparse(problem)

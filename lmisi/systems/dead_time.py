@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations, product
 from typing import Any
 
@@ -81,6 +82,7 @@ def through_delays(values: Array, delays: Array) -> Array:
     return values[:, :-k, :-k] + into[:, :-k] @ ports
 
 
+@lru_cache(256)
 def pade(time: float, order: int) -> System:
     """Return the Padé approximation of exp(−s·time), as a balanced all-pass system.
 

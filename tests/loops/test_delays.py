@@ -142,6 +142,23 @@ def test_a_loop_that_does_not_roll_off_says_why_it_is_not_stable():
     assert not report.stable and "does not roll off" in str(report)
 
 
+def test_a_smith_predictor_leaves_the_margins_of_its_loop_without_the_delay():
+    parts = [control.tf(1, [5, 1], inputs="u", outputs=name) for name in ("process", "model")]
+    parts += [lmisi.Delay(10, "process", "y"), lmisi.Delay(10, "model", "late")]
+    parts += [control.summing_junction(["r", "-y", "-model", "late"], "e")]
+    report = lmisi.check(lmisi.Plant.connect(parts, w=["r"], u=["u"], z=["y"], y=["e"]), 5 + 1 / s)
+    assert report.loops[0].phase_deg == pytest.approx(90) and report.loops[0].gain_db >= 20
+
+
+def test_a_limit_with_a_notch_is_met_by_an_internal_model():
+    K, limit = 0.2 * s * (1 + s) / (s**2 + 1), (s**2 + 1) / (s + 1) ** 2
+    x = 1j * np.geomspace(1e-3, 30, 20_000)
+    ratio = np.abs((x + 1) ** 2 / (x**2 + 1 + 0.2 * x * np.exp(-0.3 * x))).max()
+    assert lmisi.evaluate(loop(1 / (s + 1), 0.3), K, lmisi.LoopBound("S", limit)) == pytest.approx(
+        ratio, rel=1e-4
+    )
+
+
 def test_the_signs_of_a_feedthrough_count():
     # Absolute values would give a gain of 1.2 around the delays, where no phases give over 0.85.
     plant = loop(0.6 * np.array([[1, 1], [-1, 1]]), [[1, 2], [1, 2]])

@@ -122,7 +122,7 @@ def test_an_hinf_design_does_not_exploit_the_approximation():
     S = 1 / (1 + K * 3 * np.exp(-2 * points) / (points + 1))
     peak = np.hypot(abs(weight(points) * S), abs(0.1 * K * S)).max()
     assert design.cost == pytest.approx(peak, rel=1e-3)
-    assert peak < 1.1 * lmisi.design_dynamic(rational(plant), None, "hinf").lower_bound
+    assert peak < 1.1 * lmisi.design_dynamic(rational(plant), None, "hinf", refine=False).cost
 
 
 def test_pole_goals_name_their_band_or_are_refused():

@@ -4,6 +4,7 @@ The channel is M = −T at one input, and L = M/(1 + M) is that loop's own gain.
 critical where L = 1/f, so that M is real, and a phase where |L| = 1, so that Re M = −1/2.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +14,12 @@ from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.delays.bounds import ACCURACY, Gain
 from lmisi.loops.delays.judged import DelayedLoop
-from lmisi.loops.delays.model import DelaySystem, octaves
+from lmisi.loops.delays.model import DelaySystem, Undecided, octaves
 
 # A critical gain beyond this factor, up or down, is the rounding of an infinite margin.
 LARGEST_FACTOR = 1e8
+# Where a gain margin takes too long to prove, as when equal delays cancel, one of these is proven.
+_CAPS = (np.inf, 100, 10)
 # An interval on which M is a line within this relative error is not divided further.
 _STRAIGHT = 1e-7
 
@@ -39,6 +42,7 @@ def proven_gain_range(
         clear = is_clear(value, slope, error)
         straight = ~clear & _is_straight(value, error)
         factors = 1 + 1 / (value + slope * _zero(value.imag, slope.imag))[straight].real
+        factors = factors[(factors > 1 / LARGEST_FACTOR) & (factors < LARGEST_FACTOR)]
         low, high = factors[factors < 1].max(initial=low), factors[factors > 1].min(initial=high)
         return _or_small(clear | straight, own, (1 + ACCURACY) / high, first, last)
 
@@ -54,7 +58,13 @@ def proven_gain_range(
                 high = min(high, max(1 / level, 1 + 1 / top))
         if high <= 1 + ACCURACY:
             return low, 1.0
-        model.cover(_knots(part, grid), settle, "a gain margin")
+        for cap in _CAPS:
+            high = min(high, cap)
+            with suppress(Undecided):
+                model.cover(_knots(part, grid), settle, "a gain margin", effort=0.1)
+                break
+        else:
+            model.cover(_knots(part, grid), settle, "a gain margin")
     return float(low), float(high)
 
 

@@ -193,9 +193,11 @@ class DelaySystem:
         reach = 2 / self.lags[self.lags > 0].min(initial=np.inf)
         return np.array([frequency - reach]), np.array([frequency + reach])
 
-    def cover(self, knots: Array, settle: Callable[[Array, Array], Array], what: str) -> None:
+    def cover(
+        self, knots: Array, settle: Callable[[Array, Array], Array], what: str, effort: float = 1
+    ) -> None:
         """Divide the intervals between knots until `settle(low, high)` is true of each."""
-        left = max(_MOST_INTERVALS, _MOST_OPERATIONS / (len(self.lags) ** 3 + 5000))
+        left = effort * max(_MOST_INTERVALS, _MOST_OPERATIONS / (len(self.lags) ** 3 + 5000))
         low, high = knots[:-1], knots[1:]
         while len(low):
             if (left := left - len(low)) < 0:

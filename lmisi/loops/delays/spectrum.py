@@ -87,13 +87,13 @@ class Spectrum:
             return -float(self.found.real.max(initial=max(chains, -DEEPEST / core.longest)))
 
         # Close to a chain, the count has to go on to ever higher frequencies.
-        errors = _ERRORS[2:] if decay() > -chains * (1 - _ERRORS[2]) else _ERRORS
+        errors = _ERRORS[2:] if (at_chain := decay() > -chains * (1 - _ERRORS[2])) else _ERRORS
         proven = self._proven(
             decay, lambda rate: right_of(core, -rate), self._hidden_in_core, errors
         )
         rightmost = self.found[self.found.real >= -decay()]
         if proven < decay() or not rightmost.size:
-            height = rightmost.imag.max() if rightmost.size else 1e6 * self.band
+            height = rightmost.imag.max() if rightmost.size and not at_chain else 1e6 * self.band
             self._add(np.array([complex(-proven, height)]), distinct=False)
         return self.listed
 
