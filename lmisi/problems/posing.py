@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lmisi.errors import InputError
 from lmisi.goals.objectives import as_goals, as_objective
 from lmisi.goals.survival import warn_of_unused_links
 from lmisi.loops.needs import refusal

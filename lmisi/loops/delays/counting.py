@@ -101,6 +101,7 @@ def _angle(
     """
     changes, steps = [], []
     late, identity = model.lags > 0, np.eye(len(model.lags))
+    fastest = np.abs(np.diag(model.system.A))[~late].max(initial=1 / model.longest)
 
     def settle(low: Array, high: Array) -> Array:
         centres, ends = path((low + high) / 2), np.array([path(low), path(high)])
@@ -110,6 +111,7 @@ def _angle(
         inverse = np.linalg.inv(local.pencils(centres, discs.factors))
         sizes = np.abs(discs.factors) * (1 + np.abs(centres[:, None]) * model.lags)
         terms = sizes[:, :, None] * np.abs(local.system.A)
+        terms = terms + fastest * np.diag(~late)
         if _ROUNDING * np.einsum("kij,kji->k", np.abs(inverse), terms).max() > 1:
             raise OnContour("a pole of the loop with delays is lost in rounding errors")
         left = local.seen(inverse)

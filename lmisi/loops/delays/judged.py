@@ -98,7 +98,7 @@ class DelayedLoop(VerifiedLoop):
                 self._models[channel] += [
                     (DelaySystem(close, np.zeros(close.order)).conditioned(), (0, low))
                 ]
-            self._models[channel] += [(model.conditioned(), (low, math.inf))]
+            self._models[channel] += [(model.merged().conditioned(), (low, math.inf))]
         return self._models[channel]
 
     def at(self, channel: Channel, points: Array) -> Array:

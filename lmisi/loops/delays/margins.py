@@ -18,7 +18,7 @@ from lmisi.loops.delays.model import DelaySystem, Undecided, octaves
 
 # A critical gain beyond this factor, up or down, is the rounding of an infinite margin.
 LARGEST_FACTOR = 1e8
-# Where a gain margin takes too long to prove, as when equal delays cancel, one of these is proven.
+# Where a gain margin takes too long to prove, one of these is proven.
 _CAPS = (np.inf, 100, 10)
 # An interval on which M is a line within this relative error is not divided further.
 _STRAIGHT = 1e-7

@@ -21,7 +21,7 @@ import scipy.linalg as la
 from lmisi.arguments import Array
 from lmisi.errors import SolverFailure
 from lmisi.linalg.realisation import triangular
-from lmisi.linalg.scaling import balanced
+from lmisi.linalg.scaling import balanced, column_norms
 from lmisi.linalg.stability import paths, poles
 from lmisi.linalg.system import System
 from lmisi.systems.dead_time import DeadTime
@@ -97,6 +97,21 @@ class DelaySystem:
         if model.system.order:
             model = replace(model, system=triangular(model.system))
         return DelaySystem.of(model)
+
+    def merged(self) -> "DelaySystem":
+        """Join equal delays whose outputs act alike, so that signals can cancel before them."""
+        model = self
+        for time in np.unique(self.lags[self.lags > 0]):
+            G, group = model.system, np.flatnonzero(model.lags == time)
+            effects = np.vstack([G.A, G.C])[:, group]
+            _, R, order = la.qr(effects / column_norms(effects), mode="economic", pivoting=True)
+            kept, spare = np.split(group[order], [max(1, np.sum(np.abs(np.diag(R)) > 1e-13))])
+            if spare.size:
+                columns, drives = np.vstack([G.A, G.C]), np.hstack([G.A, G.B])
+                drives[kept] += la.lstsq(columns[:, kept], columns[:, spare])[0] @ drives[spare]
+                joined = replace(G, A=drives[:, : G.order], B=drives[:, G.order :])
+                model = replace(model, system=joined).part(np.delete(np.arange(G.order), spare))
+        return model
 
     def near(self, frequencies: Array) -> "DelaySystem":
         """Return a stack of `conditioned` systems, each in coordinates that suit one frequency.
