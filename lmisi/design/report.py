@@ -73,7 +73,10 @@ def _words(record: Record) -> tuple[str, str, str]:
 
 def _title(record: Record) -> str:
     plant = record.problem.plant
-    sizes = [counted(plant.n, "state"), counted(plant.m, "input")]
+    sizes = [
+        "measured" if measurement(plant) else counted(plant.n, "state"),
+        counted(plant.m, "input"),
+    ]
     if not plant.is_state_feedback:
         sizes.append(counted(plant.p, "measurement"))
     sizes.append(f"discrete time, dt={plant.dt}" if plant.discrete else "continuous time")

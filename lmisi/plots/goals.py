@@ -11,6 +11,7 @@ from lmisi.goals.frequency import FrequencyGoal
 from lmisi.loops.closing import closed_loop
 from lmisi.plots.canvas import BLUE, LIGHT, RED, add_legend, label
 from lmisi.plots.spectra import frequencies, frequency_label
+from lmisi.systems.plant import measurement
 from lmisi.verify.signoff import Signoff
 
 # The view reaches this factor beyond the limit, on the side where the goal is met.
@@ -55,6 +56,8 @@ def draw_goal(found: Signoff, goal: FrequencyGoal, required: bool, ax: Any) -> N
 
 def _grid(found: Signoff, goal: FrequencyGoal) -> Array:
     """Return frequencies that span the loop's dynamics, the limit's corners and the band."""
+    if data := [each.frequencies for each in map(measurement, found.problem.plants) if each]:
+        return min(data, key=max)
     loops = [closed_loop(plant, found.K) for plant in found.problem.plants]
     grid, dt = frequencies(loops), found.problem.plant.dt
     corners = np.zeros(0) if goal.shape.dt else np.abs(goal.shape.roots)

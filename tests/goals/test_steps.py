@@ -120,7 +120,7 @@ def test_a_limit_on_a_slope_that_jumps_is_met_and_binds():
     assert 0.3 * (1 - 2e-3) < design.margins[0].value <= 0.3 * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("call", [lmisi.design_static, partial(lmisi.design_dynamic, order=1)])
+@pytest.mark.parametrize("call", [lmisi.design_static, partial(lmisi.design_dynamic, order=0)])
 def test_the_other_entry_points_keep_a_step_bound_and_store_it(call, tmp_path):
     plant = Plant.from_lqr([[0, 1], [-1, 0]], [0, 1], Q=1, R=10)
     goal = StepBound(0.8, z=0, w=1)

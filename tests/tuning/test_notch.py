@@ -16,7 +16,8 @@ def test_a_free_notch_finds_a_fast_resonance():
     G = ct.tf(20, [1, 20]) * ct.tf(900**2, [1, 2 * 0.005 * 900, 900**2])
     goals = {"objective": Tracking(0.01), "require": LoopBound("S", 1.4)}
     plain, notched = (
-        lmisi.tune(Plant.from_loop(G), None, K, **goals) for K in (PI(), PI() * Notch())
+        lmisi.tune(Plant.from_loop(G), None, K, **goals)
+        for K in (PI(), PI() * Notch(depth=0.01, width=0.3))
     )
     assert notched.cost < plain.cost / 2
     assert notched.tuned[0, 0].factors[1].frequency == pytest.approx(900, 0.1)
