@@ -8,6 +8,7 @@ from lmisi.loops.delays.controller import LinkDelay
 from lmisi.loops.delays.tuned import DelayLoop, ExactPlant
 from lmisi.loops.differentiable import DifferentiableLoop
 from lmisi.loops.measured import MeasuredTuningLoop
+from lmisi.loops.nearby import STATES_PER_SIGNAL, nearby_loop
 from lmisi.loops.scales import Scales
 from lmisi.systems.plant import Plant, measurement
 
@@ -22,4 +23,6 @@ def closure(given: Plant, plant: Plant, scales: Scales, links: tuple[LinkDelay, 
     if given.dead_time or links:
         exact = ExactPlant(given, links)
         return lambda gain, memory: DelayLoop(plant, gain, scales, memory, exact=exact)
-    return lambda gain, memory: DifferentiableLoop(plant, gain, scales, memory)
+    many_states = plant.n >= STATES_PER_SIGNAL * (plant.m + plant.p)
+    kind = nearby_loop if many_states else DifferentiableLoop
+    return lambda gain, memory: kind(plant, gain, scales, memory)

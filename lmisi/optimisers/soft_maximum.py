@@ -106,5 +106,9 @@ def minimise(problem: Minimax, start: Terms, tolerance: float, effort: Effort) -
                 penalty *= 4
             elif power * max(tolerance, _FINEST) > 1 or enough(here) == tolerance:
                 break
+            elif problem.sampled and (best.top - math.log(effort.incumbent)) * power > 0.5:
+                # About 1/q is left to gain, so this optimum is hardly better than the incumbent.
+                if power > _FIRST_POWER:
+                    break
             power *= 4
     return best

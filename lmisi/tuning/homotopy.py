@@ -21,12 +21,20 @@ from lmisi.structures.structure import Parametrisation
 from lmisi.systems.plant import Plant, derive
 from lmisi.tuning.merit import Merit
 
-# The homotopy ends after so many shifts in all, or so many in a row that gain under 2%.
-_MOST_SHIFTS, _PATIENCE = 60, 6
+# The homotopy ends after the first number of shifts, or after the second in a row that move the
+# worst pole by less than this fraction.
+_MOST_SHIFTS, _PATIENCE, _GAIN = 60, 6, 0.02
+# The most steps for each shift. The optimum of a shifted plant is not needed exactly.
+_STEPS = 24
+# What counts as small: a shift beside the plant's typical frequency, a margin beside the shift, an
+# added weight beside the plant's own, and a fall of the cost's logarithm.
+_SMALL = 0.03
+# A margin below this fraction of the plant's typical frequency does not count as stability.
+_MARGINAL = 1e-6
 
 
 class Homotopy(NamedTuple):
-    """One way to stability, guided by an H2 cost.
+    """One way to stability, led by an H2 cost.
 
     input_weight:  the weight on u beside a unit weight on every state, or None for the plant's
                    own cost.
@@ -48,45 +56,34 @@ class Homotopy(NamedTuple):
             return None
         if x.size == 0 or (self.short and excess < 0):
             return x if excess < 0 else None
-        steps = 2 if self.short else 12 + min(parameters.size, 20)
-        shift = max(excess, 0) + max(0.3 * excess, 0.03 * scales.rate)
+        steps = 2 if self.short else _STEPS
+        shift = max(excess, 0) + max(excess / 3, _SMALL * scales.rate)
         best, stalled, stable = math.inf, 0, x if excess < 0 else None
         for _ in range(_MOST_SHIFTS):
             closures = [_shifted(plant, shift, scales) for plant in plants]
             merit = Merit(parameters, closures, NAMED["h2"], (), x)
-            if effort.over or (moved := _descended(merit, x, effort, steps)) is None:
+            if effort.over or (point := softened(merit, x)) is None:
                 break
-            x = moved
+            model, function = InverseHessian(x.size, steps), partial(softened, merit)
+            run = descend(function, point, model, effort, _SMALL, merit.bounds)
+            x = [point, *islice(run, steps)][-1].x
             excess = _excess(parameters, plants, x)
             effort.budget.report(f"stabilising: worst pole {excess:+.3g} past the boundary")
-            if excess < -1e-2 * shift:
+            if excess < -_SMALL * shift / 3:
                 return x
-            stable = x if excess < min(best, -1e-6 * scales.rate) else stable
-            stalled = 0 if excess < min(0.98 * best, 1.02 * best) else stalled + 1
+            stable = x if excess < min(best, -_MARGINAL * scales.rate) else stable
+            stalled = stalled + 1 if best - excess <= _GAIN * abs(excess) else 0
             if stalled >= _PATIENCE:
                 break
             best = min(best, excess)
-            shift = max(excess + (0.5 if self.short else 0.25) * (shift - excess), 0)
+            shift = max(excess + (shift - excess) / (2 if self.short else 4), 0)
         return stable
-
-
-def _descended(merit: Merit, x: Array, effort: Effort, steps: int) -> Array | None:
-    function = partial(softened, merit)
-    if (point := function(x)) is None:
-        return None
-    run = descend(function, point, InverseHessian(x.size, steps), effort, 1e-2, merit.bounds)
-    values = [point.value]
-    for point in islice(run, steps):
-        values.append(point.value)
-        if len(values) > 5 and values[-6] - point.value < 1e-2:
-            break
-    return point.x
 
 
 def _regular(plant: Plant) -> Plant:
     """Return the plant with a little noise and weight on every state, so that all modes count."""
     n = plant.n
-    noise, weight = (0.03 * (la.norm(M) or 1) / math.sqrt(n) for M in (plant.B1, plant.C1))
+    noise, weight = (_SMALL * (la.norm(M) or 1) / math.sqrt(n) for M in (plant.B1, plant.C1))
     return derive(
         plant,
         B1=np.hstack([plant.B1, noise * np.eye(n)]),
