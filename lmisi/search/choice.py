@@ -15,6 +15,7 @@ from lmisi.search.descent import Tuner
 from lmisi.search.options import Options
 from lmisi.search.stage import Choice, Judged, Proposals, Stage, State, Subsearch
 from lmisi.structures.structure import driven_states
+from lmisi.tuning.descent import is_sampled
 from lmisi.verify.extremes import EXTREME, extremes
 
 # The last 0.1% of the cost is not worth this multiple of the gain or the bandwidth.
@@ -62,7 +63,7 @@ def _complexity(problem: Problem, K: System) -> tuple[bool, int]:
 def _lower_gain(state: State, budget: Budget) -> Proposals[None]:
     """Tune a static gain again under ever lower limits, while the cost stays nearly the least."""
     problem, best, origin = state.problem, state.best, state.origin
-    if best is None or not state.found or problem.only_stability:
+    if best is None or not state.found or problem.only_stability or is_sampled(problem):
         return
     K = best.candidate.K
     while not budget.expired and extremes(problem.plant, K).size > _HIGH_GAIN and K.D.any():

@@ -16,9 +16,9 @@ from lmisi.optimisers.minimax import Preconditioner, Terms
 from lmisi.structures.structure import Parametrisation
 from lmisi.systems.plant import Plant
 
-# Where the infimum lies at infinite gain, doubling the gain must gain about this fraction of the
-# cost. That is too little to matter in a design, and enough to end the descent.
-_GAIN_WEIGHT = 2e-5
+# Where the infimum lies at infinite gain, a tenfold gain must buy 0.01% of the cost, which ends the
+# descent. On a sampled cost it must buy 0.1%, since no later run will lower the gain.
+_GAIN_WEIGHT, _SAMPLED_GAIN_WEIGHT = 2e-5, 2e-4
 # That holds from the first of these gains on, and the second is all but forbidden. Both are
 # multiples of the gain that moves the plant's fastest pole.
 _HIGH_GAIN, _HIGHEST_GAIN = 1e2, 1e6
@@ -154,8 +154,9 @@ class Merit:
     def _gain_term(self, x: Array) -> tuple[float, Array]:
         """Return the addition to the log of the cost that keeps gains moderate, and its slope."""
         square, high, highest = float(x @ x), self._high**2, self._highest**2
-        amount = _GAIN_WEIGHT * math.log1p(square / high) + square / highest
-        return amount, 2 * (_GAIN_WEIGHT / (high + square) + 1 / highest) * x
+        weight = _SAMPLED_GAIN_WEIGHT if self.sampled else _GAIN_WEIGHT
+        amount = weight * math.log1p(square / high) + square / highest
+        return amount, 2 * (weight / (high + square) + 1 / highest) * x
 
 
 def _active(parts: list[_Part], weights: Array) -> Iterator[tuple[_Part, Array]]:
