@@ -102,13 +102,12 @@ def minimise(problem: Minimax, start: Terms, tolerance: float, effort: Effort) -
         else:
             here = there or here
         if settled and not missed:
+            # About 1/q is left to gain, which may be too little to beat the incumbent.
+            beaten = problem.sampled and (best.top - math.log(effort.incumbent)) * power > 0.5
+            finest = power * max(tolerance, _FINEST) > 1 or enough(here) == tolerance
             if here.miss and penalty < PENALTIES[-1]:
                 penalty *= 4
-            elif power * max(tolerance, _FINEST) > 1 or enough(here) == tolerance:
+            elif finest or (beaten and power > _FIRST_POWER):
                 break
-            elif problem.sampled and (best.top - math.log(effort.incumbent)) * power > 0.5:
-                # About 1/q is left to gain, so this optimum is hardly better than the incumbent.
-                if power > _FIRST_POWER:
-                    break
             power *= 4
     return best
