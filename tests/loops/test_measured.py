@@ -105,7 +105,8 @@ def test_tuning_on_data_finds_the_design_of_the_model_and_saves_its_data(tmp_pat
     assert np.array_equal(
         loaded.plot("nyquist").lines[0].get_data(), design.plot("nyquist").lines[0].get_data()
     )
-    assert design.plot("goals")[1].lines[0].get_ydata().max() == pytest.approx(1.5, 1e-3)
+    peak = design.plot("goals")[1].lines[0].get_ydata().max()
+    assert peak == pytest.approx(design.margins[0].value)
     for call in (design.closed_loop, lambda: design.simulate(1, {}), lambda: design.sample(0.1)):
         with pytest.raises(InputError, match="needs a model"):
             call()
