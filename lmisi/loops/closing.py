@@ -15,15 +15,6 @@ from lmisi.systems.plant import Plant, dense_plant, derive
 _CANCELLATION = 1e-11
 
 
-def __getattr__(name: str) -> Any:
-    """Serve the importers of VerifiedLoop and verified_loop that have not moved yet."""
-    if name not in ("VerifiedLoop", "verified_loop"):
-        raise AttributeError(name)
-    from lmisi.loops import verified
-
-    return getattr(verified, name)
-
-
 class IllPosedLoop(SolverFailure):
     """I − D22·K is singular, so the loop's equations have no unique solution."""
 

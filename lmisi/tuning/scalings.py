@@ -21,8 +21,9 @@ from lmisi.errors import InputError
 from lmisi.linalg.mu import BlockStructure
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
-from lmisi.loops.closing import VerifiedLoop, verified_loop
+from lmisi.loops.loop import VerifiedLoop
 from lmisi.loops.mu import mu_sweep
+from lmisi.loops.verified import verified_loop
 from lmisi.systems.plant import Plant, whole
 
 # The fit lowers this norm over frequency. The peak alone would leave the K step nothing to gain.
