@@ -10,10 +10,12 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from lmisi.arguments import Array
+from lmisi.loops.closing import dense_system
 from lmisi.patterns.pattern import Pattern, split_full_rows
 from lmisi.plots.canvas import BLUE, GREY, LIGHT, label
 from lmisi.plots.spectra import frequencies, responses
 from lmisi.structures.structure import LEAKAGE
+from lmisi.verify.evaluation import check_order
 from lmisi.verify.record import Record
 
 # In a larger matrix one pixel stands for a block of entries, and shows the largest.
@@ -46,7 +48,8 @@ def draw_gain(record: Record, ax: Any) -> None:
     system, names = record.candidate.K, record.problem.plant.names
     title, K = "|K|", system.D
     if record.problem.structure.dynamic:
-        title = "|K|, peak over frequency"
+        check_order("the loop", record.problem.plant.n + system.order)
+        title, system = "|K|, peak over frequency", dense_system(system)
         K = np.abs(responses(system, frequencies([system]))).max(axis=0)
         K = record.problem.S * np.where(K > LEAKAGE * K.max(), K, 0)
     sizes = _pixels(sp.coo_array(K))

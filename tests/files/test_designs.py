@@ -88,7 +88,8 @@ def test_the_format_knows_every_field():
         # The tuned `values` are stored with the structure.
         Candidate: "K origin bound restriction lyapunov polytope exact convergence notes steps "
         "values",
-        Restriction: "T R Gamma T_delays R_delays",
+        # Its notes are stored among those of the candidate.
+        Restriction: "T R Gamma T_delays R_delays notes",
         Step: "name outcome seconds cost",
     }
     for kind, names in known.items():
