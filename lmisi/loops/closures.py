@@ -5,7 +5,8 @@ from typing import Any
 
 from lmisi.arguments import Array
 from lmisi.loops.delays.controller import LinkDelay
-from lmisi.loops.delays.tuned import DelayLoop, ExactPlant
+from lmisi.loops.delays.tuned import DelayLoop
+from lmisi.loops.delays.tuned_response import ExactPlant
 from lmisi.loops.differentiable import DifferentiableLoop
 from lmisi.loops.measured import MeasuredTuningLoop
 from lmisi.loops.nearby import STATES_PER_SIGNAL, nearby_loop

@@ -3,6 +3,7 @@
 import control
 import numpy as np
 import pytest
+from scipy.optimize import newton
 
 import lmisi
 from benchmarks.dead_time import matrix_of_lags
@@ -63,6 +64,14 @@ def test_a_pi_is_tuned_around_a_resonance_beyond_the_band():
     design = lmisi.tune(loop(plant, 1), None, lmisi.PI(), goal, require=limit)
     assert design.cost == pytest.approx(0.021634, rel=1e-3)
     assert "given start" not in str(design)
+
+
+def test_a_damping_that_the_slowest_mode_cannot_have_is_missed():
+    plant = loop(1 / (s**2 + 0.02 * s + 1), 4)
+    design = lmisi.tune(plant, None, lmisi.Gain((-0.5, 0.5)), lmisi.Damping(0.5))
+    gain = design.tuned[0, 0].k
+    pole = newton(lambda x: x**2 + 0.02 * x + 1 + gain * np.exp(-4 * x), -0.06 + 0.9j)
+    assert 0.5 / design.cost == pytest.approx(-pole.real / abs(pole), rel=1e-4) and design.cost > 5
 
 
 def test_an_h2_requirement_binds_at_its_exact_value():
