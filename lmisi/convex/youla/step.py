@@ -142,6 +142,7 @@ def _in_a_basis(
         or (cost <= 1.001 * value and (terms < best.terms or value <= 1.001 * cost))
     )
     settled = search.settled and best.accurate and len(shown) == len(table)
+    settled &= not search.solutions[-1].rough
     notes = () if settled else (_unsettled(search, best.terms),)
     candidate = Candidate(best.K, _ORIGIN, exact=True, convergence=shown, notes=notes)
     return candidate, best.verdict, min((value for _, value in table), default=cost)

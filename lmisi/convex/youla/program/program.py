@@ -51,6 +51,7 @@ class BasisSolution:
     coefficients: Array
     cost: float
     excess: float = 0.0  # about the largest share by which a limit is broken
+    rough: bool = False  # whether it may be about a percent above the best in its basis
 
     @property
     def gain(self) -> float:
@@ -105,7 +106,7 @@ class BasisProgram:
         ):
             step = soft_minimum(first, len(step), budget)
             cost = units[0] * first.survey(step, np.inf)[0] ** 0.5
-            return BasisSolution(self._basis, start + directions @ step, cost)
+            return BasisSolution(self._basis, start + directions @ step, cost, rough=True)
         for term in terms:
             proceed(budget, "finding the peaks")
             term.survey(step, 0)
