@@ -20,6 +20,10 @@ _SHARP = 0.3
 # From one sample to the next, χ may turn by 60°. Further, and the chord between them comes as
 # near to the origin as it is long. Its size may double, beyond a slope of three in each loop.
 _TURN, _GROWTH, _SLOPE = math.pi / 3, math.log(2), 3
+# A resonance is unresolved if a sample stands this factor above the mean of those two places
+# away, and the phase turns by 120° around it. It counts from this loop gain on, which a top that
+# lies fifty times higher would bring to 1. A lower limit would catch the noise floor of data.
+_SPIKE, _FELT = 1.5, 0.02
 
 
 class TooFewData(Undecided, InputError):
@@ -55,6 +59,13 @@ def is_stable(model: MeasuredModel, K: Array, poles: Array) -> bool:
         )
     rough = (np.abs(steps.imag) > _TURN) | (np.abs(steps.real) > _GROWTH + _SLOPE * p * widths)
     rough[0] |= abs(slope) > 0.5 or abs(chi[0].imag) > abs(chi[0]) / 2
+    spikes = _spikes(plant[:, -p:, -m:])
+    bounds = np.linalg.eigvals(np.abs(plant[spikes, -p:, -m:]) @ np.abs(K[spikes]))
+    if (felt := spikes[np.abs(bounds).max(axis=1) > _FELT]).size and not rough.any():
+        raise TooFewData(
+            "the data are too coarse to decide stability: they miss the top of a resonance near "
+            f"the frequency {grid[felt[0]]:g}. Measure more finely there"
+        )
     if rough.any():
         low, high = grid[np.argmax(rough) :][:2]
         if low <= model.frequencies[0]:
@@ -79,3 +90,10 @@ def is_stable(model: MeasuredModel, K: Array, poles: Array) -> bool:
             f"given, by {-unstable} at least; say so with Measured(frd, unstable_poles=)"
         )
     return bool(unstable == 0)
+
+
+def _spikes(values: Array) -> Array:
+    """Return the samples beside which some entry of a response has an unresolved resonance."""
+    gains, turns = np.abs(values), np.abs(np.angle(values[1:] * values[:-1].conj()))
+    stands = gains[2:-2] > _SPIKE * np.sqrt(gains[:-4] * gains[4:])
+    return 2 + np.flatnonzero((stands & (turns[1:-2] + turns[2:-1] > 2 * _TURN)).any(axis=(1, 2)))

@@ -141,6 +141,10 @@ RESONANT = LAG * ct.tf(9, [1, 0.003, 9])
             lambda: lmisi.check(measured(RESONANT, W[::8]), 1),
             r"too coarse.*frequency 2\.\d+ to 3\.",
         ),
+        (
+            lambda: lmisi.check(measured(RESONANT, W[::8]), -0.2),
+            r"top of a resonance near.* [23]\.",
+        ),
         (lambda: lmisi.check(measured(LAG, W[:200]), 5), r"too narrow.*frequency, 0\.31"),
         (lambda: measured(LAG, W[250:]), r"too narrow.*frequency, 1\.35"),
         (lambda: measured(ct.tf(1, [1, 0, 0])), "slope of -2.0.*integrators="),
