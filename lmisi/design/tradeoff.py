@@ -36,7 +36,7 @@ from lmisi.systems.plant import Plant
 from lmisi.verify.record import Record
 
 # The entries of K that can be weighed on a dense plant. A sparse one with more has only those
-# nearest to their inputs weighed: this many, or twice as many as are asked for.
+# nearest to their inputs weighed: twice as many as are asked for, or else this many.
 _MOST_ENTRIES = 20_000
 _LISTED_LINKS = 3
 
@@ -161,8 +161,8 @@ def _as_counts(given: Any) -> list[int]:
 
 def _candidates(plant: Plant, S: Pattern | None, network: Network, entries: float) -> Pattern:
     """Return the entries that are weighed on a sparse plant: all of S, or its nearest links."""
-    entries = int(max(entries, _MOST_ENTRIES))
-    if (plant.m * plant.p if S is None else S.nnz) <= entries:
+    entries = int(entries or _MOST_ENTRIES)
+    if (plant.m * plant.p if S is None else S.nnz) <= max(entries, _MOST_ENTRIES):
         return Pattern(np.ones((plant.m, plant.p), bool)) if S is None else S
     near = network.whole(nearby(plant, entries, S))
     return near if S is None else near & S

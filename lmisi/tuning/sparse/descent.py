@@ -42,6 +42,9 @@ def descend(
     """
     merit, model = Merit(terms, gains, budget), InverseHessian(x.size, _MEMORY)
     probes, before, steps, safe = _FIRST_PROBES, np.inf, 0, None
+    # With under half as many probes as an input has gains, the steps fit little but chance.
+    while probes < min(merit.gains_per_input / 2, _MOST_PROBES):
+        probes *= 2
     while steps < _MOST_STEPS:
         exact = merit.is_exact(probes)
         aim = tolerance * (_EXACT_SHARE if exact and not rough else 1)

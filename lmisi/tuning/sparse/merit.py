@@ -64,6 +64,8 @@ class Merit:
         rows, alone = gains.full_rows, len(self._plants) == 1
         exact = alone and 0 < len(rows) <= _MOST_FULL_ROWS and _reads_state(self._plants[0])
         self._full_rows = rows if exact else rows[:0]
+        counts = np.delete(np.diff(gains.pattern.indptr), self._full_rows)
+        self.gains_per_input = counts.sum() / max(np.count_nonzero(counts), 1)
         self._probes: dict[Plant, Array] = {}
         self._shifts: dict[Plant, list[complex]] = {}
 
