@@ -11,7 +11,7 @@ from lmisi.convex.youla.program.samples import LoopSamples, proceed
 from lmisi.linalg.response import adjoint, real_rows
 
 # Operation counts below which the orthogonal method is as quick, and still affordable.
-_QUICK, _AFFORDABLE = 1e7, 3e10
+_QUICK, _AFFORDABLE = 1e7, 6e9
 # The normal equations lose too many digits beyond this condition number.
 _NORMAL_CONDITION = 1e9
 # A direction is rounding if it is this weak, or needs a step this long.
@@ -28,7 +28,9 @@ def least_squares(
     freedom = feasible.size - len(feasible.normals)
     if freedom == 0:
         return start
-    work = 2 * min(samples.core_size, len(samples) * len(start)) * freedom**2
+    # The orthogonal method factors the Jacobian at each frequency, and then all its triangles.
+    rows = min(samples.core_size, len(samples) * len(start))
+    work = 16 * samples.core_size * len(start) * rows / len(samples) + 2 * rows * freedom**2
     if work > (_AFFORDABLE if back_off > _SLIGHT else _QUICK):
         found = _by_normal_equations(samples, feasible, budget, insist=work > _AFFORDABLE)
         if found is not None:
