@@ -35,7 +35,7 @@ _NAMED = {
     None: ("", "ratio to a limit, where 1 means just met", "; each goal is measured on the loop"),
 }
 _ESTIMATED = "estimated from probes, with its standard error"
-_COMPUTED = "an estimate that leaves nothing to chance, with its numerical error"
+_COMPUTED = "computed for every disturbance, not sampled"
 _MOST_NAMES = 6
 # A design is called optimal up to the first gap. Past the second, a bound for other controllers
 # says more about them than about the design.
@@ -164,7 +164,7 @@ def _relaxations(record: Record) -> Iterator[str]:
 
 def _theory(record: Record, qi_estimate: float | None) -> Iterator[Line]:
     problem, candidate = record.problem, record.candidate
-    if not problem.structure.dynamic or problem.only_stability:
+    if not problem.structure.dynamic or problem.only_stability or record.verdict.cost is None:
         return
     if record.gap is not None and record.gap <= _OPTIMAL_GAP:
         yield "optimality", "globally optimal to within that gap, as the lower bound proves"

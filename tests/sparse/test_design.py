@@ -49,7 +49,7 @@ def test_the_chain_is_refined_and_keeps_its_bound(refined):
     assert refined.bound == pytest.approx(3.855676, rel=1e-5)
     assert sp.issparse(refined.K)
     assert "chance of error" in str(refined)
-    assert "an estimate that leaves nothing to chance" in str(refined)
+    assert "computed for every disturbance" in str(refined)
 
 
 def test_the_lyapunov_matrix_of_a_refined_gain_is_found_on_request(refined):
