@@ -2,9 +2,9 @@
 
     python -m benchmarks.hinf PART [--release FOLDER] [--limit SECONDS] [--data DATA]
 
-PART is one of the names below, or a call of benchmarks/hinf_run.py such as "static_tree(400)".
-FOLDER is the root of the other copy, and SECONDS its `time_limit`. Each design has a process of its
-own, with one thread. Times are CPU seconds.
+PART is a name in PARTS, "networks" or "methods" (these two need DATA), or a call of
+benchmarks/hinf_run.py such as "static_tree(400)". FOLDER is the root of the other copy, and SECONDS
+its `time_limit`. Each design has a process of its own, with one thread. Times are CPU seconds.
 """
 
 import argparse
@@ -12,9 +12,13 @@ import json
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
+from unittest import mock
 
+from benchmarks import search_cases
 from benchmarks.common import print_table
 from benchmarks.quality import index
 
@@ -49,13 +53,29 @@ def rows(cases: list[str], release: Path | None, limit: list[str]) -> Iterator[l
         yield row
 
 
+def methods(data: Path) -> Iterator[list[str]]:
+    """Design with each of the two optimisers alone."""
+    yield ["problem", "soft maximum", "seconds", "SQP", "seconds"]
+    names = "Wood-Berry diagonal", "Kundur", "AC18", "REA1", "TMD"
+    calls = dict(chain(search_cases.tuning(data), search_cases.compleib(data)))
+    for name in names:
+        row = [name]
+        for sqp in (False, True):
+            with mock.patch("lmisi.tuning.descent._suits_sqp", return_value=sqp):
+                began = time.process_time()
+                row += [f"{calls[name]().cost:.5g}", f"{time.process_time() - began:.1f}"]
+        yield row
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", help=f"{', '.join(PARTS)}, networks (with --data), or a call")
+    parser.add_argument("part", help=f"{', '.join(PARTS)}, networks, methods, or a call")
     parser.add_argument("--release", type=Path)
     parser.add_argument("--limit", nargs=1, default=[])
     parser.add_argument("--data", type=Path)
     arguments = parser.parse_args()
+    if arguments.part == "methods":
+        return print_table(methods(arguments.data))
     cases = PARTS.get(arguments.part, [arguments.part])
     if arguments.part == "networks":
         folder = arguments.data / "networks"

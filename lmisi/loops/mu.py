@@ -67,7 +67,7 @@ def mu_peaks(loop: DifferentiableLoop, scalings: Scalings) -> Pieces:
     that of the scaled singular values with D held fixed (Danskin's theorem).
     """
     blocks, own = scalings.blocks, Scalings(scalings.blocks)
-    power = min(loop.power / 2, _TUNING_POWER)
+    power: float = _TUNING_POWER
     powers = 256 if len(scalings.frequencies) else 4, _TUNING_POWER
 
     def bounds(frequencies: Array) -> Array:
@@ -82,7 +82,8 @@ def mu_peaks(loop: DifferentiableLoop, scalings: Scalings) -> Pieces:
     matrices, left, right = loop.at(boundary(where, float(loop.plant.dt))[:, None, None])
     if len(own.frequencies):
         scalings.frequencies, scalings.logs = own.frequencies, own.logs
-    else:
+    else:  # There was no search, so these are the samples for a soft maximum.
+        power = min(loop.power / 2, power)
         scalings.solve(lambda _: matrices, where, (min(power, 256), power), _LOW)
     logs = scalings(where)
     U, gains, Vh = np.linalg.svd(blocks.scaled(matrices, logs), full_matrices=False)

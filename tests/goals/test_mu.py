@@ -175,7 +175,8 @@ def test_tuning_sees_the_value_of_the_judge_and_its_gradient(seed, dt, goal):
     K = descent.controller(x)
     true = lmisi.evaluate(plant, control.ss(K.A, K.B, K.C, K.D, dt), goal)
     assert true * (1 - 1e-6) <= np.exp(merit.start.top) <= true * (1 + 5e-4)
-    derivative, slope = slopes(merit, x, direction, 1e-5)
+    # Low peaks come and go with the scalings, which a lower power would show as jumps.
+    derivative, slope = slopes(merit, x, direction, 1e-5, power=100)
     assert derivative == pytest.approx(slope, rel=2e-2, abs=1e-2)
 
 

@@ -16,7 +16,7 @@ from lmisi.structures.structure import Parametrisation
 from lmisi.tuning.descent import Descent
 from lmisi.tuning.homotopy import Homotopy
 from tests import oracle
-from tests.plants import chain
+from tests.plants import chain, shared_plant
 
 SEEDS = st.integers(0, 10**6)
 
@@ -65,6 +65,15 @@ def test_the_homotopy_gives_up_where_no_gain_stabilises():
     plant = lmisi.Plant.from_lqr([[0, 1], [1, 0.1]], [0, 1], 1, 1)
     descent = Descent(pose(plant, [[1, 0]], "h2"), 0)
     assert descent.stabilise(np.zeros(1), Homotopy(), Effort(Budget(), 1500)) is None
+
+
+def test_descent_moves_along_a_mode_that_the_cost_does_not_see():
+    """The cost falls as the microgrid's integral gains near zero, where it loses stability."""
+    plant, _ = shared_plant("hard_networks/microgrid")
+    descent = Descent(pose(plant, None, "h2"), 0)
+    x = descent.nearest(System.gain(lmisi.design_static(plant, method="si", refine=False).K))
+    K = descent.controller(descent.improve(x, 1e-6, Effort(Budget(), 200))).D
+    assert oracle.cost(plant, K, "h2") < 0.1423  # A sparser pattern reaches this.
 
 
 def test_descent_on_samples_reaches_the_centralised_optimum_of_a_full_gain():
