@@ -75,7 +75,8 @@ def main() -> None:
     parser.add_argument("--data", type=Path)
     arguments = parser.parse_args()
     if arguments.part == "methods":
-        return print_table(methods(arguments.data))
+        print_table(methods(arguments.data))
+        return
     cases = PARTS.get(arguments.part, [arguments.part])
     if arguments.part == "networks":
         folder = arguments.data / "networks"

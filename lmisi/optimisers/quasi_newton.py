@@ -40,9 +40,10 @@ class InverseHessian:
     This is the two-loop recursion of L-BFGS, with each loop as one triangular solve (Byrd, Nocedal
     and Schnabel, 1994), so that a memory of hundreds of steps costs little. The
     preconditioner's factor fits the last step, but keeps the fraction `inertia` of its last value.
+    With `inertia=None` the factor stays 1.
     """
 
-    def __init__(self, size: int, memory: int, inertia: float = 0.0) -> None:
+    def __init__(self, size: int, memory: int, inertia: float | None = 0.0) -> None:
         self._size, self._memory, self._inertia = size, memory, inertia
         self.forget()
 
@@ -51,7 +52,7 @@ class InverseHessian:
 
     def forget(self) -> None:
         self._steps, self._changes = np.zeros((2, 0, self._size))
-        self._scale = 0.0
+        self._scale = float(self._inertia is None)
         self._products = np.zeros((0, 0))  # Its upper triangle holds steps[i] @ changes[j].
 
     def learn(self, step: Array, change: Array) -> None:
@@ -71,9 +72,10 @@ class InverseHessian:
             return preconditioner(gradient)
         steps, changes, products = self._steps, self._changes, self._products
         first = dtrsv(products, steps @ gradient)
-        scale = products[-1, -1] / (changes[-1] @ preconditioner(changes[-1]))
-        self._scale = scale = max(scale, self._inertia * self._scale)
-        middle = scale * preconditioner(gradient - first @ changes)
+        if self._inertia is not None:
+            fitted = products[-1, -1] / (changes[-1] @ preconditioner(changes[-1]))
+            self._scale = max(fitted, self._inertia * self._scale)
+        middle = self._scale * preconditioner(gradient - first @ changes)
         second = dtrsv(products, products.diagonal() * first - changes @ middle, trans=1)
         return np.asarray(middle + second @ steps)
 

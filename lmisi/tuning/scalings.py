@@ -24,6 +24,7 @@ from lmisi.loops.channel import Channel
 from lmisi.loops.loop import VerifiedLoop
 from lmisi.loops.mu import mu_sweep
 from lmisi.loops.verified import verified_loop
+from lmisi.optimisers.quasi_newton import InverseHessian
 from lmisi.systems.plant import Plant, whole
 
 # The fit lowers this norm over frequency. The peak alone would leave the K step nothing to gain.
@@ -32,9 +33,9 @@ _NORM = 8
 _DAMPING = (0.02, 30.0)
 _MOST_FITS = 100
 # The first inverse Hessian of BFGS, and the most that a step may change any number.
-_BOLDNESS, _LONGEST = 15, 0.5
-# A minimisation ends when so many evaluations in a row have gained less than this share.
-_PATIENCE, _GAIN = 12, 1e-3
+_FIRST, _LONGEST = 15, 0.5
+# A minimisation ends when this many evaluations in a row have gained less than the back-off.
+_PATIENCE = 12
 
 Merit = Callable[[Array], tuple[float, Array]]
 
@@ -132,30 +133,27 @@ class RationalScalings:
         """Run BFGS while it pays, and keep the best numbers that it meets.
 
         At a corner the gradient of `descend` belongs to a merit that is rounded over the back-off,
-        which defeats SciPy's line searches. So a step may rise by that much.
+        which defeats a line search. So a step is taken unless it rises by more than that.
         """
-        low, high = np.transpose(self._bounds)
         x, least = self._numbers.ravel(), [math.inf]
-        H, value, gradient, step = _BOLDNESS * np.eye(len(x)), math.inf, 0 * x, 0 * x
+        model = InverseHessian(x.size, evaluations, inertia=None)
+        value, gradient, step = math.inf, 0 * x, 0 * x
         while len(least) <= evaluations and not budget.expired:
-            trial, found, slope = np.clip(x + step, low, high), math.inf, 0 * x
+            trial, found, slope = np.clip(x + step, *np.transpose(self._bounds)), math.inf, gradient
             with suppress(np.linalg.LinAlgError, InputError):  # A scaling may overflow.
                 found, slope = merit(trial.reshape(self._numbers.shape))
             if found < least[-1]:
                 self._numbers = trial.reshape(self._numbers.shape)
             least.append(min(found, least[-1]))
-            if len(least) > _PATIENCE and not least[-_PATIENCE - 1] - least[-1] >= _GAIN:
+            if len(least) > _PATIENCE and not least[-_PATIENCE - 1] - least[-1] >= BACK_OFF:
                 return
-            step, change = trial - x, slope - gradient
-            if found < math.inf and (curvature := step @ change) > 0:
-                left = np.eye(len(x)) - np.outer(step, change) / curvature
-                H = left @ H @ left.T + np.outer(step, step) / curvature
+            model.learn(step := trial - x, slope - gradient)
             if found < min(value, least[-1]) + BACK_OFF:
                 x, value, gradient, longest = trial, found, slope, _LONGEST
             else:
                 longest = np.abs(step).max() / 2
-            step = -H @ gradient
-            step *= min(1, longest / max(np.abs(step).max(), 1e-300))
+            step = -model.times(gradient, lambda each: _FIRST * each)
+            step *= longest / (max(np.abs(step).max(), longest) or 1)
 
 
 def _log_magnitudes(numbers: Array, grid: Array) -> tuple[Array, Array]:
