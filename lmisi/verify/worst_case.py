@@ -18,6 +18,7 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.errors import SolverFailure
 from lmisi.goals import Goal
+from lmisi.goals.objectives import NAMED
 from lmisi.linalg.system import System
 from lmisi.loops.delays.judged import has_delays
 from lmisi.loops.delays.model import Undecided
@@ -29,14 +30,14 @@ from lmisi.systems.plant import Plant
 
 Values = tuple[float, ...]
 
-# A quick search takes so many samples and climbs; a thorough one, which has the last word, these.
+# The samples and climbs of a quick search, and of the thorough one that has the last word.
 _QUICK, _THOROUGH = (64, 2), (1024, 6)
 # A loop of more states than this gets fewer samples, in proportion to the square of its size.
 _SMALL = 16
-# The exact check of a dead time takes as long as that of a loop with so many states, at least.
+# The exact check of a dead time takes as long as that of a loop with this many states, at least.
 _DELAYED = 40
 _PER_PARAMETER = 256
-# Once time has run out, each figure still gets so many samples.
+# Once time has run out, each figure still gets this many samples.
 _LATE = 8
 _MOST_CORNERS, _MOST_STEPS = 32, 25
 # A climb's first step, and the step of its finite differences, as shares of each range.
@@ -81,9 +82,12 @@ class WorstCaseSearch:
         count = max(_QUICK[0], int(count * min(1, _SMALL / size) ** 2))
         corners, units = len(self._samples) - _THOROUGH[0], [box.unit(each) for each in known]
         # Poles are cheap, so the search for instability takes twice as many samples as the others.
+        # Goals that take longer together than an H∞ norm get fewer still, down to a quarter.
+        goals = (*(() if problem.only_stability else problem.objective), *problem.requirements)
+        work = np.clip(sum(goal.work for goal in goals) / NAMED["hinf"][0].work, 1, 4)
         many, samples = (
             np.unique(np.vstack([units, self._samples[: corners + k]]), axis=0)
-            for k in (count, count // 2)
+            for k in (count, max(_QUICK[0], int(count / work)) // 2)
         )
 
         @cache
@@ -109,7 +113,7 @@ class WorstCaseSearch:
         if loop(found[0]) is None:
             return found
         found = found if problem.only_stability else []
-        for goal in (*(() if problem.only_stability else problem.objective), *problem.requirements):
+        for goal in goals:
             budget.report(f"searching the family for the worst {goal}")
             found.append(self._maximise(partial(ratio, goal), samples, climbs, budget))
         return found
@@ -141,7 +145,7 @@ class WorstCaseSearch:
             for top in tops[np.argsort(-values[tops], kind="stable")[:climbs]]:
                 minimize(
                     lambda x: -measured(x * _FIRST_STEP) / spread,
-                    samples[top] / _FIRST_STEP,
+                    _to_corner(measured, samples[top]) / _FIRST_STEP,
                     method="L-BFGS-B",
                     bounds=[(0, 1 / _FIRST_STEP)] * size,
                     options={
@@ -161,6 +165,21 @@ class WorstCaseSearch:
         box = replace(problem.box, points=(*problem.box.points, *new))
         plants = (*problem.plants, *map(self.plant, new))
         return replace(problem, plants=plants, box=box, family=None)
+
+
+def _to_corner(figure: Callable[[Array], float], x: Array) -> Array:
+    """Jump to the corner that the gradient points to, while that gains half of what it predicts.
+
+    Most figures are monotonic in most parameters. Near a narrow peak the prediction fails, and x
+    stays. These are the full steps of the Frank–Wolfe method.
+    """
+    while True:
+        steps = np.where(x < 0.5, _DIFFERENCE, -_DIFFERENCE)
+        slopes = np.array([figure(x + step) - figure(x) for step in np.diag(steps)]) / steps
+        corner = (slopes > 0).astype(float)
+        if not figure(corner) - figure(x) > slopes @ (corner - x) / 2 > 0:
+            return x
+        x = corner
 
 
 def ranked(problem: Problem, K: System) -> Problem:

@@ -7,7 +7,10 @@ import pytest
 import lmisi
 from benchmarks.chain_run import chain
 from lmisi.budget import Budget
+from lmisi.linalg.system import System
 from lmisi.plants import lattice
+from lmisi.problems.posing import pose
+from lmisi.verify.worst_case import WorstCaseSearch
 from tests import oracle
 from tests.plants import shared_plant
 
@@ -72,6 +75,20 @@ def test_a_design_has_one_bound_and_reading_it_runs_nothing(tmp_path, monkeypatc
     assert design.bound == design.cost
     assert lmisi.load_design(tmp_path / "design.npz").bound == pytest.approx(design.bound)
     assert lmisi.sweep(lambda k: design, {"k": [0]}).rows[0]["bound"] == design.bound
+
+
+def test_the_worst_corner_of_many_parameters_takes_few_plants():
+    """Climbs by small steps once took a hundred plants each to reach a corner."""
+    asked = []
+
+    def member(**values):
+        asked.append(values)
+        return lmisi.Plant.from_lqr(np.linspace(-1, 1, 8) @ list(values.values()), 1, 1, 1)
+
+    family = lmisi.Family(member, dict.fromkeys("abcdefgh", (1, 2)))
+    problem, K = pose(family, None, "h2"), System.gain(np.array([[-9.0]]))
+    (worst,) = WorstCaseSearch(problem).worst(K, problem.box.points, False, Budget())
+    assert worst == (1, 1, 1, 1, 2, 2, 2, 2) and len(asked) < 150
 
 
 def delayed_lags():
