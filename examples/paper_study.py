@@ -77,7 +77,7 @@ def report(study: lmisi.Study, name: Path) -> None:
 
 def main(words: list[str] | None = None) -> lmisi.Study:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, nargs="+", default=[6, 12])
+    parser.add_argument("--nodes", type=int, nargs="+", default=[4, 8])
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path("paper_study"), help="the store's folder")
     parser.add_argument("--dask", metavar="ADDRESS", help="of a scheduler, to use its workers")
