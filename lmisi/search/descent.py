@@ -86,22 +86,12 @@ class Tuner:
                 return
 
     def polish(self) -> Proposals[None]:
-        """Refine the best result, unless that has been done.
-
-        Descent on a cost with kinks can stall in a long valley, where a new run gains again. So
-        while evaluations are cheap, it is repeated for as long as it gains.
-        """
-        repeats = not self._smooth and self._work <= 1
-        for _ in range(effort.POLISHES if repeats else 1):
-            if (best := self.best) is None or self._state.problem.only_stability:
-                return
-            tie = effort.SMOOTH_GAP
-            refined = any(each.refined and not best.beats(each, tie) for each in self._runs)
-            if self._state.done or (refined and not repeats):
-                return
-            found = yield from self.refine(best.candidate.origin, self._point(best))
-            if not (found and found.beats(best, effort.GAP)):
-                return
+        """Refine the best result, unless that has been done."""
+        best, state, tie = self.best, self._state, effort.SMOOTH_GAP
+        if best is None or state.problem.only_stability or (state.done and not self._smooth):
+            return
+        if not any(each.refined and not best.beats(each, tie) for each in self._runs):
+            yield from self.refine(best.candidate.origin, self._point(best))
 
     def restart(self, persistence: float) -> Proposals[None]:
         """Descend from seeded random starts, until enough starts agree or they stop gaining."""
@@ -239,10 +229,12 @@ def _restarts(state: State, budget: Budget) -> Proposals[None]:
 
 
 def _polish(state: State, budget: Budget) -> Proposals[None]:
-    yield from Tuner(state, budget).polish()
+    """Even at the lower bound, the gains of a smooth cost may still be off in their third digit."""
+    if state.best and not budget.expired:
+        yield from Tuner(state, budget).polish()
 
 
 JUDGE_START = Stage(GIVEN, _judge_start, always=True)
 REFINE_START = Stage("refinement of the start", _refine_start)
 RESTARTS = Stage("restarts", _restarts)
-POLISH = Stage("polish", _polish)
+POLISH = Stage("polish", _polish, always=True)

@@ -40,7 +40,6 @@ SAMPLED_RUN = (3e-4, 500, 40000)  # (benchmarks/hinf.py)
 # Such runs are slow and mostly agree. So after the first, the search is done within this gap for
 # each state of the plant, or at most within COMPETITIVE.
 GAP_PER_STATE = 5e-4
-POLISHES = 3  # The most long runs from the best result (compleib).
 # Requirements are entered and then followed, which takes this multiple of the evaluations (soak).
 CONSTRAINED = 3
 # The most evaluations and work of a homotopy to stability (stabilise).
