@@ -135,11 +135,13 @@ class Merit:
             logs, slopes = np.log(np.maximum(ratios, floor)), slopes * (ratios > floor)
             logs += self._corrections.get(goal, 0.0) if required and self._corrections else 0.0
             yield _Part(logs / span, slopes / span, pieces, loop, required)
-        least = min(self._margin, _LEAST_MARGIN * loop.scales.rate)
-        if loop.margin < 4 * least and power == math.inf and not self.sampled:
+        least, unit = min(self._margin, _LEAST_MARGIN * loop.scales.rate), _NEAR * loop.scales.rate
+        for_sqp = self._parameters.bounds and power == math.inf and not self.sampled
+        if for_sqp and least and loop.margin < unit:
+            # SQP meets no barrier. Its terms are linear, so that its steps see the boundary.
             margins = _margins(loop)
-            logs = np.log(least / margins.values)
-            yield _Part(logs, -1 / margins.values, margins, loop, True)
+            slopes = np.full(len(margins.values), -1 / unit)
+            yield _Part((margins.values - least) * slopes, slopes, margins, loop, True)
 
     def _preconditioner(self, x: Array, parts: list[_Part], weights: Array) -> Preconditioner:
         """Return the metric of the H2 cost of the channel that counts most, renewed at times."""

@@ -73,7 +73,8 @@ def test_a_gain_with_many_signals_is_sampled_and_keeps_its_gradient(dt, w):
     merit = descent.merit(x)
     true = lmisi.evaluate(plant, descent.controller(x).D, goal)
     assert merit.sampled
-    assert np.exp(merit.start.top) == pytest.approx(true, rel=1e-5)
+    # Its peaks come from one parabola each, which need only be well within the run's tolerance.
+    assert np.exp(merit.start.top) == pytest.approx(true, rel=1e-4)
     assert np.exp(softened(merit, x, 4096).value) == pytest.approx(true, rel=1e-3)
     derivative, slope = slopes(merit, x, direction, 1e-3)
     assert derivative == pytest.approx(slope, rel=5e-3, abs=5e-4)

@@ -1,17 +1,20 @@
 """Descent, the preconditioner and the homotopy, each against its own definition."""
 
+import control
 import numpy as np
 import pytest
 import scipy.linalg as la
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import minimize_scalar
 
 import lmisi
 from lmisi.budget import Budget
 from lmisi.linalg.system import System
 from lmisi.optimisers.effort import Effort
-from lmisi.problems.posing import pose
+from lmisi.problems.posing import as_problem, pose
 from lmisi.structures import gain
+from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.structure import Parametrisation
 from lmisi.tuning.descent import Descent
 from lmisi.tuning.homotopy import Homotopy
@@ -74,6 +77,16 @@ def test_descent_moves_along_a_mode_that_the_cost_does_not_see():
     x = descent.nearest(System.gain(lmisi.design_static(plant, method="si", refine=False).K))
     K = descent.controller(descent.improve(x, 1e-6, Effort(Budget(), 200))).D
     assert oracle.cost(plant, K, "h2") < 0.1423  # A sparser pattern reaches this.
+
+
+def test_sqp_follows_an_integral_gain_to_zero():
+    plant = lmisi.Plant.from_loop(control.tf([-1, 1], [5, 6, 1])).weighted(w=[0, 1], z=[1, 0.3])
+    descent = Descent(as_problem(plant, Blocks(None, lmisi.PI()), "h2"), 0)
+    K = descent.controller(
+        descent.improve(descent.parameters.point([0.3, 0.1]), 1e-6, Effort(Budget(), 60))
+    )
+    least = minimize_scalar(lambda k: oracle.cost(plant, np.array([[k]]), "h2"), bounds=(0, 5)).fun
+    assert lmisi.evaluate(plant, control.ss(K.A, K.B, K.C, K.D)) == pytest.approx(least, rel=1e-3)
 
 
 def test_descent_on_samples_reaches_the_centralised_optimum_of_a_full_gain():
