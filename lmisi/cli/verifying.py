@@ -47,8 +47,7 @@ def run_verify(args: Namespace) -> int:
     require = [*(saved.requirements if saved else ()), *(args.require or ())]
     goals = as_goals("require", require, plants, form.dynamic)
     problem = Problem(tuple(plants), form.resolved(plants), NAMED["stabilize"], goals)
-    if plant.sparse:
-        check_sparse(problem)
+    check_sparse(problem)
     objective = saved.objective if saved and not args.objective else NAMED[args.objective or "h2"]
     sampled |= bool(saved and saved.sampled)
     found = sign_off(replace(problem, objective=objective, sampled=sampled), K)

@@ -123,11 +123,12 @@ def _fixed_modes(
     search = ModeSearch(lambda poles, _: np.ones(len(poles), bool), 3 * WORK, Budget())
     found = [(plant, mode) for plant in plants for mode in search.modes(plant, S)]
     discrete = plants[0].discrete
-    for plant in plants:
-        if plant.sparse and fixed_at_origin(plant, S) and all(mode.value for _, mode in found):
+    by_structure = [plant for plant in plants if plant.sparse]  # Their poles were not searched.
+    for plant in by_structure:
+        if fixed_at_origin(plant, S) and all(mode.value for _, mode in found):
             found.append((plant, FixedMode(0j, 1, 0.0, unstable=not discrete)))
     found.sort(key=lambda each: -abs(each[1].value) if discrete else -each[1].value.real)
-    return found, search.complete and not any(plant.sparse for plant in plants)
+    return found, search.complete and not by_structure
 
 
 def _remedy(

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse as sp
 
-from lmisi.arguments import Array, Sparse, dense
+from lmisi.arguments import Array, Sparse
 from lmisi.budget import Budget
 from lmisi.convex.columns.synthesis import Columns
 from lmisi.errors import Infeasible, InputError
@@ -20,7 +20,7 @@ from lmisi.problems.problem import Candidate, Problem
 from lmisi.structures.locality import Locality
 from lmisi.systems.convert import to_control
 from lmisi.systems.names import control_labels
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, stored_like
 from lmisi.verify.judge import judge
 from lmisi.verify.record import Record
 
@@ -45,9 +45,7 @@ def design_with_locality(
         columns, support = Columns(plant, budget), _support(wanted)
         if isinstance(found := columns.synthesis(support), list):
             raise Infeasible(_why_not(plant, columns, support, delays, found))
-        K = found.K
-        if not plant.sparse:
-            K = replace(K, A=dense(K.A), B=dense(K.B), C=dense(K.C), D=dense(K.D))
+        K = stored_like(plant, found.K)
         problem = problem.restructured(predictions=found.predictions, owners=found.owners)
         candidate = Candidate(K, "system-level synthesis", exact=found.optimal, notes=(found.note,))
         verdict = judge(problem, candidate)

@@ -51,8 +51,7 @@ def sample(
         raise InputError("sampling does not keep a locality; design for plant.sample(dt) instead")
     if method != "tustin" and isinstance(problem.structure, Blocks):
         raise InputError('method must be "tustin" for tuned blocks, which would not stay blocks')
-    if problem.plant.sparse:
-        require_probes("sample", problem)
+    require_probes("sample", problem)
     if as_flag("retune", retune):
         return _retuned(record, dt, method)
     found = _at(record, dt, method)

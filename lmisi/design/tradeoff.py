@@ -35,8 +35,8 @@ from lmisi.systems.nodes import node_text
 from lmisi.systems.plant import Plant
 from lmisi.verify.record import Record
 
-# The entries of K that can be weighed on a dense plant. A sparse one with more has only those
-# nearest to their inputs weighed: twice as many as are asked for, or else this many.
+# Where S has more entries than this, only those nearest to their inputs are weighed: twice as
+# many as are asked for, or else this many.
 _MOST_ENTRIES = 20_000
 _LISTED_LINKS = 3
 
@@ -133,7 +133,7 @@ def tradeoff(
     with timed(time_limit, progress) as budget:
         first, counts = as_plants(plant)[0], _as_counts(links)
         network, options = as_network(first, nodes, prices), Options(seed=as_count("seed", seed))
-        if first.sparse and not isinstance(controller, Mapping):
+        if not isinstance(controller, Mapping):
             given = None if S is None else StaticGain(S).resolved([first]).S
             size = first.m * first.p / len(network.receivers) / len(network.senders)
             S = _candidates(first, given, network, 2 * size * max(counts, default=0))
@@ -160,12 +160,14 @@ def _as_counts(given: Any) -> list[int]:
 
 
 def _candidates(plant: Plant, S: Pattern | None, network: Network, entries: float) -> Pattern:
-    """Return the entries that are weighed on a sparse plant: all of S, or its nearest links."""
+    """Return the entries that are weighed: all of S, or its nearest links."""
     entries = int(entries or _MOST_ENTRIES)
     if (plant.m * plant.p if S is None else S.nnz) <= max(entries, _MOST_ENTRIES):
         return Pattern(np.ones((plant.m, plant.p), bool)) if S is None else S
     near = network.whole(nearby(plant, entries, S))
-    return near if S is None else near & S
+    if (near := near if S is None else near & S).nnz > 4 * max(entries, _MOST_ENTRIES):
+        raise InputError(f"S has {near.nnz} links, past the limit of {_MOST_ENTRIES} to weigh")
+    return near
 
 
 def _posed(
@@ -225,7 +227,7 @@ def rank_links(
     record, count = record_of(design), as_count("count", count, least=1)
     problem, plant, S = record.problem, record.problem.plant, record.problem.S
     network, ranked = as_network(plant, nodes, None), []
-    wider = _candidates(plant, None, network, 3 * S.nnz if plant.sparse else plant.m * plant.p)
+    wider = _candidates(plant, None, network, max(3 * S.nnz, _MOST_ENTRIES))
     with timed(time_limit, progress) as budget, guarded(plant.n):
         walk = Walk(_checked(problem).restructured(S=S | wider), network, Options(), budget)
         # What descent alone would gain must not be credited to the links.
@@ -244,8 +246,5 @@ def _checked(problem: Problem) -> Problem:
     refuse_family(problem.family)
     if problem.only_stability:
         raise InputError('objective must be "h2", "hinf" or a goal, to weigh links against a cost')
-    if problem.plant.sparse:
-        require_probes("weighing links", problem)
-    elif problem.S.nnz > _MOST_ENTRIES:
-        raise InputError(f"S has {problem.S.nnz} links, past the limit of {_MOST_ENTRIES} to weigh")
+    require_probes("weighing links", problem)
     return problem

@@ -36,7 +36,7 @@ from lmisi.systems.family import Box, ByPosition
 from lmisi.systems.limit import Limit
 from lmisi.systems.measured import Samples
 from lmisi.systems.nodes import stored_nodes
-from lmisi.systems.plant import MATRICES, Plant, restored
+from lmisi.systems.plant import MATRICES, Plant, restored, stored_like
 from lmisi.verify.record import Record
 
 FORMAT, VERSION = "lmisi design", 3
@@ -171,16 +171,15 @@ def decode(arrays: dict[str, Any]) -> Stored:
         problem = _problem(header, arrays)
     plant = problem.plant
     if problem.structure.dynamic:
-        K = _system("K", arrays, plant.sparse)
+        K = _system("K", arrays)
     else:
-        K = System.gain(as_matrix("K", arrays["K"], sparse=plant.sparse), plant.dt)
-    lyapunov = arrays.get("lyapunov")
+        K = System.gain(_matrix("K", arrays), plant.dt)
     candidate = Candidate(
-        K,
+        stored_like(plant, K),
         str(header["origin"]),
         bound=_optional_number("bound", header["bound"]),
         restriction=_restriction(arrays, problem) if "restriction.T" in arrays else None,
-        lyapunov=None if lyapunov is None else as_matrix("lyapunov", lyapunov, sparse=plant.sparse),
+        lyapunov=stored_like(plant, _matrix("lyapunov", arrays)) if "lyapunov" in arrays else None,
         polytope=as_flag("polytope", header["polytope"]),
         exact=as_flag("exact", header["exact"]),
         convergence=tuple((int(terms), float(cost)) for terms, cost in header["convergence"]),
@@ -232,9 +231,12 @@ def _pattern(name: str, arrays: dict[str, Any], shape: tuple[int, int]) -> Patte
     return nonzeros(stored, np.intersect1d(empty, arrays[f"{name}_full_rows"]))
 
 
-def _system(name: str, arrays: dict[str, Any], sparse: bool = False) -> System:
-    keys = (f"{name}.{part}" for part in "ABCD")
-    A, B, C, D = (as_matrix(key, arrays[key], sparse=sparse) for key in keys)
+def _matrix(name: str, arrays: dict[str, Any]) -> Any:
+    return as_matrix(name, arrays[name], sparse=sp.issparse(arrays[name]))
+
+
+def _system(name: str, arrays: dict[str, Any]) -> System:
+    A, B, C, D = (_matrix(f"{name}.{part}", arrays) for part in "ABCD")
     order, (outputs, inputs) = A.shape[0], D.shape
     if (A.shape, B.shape, C.shape) != ((order, order), (order, inputs), (outputs, order)):
         raise InputError(f"the matrices of {name} do not fit together")

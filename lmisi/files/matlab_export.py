@@ -8,7 +8,7 @@ import scipy.io
 
 from lmisi.files.timebase import UNSPECIFIED
 from lmisi.goals.sampled import MEANING
-from lmisi.systems.plant import MATRICES, Plant, measurement
+from lmisi.systems.plant import MATRICES, Plant, measurement, stored_like
 from lmisi.verify.record import Record
 
 CONVENTION = (
@@ -39,9 +39,7 @@ def export(record: Record) -> bytes:
     for name, pattern in zip(("S", "T_pattern", "R_pattern"), record.patterns, strict=True):
         # R may have rows of ones, which a large sparse design never spells out.
         if pattern is not None and not (plant.sparse and name == "R_pattern"):
-            variables[name] = (pattern.tocsr() if plant.sparse else np.asarray(pattern)).astype(
-                float
-            )
+            variables[name] = stored_like(plant, pattern.tocsr().astype(float))
     for side, names in plant.names._asdict().items():
         variables[f"{side}_names"] = np.array(names, dtype=object)
     if len(problem.plants) == 1:

@@ -23,7 +23,7 @@ from lmisi.structures.blocks.table import as_links, as_table
 from lmisi.systems.convert import as_system, is_system, shared_timebase
 from lmisi.systems.improper import Improper, as_improper
 from lmisi.systems.names import in_order, signal_labels
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, stored_like
 
 
 def as_controller(name: str, K: Any, *plants: Plant) -> System:
@@ -44,11 +44,10 @@ def as_controller(name: str, K: Any, *plants: Plant) -> System:
 
 def as_start(start: Any, problem: Problem) -> System:
     """Return a start that obeys the structure. One block stands on every link of S."""
-    if problem.plant.sparse:
-        require_probes("start", problem)
+    require_probes("start", problem)
     if isinstance(start, Element):
         start = dict.fromkeys(zip(*problem.S.tocsr().nonzero(), strict=True), start)
-    K = _converted("start", start, problem.plants, keep_sparse=problem.plant.sparse)
+    K = stored_like(problem.plant, _converted("start", start, problem.plants, keep_sparse=True))
     if K.order and not problem.structure.dynamic:
         raise InputError(f"start has {K.order} states, but the gain is static; use design_dynamic")
     with guarded(K.order):
@@ -78,10 +77,12 @@ def _converted(
     elif is_system(value):
         K = _improper(name, value, plant) or as_system(name, value, plant.dt)
     else:
-        K = System.gain(as_matrix(name, value, sparse=plant.sparse, column=plant.p == 1), plant.dt)
+        K = System.gain(
+            as_matrix(name, value, sparse=sp.issparse(value), column=plant.p == 1), plant.dt
+        )
     K = in_order(name, K, u, y, *(each.names for each in plants))
     K = K if record is None else record.problem.structure.with_delays(K)
-    return K if K.order else System.gain(as_matrix(name, K.D, sparse=plant.sparse), plant.dt)
+    return K if K.order else System.gain(stored_like(plant, K.D), plant.dt)
 
 
 def _improper(name: str, value: Any, plant: Plant) -> System | None:

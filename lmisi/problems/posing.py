@@ -39,7 +39,6 @@ def as_problem(plant: Any, structure: Structure, objective: Any, require: Any = 
         if why := refusal(goal.needs, problem.plant, late_links=True):
             raise InputError(f"{goal} {why}")
     warn_of_unused_links((*goals, *requirements), problem.S)
-    if problem.plant.sparse:
-        check_sparse(problem)
+    check_sparse(problem)
     check_finite_h2(problem)
     return problem

@@ -16,6 +16,8 @@ _LARGE, _FEW = 500, 0.05
 
 def check_sparse(problem: Problem) -> None:
     """Refuse what is not supported with sparse plants."""
+    if not problem.plant.sparse:
+        return
     if not name_of(problem.objective):
         raise InputError(
             f"objective: {problem.objective[0]} is not supported with sparse=True; use "
@@ -33,13 +35,10 @@ def check_sparse(problem: Problem) -> None:
 def sparse_hint(problem: Problem) -> str | None:
     """Advise sparse=True for a large plant that is stored densely, where that would serve."""
     plant = problem.plant
-    if plant.sparse or plant.n < _LARGE or problem.structure.dynamic or problem.norm == "hinf":
+    plain = name_of(problem.objective) and all(type(g) is DecayRate for g in problem.requirements)
+    if plant.sparse or plant.n < _LARGE or problem.structure.dynamic or not plain:
         return None
     share = max(np.count_nonzero(plant.A) / plant.n**2, problem.S.nnz / (plant.m * plant.p))
-    try:
-        check_sparse(problem)
-    except InputError:
-        return None
     if share > _FEW or why_not_probed(problem) or plant.dead_time:
         return None
     return (
@@ -54,8 +53,8 @@ def has_mass(problem: Problem) -> bool:
 
 
 def require_probes(name: str, problem: Problem) -> None:
-    """Refuse an argument that needs descent by probes, where that cannot be had."""
-    if obstacle := why_not_probed(problem):
+    """Refuse an argument that needs descent by probes, where a sparse plant cannot have it."""
+    if problem.plant.sparse and (obstacle := why_not_probed(problem)):
         raise InputError(f"{name} is not supported here, since {obstacle}")
 
 

@@ -42,7 +42,7 @@ from lmisi.search.stage import (
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
-from lmisi.systems.plant import Plant, dense_plant, is_exact
+from lmisi.systems.plant import Plant, dense_plant, is_exact, stored_like
 from lmisi.tuning.sparse.descent import descend
 from lmisi.tuning.sparse.homotopy import barrier, slow_rate, stabilise
 from lmisi.tuning.sparse.merit import CostTerm
@@ -274,7 +274,7 @@ class _Descent:
 
     def candidate(self) -> Candidate:
         K, values = self._gains.controller(self._x, self._plants[0].dt), self._gains.values(self._x)
-        K = K if self._problem.plant.sparse else dense_system(K)
+        K = stored_like(self._problem.plant, K)
         return Candidate(K, self._origin, notes=self._notes, values=values)
 
 

@@ -223,7 +223,7 @@ class State:
         problem = self.problem
         with suppress(Error):
             norm = problem.norm or "hinf"
-            if not problem.plant.sparse and effort.affords_riccati(problem, self.budget, norm):
+            if effort.affords_riccati(problem, self.budget, norm):
                 return proven_bound(problem, self.budget.share(effort.MINOR_SHARE), tight=False)
         return None
 

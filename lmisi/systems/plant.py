@@ -9,7 +9,15 @@ from typing import Any, NoReturn
 
 import scipy.sparse as sp
 
-from lmisi.arguments import as_count, as_flag, as_number, as_timebase, is_zero
+from lmisi.arguments import (
+    as_count,
+    as_flag,
+    as_number,
+    as_timebase,
+    check_dense_size,
+    dense,
+    is_zero,
+)
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, nonzeros
@@ -450,6 +458,18 @@ def at_order(plant: Plant, order: int) -> Plant:
 def dense_plant(plant: Plant) -> Plant:
     """Return the plant with NumPy matrices."""
     return plant.replace(sparse=False) if plant.sparse else plant
+
+
+def stored_like(plant: Plant, value: Any) -> Any:
+    """Return a matrix or a system as the plant holds its own: in sparse arrays, or dense ones."""
+    if isinstance(value, System):
+        parts = "ABCD" if value.order or sp.issparse(value.A) else "D"
+        changes = {part: stored_like(plant, getattr(value, part)) for part in parts}
+        return dataclasses.replace(value, **changes)
+    if plant.sparse:
+        return sp.csr_array(value)
+    check_dense_size("the controller", value.shape)
+    return dense(value)
 
 
 def whole(plant: Plant) -> System:

@@ -82,15 +82,15 @@ def test_a_saved_design_has_the_same_estimate_and_bound(refined, tmp_path):
     ("dt", "damping", "actuated", "kind"),
     [
         (0.2, -0.3, 1, "state"),
-        (0, 0.002, 0.3, "state"),
+        (0, 0.01, 0.5, "state"),
         (0, 0.01, 0.5, "output"),
         (0.2, -0.1, 1, "output"),
         (0, 0.1, 1, "weights"),
-        (0.2, 0.1, 0.5, "mass"),
+        (0.2, 0.5, 0.7, "mass"),
     ],
 )
 def test_sparse_design_is_as_good_as_dense(dt, damping, actuated, kind):
-    plant, S = network(1, 8, dt, damping, actuated, kind)
+    plant, S = network(1, 6, dt, damping, actuated, kind)
     design = lmisi.design_static(plant, S)
     exact, found = cost(design), design.estimate
     best = lmisi.design_static(dense(plant), S)

@@ -30,7 +30,7 @@ def separates(problem: Problem, restriction: Restriction) -> bool:
     """Whether the restriction is an H2 problem for each column of the closed loop alone."""
     plant = problem.plant
     plain = problem.norm == "h2" and len(problem.plants) == 1 and not problem.requirements
-    if not plain or plant.sparse or not plant.is_state_feedback:
+    if not plain or not plant.is_state_feedback:
         return False
     if not plant.discrete and plant.D11.any():
         return False
@@ -51,7 +51,7 @@ def is_optimal(problem: Problem, restriction: Restriction | None = None) -> bool
     Every K on S then has its closed loop on T and R (Shah and Parrilo, 2013).
     """
     plant = problem.plant
-    if plant.sparse or not plant.is_state_feedback:
+    if not plant.is_state_feedback:
         return False
     restriction = restriction or restrict(problem.S, delays=problem.delays)
     T, R = restriction.delays

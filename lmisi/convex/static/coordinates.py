@@ -16,7 +16,7 @@ from lmisi.arguments import Array, check_dense_size, dense, is_zero
 from lmisi.convex.lmi.subspace import RANK_TOLERANCE
 from lmisi.convex.static.scaling import balanced, nonzero_entries, rescale
 from lmisi.errors import Infeasible
-from lmisi.systems.plant import Plant, derive
+from lmisi.systems.plant import Plant, derive, stored_like
 
 _ROUNDING = 1e-14  # A sum this small, relative to its terms, is zero.
 # Larger plants with a sparse A are handled as sparse, however they are stored.
@@ -166,8 +166,7 @@ def _check_alike(sensors: _Sensors, first: _Sensors) -> None:
 
 def _identity(plant: Plant, rows: int, columns: int | None = None, shift: int = 0) -> Any:
     """Return a (shifted) identity, stored as the plant's matrices are."""
-    eye = sp.eye_array(rows, columns, k=shift, format="csr")
-    return eye if plant.sparse else eye.toarray()
+    return stored_like(plant, sp.eye_array(rows, columns, k=shift, format="csr"))
 
 
 def _with_unit_weights(plant: Plant) -> Plant:

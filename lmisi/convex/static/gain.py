@@ -17,6 +17,7 @@ from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop
 from lmisi.patterns.pattern import links
 from lmisi.problems.problem import Candidate
+from lmisi.systems.plant import stored_like
 from lmisi.verify.certificate import certify
 from lmisi.verify.judge import judge
 
@@ -101,17 +102,17 @@ class FeasiblePoint:
     def candidate(self) -> Candidate:
         """The gain, with the claims that hold for it."""
         task, problem = self.task, self.task.problem
-        store = sp.csr_array if problem.plant.sparse else dense
         K = self._on_measurements()
         fed_through = not all(is_zero(plant.D22) for plant in problem.plants)
         bounded = problem.norm is not None and not task.noisy
-        K = store(_around_feedthrough(task, dense(K)) if fed_through else K)
+        K = stored_like(problem.plant, _around_feedthrough(task, dense(K)) if fed_through else K)
         return Candidate(
             K=System.gain(K, problem.plant.dt),
             origin="slack restriction" if task.slack else "convex restriction",
             bound=self.bound if bounded else None,
             restriction=task.restriction,
-            lyapunov=task.frame.change and store(self._lyapunov(task.frame.change[0])),
+            lyapunov=task.frame.change
+            and stored_like(problem.plant, self._lyapunov(task.frame.change[0])),
             polytope=len(problem.plants) > 1 and _covers_polytope(task),
         )
 
