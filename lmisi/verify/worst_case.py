@@ -6,6 +6,7 @@ structured control design" (2015).
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -56,6 +57,8 @@ class WorstCaseSearch:
         self._problem, self._box, self._seed = problem, problem.box, seed
         family = problem.family
         self.plant: Callable[[Values], Plant] = cache(lambda at: member(family, at, problem.plant))
+        # For each controller, the figures seen so far: a thorough search repeats the quick one's.
+        self._seen: dict[tuple[System, Goal | None], dict[Values, float]] = defaultdict(dict)
 
     @cached_property
     def _samples(self) -> Array:
@@ -75,7 +78,8 @@ class WorstCaseSearch:
 
         The points `known` are climbed from too. The search is cut short if time runs out.
         """
-        problem, box, K = self._problem, self._box, self._problem.structure.with_delays(K)
+        problem, box, given = self._problem, self._box, K
+        K = problem.structure.with_delays(given)
         count, climbs = _THOROUGH if thorough else _QUICK
         count = min(count, _PER_PARAMETER ** len(box.names))
         size = max(problem.plant.n + K.order, _DELAYED if has_delays(problem.plant, K) else 0)
@@ -109,23 +113,27 @@ class WorstCaseSearch:
                 return math.inf
 
         budget.report("searching the family for an unstable plant")
-        found = [self._maximise(extent, many, climbs, budget)]
+        found = [self._maximise(extent, self._seen[given, None], many, climbs, budget)]
         if loop(found[0]) is None:
             return found
         found = found if problem.only_stability else []
         for goal in goals:
             budget.report(f"searching the family for the worst {goal}")
-            found.append(self._maximise(partial(ratio, goal), samples, climbs, budget))
+            seen = self._seen[given, goal]
+            found.append(self._maximise(partial(ratio, goal), seen, samples, climbs, budget))
         return found
 
     def _maximise(
-        self, figure: Callable[[Values], float], samples: Array, climbs: int, budget: Budget
+        self,
+        figure: Callable[[Values], float],
+        seen: dict[Values, float],
+        samples: Array,
+        climbs: int,
+        budget: Budget,
     ) -> Values:
         """Return the point with the largest figure, among the samples and the climbs from them."""
         from scipy.optimize import minimize
         from scipy.spatial import KDTree
-
-        seen: dict[Values, float] = {}
 
         def measured(unit: Array) -> float:
             if (at := self._box.values(unit)) not in seen:
