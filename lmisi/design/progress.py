@@ -12,7 +12,7 @@ from typing import Any
 from lmisi.arguments import as_flag, as_number
 from lmisi.budget import Budget
 
-# The line is redrawn at most, and at least, once in so many seconds.
+# The shortest and the longest time between two redrawings of the line, in seconds.
 _INTERVAL, _TICK = 0.2, 1.0
 _WIDTH = 78
 _CUTS: ContextVar[list[bool] | None] = ContextVar("cuts", default=None)

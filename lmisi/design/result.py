@@ -35,7 +35,7 @@ from lmisi.verify.evaluation import evaluate
 from lmisi.verify.record import Record
 from lmisi.verify.sparse.estimate import Estimate
 
-# A report waits so many seconds for the estimate of the QI superset, which proves nothing.
+# The seconds that a report waits for the estimate of the QI superset, which proves nothing.
 _PATIENCE = 2.0
 
 

@@ -10,7 +10,7 @@ from lmisi.goals.objectives import name_of
 from lmisi.problems.problem import Problem
 from lmisi.structures.sparse import SparseGains
 
-# From so many states on, and up to this share of non-zero entries, sparse=True is the quicker.
+# From this many states on, and up to this share of non-zero entries, sparse=True is the quicker.
 _LARGE, _FEW = 500, 0.05
 
 

@@ -39,12 +39,12 @@ class Dynamic(Structure):
     order:   if given, each input has a controller of its own, with at most so many states
              beside those that delay its measurements.
     delays:  input i reads measurement j so many steps late.
-    base:    a fixed controller that acts in parallel, while the rest is tuned.
+    base:    always None. Design files hold the field, so it stays.
     """
 
     order: Any = None
     delays: Any = None
-    base: System | None = None
+    base: None = None
 
     def resolved(self, plants: Sequence[Plant]) -> Self:
         plant, order = plants[0], None if self.order is None else as_count("order", self.order)
@@ -140,7 +140,7 @@ def as_delays(value: Any, S: Array, steps: bool = True) -> Array | None:
 class LocalControllers(FreeEntries):
     """The entries of one controller for each input.
 
-    The states are the inputs' own, then those of the delay lines, and then those of the base.
+    The states are the inputs' own, and then those of the delay lines.
     """
 
     def __init__(self, structure: Dynamic, dt: float, scales: Scales, direct: DirectGains) -> None:
@@ -159,8 +159,6 @@ class LocalControllers(FreeEntries):
             states = first[j] + np.arange(lengths[j])
             lines[states - p, np.append(j, states[:-1])] = 1
         fixed = System(lines[:, p:], lines[:, :p], np.zeros((m, order)), direct.base, dt)
-        if structure.base is not None:
-            fixed = replace(fixed + structure.base, D=structure.base.D)
         free = np.zeros((m + fixed.order, p + fixed.order), bool)
         for i in range(m):
             rows, columns = self._block(i)

@@ -4,7 +4,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lmisi
-from lmisi.linalg.system import System
 from lmisi.optimisers.soft_maximum import softened
 from lmisi.problems.posing import pose
 from lmisi.tuning.descent import Descent
@@ -80,13 +79,12 @@ def test_a_gain_with_many_signals_is_sampled_and_keeps_its_gradient(dt, w):
     assert derivative == pytest.approx(slope, rel=5e-3, abs=5e-4)
 
 
-@given(st.integers(0, 10**6), st.integers(0, 2), st.booleans(), st.booleans())
-def test_local_controllers_have_their_structure_cost_and_gradient(seed, order, delayed, beside):
+@given(st.integers(0, 10**6), st.integers(0, 2), st.booleans())
+def test_local_controllers_have_their_structure_cost_and_gradient(seed, order, delayed):
     rng, plant = np.random.default_rng(seed), stable_plant(seed, 1, noisy=True)
     delays = rng.integers(0, 3, (2, 3)) if delayed else None
     problem = pose(plant, [[1, 1, 0], [0, 1, 1]], "h2", dynamic=True, delays=delays)
-    parts = (0.03 * rng.normal(size=shape) for shape in [(2, 2), (2, 3), (2, 2), (2, 3)])
-    problem = problem.restructured(order=order, base=System(*parts, 1) if beside else None)
+    problem = problem.restructured(order=order)
     descent = Descent(problem, seed)
     x, direction = rng.normal(size=(2, descent.parameters.size))
     x *= 0.02
@@ -94,7 +92,6 @@ def test_local_controllers_have_their_structure_cost_and_gradient(seed, order, d
     assert np.exp(merit.start.top) == pytest.approx(oracle.cost(plant, K, "h2"))
     derivative, slope = slopes(merit, x, direction, 1e-6)
     assert derivative == pytest.approx(slope, abs=1e-4)
-    if not beside:
-        assert problem.restructured(order=None).structure.violation(K) is None
-        again = descent.controller(descent.nearest(K))
-        assert again.at(1.3j) == pytest.approx(K.at(1.3j), abs=1e-8)
+    assert problem.restructured(order=None).structure.violation(K) is None
+    again = descent.controller(descent.nearest(K))
+    assert again.at(1.3j) == pytest.approx(K.at(1.3j), abs=1e-8)
