@@ -148,7 +148,7 @@ def node_controllers(problem: Problem, K: System) -> dict[Any, Any]:
         whole[k:] += local[k:, :k] @ whole[:k]
         update = np.arange(len(own) - order, len(own))
         top, bottom = whole[update], np.delete(whole, np.append(np.arange(k), update), axis=0)
-        system = System(*np.hsplit(top, [order]), *np.hsplit(bottom, [order]), K.dt)
+        system = System(top[:, :order], top[:, order:], bottom[:, :order], bottom[:, order:], K.dt)
         takes = [y[j] for j in states] + [message(*each) for each in incoming]
         gives = [u[i - n] for i in inputs] + [message(e, node) for e in outgoing]
         systems[plant.nodes.names[node] if plant.nodes else node] = to_control(system, takes, gives)

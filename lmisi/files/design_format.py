@@ -222,7 +222,8 @@ def _restriction(arrays: dict[str, Any], problem: Problem) -> Restriction:
     elif "restriction.Gamma.A" in arrays:
         Gamma = _system("restriction.Gamma", arrays)
     delays = (arrays.get(f"restriction.{name}_delays") for name in "TR")
-    return Restriction(T, R, Gamma, *(None if taps is None else frozen(taps) for taps in delays))
+    T_delays, R_delays = (None if taps is None else frozen(taps) for taps in delays)
+    return Restriction(T, R, Gamma, T_delays, R_delays)
 
 
 def _pattern(name: str, arrays: dict[str, Any], shape: tuple[int, int]) -> Pattern:

@@ -123,7 +123,8 @@ class _Nodes:
         """Return the squared H2 norm. Two nodes share a term where noise and z both join them."""
         noise, weight = sp.csr_array(B @ B.T), sp.csr_array(C.T @ C)
         pairs = [self.members @ (M != 0) @ self.members.T for M in (noise, weight)]
-        gramians = self._gramians(*pairs[0].multiply(pairs[1]).nonzero(), weight)
+        left, right = pairs[0].multiply(pairs[1]).nonzero()
+        gramians = self._gramians(left, right, weight)
         return max(sum(float(np.sum(X * _entries(noise, i, j))) for i, j, X in gramians), 0.0)
 
     def _gramians(self, left: Array, right: Array, Q: Sparse) -> Iterator[tuple[Array, ...]]:

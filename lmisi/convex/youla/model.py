@@ -145,7 +145,7 @@ class Model(OpenModel):
             level = self._setting.goals[k].limit or self._size * x[1 + self._directions.shape[2]]
             padded = np.pad(gain, 1)
             tops = (gain >= padded[:-2]) & (gain >= padded[2:]) & (gain > level * (1 - _INSIDE / 4))
-            peaks += [(k, f) for f in np.flatnonzero(tops) if (k, f) not in self._bounded]
+            peaks += [(k, f) for f in np.flatnonzero(tops).tolist() if (k, f) not in self._bounded]
         return peaks
 
     def _program(self) -> SDP:

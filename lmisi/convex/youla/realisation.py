@@ -85,7 +85,7 @@ def _by_columns(setting: Setting, basis: Basis, Y: Array) -> System:
         part = balanced(replace(part, B=part.B * own, C=part.C * shown, D=part.D * shown * own))
         parts.append(_minimal(part, setting.rate))
         owners += [kind[0]] * parts[-1].order
-    A, D = la.block_diag(*(each.A for each in parts)), sum(each.D for each in parts)
+    A, D = la.block_diag(*(each.A for each in parts)), np.sum([each.D for each in parts], 0)
     B, C = np.vstack([each.B for each in parts]), np.hstack([each.C for each in parts])
     if not slow.order:
         return _quotient(System(A, B, C, D, fast.dt), slow)

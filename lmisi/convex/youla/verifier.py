@@ -44,7 +44,7 @@ class Verifier:
 
     def verified(self, solution: BasisSolution) -> Verified | None:
         if solution not in self._known:
-            found = []
+            found: list[Verified] = []
             with suppress(np.linalg.LinAlgError):
                 for K in realisations(self._setting, solution.basis, solution.coefficients):
                     found += filter(None, [self._verify(solution, K)])

@@ -167,7 +167,7 @@ class H2Levels:
         triangle = samples.triangle(directions, loop, budget) / unit
         self.jacobian, self.residual = triangle[:, :-1], triangle[:, -1]
         self._gram = 2 * self.jacobian.T @ self.jacobian
-        self.fixed = max(float(np.linalg.norm(loop) / unit) ** 2 - self.residual @ self.residual, 0)
+        self.fixed = max(float(np.sum(abs(loop / unit) ** 2) - np.sum(self.residual**2)), 0.0)
 
     def levels(self, step: Array) -> Array:
         return np.array([self.fixed + np.sum((self.jacobian @ step + self.residual) ** 2)])
