@@ -17,7 +17,8 @@ from lmisi.optimisers.minimax import Preconditioner
 
 # The Wolfe conditions, with their usual values: a step gains at least the first fraction of its
 # predicted decrease, and leaves at most the second of the slope.
-_DECREASE, _SLOPE = 1e-4, 0.9
+# Across kinks it leaves less, since BFGS learns a kink only from a step that crosses it.
+_DECREASE, _SLOPE, _KINKED = 1e-4, 0.9, 0.6
 # Enough trials to shrink a step by ten decades.
 _MOST_TRIALS = 25
 # A step that predicts less than this fraction of what is worth gaining is not tried.
@@ -87,6 +88,7 @@ def descend(
     effort: Effort,
     enough: float,
     bounds: Any = (-math.inf, math.inf),
+    kinked: bool = False,
 ) -> Iterator[Point]:
     """Yield ever lower points, until no step can gain nearly `enough`, or the effort is over.
 
@@ -105,7 +107,7 @@ def descend(
         free = np.where(gradient > 0, above, below)
         direction = -model.times(gradient * free, point.preconditioner()) * free
         direction *= np.where(direction < 0, above, below)
-        if found := line_search(counted, point, direction, least):
+        if found := line_search(counted, point, direction, least, _KINKED if kinked else _SLOPE):
             model.learn(found.x - point.x, (found.gradient() - gradient) * free)
             yield (point := found)
         elif len(model) and not 0 <= -gradient @ direction <= least:
@@ -115,7 +117,11 @@ def descend(
 
 
 def line_search(
-    function: Callable[[Array], Point | None], start: Point, direction: Array, least: float
+    function: Callable[[Array], Point | None],
+    start: Point,
+    direction: Array,
+    least: float,
+    left: float = _SLOPE,
 ) -> Point | None:
     """Return a point that meets the weak Wolfe conditions, or else a lower one, or None."""
     slope = float(start.gradient() @ direction)
@@ -128,7 +134,7 @@ def line_search(
         trial = function(start.x + step * direction)
         if trial is None or not trial.value < start.value + _DECREASE * step * slope:
             high = step
-        elif trial.gradient() @ (trial.x - start.x) < _SLOPE * step * slope:
+        elif trial.gradient() @ (trial.x - start.x) < left * step * slope:
             low, best = step, trial
         else:
             return trial

@@ -79,7 +79,8 @@ def minimise(problem: Minimax, start: Terms, tolerance: float, effort: Effort) -
         if (first := function(here.x)) is None:
             break
         point, values, settled = first, [first.value], True
-        for point in descend(function, first, model, effort, enough(first.source), problem.bounds):
+        run = descend(function, first, model, effort, enough(first.source), problem.bounds, kinked)
+        for point in run:
             values.append(point.value)
             if not problem.sampled:
                 best = effort.record(best, point.source)
