@@ -202,3 +202,8 @@ def _lock(folder: Path, stack: ExitStack) -> None:
         stack.enter_context(FileLock(folder / LOCK, timeout=0))
     except Timeout as error:
         raise InputError(f"{folder}: is in use by a study that is still running") from error
+    except (OSError, NotImplementedError) as error:
+        if getattr(error, "filename", None):
+            raise
+        # The file opened, but some network file systems have no locks.
+        logger.warning("%s cannot be locked: run only one study on it at a time", folder)

@@ -1,6 +1,7 @@
 """Stores: resuming after a kill, on another grid, and never with another study's results."""
 
 import dataclasses
+import errno
 import json
 import os
 import shutil
@@ -171,6 +172,16 @@ def test_a_point_whose_design_is_damaged_or_missing_is_run_again(tmp_path):
         assert calls == [1, 2, 3, 4, 1, 2, 3]
     gains = [study.design(index).K.item() for index in range(4)]
     assert gains == pytest.approx(-1 / np.sqrt(grid["rho"]))
+
+
+def test_a_file_system_without_locks_still_holds_a_store(tmp_path, counted, monkeypatch, caplog):
+    def refuse(*arguments):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    study = quick_sweep(counted[0], {"a": [1], "b": [0]}, store=tmp_path)
+    assert [row["status"] for row in study.rows] == ["ok"]
+    assert "cannot be locked" in caplog.text
 
 
 @pytest.mark.parametrize("name", [".lock", "results.jsonl"])
