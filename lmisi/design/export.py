@@ -67,7 +67,8 @@ def _slices(K: System, S: Any, inputs: list[Any]) -> list[LocalController]:
             return []
         taken[states] = True
         at = ((A, states, states), (B, states, reads), (C, group, states), (D, group, reads))
-        system = System(*(M[rows][:, columns].toarray() for M, rows, columns in at), dt=K.dt)
+        own_A, own_B, own_C, own_D = (M[rows][:, columns].toarray() for M, rows, columns in at)
+        system = System(own_A, own_B, own_C, own_D, K.dt)
         parts.append(LocalController(group.tolist(), reads.tolist(), system))
     return parts
 

@@ -80,7 +80,8 @@ class Design:
         if not self._dynamic:
             return K.D
         if sp.issparse(K.D):
-            return System(*(sp.csr_array(M, copy=True) for M in (K.A, K.B, K.C, K.D)), dt=K.dt)
+            A, B, C, D = (sp.csr_array(M, copy=True) for M in (K.A, K.B, K.C, K.D))
+            return System(A, B, C, D, K.dt)
         return to_control(K, names.y, names.u)
 
     @property

@@ -109,7 +109,7 @@ def _schatten_norms(M: Array, L: Array, R: Array, power: float) -> Measured:
     That is several times quicker than eigenvalues, and so stable that single precision serves.
     """
     if M.shape[1] < M.shape[2]:
-        norms, slope = _schatten_norms(*(each.swapaxes(1, 2) for each in (M, R, L)), power)
+        norms, slope = _schatten_norms(M.swapaxes(1, 2), R.swapaxes(1, 2), L.swapaxes(1, 2), power)
         return norms, lambda weights: slope(weights).T
     kind = np.complex64 if power < _SINGLE_POWER else np.complex128
     sizes = np.linalg.norm(M, axis=(1, 2)).clip(1e-150)

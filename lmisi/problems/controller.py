@@ -109,7 +109,7 @@ def _of_blocks(name: str, blocks: Mapping[Any, Any], plant: Plant) -> System:
                     f"{name}: {part.name}'s {key} on the link {link.i, link.j} must be a number; "
                     "only tune finds free values"
                 )
-    fractions = (
+    fractions: tuple[list[list[Any]], list[list[Any]]] = (
         [[np.zeros(1)] * plant.p for _ in range(plant.m)],
         np.ones((plant.m, plant.p, 1)).tolist(),
     )

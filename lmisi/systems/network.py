@@ -105,7 +105,8 @@ def _couplings(given: Any, nodes: Nodes, states: list[int]) -> tuple[Array, Arra
     """Return the positions of the two ends of each coupling, and its matrix."""
     if not isinstance(given, Mapping):
         raise InputError("couplings must be a dict that maps (to, source) to a matrix")
-    ends, blocks, read = [], [], _once(_block)
+    ends: list[int] = []
+    blocks, read = [], _once(_block)
     for pair, value in given.items():
         if not (isinstance(pair, tuple) and len(pair) == 2):
             raise InputError(f"couplings must have pairs (to, source) as its keys, not {pair!r}")

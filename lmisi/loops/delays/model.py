@@ -121,7 +121,8 @@ class DelaySystem:
         """
         speeds, forms = self._forms
         k = np.sum(frequencies[:, None] < speeds, axis=1)
-        return replace(self, system=System(*(part[k] for part in forms), self.system.D))
+        A, B, C = (part[k] for part in forms)
+        return replace(self, system=System(A, B, C, self.system.D))
 
     @cached_property
     def _forms(self) -> tuple[Array, list[Array]]:
