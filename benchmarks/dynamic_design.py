@@ -72,18 +72,9 @@ def chain(release: str) -> Iterator[list[object]]:
 
 def growth() -> Iterator[list[object]]:
     yield ["norm", "states", "cost", "gap", "controller states", "time (s)", "memory (MB)"]
-    for norm in ("h2", "hinf"):
-        for states in STATES:
-            cost, gap, order, seconds, size = run(HERE.parent, "dynamic", norm, states)
-            yield [
-                norm,
-                states,
-                f"{cost:.5g}",
-                f"{gap:.2%}",
-                order,
-                f"{seconds:.1f}",
-                f"{size:.0f}",
-            ]
+    for states in STATES:
+        cost, gap, order, seconds, size = run(HERE.parent, "dynamic", "h2", states)
+        yield ["h2", states, f"{cost:.5g}", f"{gap:.2%}", order, f"{seconds:.1f}", f"{size:.0f}"]
 
 
 if __name__ == "__main__":
