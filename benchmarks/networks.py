@@ -147,6 +147,13 @@ def link_rows(side: int) -> Iterator[list]:
         yield [count, *(f"{each.gap:.4%} ± {each.gap_error:.4%}" for each in both)]
 
 
+def microgrid_rows(path: Path) -> Iterator[list]:
+    """Choose the links between six converters, each with a voltage, a current and an integral."""
+    nodes = range(6), [*range(6)] * 3
+    front = lmisi.tradeoff(lmisi.load(path).plant, nodes=nodes, links=[20], progress=False)
+    yield from (["links", "cost"], [front.links[0], f"{front[0].cost:.4f}"])
+
+
 def coverage_rows() -> Iterator[list]:
     from tests.sparse.networks import deviation
 
@@ -160,6 +167,7 @@ def main() -> None:
     parser.add_argument("tables", nargs="*", default=["lattices", "meshes"], help="see above")
     parser.add_argument("--large", action="store_true", help="include 100,352 states")
     parser.add_argument("--grids", type=Path, help="the folder of the swing grids")
+    parser.add_argument("--microgrid", type=Path, help="the microgrid's file, for link choice")
     args = parser.parse_args()
 
     def squares(make: Callable[..., Network], known: dict, sides: Iterable[int]) -> Iterator[list]:
@@ -168,6 +176,8 @@ def main() -> None:
     if args.grids:
         grids = {k: (partial(read_grid, args.grids / f"{k}.npz"), x) for k, x in GRIDS.items()}
         print_table(rows(grids), "grids")
+    if args.microgrid:
+        print_table(microgrid_rows(args.microgrid), "microgrid")
     tables = {
         "lattices": squares(lattice, LATTICES, [k for k in LATTICES if args.large or k < 100]),
         "meshes": squares(mesh, MESHES, MESHES),

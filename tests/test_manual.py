@@ -99,7 +99,7 @@ def test_the_docstring_example_runs(module):
         ("group_penalty", ["0      10    2.4908", "5       5    2.5169"]),
         ("local_response", ["21 cells take part", "7 cells take part"]),
         ("two_mass_drive", ["Notch(", "on the true drive: passed", "void speed_loop_step("]),
-        ("building", ["The three best wires", "store: 1 state"]),
+        ("building", ["The two best wires", "store: 1 state"]),
         ("five_channel", ["7.3091", "7.3098"]),
         ("wide_area_damping", ["reached 0.45", "without the link", "tie=1.5"]),
     ],

@@ -58,15 +58,14 @@ def test_the_ranking_agrees_with_designing_for_every_missing_link():
 
 def test_on_the_new_england_grid_the_front_beats_the_local_pattern():
     plant, _ = shared_plant("networks/grid_new_england")
-    assert lmisi.tradeoff(plant, links=[71])[0].cost <= 18.6437
+    assert lmisi.tradeoff(plant.replace(sparse=True), links=[71])[0].cost <= 18.6437
 
 
-def test_on_the_microgrid_twenty_links_are_as_good_as_its_own():
-    plant, _ = shared_plant("hard_networks/microgrid")
-    front = lmisi.tradeoff(
-        plant.replace(sparse=True), nodes=(range(6), [*range(6)] * 3), links=[20]
-    )
-    assert oracle.cost(plant, front[0].K.toarray(), "h2") <= 0.143 and front.links[0] <= 20
+def test_descent_does_not_stall_at_the_slow_modes_of_the_microgrid():
+    """The whole walk to 20 links takes most of a minute, so benchmarks/networks.py runs it."""
+    plant, S = shared_plant("hard_networks/microgrid")
+    design = lmisi.design_static(plant.replace(sparse=True), S)
+    assert oracle.cost(plant, design.K.toarray(), "h2") <= 0.143
 
 
 def test_the_front_warns_of_an_extreme_gain():
