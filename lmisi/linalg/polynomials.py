@@ -82,7 +82,9 @@ def _roots(bottom: Array, known: Roots, origin: float) -> Roots:
     error = ROUNDING * np.atleast_1d(np.poly(-np.abs(rough)))
     found: Roots = []
     rest = bottom
-    for root in dict.fromkeys([complex(origin), *known]):
+    trials = np.array(list(dict.fromkeys([complex(origin), *known])))
+    near = np.abs(np.polyval(bottom, trials)) <= 100 * np.polyval(error, np.abs(trials))
+    for root in trials[near].tolist():
         while root and (quotient := _quotient(bottom, [*found, root], error)) is not None:
             found, rest = [*found, root], quotient
     own = _simple_roots(rest, origin)
@@ -122,7 +124,7 @@ def _product(roots: Roots) -> Array:
 def _quotient(polynomial: Array, roots: Roots, error: Array) -> Array | None:
     """Divide out the roots, if a change of the coefficients within `error` makes that exact."""
     size = len(polynomial) - degree(roots)
-    if size < 1 or abs(np.polyval(polynomial, roots[-1])) > 100 * np.polyval(error, abs(roots[-1])):
+    if size < 1:
         return None
     divisor = reduce(np.convolve, map(factor, roots))
     M = la.convolution_matrix(divisor.astype(float), size)[:, 1:] / error[:, None]
