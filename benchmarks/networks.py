@@ -155,7 +155,7 @@ def microgrid_rows(path: Path) -> Iterator[list]:
 
 
 def coverage_rows() -> Iterator[list]:
-    from tests.sparse.networks import deviation
+    from tests.design.sparse.networks import deviation
 
     misses = np.abs([deviation(seed) for seed in range(200)])
     yield ["networks", "within 1 error", "within 2", "within 3"]

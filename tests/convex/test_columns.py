@@ -7,7 +7,7 @@ import pytest
 import lmisi
 from lmisi import patterns
 from tests import oracle
-from tests.dynamic.helpers import convex
+from tests.convex.youla.helpers import convex
 
 
 def poset(n):

@@ -7,7 +7,7 @@ import pytest
 import lmisi
 from lmisi.plants import five_channels
 from tests import oracle
-from tests.dynamic.helpers import at, convex, lqg_plant
+from tests.convex.youla.helpers import at, convex, lqg_plant
 
 
 def taps(A, B, C, D, count):

@@ -15,7 +15,7 @@ from benchmarks.mixed_sensitivity import mixed_sensitivity
 from lmisi.design.progress import timed
 from tests import oracle
 from tests.plants import shared
-from tests.proofs import optima
+from tests.verify import optima
 
 
 def report(design):

@@ -6,8 +6,8 @@ import pytest
 
 import lmisi
 from tests import oracle
+from tests.design.sparse.networks import force_probes
 from tests.plants import chain, random_plant, shared_plant
-from tests.sparse.networks import force_probes
 from tests.systems.test_network import MASS
 from tests.systems.test_network import chain as network
 

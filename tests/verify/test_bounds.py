@@ -14,8 +14,8 @@ from lmisi.verify.bounds import lower_bound
 from tests import oracle
 from tests.patterns.strategies import seeds
 from tests.plants import five_channel, random_plant, shared, shared_plant
-from tests.proofs import optima
-from tests.proofs.planted import disguised
+from tests.verify import optima
+from tests.verify.planted import disguised
 
 every_kind = pytest.mark.parametrize(("dt", "state"), [(0, 0), (0, 1), (1, 0), (1, 1)])
 

@@ -17,8 +17,8 @@ from lmisi.problems.sparse import sparse_hint
 from lmisi.search import sparse as stages
 from lmisi.verify.sparse import estimate, lyapunov
 from tests import oracle
+from tests.design.sparse.networks import force_probes, network
 from tests.plants import chain, lattice, mesh
-from tests.sparse.networks import force_probes, network
 
 
 @pytest.fixture

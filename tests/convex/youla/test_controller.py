@@ -16,7 +16,7 @@ from lmisi.reduction.reducer import Reducer
 from lmisi.reduction.splitting import split
 from lmisi.systems.convert import as_system
 from tests import oracle
-from tests.dynamic.helpers import at, convex, leak, lqg_plant
+from tests.convex.youla.helpers import at, convex, leak, lqg_plant
 from tests.plants import five_channel
 
 POINT = 0.4 + 1.3j

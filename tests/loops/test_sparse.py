@@ -11,7 +11,7 @@ from lmisi.linalg.probed_stability import chance_of_error
 from lmisi.loops.sparse import SparseLoop, reordered
 from lmisi.verify.sparse.stability import CHANCE_OF_ERROR, is_shown_stable
 from tests import oracle
-from tests.sparse.networks import network, planted
+from tests.design.sparse.networks import network, planted
 
 
 def general_plant(rng, dt, n=20):

@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 import lmisi
 from tests import oracle
-from tests.dynamic.helpers import convex, leak, lqg_plant, side_by_side
+from tests.convex.youla.helpers import convex, leak, lqg_plant, side_by_side
 from tests.plants import five_channel, random_plant
 
 

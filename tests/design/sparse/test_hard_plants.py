@@ -13,9 +13,9 @@ from lmisi.linalg import adi
 from lmisi.loops.sparse import SparseLoop
 from lmisi.verify import record
 from tests import oracle
+from tests.design.sparse.networks import deviation, force_probes, network, rod
+from tests.design.sparse.test_design import no_convex_step  # noqa: F401
 from tests.plants import chain, shared_plant
-from tests.sparse.networks import deviation, force_probes, network, rod
-from tests.sparse.test_design import no_convex_step  # noqa: F401
 
 
 def masses(count):

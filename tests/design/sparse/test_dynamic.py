@@ -9,7 +9,7 @@ import lmisi
 from lmisi.design.result import record_of
 from lmisi.linalg.system import System
 from tests import oracle
-from tests.sparse.networks import force_probes, network
+from tests.design.sparse.networks import force_probes, network
 from tests.systems.test_network import MASS, chain
 
 

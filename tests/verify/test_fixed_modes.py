@@ -13,7 +13,7 @@ from lmisi.problems.posing import pose
 from lmisi.verify.fixed_modes import obstruction
 from tests.patterns.strategies import seeds
 from tests.plants import chain, five_channel, shared, shared_plant
-from tests.proofs.planted import (
+from tests.verify.planted import (
     disguised,
     fixed_polynomial,
     integer_plant,

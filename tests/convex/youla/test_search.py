@@ -14,7 +14,7 @@ from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
 from lmisi.reduction.reducer import reduced
 from tests import oracle
-from tests.dynamic.helpers import convex, leak, lqg_plant, side_by_side
+from tests.convex.youla.helpers import convex, leak, lqg_plant, side_by_side
 from tests.plants import five_channel, shared
 
 

@@ -9,7 +9,7 @@ from lmisi.convex.youla.program.basis import Basis, exact_rule
 from lmisi.linalg.response import from_bilinear
 from lmisi.linalg.system import System
 from tests import oracle
-from tests.dynamic.helpers import at, convex, lqg_plant
+from tests.convex.youla.helpers import at, convex, lqg_plant
 from tests.plants import five_channel, mesh
 
 POLES = (-1 + 0j, -0.01 + 2j, -300 + 0j, -1 + 0j, -0.5 + 0.4j)

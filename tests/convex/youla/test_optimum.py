@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 import lmisi
 from tests import oracle
-from tests.dynamic.helpers import DYNAMICS, at, convex, leak, lqg_plant, side_by_side
+from tests.convex.youla.helpers import DYNAMICS, at, convex, leak, lqg_plant, side_by_side
 from tests.plants import five_channel, pattern, random_plant
 
 SUBSET, SUPERSET = pattern("00000 01000 01100 01110 01111"), np.tri(5)

@@ -9,7 +9,7 @@ from lmisi.convex.youla.solve import solve_youla
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
 from tests import oracle
-from tests.dynamic.helpers import convex, leak, lqg_plant
+from tests.convex.youla.helpers import convex, leak, lqg_plant
 from tests.plants import five_channel
 
 
