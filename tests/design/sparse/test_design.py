@@ -267,7 +267,7 @@ def test_a_study_and_the_command_line_show_the_estimate(refined, tmp_path, capsy
 @pytest.mark.usefixtures("no_convex_step")
 def test_the_example_runs(monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["networks", "30"])
-    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "networks.py"), run_name="__main__")
+    runpy.run_path(str(Path(__file__).parents[3] / "examples" / "networks.py"), run_name="__main__")
     assert "30 states, 6 inputs" in capsys.readouterr().out
 
 
