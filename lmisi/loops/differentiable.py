@@ -231,6 +231,13 @@ class DifferentiableLoop:
         scale = np.where(np.abs(alignment) > 1e-14, weights[used] / alignment, 0)
         return self.chain(((self.plant.B2.T @ left * scale) @ (self.plant.C2 @ right).T).real)
 
+    def margins(self) -> Pieces:
+        """Return each pole's distance from instability."""
+        poles, discrete = self.poles, self.plant.discrete
+        outward = np.exp(-1j * np.angle(poles)) if discrete else 1
+        margins = 1 - np.abs(poles) if discrete else -poles.real
+        return Pieces(margins, lambda weights: self.pole_gradient(-weights * outward))
+
     def curvature(self, damping: float) -> tuple[Array, Array]:
         """Return R and Y such that ΔK ↦ R·ΔK·Y leads the Hessian of log(H2 norm), in the scales.
 

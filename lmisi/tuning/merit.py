@@ -139,7 +139,7 @@ class Merit:
         for_sqp = self._parameters.bounds and power == math.inf and not self.sampled
         if for_sqp and least and loop.margin < unit:
             # SQP meets no barrier. Its terms are linear, so that its steps see the boundary.
-            margins = _margins(loop)
+            margins = loop.margins()
             slopes = np.full(len(margins.values), -1 / unit)
             yield _Part((margins.values - least) * slopes, slopes, margins, loop, True)
 
@@ -173,18 +173,10 @@ def _barrier(
     loop: DifferentiableLoop, reach: float, weight: float
 ) -> tuple[float, Callable[[], Array]]:
     """Return a logarithmic barrier on the poles, which fades out at `reach`, and its gradient."""
-    margins = _margins(loop)
+    margins = loop.margins()
     ratios = np.minimum(margins.values / reach, 1)
     slopes = weight * (1 - 1 / ratios) / reach
     return weight * float(np.sum(ratios - 1 - np.log(ratios))), partial(margins.gradient, slopes)
-
-
-def _margins(loop: DifferentiableLoop) -> Pieces:
-    """Return each pole's distance from instability."""
-    poles, discrete = loop.poles, loop.plant.discrete
-    outward = np.exp(-1j * np.angle(poles)) if discrete else 1
-    margins = 1 - np.abs(poles) if discrete else -poles.real
-    return Pieces(margins, lambda weights: loop.pole_gradient(-weights * outward))
 
 
 def evaluation_seconds(plants: Sequence[Plant], goals: Sequence[Goal]) -> float:

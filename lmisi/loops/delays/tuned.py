@@ -14,6 +14,7 @@ from lmisi.loops.delays.model import DelaySystem
 from lmisi.loops.delays.neutral import chain_abscissa
 from lmisi.loops.delays.roots import newton, pade_poles
 from lmisi.loops.delays.tuned_response import ResponseLoop
+from lmisi.loops.differentiable import Pieces
 from lmisi.systems.dead_time import EXACT_ORDER
 
 # With less loop gain than this beyond the band, the delays' phases there cannot cause instability.
@@ -50,6 +51,13 @@ class DelayLoop(ResponseLoop):
         if self._has_high_gain:
             return float(-self._poles.real.max() - 1e-14 * np.abs(self.A).max())
         return super().margin
+
+    def margins(self) -> Pieces:
+        """These come from the same poles as `margin`, which spares most iterates a search."""
+        if self._has_high_gain:
+            return super().margins()
+        gradient = super().pole_gradient
+        return Pieces(-super().poles.real, lambda weights: gradient(-weights))
 
     @cached_property
     def _late(self) -> DelaySystem:
