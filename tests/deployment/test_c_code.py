@@ -74,6 +74,26 @@ def test_a_cascade_under_saturation_runs_as_it_is_simulated(tmp_path):
 
 
 @needs_compiler
+def test_a_measured_cascade_adds_only_the_direct_terms_of_its_diagram(tmp_path):
+    frequencies = np.geomspace(0.002, 31.3, 250)
+    z, pole = np.exp(0.1j * frequencies), np.exp(-0.1)
+    flow = ct.frd(2 * (1 - pole) / (z - pole) / z**2, frequencies, dt=0.1, inputs="v", outputs="f")
+    parts = [
+        flow,
+        ct.tf(0.008, [1, -0.99], 0.1, inputs="f", outputs="l"),
+        ct.summing_junction(["r", "-l"], "e_level"),
+        ct.summing_junction(["f_set", "-f"], "e_flow"),
+    ]
+    plant = Plant.connect(parts, w=["r"], u=["f_set", "v"], z=["l"], y=["e_level", "e_flow"])
+    blocks = {(0, 0): PI(4, 0.6), (1, 1): PI(0.8, 0.8)}
+    design = lmisi.tune(plant, None, blocks, lmisi.LoopBound("S", 1.4, signals="e_level"))
+    given = np.random.default_rng(0).normal(size=(20, 2))
+    u = Compiled(design, tmp_path).run(given, ["cascade"])
+    full = given + np.outer(u[:, 0], [0, 1])
+    assert np.abs(ct.forced_response(design.K, inputs=full.T).outputs - u.T).max() < 1e-12
+
+
+@needs_compiler
 @pytest.mark.parametrize("call", [lmisi.design_static, lmisi.design_dynamic])
 def test_each_node_has_a_function_and_names_stay_names(call, tmp_path):
     names = ["a */ int evil; /* ??/\n@\\", "a int: evil", "ü"]
