@@ -53,8 +53,9 @@ class ProperForm:
             found = _times_factor(model, plant.nw + np.flatnonzero(degrees > k), self.rate)
             if found is None:
                 raise InputError(
-                    "K is improper, and the plant does not roll off enough to make the loop gain "
-                    "proper; give each derivative a filter, as in PID(Kp, Ki, Kd, Tf)"
+                    "K is improper, and with all loops open the plant does not roll off enough to "
+                    "make the loop gain proper; give each derivative a filter, as in "
+                    "PID(Kp, Ki, Kd, Tf)"
                 )
             model = found
         K = self._controller
