@@ -2,6 +2,7 @@ import os
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests run on several processes, whose thread pools would only get in each other's way.
@@ -16,6 +17,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+# Hypothesis also draws the numbers that it finds in the source of the loaded modules, and has
+# no setting against it. The examples would then change with the order of the tests and every edit.
+providers.is_local_module_file = lambda path: False
 
 
 @pytest.fixture(autouse=True)
