@@ -37,7 +37,8 @@ def matrix_response(G, times, w):
     return np.moveaxis(G(1j * w), 2, 0) * np.exp(-1j * w[:, None, None] * times)
 
 
-@pytest.mark.parametrize("seed", range(48, 66))
+# At seed 2626 the scalings of the bound at high frequency are still improving at its first level.
+@pytest.mark.parametrize("seed", [*range(48, 66), 2626])
 def test_loops_at_the_edge_of_stability_agree_with_the_oracle(seed):
     found = compare(seed)
     assert found.outcome in ("stable", "unstable")

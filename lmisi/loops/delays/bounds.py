@@ -7,7 +7,7 @@ open and bounds the gain under all their phases at once, with the scalings of μ
 
 import math
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -30,6 +30,8 @@ _LOOSER = (1e-3, 1e-2)
 _PATIENCE = 50
 # A scaling is not improved while the gain under it stays below this fraction of the level.
 _AMPLE = 0.9
+# Near the edge of stability one run leaves the scalings short, and a peak up to 2% too high.
+_SCALING_RUNS = 6
 
 
 class Gain:
@@ -79,8 +81,15 @@ class Gain:
         if bound <= 1 + ACCURACY / 2 or not self._ripples:
             return level if bound <= 1 + ACCURACY / 2 else level * bound
 
+        @cache  # Each call improves the scalings, so a second one could change the sign.
         def excess(log_level: float) -> float:
-            return math.log(self._under_any_phases(math.exp(log_level), *ends, ample=0)[0] + 1e-9)
+            last, trial = math.inf, math.exp(log_level)
+            for _ in range(_SCALING_RUNS):
+                figure = self._under_any_phases(trial, *ends, ample=0)[0]
+                if not 1 < figure < last:
+                    break
+                last = figure * (1 - 1e-9)
+            return math.log(figure + 1e-9)
 
         if excess(start := math.log(level)) <= 0:
             return level
