@@ -10,6 +10,7 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.errors import InputError
+from lmisi.frequency.axis import CONSTANT
 from lmisi.goals.goal import Goal
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
@@ -39,7 +40,7 @@ class FrequencyGoal(Goal):
     @property
     def shape(self) -> Limit:
         """The limit over `level`."""
-        return self.limit if isinstance(self.limit, Limit) else Limit((1.0,))
+        return self.limit if isinstance(self.limit, Limit) else CONSTANT
 
     @property
     def level(self) -> float:

@@ -12,8 +12,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsv
 
 from lmisi.arguments import Array
-from lmisi.optimisers.effort import Effort
-from lmisi.optimisers.minimax import Preconditioner
+from lmisi.optimisers.minimax import Effort, Preconditioner
 
 # The Wolfe conditions, with their usual values: a step gains at least the first fraction of its
 # predicted decrease, and leaves at most the second of the slope.

@@ -18,8 +18,7 @@ from functools import cache, partial
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.optimisers.effort import Effort
-from lmisi.optimisers.minimax import PENALTIES, Minimax, Terms
+from lmisi.optimisers.minimax import PENALTIES, Effort, Minimax, Terms
 from lmisi.optimisers.quasi_newton import InverseHessian, Point, descend
 
 # The first power. It is high for a smooth cost, which needs no smoothing, and for a cost on true

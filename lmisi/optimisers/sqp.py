@@ -1,18 +1,22 @@
 """Minimax by sequential quadratic programming, which needs the gradient of each active term.
 
+Each step minimises t + ρ·v plus a quadratic model, where no linearised term of the cost lies above
+t, and no required one above v ≥ 0. That is an exact penalty, which needs no feasible start (Nocedal
+and Wright, "Numerical Optimization", section 18.5).
+
 SciPy's SLSQP cannot take this loop's place. It needs a fixed list of constraints, whereas peaks
 come and go, and its line search does not see a new one.
 """
 
 import math
 from collections import deque
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.optimisers.effort import Effort
-from lmisi.optimisers.minimax import PENALTIES, Minimax, Terms
-from lmisi.optimisers.quadratic import Linearised, QuadraticStep, best_step, linearised
+from lmisi.optimisers.minimax import PENALTIES, Effort, Minimax, Terms
 from lmisi.optimisers.quasi_newton import shortening
 
 # A requirement is aimed at with this slack, so that the last iterates meet it.
@@ -25,6 +29,28 @@ _MOST_TRIALS = 7
 _STRETCH = 10
 # Changes below this fraction of the tolerance are not worth a trial.
 _NEGLIGIBLE = 0.1
+# A term that lies this far below the level that binds it is left out.
+_FAR = 2.0
+# At most one term more than there are parameters is active. This many more may soon be.
+_SPARE = 8
+# No step predicts a larger fall of the cost's logarithm than this.
+_FALL = 4.0
+
+
+class Linearised(NamedTuple):
+    """The highest of some terms, each with its gradient."""
+
+    terms: Terms
+    gradients: Array
+
+
+class QuadraticStep(NamedTuple):
+    """A step, the multiplier of each term, and the linearised cost and miss after it."""
+
+    change: Array
+    multipliers: Array
+    cost: float
+    miss: float
 
 
 class SQP:
@@ -56,10 +82,10 @@ class SQP:
 
     def _run(self, point: Terms, most_penalty: float) -> Terms:
         """Take steps with one quasi-Newton model, until it predicts or gains too little."""
-        here, penalty, effort = linearised(point), 1.0, self._effort
+        here, penalty, effort = _linearised(point), 1.0, self._effort
         H, history, retries = _first_hessian(here), deque([point], maxlen=_STRETCH + 2), 2
         while not effort.over:
-            if (step := best_step(here, H, self._problem.bounds, most_penalty, _SLACK)) is None:
+            if (step := _best_step(here, H, self._problem.bounds, most_penalty, _SLACK)) is None:
                 break
             # Powell's rule keeps the line search's penalty just above the multipliers.
             needed = 3 / 2 * step.multipliers[here.terms.required].sum()
@@ -69,13 +95,13 @@ class SQP:
                 break
             failed, found = self._line_search(point, step, penalty, predicted)
             if failed:  # A step that fails shows the curvature that the model lacks.
-                H = _updated(H, here, linearised(failed), step.multipliers)
+                H = _updated(H, here, _linearised(failed), step.multipliers)
             if found is None:
                 # A fresh model may be far too flat, so it gets further tries.
                 if failed is None or len(history) > 1 or (retries := retries - 1) < 0:
                     break
                 continue
-            before, here = here, linearised(point := found)
+            before, here = here, _linearised(point := found)
             H = _updated(H, before, here, step.multipliers)
             history.append(point)
             if len(history) == history.maxlen:
@@ -106,9 +132,9 @@ class SQP:
         """Step from a near miss into the requirements, by the shortest steps that seem to do."""
         for _ in range(_MOST_TRIALS):
             if point is not None and 0 < point.miss < 0.1:
-                here, slack, stiff = linearised(point), max(point.miss / 4, _SLACK), PENALTIES[-1]
+                here, slack, stiff = _linearised(point), max(point.miss / 4, _SLACK), PENALTIES[-1]
                 H, bounds = stiff * _first_hessian(here), self._problem.bounds
-                step = best_step(here, H, bounds, 100 * stiff, slack)
+                step = _best_step(here, H, bounds, 100 * stiff, slack)
                 point = step and self._at(point.x + step.change)
 
 
@@ -138,3 +164,46 @@ def _updated(H: Array, before: Linearised, after: Linearised, multipliers: Array
     if seen < (least := 0.2 * model):
         change = bent + (model - least) / (model - seen) * (change - bent)
     return np.asarray(H + np.outer(change, change) / (step @ change) - np.outer(bent, bent) / model)
+
+
+def _linearised(terms: Terms) -> Linearised:
+    """Keep the highest terms, the cost first. Of equal ones, as of conjugate poles, keep one."""
+    heights = terms.heights
+    order = np.lexsort((terms.groups, -heights, (heights != 0) | terms.required))
+    repeated = (np.diff(heights[order]) == 0) & (np.diff(terms.groups[order]) == 0)
+    kept = order[np.append(True, ~repeated) & (heights[order] > -_FAR)][: terms.x.size + _SPARE]
+    gradients = np.array([terms.gradient(np.eye(1, len(heights), k)[0]) for k in kept])
+    values, required, groups = terms.values[kept], terms.required[kept], terms.groups[kept]
+    return Linearised(terms._replace(values=values, required=required, groups=groups), gradients)
+
+
+def _best_step(
+    point: Linearised, H: Array, bounds: Any, penalty: float, slack: float
+) -> QuadraticStep | None:
+    """Solve the quadratic program, aiming at this slack. Return None if the solver fails.
+
+    It is a least-distance problem, which SciPy's NNLS solves as it does within SLSQP (Lawson and
+    Hanson, "Solving Least Squares Problems", chapter 23).
+    """
+    from scipy.optimize import nnls
+
+    at, gradients = point
+    n, root, fall = len(H), math.sqrt(penalty), math.sqrt(_FALL)
+    try:
+        inverse = la.solve_triangular(la.cholesky(H), np.eye(n))
+        # The objective is ‖z‖²/2, for the step inverse·z, t = top + fall·(z_t − fall) and
+        # v = z_v/root − 1.
+        terms = np.column_stack([-gradients @ inverse, ~at.required * fall, at.required / root])
+        levels = at.values + np.where(at.required, 1 + slack, _FALL - at.top)
+        box = np.column_stack([inverse, np.zeros((n, 2))])
+        rows = np.vstack([terms, np.eye(1, n + 2, n + 1) / root, box, -box])
+        levels = np.concatenate([levels, [1], bounds[0] - at.x, at.x - bounds[1]])
+        E = np.column_stack([rows, levels / root])[levels > -math.inf].T
+        sizes = np.linalg.norm(E, axis=0)
+        weights = nnls(E / sizes, np.eye(n + 3)[-1], maxiter=30 * len(sizes))[0] / sizes
+    except (la.LinAlgError, RuntimeError, ValueError):
+        return None
+    multipliers = root * weights / (1 - E[-1] @ weights)
+    z = E[:-1] @ multipliers
+    cost, miss = at.top + fall * (z[n] - fall), max(z[-1] / root - 1 - slack, 0)
+    return QuadraticStep(inverse @ z[:n], multipliers[: len(at.values)], cost, miss)

@@ -9,7 +9,7 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.errors import Infeasible
 from lmisi.linalg.system import System
-from lmisi.optimisers.effort import Effort
+from lmisi.optimisers.minimax import Effort
 from lmisi.problems.problem import Candidate
 from lmisi.search import effort
 from lmisi.search.stage import GIVEN, Attempt, Judged, Proposals, Stage, Start, State

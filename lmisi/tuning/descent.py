@@ -13,8 +13,7 @@ from lmisi.loops.closures import closure
 from lmisi.loops.delays.controller import delays_of
 from lmisi.loops.samples import MANY
 from lmisi.loops.scales import balanced_states, scales_of
-from lmisi.optimisers.effort import Effort
-from lmisi.optimisers.minimax import Terms
+from lmisi.optimisers.minimax import Effort, Terms
 from lmisi.optimisers.soft_maximum import minimise
 from lmisi.optimisers.sqp import SQP
 from lmisi.problems.feedthrough import direct_gains

@@ -14,7 +14,7 @@ from lmisi.goals.objectives import NAMED
 from lmisi.loops.closures import Closure
 from lmisi.loops.differentiable import DifferentiableLoop
 from lmisi.loops.scales import Scales
-from lmisi.optimisers.effort import Effort
+from lmisi.optimisers.minimax import Effort
 from lmisi.optimisers.quasi_newton import InverseHessian, descend
 from lmisi.optimisers.soft_maximum import softened
 from lmisi.structures.structure import Parametrisation

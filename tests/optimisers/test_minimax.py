@@ -5,8 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from lmisi.budget import Budget
-from lmisi.optimisers.effort import Effort
-from lmisi.optimisers.minimax import Terms
+from lmisi.optimisers.minimax import Effort, Terms
 from lmisi.optimisers.soft_maximum import minimise
 from lmisi.optimisers.sqp import SQP
 

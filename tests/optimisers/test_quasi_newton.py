@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
 from lmisi.budget import Budget
-from lmisi.optimisers.effort import Effort
+from lmisi.optimisers.minimax import Effort
 from lmisi.optimisers.quasi_newton import InverseHessian, Point, descend, line_search
 
 SEEDS = st.integers(0, 10**6)

@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 import lmisi
 from lmisi.budget import Budget
 from lmisi.linalg.system import System
-from lmisi.optimisers.effort import Effort
+from lmisi.optimisers.minimax import Effort
 from lmisi.problems.posing import as_problem, pose
 from lmisi.structures import gain
 from lmisi.structures.blocks.structure import Blocks
