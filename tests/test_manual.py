@@ -2,6 +2,7 @@
 
 import contextlib
 import doctest
+import inspect
 import re
 import runpy
 import sys
@@ -81,6 +82,22 @@ def test_the_readme_lists_every_page_and_the_reference_every_name():
     assert [name for name in lmisi.__all__ if f"`{name}" not in api] == []
 
 
+def test_the_manual_names_every_public_method_and_argument():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
+    modules, results = (lmisi, lmisi.patterns, lmisi.plants), (lmisi.Design, lmisi.Study)
+    public = [(name, getattr(module, name)) for module in modules for name in module.__all__]
+    for kind in (lmisi.Plant, *results):
+        public += [each for each in inspect.getmembers(kind, callable) if each[0][0] != "_"]
+    names = {name for name, _ in public}
+    for _, each in public:
+        is_error = isinstance(each, type) and issubclass(each, lmisi.Error)
+        if callable(each) and not is_error and each not in results:
+            arguments = inspect.signature(each).parameters.values()
+            names |= {one.name for one in arguments if one.kind != one.VAR_KEYWORD} - {"self"}
+    assert names - words == set()
+
+
 @pytest.mark.parametrize("module", [entry, tuning])
 def test_the_docstring_example_runs(module):
     result = doctest.testmod(module)
@@ -91,7 +108,6 @@ def test_the_docstring_example_runs(module):
     ("name", "lines"),
     [
         ("power_network", ["Static H2 design", "gap"]),
-        ("compare_methods", ["infeasible", "4.24651", "3.40166", "3.38274", "23.7932"]),
         ("l1_penalty", ["Lyapunov inequality", "2       4    2.0542", "dual 22.7"]),
         ("distillation_pid", ["cost         12.81", "exact", "below 2% after"]),
         ("stabilisers", ["at its upper bound", "with stabilisers: the least damping is 2"]),

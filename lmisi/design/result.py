@@ -280,7 +280,7 @@ class Design:
         z: Any = None,
         loop: Any = None,
     ) -> Any:
-        """Draw the design, and return matplotlib's objects. See docs/plots.md."""
+        """Draw the design, and return matplotlib's objects. See docs/signoff.md."""
         from lmisi.plots.designs import draw
 
         return draw(self._record, kind, ax, w, z, loop)
