@@ -7,6 +7,7 @@ from lmisi.errors import SolverFailure
 from lmisi.goals import Margin
 from lmisi.goals.objectives import name_of
 from lmisi.goals.sampled import MEANING
+from lmisi.loops.delays.controller import delays_of
 from lmisi.printing import Table
 from lmisi.problems.problem import Problem
 from lmisi.structures.structure import counted
@@ -65,6 +66,8 @@ def _summary(found: Signoff) -> Iterator[tuple[str, str]]:
         )
     if found.has_wrong_sign:
         yield "sign", "with the other sign it is stable: for u = -K y, as lqr gives it, check -K"
+    if times := [each.time for each in delays_of(found.K)]:
+        yield "links", f"K includes their exact delays, of up to {max(times):g}"
     yield from plant_lines(found.problem)
 
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmisi.arguments import Array, dense
-from lmisi.linalg.realisation import connected, minimal
+from lmisi.linalg.realisation import minimal
 from lmisi.linalg.stability import paths
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
 from lmisi.loops.delays.controller import exact_controller, with_delays
+from lmisi.loops.delays.model import DelaySystem
 from lmisi.loops.delays.tuned import DelayLoop
 from lmisi.loops.differentiable import DifferentiableLoop
 from lmisi.systems.improper import Improper
@@ -39,25 +40,23 @@ class Failure(NamedTuple):
         """Return a minimal realisation of K with the lost entries at zero."""
         if isinstance(K, Improper):
             return K.of([self.applied(term) for term in K.terms], K.cutoff)
-        (i, j, _), (m, p), exact = self, K.D.shape, exact_controller(K).dead_time
-        G, inputs, measurements = exact.system if exact.times else K, np.arange(m), np.arange(p)
-        # A delay lies either right after a measurement, or right before an input.
-        for q, v in zip(range(m, len(G.D)), range(p, G.D.shape[1]), strict=True):
-            after = not G.C[q].any()
-            inputs = np.append(inputs, -1 if after else np.argmax(np.abs(G.D[:m, v])))
-            measurements = np.append(measurements, np.argmax(np.abs(G.D[q, :p])) if after else -1)
-        rows, columns = ~np.isin(inputs, i or ()), ~np.isin(measurements, j or ())
-        if i is None or j is None:
-            G = minimal(_kept(G, rows, columns))
+        exact, (m, p) = exact_controller(K), K.D.shape
+        G, every = exact.system, np.ones(p, bool)
+        rows = ~np.isin(range(m), self.inputs or ())
+        columns = ~np.isin(range(p), self.measurements or ())
+        if self.inputs is None or self.measurements is None:
+            G, lags = _kept(G, rows, columns), exact.lags
         else:
-            G = minimal(_kept(G, rows, np.ones(len(columns), bool)) + _kept(G, ~rows, columns))
-        if not exact.times:
-            return G
-        return with_delays(replace(exact, system=G).approximation(), set(exact.times), exact.order)
+            G, lags = _kept(G, rows, every) + _kept(G, ~rows, columns), np.tile(exact.lags, 2)
+        model = DelaySystem(G, lags).part(np.flatnonzero(_connected(G))).dead_time
+        opened = minimal(replace(model.system, dt=K.dt))
+        if not model.times:
+            return opened
+        return with_delays(replace(model, system=opened).approximation())
 
     def mask(self, K: System) -> Array:
         """Return which entries of the stacked K remain. Where a lost link shares its states with
-        other inputs and other measurements, this is only a guide for tuning."""
+        other inputs and other measurements, this is only an approximation for tuning."""
         i, j, (m, p) = list(self.inputs or ()), list(self.measurements or ()), K.D.shape
         mask = np.ones((m + K.order, p + K.order), bool)
         if not (i and j):
@@ -79,10 +78,8 @@ def _connected(K: System) -> Array:
 
 
 def _kept(K: System, rows: Array, columns: Array) -> System:
-    """Return K with only some rows and columns, and the states on the paths between them."""
-    return connected(
-        replace(K, B=K.B * columns, C=K.C * rows[:, None], D=K.D * np.outer(rows, columns))
-    )
+    """Return K with all but some rows and columns at zero."""
+    return replace(K, B=K.B * columns, C=K.C * rows[:, None], D=K.D * np.outer(rows, columns))
 
 
 class FailedLoop(DifferentiableLoop):

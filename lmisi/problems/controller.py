@@ -1,5 +1,6 @@
 """The one conversion of whatever a user calls a controller into a System that fits the plants."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,12 +11,12 @@ from lmisi.arguments import as_matrix
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
-from lmisi.loops.delays.controller import delays_of
+from lmisi.loops.delays.controller import with_delays
 from lmisi.numerics import guarded
 from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.problems.problem import Problem
 from lmisi.problems.sparse import require_probes
-from lmisi.structures.blocks.element import Element
+from lmisi.structures.blocks.element import Element, delay_of
 from lmisi.structures.blocks.fractions import product
 from lmisi.structures.blocks.parameters import Unknown
 from lmisi.structures.blocks.realisation import Realisation
@@ -27,7 +28,10 @@ from lmisi.systems.plant import Plant, stored_like
 
 
 def as_controller(name: str, K: Any, *plants: Plant) -> System:
-    """Return a matrix, a system, a Design, a block or a dict of blocks, in the plants' order."""
+    """Return a matrix, a system, a Design, a block or a dict of blocks, in the plants' order.
+
+    A design from `tune` brings the delays of its links, and so do its K and its blocks.
+    """
     plant = plants[0]
     if (record := _record(K)) is not None:
         advice = "; see plant.sample and design.sample"
@@ -39,7 +43,10 @@ def as_controller(name: str, K: Any, *plants: Plant) -> System:
                 "have it, as in {(0, 0): block, (1, 1): block}"
             )
         K = {(0, 0): K}
-    return _converted(name, K, plants)
+    K = _converted(name, K, plants)
+    if record is not None:
+        return record.problem.structure.with_delays(K)
+    return K if isinstance(K, Improper) else with_delays(K)
 
 
 def as_start(start: Any, problem: Problem) -> System:
@@ -47,7 +54,7 @@ def as_start(start: Any, problem: Problem) -> System:
     require_probes("start", problem)
     if isinstance(start, Element):
         start = dict.fromkeys(zip(*problem.S.tocsr().nonzero(), strict=True), start)
-    K = stored_like(problem.plant, _converted("start", start, problem.plants, keep_sparse=True))
+    K = stored_like(problem.plant, _converted("start", start, problem.plants, is_start=True))
     if K.order and not problem.structure.dynamic:
         raise InputError(f"start has {K.order} states, but the gain is static; use design_dynamic")
     with guarded(K.order):
@@ -61,17 +68,15 @@ def _record(value: Any) -> Any:
     return getattr(value, "_record", None)
 
 
-def _converted(
-    name: str, value: Any, plants: tuple[Plant, ...], keep_sparse: bool = False
-) -> System:
+def _converted(name: str, value: Any, plants: tuple[Plant, ...], is_start: bool = False) -> System:
     plant, u, y = plants[0], signal_labels(value, "output"), signal_labels(value, "input")
     if (record := _record(value)) is not None:
         value, u, y = record.candidate.K, record.problem.plant.names.u, record.problem.plant.names.y
     elif isinstance(value, Mapping) and not sp.issparse(value):
-        value = _of_blocks(name, value, plant)
+        value = _of_blocks(name, value, plant, with_links=not is_start)
     if isinstance(value, System) and not value.order:
         value = value.D
-    if isinstance(value, System) and (keep_sparse or delays_of(value)):
+    if isinstance(value, System) and is_start:  # It may be sparse.
         K = value
         shared_timebase(name, K.dt, plant.dt)
     elif is_system(value):
@@ -81,7 +86,6 @@ def _converted(
             as_matrix(name, value, sparse=sp.issparse(value), column=plant.p == 1), plant.dt
         )
     K = in_order(name, K, u, y, *(each.names for each in plants))
-    K = K if record is None else record.problem.structure.with_delays(K)
     return K if K.order else System.gain(stored_like(plant, K.D), plant.dt)
 
 
@@ -97,8 +101,11 @@ def _improper(name: str, value: Any, plant: Plant) -> System | None:
     return as_improper(name, value.num, value.den, plant) if hasattr(value, "num") else None
 
 
-def _of_blocks(name: str, blocks: Mapping[Any, Any], plant: Plant) -> System:
-    """Realise blocks whose values are all numbers: in discrete time, their Tustin equivalents."""
+def _of_blocks(name: str, blocks: Mapping[Any, Any], plant: Plant, with_links: bool) -> System:
+    """Realise blocks whose values are all numbers: in discrete time, their Tustin equivalents.
+
+    `with_links` adds the delays that tuned blocks remember, rounded up to whole steps.
+    """
     if not (table := as_table(name, blocks, plant.names)):
         raise InputError(f"{name} is an empty dict; give a block for each link")
     links, _ = as_links(table, _pattern(table, plant), plant)
@@ -117,9 +124,13 @@ def _of_blocks(name: str, blocks: Mapping[Any, Any], plant: Plant) -> System:
         parts = link.fractions(())
         fractions[0][link.i][link.j] = np.array(product(each.numerator for each in parts))
         fractions[1][link.i][link.j] = product(d for each in parts for d in each.denominators)
+    times = {link: delay_of(each) for link, each in table.items() if with_links and delay_of(each)}
     if not plant.dt and (K := as_improper(name, *fractions, plant)):
+        if times:
+            raise InputError(f"{name} has late links, so each derivative needs a filter")
         return K
-    realisation = Realisation(links, (plant.m, plant.p), (), plant.dt, {})
+    late = {link: math.ceil(t / plant.dt - 1e-9) if plant.dt else t for link, t in times.items()}
+    realisation = Realisation(links, (plant.m, plant.p), (), plant.dt, late)
     return unstacked(realisation.gain(()), realisation.order, plant.dt)
 
 

@@ -195,6 +195,37 @@ def test_the_margins_of_a_late_link_are_exact():
         assert report.loops[0].gain_range[1] == pytest.approx(-1 / crossings.min(), rel=1e-4)
 
 
+def late_design(dt=0):
+    """Return a design whose two late links read one measurement, and so share their delay."""
+    G = control.ss(-np.eye(2), np.eye(2), [[1, 1]], 0, inputs=["a", "b"], outputs="y")
+    plant = loop(G).sample(dt) if dt else loop(G)
+    blocks = {(0, 0): lmisi.Gain(0.2) * lmisi.Lowpass(0.1), (1, 0): lmisi.PI(0.1, 0.1)}
+    return lmisi.tune(plant, None, blocks, "stabilize", delays=3)
+
+
+@pytest.mark.parametrize("dt", [0, 0.5])
+def test_every_part_of_a_design_brings_the_delays_of_its_links(dt):
+    design = late_design(dt)
+    local = control.interconnect(design.local_controllers(), inplist="y", outlist=["a", "b"])
+    doubled = {link: 2 * (0.5 * block) for link, block in design.tuned.items()}
+    goal = lmisi.LoopBound("S", 1, band=(4, 6))  # A Padé approximation has no ripple left here.
+    expected = lmisi.evaluate(design.plant, design, goal)
+    for part in (design.K, design.K * 1, design.tuned, dict(design.tuned), doubled, local):
+        assert lmisi.evaluate(design.plant, part, goal) == pytest.approx(expected, rel=1e-9)
+
+
+def test_no_part_of_a_design_passes_where_its_late_link_is_unstable():
+    block = lmisi.PI(0.5, 0.2)
+    design = lmisi.tune(loop(1 / (s + 1)), None, block, "stabilize", delays=1)
+    G = 1 / (s + 1) + 0.02 * 103**2 / (s**2 + 0.412 * s + 103**2)
+    assert pole(G * (0.5 + 0.2 / s), 1, 103j).real > 0 and design.tuned[0, 0] == block
+    for part in (design, design.K, design.tuned, design.tuned[0, 0], *design.local_controllers()):
+        report = lmisi.check(loop(G), part)
+        assert not report.stable and "exact delays, of up to 1" in str(report)
+    # An approximation that the user makes is a part of the controller.
+    assert lmisi.check(loop(G), (0.5 + 0.2 / s) * control.tf(*control.pade(1, 4))).stable
+
+
 def test_a_lost_link_takes_its_delay_along():
     G, times = matrix_of_lags(2)[0], np.array([[1.0, 2], [3, 1.5]])
     plant, goal = loop(G), lmisi.LoopBound("S", 1)

@@ -1,36 +1,36 @@
-"""Controllers whose links are late. Their matrices hold Padé approximations, at known places."""
+"""Controllers whose links are late. Their matrices hold Padé approximations that can be told.
 
-from collections.abc import Iterable
+Such an approximation is a group of states that feed each other, in the form that `pade` gives and
+no other. Its A alone gives the delay. So the delays survive python-control's class, a file, other
+units of the states, and connections in series or side by side.
+"""
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from lmisi.arguments import Array
+from lmisi.linalg.stability import irreducible_blocks
 from lmisi.linalg.system import System
 from lmisi.loops.closing import stacked, unstacked
 from lmisi.loops.delays.model import DelaySystem
-from lmisi.systems.dead_time import pade
+from lmisi.systems.dead_time import FIRST_ORDER, MAX_ORDER, pade
 
 
 class LinkDelay(NamedTuple):
-    """The `order` states from `start` on approximate this delay, in any units."""
+    """These states approximate this delay, in any units."""
 
-    start: int
-    order: int
+    states: Array
     time: float
-
-    @property
-    def states(self) -> Array:
-        return self.start + np.arange(self.order)
 
     @property
     def port(self) -> tuple[int, float, float]:
         """One of the states, the product of its entries in B and C, and the feedthrough."""
-        block = pade(self.time, self.order)
+        block = pade(self.time, len(self.states))
         products = block.B[:, 0] * block.C[0]
         k = int(np.argmax(np.abs(products)))
-        return self.start + k, float(products[k]), float(block.D.item())
+        return int(self.states[k]), float(products[k]), float(block.D.item())
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +40,16 @@ class DelayedController(System):
     delays: tuple[LinkDelay, ...] = ()
 
 
-def with_delays(K: System, times: Iterable[float], order: int) -> System:
-    """Mark the states of K that are Padé approximations of these times."""
+def with_delays(K: System) -> System:
+    """Mark the states of K that stand for delays. A plain filter could pass for a low order."""
     found = []
-    for time in times:
-        A = pade(time, order).A
-        for start in range(K.order - order + 1):
-            own = K.A[start : start + order, start : start + order]
+    for states in () if K.discrete else irreducible_blocks(K.A):
+        own = K.A[np.ix_(states, states)]
+        if FIRST_ORDER <= len(states) <= MAX_ORDER and np.trace(own) < 0:
+            time = float(f"{np.trace(pade(1.0, len(states)).A) / np.trace(own):.15g}")
+            A = pade(time, len(states)).A
             if np.abs(own * own.T - A * A.T).max() <= 1e-10 * np.abs(A).max() ** 2:
-                found.append(LinkDelay(start, order, time))
+                found.append(LinkDelay(states, time))
     return DelayedController(K.A, K.B, K.C, K.D, K.dt, tuple(found)) if found else K
 
 

@@ -1,5 +1,6 @@
 """What every block has, with blocks in series, fixed systems and a user's own blocks."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, fields, replace
@@ -69,7 +70,8 @@ class Element(ABC):
         return self
 
     def __mul__(self, other: Any) -> "Element":
-        return in_series([*self.parts, *as_element("a block's factor", other).parts])
+        other = as_element("a block's factor", other)
+        return late_by(Series((*self.parts, *other.parts)), delay_of(self) + delay_of(other))
 
     def __rmul__(self, other: Any) -> "Element":
         return as_element("a block's factor", other) * self
@@ -222,6 +224,17 @@ class Block(Element):
 
 def in_series(parts: list[Element]) -> Element:
     return parts[0] if len(parts) == 1 else Series(tuple(parts))
+
+
+def late_by(block: Element, time: float) -> Element:
+    """Return an equal block that remembers the delay of its link, so that `check` includes it."""
+    if time:
+        vars(block := copy.copy(block))["_delay"] = time
+    return block
+
+
+def delay_of(block: Element) -> float:
+    return float(vars(block).get("_delay", 0))
 
 
 def as_element(name: str, value: Any) -> Element:

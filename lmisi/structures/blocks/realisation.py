@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from lmisi.arguments import Array, Sparse
-from lmisi.linalg.system import System
 from lmisi.structures.blocks.fractions import Polynomial
 from lmisi.structures.blocks.link import Expansion, Link
+from lmisi.systems.dead_time import FIRST_ORDER, delay
 
 # The place of the constant 1 among the coefficients.
 _ONE = 0
@@ -28,8 +28,8 @@ class Realisation:
     section on one path from the root. Where there are more inputs than measurements to integrate,
     the tree belongs to the measurement instead, and is transposed.
 
-    `typical` are values at which no two poles meet by chance. `delays` holds, for each delayed
-    link, the system that stands for its delay.
+    `typical` are values at which no two poles meet by chance. `delays` holds the time of each
+    late link, for which a Padé approximation of the order `pade` stands, or its number of steps.
     """
 
     def __init__(
@@ -38,9 +38,10 @@ class Realisation:
         shape: tuple[int, int],
         typical: Sequence[float],
         dt: float,
-        delays: dict[tuple[int, int], System],
+        delays: dict[tuple[int, int], float],
+        pade: int = FIRST_ORDER,
     ) -> None:
-        self._shape, self._dt, self.order = shape, dt, 0
+        self._shape, self._dt, self._pade, self.order = shape, dt, pade, 0
         self._entries: list[tuple[int, int, int, float]] = []
         self._starts: dict[Any, int] = {}  # The first state of each section and of each delay.
         self._places: dict[tuple[Expansion, tuple[int, ...]], tuple[int, list[int]]] = {}
@@ -68,7 +69,7 @@ class Realisation:
                 for key in map(_key, each.sections)
             ]
             order = tuple(sorted(range(len(ranks)), key=ranks.__getitem__))
-            self._add(link, each, order, bool(tree[0]), delays.get((link.i, link.j)))
+            self._add(link, each, order, bool(tree[0]), delays.get((link.i, link.j), 0))
         self.shape = shape[0] + self.order, shape[1] + self.order
         rows, columns, places, weights = np.array(self._entries).reshape(-1, 4).T
         # The places in the flattened gain that any value can fill, in their order.
@@ -91,7 +92,7 @@ class Realisation:
         self._entries.append((row, column, place, weight))
 
     def _add(
-        self, link: Link, block: Expansion, order: tuple[int, ...], flip: bool, delay: System | None
+        self, link: Link, block: Expansion, order: tuple[int, ...], flip: bool, late: float
     ) -> None:
         degree = sum(len(section) - 1 for section in block.sections)
         if (block, order) not in self._places:
@@ -110,21 +111,22 @@ class Realisation:
                     self._put(flip, state, start, first + degree + len(nodes), -1.0)
                     self._put(flip, state, state, _ONE, float(bool(self._dt)))
                 nodes.append(state)
-        for source, weight in self._sources(flip, port, delay):
+        for source, weight in self._sources(flip, port, late):
             for place, node in enumerate(nodes, first):
                 self._put(flip, node, source, place, weight)
 
-    def _sources(self, flip: bool, port: int, delay: System | None) -> list[tuple[int, float]]:
+    def _sources(self, flip: bool, port: int, late: float) -> list[tuple[int, float]]:
         """Return the nodes and weights whose sum is a signal after its delay."""
-        if delay is None:
+        if not late:
             return [(~port, 1.0)]
-        start = self._starts.setdefault((delay, flip, port), self.order)
-        nodes = [~port, *range(start, start + delay.order)]
+        line = delay(late, self._pade, self._dt)
+        start = self._starts.setdefault(("delay", late, flip, port), self.order)
+        nodes = [~port, *range(start, start + line.order)]
         if start == self.order:
-            self.order += delay.order
-            for (k, source), weight in np.ndenumerate(np.hstack([delay.B, delay.A])):
+            self.order += line.order
+            for (k, source), weight in np.ndenumerate(np.hstack([line.B, line.A])):
                 self._put(flip, start + k, nodes[source], _ONE, weight)
-        return list(zip(nodes, np.append(delay.D, delay.C).tolist(), strict=True))
+        return list(zip(nodes, np.append(line.D, line.C).tolist(), strict=True))
 
     def entries(self, values: Sequence[float]) -> Array:
         """Return the entries of the gain at its `positions`."""

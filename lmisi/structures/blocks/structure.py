@@ -17,6 +17,7 @@ from lmisi.loops.delays.controller import with_delays
 from lmisi.loops.scales import Scales
 from lmisi.patterns.pattern import Pattern
 from lmisi.structures.blocks.coordinates import Coordinates, typical_values
+from lmisi.structures.blocks.element import late_by
 from lmisi.structures.blocks.link import Link
 from lmisi.structures.blocks.parameters import Range
 from lmisi.structures.blocks.realisation import Realisation
@@ -24,7 +25,7 @@ from lmisi.structures.blocks.table import Tuned, as_links, described
 from lmisi.structures.dynamic import as_delays
 from lmisi.structures.gain import MAX_STATES
 from lmisi.structures.structure import DirectGains, Parametrisation, Structure, counted
-from lmisi.systems.dead_time import FIRST_ORDER, delay
+from lmisi.systems.dead_time import FIRST_ORDER, MAX_ORDER, delay
 from lmisi.systems.plant import Plant
 
 # A controller has the form of its blocks if it misses their response by less than this share.
@@ -72,7 +73,7 @@ class Blocks(Structure):
         late = self.times if self.delays is None else self.delays
         late = None if late is None else as_delays(late, np.asarray(S, dtype=bool), plant.discrete)
         delays, times = (late, None) if plant.discrete else (None, late)
-        order = as_count("pade", self.pade, least=1, most=100)
+        order = as_count("pade", self.pade, least=FIRST_ORDER, most=MAX_ORDER)
         checked = type(self)(S, links, ranges, values, delays, times, order)
         checked.realisation(plant.dt)  # This refuses a block that cannot be realised.
         return checked
@@ -84,16 +85,15 @@ class Blocks(Structure):
     def realisation(self, dt: float) -> Realisation:
         """Return the map from the tuned values to the stacked controller."""
         if dt not in self._realisations:
-            typical, delays = typical_values(self.ranges), self._delay_systems(dt)
-            self._realisations[dt] = Realisation(self.links, self.S.shape, typical, dt, delays)
+            form = self.links, self.S.shape, typical_values(self.ranges)
+            self._realisations[dt] = Realisation(*form, dt, self._late, self.pade)
         return self._realisations[dt]
 
-    def _delay_systems(self, dt: float) -> dict[tuple[int, int], System]:
-        if (late := self.times if self.delays is None else self.delays) is None:
-            return {}
-        lengths = np.unique(late[late > 0]).tolist()
-        systems = {each: delay(each, self.pade, dt) for each in lengths}
-        return {(i, j): systems[late[i, j]] for i, j in np.argwhere(late).tolist()}
+    @cached_property
+    def _late(self) -> dict[tuple[int, int], float]:
+        """The time or the number of steps of each late link."""
+        late = self.times if self.delays is None else self.delays
+        return {} if late is None else {(i, j): late[i, j] for i, j in np.argwhere(late).tolist()}
 
     def controller(self, dt: float) -> System:
         """Return the controller at `values`: in discrete time, the blocks' Tustin equivalents."""
@@ -101,8 +101,7 @@ class Blocks(Structure):
         return unstacked(realisation.gain(self.values), realisation.order, dt)
 
     def with_delays(self, K: System) -> System:
-        times = () if self.times is None else np.unique(self.times[self.times > 0]).tolist()
-        return with_delays(K, times, self.pade)
+        return K if self.times is None else with_delays(K)
 
     def parametrised(self, plant: Plant, scales: Scales, direct: DirectGains) -> Parametrisation:
         return Coordinates(self.links, self.ranges, self.realisation(plant.dt), plant, scales)
@@ -125,13 +124,14 @@ class Blocks(Structure):
             return "a parameter lies outside its range"
         if fault := self.forbidden_link(K):
             return fault
-        points, delays = _test_points(K), self._delay_systems(K.dt)
+        points = _test_points(K)
         found, formulas = response(K, points) if K.order else np.array([K.D]), {}
         for link in self.links:
             if link.block not in formulas:
                 formulas[link.block] = link.response(self.values, points, K.dt)
-            wanted, late = formulas[link.block], delays.get((link.i, link.j))
-            wanted = wanted if late is None else wanted * response(late, points)[:, 0, 0]
+            wanted = formulas[link.block]
+            if late := self._late.get((link.i, link.j)):
+                wanted = wanted * response(delay(late, self.pade, K.dt), points)[:, 0, 0]
             allowed = _AGREEMENT * (np.abs(wanted) + 1e-3 * np.abs(wanted).max())
             if np.any(np.abs(found[:, link.i, link.j] - wanted) > allowed):
                 return f"the controller is not its block's, at entry ({link.i}, {link.j})"
@@ -144,9 +144,10 @@ class Blocks(Structure):
         return described(self.links, self.ranges, self.values, plant)
 
     def tuned(self, plant: Plant) -> Tuned:
-        return Tuned(
-            {(link.i, link.j): link.tuned(self.values) for link in self.links}, plant.names
-        )
+        blocks = {(link.i, link.j): link.tuned(self.values) for link in self.links}
+        for link in blocks.keys() & self._late:
+            blocks[link] = late_by(blocks[link], float(self._late[link] * (plant.dt or 1)))
+        return Tuned(blocks, plant.names)
 
 
 def _test_points(K: System) -> Any:
