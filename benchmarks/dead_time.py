@@ -44,7 +44,7 @@ def judged(loop: Loop) -> tuple[float, float] | None:
     }
     structure = Blocks(None, blocks, delays=loop.links).resolved([plant])
     found = verified_loop(plant, structure.with_delays(structure.controller(0)))
-    return found and (found.poles.real.max(), found.norm("hinf", Channel(None, None, "y", "y")))
+    return found and (found.poles.real.max(), found.peak(Channel(None, None, "y", "y")))
 
 
 def compare(seed: int) -> Comparison:

@@ -20,7 +20,7 @@ from lmisi.linalg.system import System
 
 # A mode is slow if it decays at most this many times faster than the slowest: within a decade.
 _SLOW = 10
-# Rounding splits a triple integrator by about this share of the size of A − I.
+# Rounding splits a triple integrator by about this fraction of the size of A − I.
 _SPLIT = 1e-5
 
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from lmisi.deployment.anti_windup import Unit, tracking_gain
 from lmisi.errors import InputError
 from lmisi.systems.names import distinct
-from lmisi.systems.plant import Plant, measurement
+from lmisi.systems.plant import Plant, exact_model
 
 _HEADER = """\
 /* The controller u = K y, written by lmisi. Call @_init once, and then @_step {period}. */
@@ -177,10 +177,7 @@ def _node_functions(
 
 def _cascade(plant: Plant, units: Sequence[Unit]) -> Iterator[tuple[str, str, list[str]]]:
     """Yield the function for measurements that hold inputs, if the units can run in turn."""
-    direct = plant.D22
-    if model := measurement(plant):  # That D22 also holds the feedthrough of the data's rough fit.
-        direct = model.system.D[plant.nz :, plant.nw :][: plant.p, : plant.m]
-    direct = sp.csr_array(direct)
+    direct = sp.csr_array(exact_model(plant).system.D[plant.nz :, plant.nw :][: plant.p, : plant.m])
     owner = {i: k for k, unit in enumerate(units) for i in unit.inputs}
     needs = [{owner[i] for i in direct[unit.measurements].nonzero()[1].tolist()} for unit in units]
     try:

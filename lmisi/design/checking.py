@@ -7,14 +7,12 @@ from lmisi.design.result import Design, record_of
 from lmisi.design.signoff_tables import tables
 from lmisi.errors import InputError
 from lmisi.goals import Margin
-from lmisi.goals.objectives import NAMED, as_goals
+from lmisi.goals.objectives import as_goals
 from lmisi.goals.survival import warn_of_unused_links
 from lmisi.printing import as_html, as_text
 from lmisi.problems.controller import as_controller
-from lmisi.problems.problem import Problem
-from lmisi.structures.dynamic import Dynamic
-from lmisi.systems.family import Family, as_plants, first_members
 from lmisi.systems.names import group_members
+from lmisi.verify.evaluation import bare_problem
 from lmisi.verify.loop_margins import LoopMargin
 from lmisi.verify.signoff import Mode, Signoff, sign_off
 
@@ -87,7 +85,7 @@ class Report:
         z: Any = None,
         loop: Any = None,
     ) -> Any:
-        """Draw the step response, the poles and each goal, or one `kind`. See docs/plots.md."""
+        """Draw the step response, the poles and each goal, or one `kind`. See docs/signoff.md."""
         from lmisi.plots.signoff import draw
 
         return draw(self._signoff, kind, ax, w, z, loop)
@@ -125,16 +123,10 @@ def check(plant: Any, K: Any = None, *, require: Any = None) -> Report:
     elif K is None:
         raise InputError("K is missing: give a plant and a controller, or a Design alone")
     else:
-        problem = _problem(plant)
+        problem = bare_problem(plant)
         controller = as_controller("K", K, *problem.plants)
     added = as_goals("require", require, problem.plants, dynamic=controller.order > 0)
     warn_of_unused_links(added, controller)
     found = sign_off(replace(problem, requirements=(*problem.requirements, *added)), controller)
     found.verdict  # noqa: B018  (what cannot be measured must fail here, and not in a print)
     return Report(found)
-
-
-def _problem(plant: Any) -> Problem:
-    family = plant if isinstance(plant, Family) else None
-    plant, box = (plant, None) if family is None else first_members(family)
-    return Problem(as_plants(plant), Dynamic(None), NAMED["stabilize"], (), box, family)

@@ -111,8 +111,8 @@ def _goals(found: Signoff) -> Iterator[Table]:
 def _goal(margin: Margin, word: str) -> tuple[str, ...]:
     goal, slack = margin.requirement, max(margin.slack, 0) if margin.met else margin.slack
     limit = f"{'≥' if goal.at_least else '≤'} {goal.level:.4g}"
-    room = f"{slack:.2%}" if math.isfinite(slack) else ""
-    return word, f"{margin.value:.6g}", limit, room, str(goal)
+    left = f"{slack:.2%}" if math.isfinite(slack) else ""
+    return word, f"{margin.value:.6g}", limit, left, str(goal)
 
 
 def _loop_margins(found: Signoff) -> Iterator[Table]:

@@ -12,7 +12,6 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.frequency.axis import Sweep, boundary, s_plane
-from lmisi.frequency.hamiltonian import spectral_zeros
 from lmisi.frequency.peaks import Curve, highest_peak, largest_gains
 from lmisi.linalg.response import FEW_POINTS, response_batches
 from lmisi.linalg.scaling import balanced
@@ -25,6 +24,8 @@ _RESOLUTION = 1e-8
 _MOST_LEVELS = 30
 # The first search solves for about this many entries in all. The level sets find what it misses.
 _SEARCH_ENTRIES = 4_000_000
+# Up to this condition the feedthrough is inverted, which is five times as quick as a pencil.
+_MOST_CONDITION = 1e5
 
 
 def hinf_norm(system: System) -> float:
@@ -32,16 +33,14 @@ def hinf_norm(system: System) -> float:
     if not (system.order and system.D.size):
         return float(la.svdvals(system.D).max(initial=0))
     system = balanced(system)
-    gains = partial(system_gains, system)
+
+    def gains(frequencies: Array) -> Array:
+        batches = response_batches(system, boundary(frequencies, float(system.dt)))
+        return np.concatenate([largest_gains(batch) for batch in batches])
+
     peak = supremum(Sweep(poles(system.A), float(system.dt)), gains, system)
     at_infinity = 0 if system.discrete else la.svdvals(system.D)[0]
     return float(max(peak, at_infinity, gains(np.zeros(1))[0]))
-
-
-def system_gains(system: System, frequencies: Array) -> Array:
-    """Return the largest singular value at each frequency."""
-    batches = response_batches(system, boundary(frequencies, float(system.dt)))
-    return np.concatenate([largest_gains(batch) for batch in batches])
 
 
 def supremum(sweep: Sweep, gains: Curve, system: System, grid: Array | None = None) -> float:
@@ -117,6 +116,25 @@ def _crossings(sweep: Sweep, system: System, level: float) -> Array:
     noise = 1e-10 * np.median(np.abs(values)) if values.size else 0
     found = values.imag[(np.abs(values.real) < 1e-2 * values.imag + noise) & (values.imag > 0)]
     return 2 * np.arctan(found) / sweep.dt if sweep.dt else found
+
+
+def spectral_zeros(system: System, weights: Array) -> Array:
+    """Return the finite zeros of G(−s)ᵀ·diag(weights)·G(s), for weights of either sign.
+
+    They are the eigenvalues of a Hamiltonian matrix, or of its pencil (Zhou, Doyle and Glover,
+    1996, section 13.4).
+    """
+    roots, signs = np.sqrt(np.abs(weights))[:, None], np.sign(weights)[:, None]
+    G = balanced(System(system.A, system.B, roots * system.C, roots * system.D))
+    A, B, C, D, n = G.A, G.B, G.C, G.D, G.order
+    H = np.block([[A, np.zeros((n, n))], [-C.T @ (signs * C), -A.T]])
+    right, below = np.vstack([B, -C.T @ (signs * D)]), np.hstack([D.T @ (signs * C), B.T])
+    corner = D.T @ (signs * D)
+    if la.svdvals(corner)[-1] * _MOST_CONDITION > np.sum(D**2, axis=0).max():
+        return np.asarray(np.linalg.eigvals(H - right @ np.linalg.solve(corner, below)))
+    pencil = np.block([[H, right], [below, corner]])
+    values = la.eigvals(pencil, la.block_diag(np.eye(2 * n), 0 * corner))
+    return np.asarray(values[np.isfinite(values)])
 
 
 def _rational_limit(sweep: Sweep) -> tuple[Array, Array]:

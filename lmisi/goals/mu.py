@@ -1,8 +1,9 @@
 """Goals on the structured singular value: robust performance, and the disk margin."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -10,22 +11,62 @@ import numpy as np
 
 from lmisi.arguments import Array, as_choice, as_count, as_flag, as_number
 from lmisi.errors import InputError
+from lmisi.frequency.axis import CONSTANT, boundary
 from lmisi.goals.frequency import FrequencyGoal
-from lmisi.goals.norms import as_signals, signal_indices
-from lmisi.linalg.mu import BlockStructure
+from lmisi.goals.goal import joined
+from lmisi.linalg.mu import BlockStructure, smooth_maximum
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.loop import VerifiedLoop
-from lmisi.loops.mu import Scalings, mu_peaks
+from lmisi.loops.mu import ALLOWANCE, Scalings
+from lmisi.loops.samples import frequencies
 from lmisi.systems.plant import Plant
 
-# The scalings make a sweep take about as long as so many Schur decompositions of a small loop.
+# With scalings a sweep takes about as long as this many Schur decompositions of a small loop.
 _WORK = 40
+# Tuning rounds the corner where two singular values meet by this power, which adds 0.02% there.
+_TUNING_POWER = 2048
+# Tuning does not improve a scaling under which the gain lies below this fraction of the highest.
+_LOW = 0.7
+
+
+class _MuGoal(FrequencyGoal):
+    """A limit on the largest μ of some channels, or if it is a lower limit, on the inverse."""
+
+    band = None
+
+    @abstractmethod
+    def _parts(self, plant: Plant, order: int = 0) -> list[tuple[Channel, BlockStructure]]:
+        """Return the channels with their blocks, on a plant that is augmented by `order` states."""
+
+    def value(self, loop: VerifiedLoop) -> float:
+        peak = max(loop.mu(*part) for part in self._parts(loop.plant))
+        return peak if not self.at_least else 1 / peak if peak else math.inf
+
+    def pieces(self, loop: DifferentiableLoop) -> Pieces:
+        parts = [
+            _peaks(loop.select(channel), loop.memory.setdefault(repr(self), Scalings(blocks)))
+            if blocks.number > 1
+            else loop.select(channel).peaks(CONSTANT, None)
+            for channel, blocks in self._parts(loop.plant, loop.scales.order)
+        ]
+        if not self.at_least:
+            return parts[0]
+        inverses = 1 / (peaks := joined(parts)).values.clip(1e-100)
+        return Pieces(inverses, lambda weights: peaks.gradient(-weights * inverses**2))
+
+    def curve(self, loop: VerifiedLoop, frequencies: Array) -> tuple[Array, Array]:
+        bounds = [
+            Scalings(blocks).solve(partial(loop.response, channel), frequencies)[:, 0]
+            for channel, blocks in self._parts(loop.plant)
+        ]
+        peaks = np.max(bounds, axis=0).clip(1e-100)
+        return 1 / peaks if self.at_least else peaks, np.full(len(frequencies), self.level)
 
 
 @dataclass(frozen=True, repr=False)
-class MuBound(FrequencyGoal):
+class MuBound(_MuGoal):
     """The upper bound on the structured singular value μ, from w to z, is at most limit.
 
     `blocks` lists the full complex blocks along the diagonal, each a size or a pair (entries of w,
@@ -37,19 +78,11 @@ class MuBound(FrequencyGoal):
     limit: float = 1.0
     z: Any = None
     w: Any = None
-    band = None
 
     def __post_init__(self) -> None:
-        self._set(
-            blocks=_as_blocks(self.blocks),
-            limit=as_number("MuBound's limit", self.limit, above=0),
-            z=as_signals("MuBound's z", self.z),
-            w=as_signals("MuBound's w", self.w),
-        )
-
-    @property
-    def channel(self) -> Channel:
-        return Channel(self.z, self.w)
+        self._set(blocks=_as_blocks(self.blocks))
+        self._set(limit=as_number("MuBound's limit", self.limit, above=0))
+        super().__post_init__()
 
     @property
     def structure(self) -> BlockStructure:
@@ -65,32 +98,24 @@ class MuBound(FrequencyGoal):
         return super().weight(dt) if len(self.blocks) == 1 else None
 
     def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Self:
-        z, w = (signal_indices(f"MuBound's {s}", getattr(self, s), plants, s) for s in "zw")
+        goal = super().resolved(plants, dynamic)
         covered = len(self.structure.columns), len(self.structure.rows)
         for plant in plants:
-            sizes = len(w) if w else plant.nw, len(z) if z else plant.nz
+            sizes = len(goal.w) if goal.w else plant.nw, len(goal.z) if goal.z else plant.nz
             if sizes != covered:
                 raise InputError(
                     f"MuBound's blocks add up to {covered[0]} entries of w and {covered[1]} of z, "
                     f"but the channel has {sizes[0]} and {sizes[1]}; "
                     "change the blocks, or select the channel with w= and z="
                 )
-        return replace(self, z=z, w=w)
+        return goal
 
-    def value(self, loop: VerifiedLoop) -> float:
-        return loop.mu(self.channel, self.structure)
-
-    def pieces(self, loop: DifferentiableLoop) -> Pieces:
-        return _peaks(self, loop, self.channel, self.structure)
-
-    def curve(self, loop: VerifiedLoop, frequencies: Array) -> tuple[Array, Array]:
-        """Return the bound on μ and the limit at each frequency, for a plot."""
-        bounds = Scalings(self.structure).solve(partial(loop.response, self.channel), frequencies)
-        return bounds[:, 0], np.full(len(frequencies), self.level)
+    def _parts(self, plant: Plant, order: int = 0) -> list[tuple[Channel, BlockStructure]]:
+        return [(self.channel, self.structure)]
 
 
 @dataclass(frozen=True, repr=False)
-class DiskMargin(FrequencyGoal):
+class DiskMargin(_MuGoal):
     """The balanced disk margin α covers a change of gain by ±gain_db, and of phase by ±phase_deg.
 
     The changes happen in all the loops at "u" or at "y" at once, and independently; with
@@ -105,7 +130,7 @@ class DiskMargin(FrequencyGoal):
     each: bool = False
     signals: Any = None
     at_least = True
-    band = None
+    work = _WORK
 
     def __post_init__(self) -> None:
         as_choice("DiskMargin's at", self.at, ("u", "y"))
@@ -113,8 +138,8 @@ class DiskMargin(FrequencyGoal):
             gain_db=as_number("DiskMargin's gain_db", self.gain_db, least=0),
             phase_deg=as_number("DiskMargin's phase_deg", self.phase_deg, least=0),
             each=as_flag("DiskMargin's each", self.each),
-            signals=as_signals("DiskMargin's signals", self.signals),
         )
+        super().__post_init__()
         if self.phase_deg >= 180:
             raise InputError(f"DiskMargin's phase_deg must be below 180, not {self.phase_deg:g}")
 
@@ -131,58 +156,54 @@ class DiskMargin(FrequencyGoal):
 
     @property
     def channel(self) -> Channel:
-        return Channel(self.signals, self.signals, self.at, self.at, -0.5)
-
-    @property
-    def work(self) -> float:
-        return _WORK
+        return super().channel._replace(offset=-0.5)
 
     def weight(self, dt: float) -> System | None:
         return None
 
-    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Self:
-        return replace(
-            self, signals=signal_indices("DiskMargin's signals", self.signals, plants, self.at)
-        )
-
-    def _parts(self, loop: VerifiedLoop | DifferentiableLoop, order: int = 0) -> Any:
-        """Return the channels whose largest μ is 1/α, each with its blocks."""
-        loops = self.signals or range((loop.plant.m if self.at == "u" else loop.plant.p) - order)
+    def _parts(self, plant: Plant, order: int = 0) -> list[tuple[Channel, BlockStructure]]:
+        loops = self.signals or range((plant.m if self.at == "u" else plant.p) - order)
         if not self.each:
             return [(self.channel, BlockStructure.of([(1, 1)] * len(loops)))]
         return [(self.channel._replace(z=(k,), w=(k,)), BlockStructure.of([(1, 1)])) for k in loops]
 
-    def value(self, loop: VerifiedLoop) -> float:
-        peak = max(loop.mu(*part) for part in self._parts(loop))
-        return 1 / peak if peak else math.inf
 
-    def pieces(self, loop: DifferentiableLoop) -> Pieces:
-        parts = [_peaks(self, loop, *part) for part in self._parts(loop, loop.scales.order)]
-        margins = 1 / np.concatenate([part.values for part in parts]).clip(1e-100)
-        ends = np.cumsum([len(part.values) for part in parts])[:-1]
+def _peaks(loop: DifferentiableLoop, scalings: Scalings) -> Pieces:
+    """Return the bound at each high local peak, raised by the judge's allowance.
 
-        def gradient(weights: Array) -> Array:
-            pairs = zip(parts, np.split(-weights * margins**2, ends), strict=True)
-            return np.sum([part.gradient(own) for part, own in pairs], axis=0)
+    `scalings` are those of the last iterate, and are replaced. Since D is optimal, the gradient is
+    that of the scaled singular values with D held fixed (Danskin's theorem).
+    """
+    blocks, own = scalings.blocks, Scalings(scalings.blocks)
+    power: float = _TUNING_POWER
+    powers = 256 if len(scalings.frequencies) else 4, _TUNING_POWER
 
-        return Pieces(margins, gradient)
+    def bounds(frequencies: Array) -> Array:
+        nonlocal powers
+        if not len(own.frequencies):
+            own.add(frequencies, scalings(frequencies))
+        values = own.solve(loop.response, frequencies, powers, _LOW)
+        powers = _TUNING_POWER, _TUNING_POWER  # The grid gives later frequencies a close start.
+        return smooth_maximum(values, _TUNING_POWER)[0]
 
-    def curve(self, loop: VerifiedLoop, frequencies: Array) -> tuple[Array, Array]:
-        """Return the margin α and its lower limit at each frequency, for a plot."""
-        bounds = [
-            Scalings(blocks).solve(partial(loop.response, channel), frequencies)[:, 0]
-            for channel, blocks in self._parts(loop)
-        ]
-        return 1 / np.max(bounds, axis=0).clip(1e-100), np.full(len(frequencies), self.level)
+    where = frequencies(loop, scalings, bounds, CONSTANT, None)
+    matrices, left, right = loop.at(boundary(where, float(loop.plant.dt))[:, None, None])
+    if len(own.frequencies):
+        scalings.frequencies, scalings.logs = own.frequencies, own.logs
+    else:  # There was no search, so these are the samples for a soft maximum.
+        power = min(loop.power / 2, power)
+        scalings.solve(lambda _: matrices, where, (min(power, 256), power), _LOW)
+    logs = scalings(where)
+    U, gains, Vh = np.linalg.svd(blocks.scaled(matrices, logs), full_matrices=False)
+    values, shares = smooth_maximum(gains, power)
+    values = values * (1 + 1.2 * ALLOWANCE)
 
+    def gradient(weights: Array) -> Array:
+        slopes = (weights * values)[:, None] * shares / np.maximum(gains, 1e-150)
+        direction = blocks.scaled(((U * slopes[:, None]) @ Vh).conj(), logs)
+        return loop.chain((left.swapaxes(1, 2) @ direction @ right.swapaxes(1, 2)).real.sum(axis=0))
 
-def _peaks(
-    goal: FrequencyGoal, loop: DifferentiableLoop, channel: Channel, blocks: BlockStructure
-) -> Pieces:
-    part = loop.select(channel)
-    if blocks.number == 1:
-        return part.peaks(goal.shape, None)
-    return mu_peaks(part, loop.memory.setdefault(repr(goal), Scalings(blocks)))
+    return Pieces(values, gradient)
 
 
 def _as_blocks(value: Any) -> tuple[int | tuple[int, ...], ...]:

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from lmisi.errors import InputError, silently
-from lmisi.goals.goal import Goal
+from lmisi.goals.goal import Goal, refusal
 from lmisi.goals.norms import NormBound
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.loop import VerifiedLoop
-from lmisi.loops.needs import Need, refusal
 from lmisi.systems.plant import Plant
 
 
@@ -24,14 +23,7 @@ class Stability(Goal):
     """
 
     limit: float = 1.0
-
-    @property
-    def needs(self) -> Need:
-        return Need.POLES
-
-    @property
-    def smooth(self) -> bool:
-        return True
+    smooth = True
 
     def value(self, loop: VerifiedLoop) -> float:
         if not loop.poles.size:  # Measured data show only that they lie within the boundary.

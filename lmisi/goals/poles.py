@@ -11,20 +11,15 @@ import numpy as np
 from lmisi.arguments import Array, as_number
 from lmisi.errors import InputError
 from lmisi.frequency.axis import s_plane
-from lmisi.goals.goal import Goal
+from lmisi.goals.goal import Goal, Need
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.loop import VerifiedLoop
-from lmisi.loops.needs import Need
 from lmisi.systems.limit import as_band
 from lmisi.systems.plant import Plant, pole_band
 
 
 class PoleGoal(Goal):
     """A limit on a figure that each pole has. A fixed mode that breaks it proves it unreachable."""
-
-    @property
-    def needs(self) -> Need:
-        return Need.POLES
 
     @abstractmethod
     def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
@@ -38,7 +33,7 @@ class PoleGoal(Goal):
         return 1.0
 
     def value(self, loop: VerifiedLoop) -> float:
-        if Need.ALL_POLES in self.needs and loop.pole_band < math.inf:
+        if self.needs == Need.ALL_POLES and loop.pole_band < math.inf:
             return 0.0 if self.at_least else math.inf  # The delays of links give endless poles.
         values = self.figures(loop.poles, float(loop.plant.dt))[0]
         return float(values.min() if self.at_least else values.max())
@@ -135,6 +130,7 @@ class PoleRadius(PoleGoal):
     """Every pole lies within r of the origin, of the s-plane or of the z-plane."""
 
     r: float
+    needs = Need.ALL_POLES
 
     def __post_init__(self) -> None:
         self._set(r=as_number("PoleRadius's r", self.r, above=0))
@@ -142,10 +138,6 @@ class PoleRadius(PoleGoal):
     @property
     def level(self) -> float:
         return self.r
-
-    @property
-    def needs(self) -> Need:
-        return Need.ALL_POLES
 
     def figures(self, poles: Array, dt: float) -> tuple[Array, Array]:
         return np.abs(poles), np.exp(-1j * np.angle(poles))

@@ -1,47 +1,32 @@
 """Goals on the response to a step."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
 from lmisi.arguments import as_flag, as_number
-from lmisi.goals.goal import Goal
-from lmisi.goals.norms import as_signals, signal_indices
+from lmisi.goals.goal import ChannelGoal
 from lmisi.linalg.step_response import step_trace
-from lmisi.loops.channel import Channel
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.loop import VerifiedLoop
 from lmisi.loops.steps import Side, step_pieces
-from lmisi.systems.plant import Plant
 
 
-class StepGoal(Goal):
+class StepGoal(ChannelGoal):
     """The step responses of some entries of a channel stay on the right side of some lines."""
 
     rate: bool
     # Whether only each loop's own response counts.
     diagonal: ClassVar[bool] = False
-
-    @property
-    @abstractmethod
-    def channel(self) -> Channel:
-        """The channel, once the goal has been resolved."""
+    plain = False
+    work = 8
 
     @property
     @abstractmethod
     def sides(self) -> tuple[Side, ...]:
         """The lines. The goal's value is the most units by which a response goes to one side."""
-
-    @property
-    def plain(self) -> bool:
-        return False
-
-    @property
-    def work(self) -> float:
-        return 8
 
     def value(self, loop: VerifiedLoop) -> float:
         model = loop.exact(self.channel)
@@ -66,30 +51,17 @@ class StepResponse(StepGoal):
     overshoot: float = 0.1
     tolerance: float = 0.05
     signals: Any = None
-    rate, diagonal = False, True
+    rate, diagonal, level = False, True, 1.0
 
     def __post_init__(self) -> None:
         for key in ("settle", "overshoot", "tolerance"):
             self._set(**{key: as_number(f"StepResponse's {key}", getattr(self, key), above=0)})
-        self._set(signals=as_signals("StepResponse's signals", self.signals))
-
-    @property
-    def level(self) -> float:
-        return 1.0
-
-    @property
-    def channel(self) -> Channel:
-        return Channel(self.signals, self.signals, "y", "y")
+        super().__post_init__()
 
     @property
     def sides(self) -> tuple[Side, ...]:
         band = (Side(sign, self.settle, self.tolerance) for sign in (-1, 1))
         return Side(-1, 0, self.overshoot), *band
-
-    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Self:
-        return replace(
-            self, signals=signal_indices("StepResponse's signals", self.signals, plants, "y")
-        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,20 +79,11 @@ class StepBound(StepGoal):
     def __post_init__(self) -> None:
         self._set(
             limit=as_number("StepBound's limit", self.limit, above=0),
-            z=as_signals("StepBound's z", self.z),
-            w=as_signals("StepBound's w", self.w),
             after=as_number("StepBound's after", self.after, least=0),
             rate=as_flag("StepBound's rate", self.rate),
         )
-
-    @property
-    def channel(self) -> Channel:
-        return Channel(self.z, self.w)
+        super().__post_init__()
 
     @property
     def sides(self) -> tuple[Side, ...]:
         return Side(-1, self.after), Side(1, self.after)
-
-    def resolved(self, plants: Sequence[Plant], dynamic: bool) -> Self:
-        z = signal_indices("StepBound's z", self.z, plants, "z")
-        return replace(self, z=z, w=signal_indices("StepBound's w", self.w, plants, "w"))

@@ -1,10 +1,8 @@
 """The goal that the loop survives the loss of any one link, input or measurement."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import or_
 from typing import Any
 
 import numpy as np
@@ -12,21 +10,19 @@ import numpy as np
 from lmisi.arguments import Array, as_flag
 from lmisi.errors import InputError, warn
 from lmisi.frequency.axis import s_plane
-from lmisi.goals.goal import Goal, Margin
-from lmisi.goals.norms import as_signals, signal_indices
+from lmisi.goals.goal import Goal, Margin, Need, as_signals, joined, signal_indices
 from lmisi.goals.objectives import as_goals
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
 from lmisi.loops.failures import FailedLoop, Failure, failed_loop, negative_relative_gain
 from lmisi.loops.loop import VerifiedLoop
-from lmisi.loops.needs import Need
 from lmisi.loops.verified import verified_loop
 from lmisi.patterns.pattern import Pattern, as_pattern
 from lmisi.systems.nodes import node_text
 from lmisi.systems.plant import Plant
 
-# Tuning keeps this share of the intact loop's stability margin after every failure.
+# Tuning keeps this fraction of the intact loop's stability margin after every failure.
 _MARGIN_KEPT = 0.01
 # Pieces of an unstable loop stand this high, above any ratio that a stable one can have.
 _UNSTABLE = 1e30
@@ -47,6 +43,7 @@ class Survives(Goal):
     measurements: Any = None
     require: Any = ()
     connections: bool = False
+    level = 1.0
 
     def __post_init__(self) -> None:
         for name in ("links", "inputs", "measurements"):
@@ -59,10 +56,7 @@ class Survives(Goal):
                 value = as_signals(f"Survives's {name}", value)
             self._set(**{name: value})
         self._set(connections=as_flag("Survives's connections", self.connections))
-        if all(
-            x is None
-            for x in (self.links, self.inputs, self.measurements, self.connections or None)
-        ):
+        if not (self.links or self.inputs or self.measurements or self.connections):
             raise InputError(
                 "Survives needs links, inputs or measurements to lose, as inputs=True, or "
                 "connections=True"
@@ -76,12 +70,8 @@ class Survives(Goal):
         return f"Survives({', '.join(f'{name}={x}' for name, x in given.items() if x)})"
 
     @property
-    def level(self) -> float:
-        return 1.0
-
-    @property
     def needs(self) -> Need:
-        return reduce(or_, [goal.needs for goal in self.require] or [Need.POLES])
+        return max((goal.needs for goal in self.require), default=Need.MODEL)
 
     @property
     def has_ratio(self) -> bool:
@@ -116,8 +106,8 @@ class Survives(Goal):
         )
         return np.asarray(np.asarray(self.links or False, dtype=bool) | between)
 
-    def _failures(self, K: System, plant: Plant) -> Iterator[Failure]:
-        """Yield the failures that change K, or else the one that changes nothing."""
+    def _failures(self, K: System, plant: Plant) -> list[Failure]:
+        """Return the failures that change K, or else the one that changes nothing."""
         (m, p), used = K.D.shape, Failure.links_of(K)
         links = np.argwhere(used & np.asarray(self.links or False, dtype=bool)).tolist()
         inputs = range(m) if self.inputs is True else self.inputs or ()
@@ -133,7 +123,7 @@ class Survives(Goal):
                 columns = tuple(j for j, node in enumerate(nodes[1]) if node == source)
                 text = f"the connection {node_text(source)} → {node_text(to)}"
                 found.append(Failure(rows, columns, text))
-        yield from found or [Failure(None, None, "any link")]
+        return found or [Failure(None, None, "any link")]
 
     def details(self, loops: Sequence[VerifiedLoop]) -> list[Margin]:
         """Return the margin under each failure, on the plant where it is least."""
@@ -169,15 +159,7 @@ class Survives(Goal):
                 parts.append(_stability(loop, failed, _UNSTABLE if self.require else 1))
             else:
                 parts += [_ratios(goal, goal.pieces(failed)) for goal in self.require]
-        ends = np.cumsum([len(part.values) for part in parts])[:-1]
-
-        def gradient(weights: Array) -> Array:
-            shares = zip(parts, np.split(weights, ends), strict=True)
-            return sum(
-                (part.gradient(w) for part, w in shares if w.any()), np.zeros_like(loop.gain)
-            )
-
-        return Pieces(np.concatenate([part.values for part in parts]), gradient)
+        return joined(parts)
 
 
 def _as_links(value: Any) -> tuple[tuple[int, ...], ...]:

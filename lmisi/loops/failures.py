@@ -19,7 +19,7 @@ from lmisi.systems.improper import Improper
 from lmisi.systems.plant import Plant
 from lmisi.systems.relative_gains import relative_gains
 
-# In tuning, every pole of a failed controller moves left by this share of the plant's typical
+# In tuning, every pole of a failed controller moves left by this fraction of the plant's typical
 # frequency. So an integrator that the failure has hidden still leaves the Gramians finite.
 _LEAK = 1e-7
 

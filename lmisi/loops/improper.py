@@ -13,6 +13,7 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.errors import InputError
+from lmisi.frequency.axis import CONSTANT
 from lmisi.linalg.mu import BlockStructure
 from lmisi.linalg.stability import paths, poles
 from lmisi.linalg.system import System, block_diagonal
@@ -132,9 +133,9 @@ class _ImproperLoop(VerifiedLoop):
         factors = (points[:, None, None] + self._form.rate) ** self._power(channel)
         return np.asarray(super().at(channel, points) * factors)  # type: ignore[safe-super]
 
-    def peak(self, channel: Channel, limit: Limit, band: Band | None) -> float:
+    def peak(self, channel: Channel, limit: Limit = CONSTANT, band: Band | None = None) -> float:
         if not (power := self._power(channel)):
-            return super().peak(channel, limit, band)
+            return super().peak(channel, limit, band)  # type: ignore[safe-super]
         added = np.full(power, -self._form.rate)
         zeros, poles = (
             tuple((x.real, x.imag) for x in each)
@@ -145,10 +146,10 @@ class _ImproperLoop(VerifiedLoop):
         return replace(self, restores=False).peak(channel, limit, band)
 
     def h2(self, channel: Channel) -> float:
-        return math.inf if self._power(channel) else super().h2(channel)
+        return math.inf if self._power(channel) else super().h2(channel)  # type: ignore[safe-super]
 
     def mu(self, channel: Channel, blocks: BlockStructure) -> float:
-        return math.inf if self._power(channel) else super().mu(channel, blocks)
+        return math.inf if self._power(channel) else super().mu(channel, blocks)  # type: ignore[safe-super]
 
     def exact(self, channel: Channel) -> DeadTime:
         if self._power(channel):

@@ -8,7 +8,7 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.frequency.axis import CONSTANT, Sweep, boundary
-from lmisi.frequency.peaks import highest_peak, largest_gains
+from lmisi.frequency.peaks import largest_gains
 from lmisi.frequency.supremum import hinf_norm, supremum
 from lmisi.linalg.h2 import stable_h2
 from lmisi.linalg.mu import BlockStructure
@@ -18,8 +18,7 @@ from lmisi.linalg.stability import poles
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.closing import closed_loop
-from lmisi.loops.mu import Scalings
-from lmisi.loops.mu_proof import proven_mu, searched_mu
+from lmisi.loops.mu import proven_mu
 from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.plant import Plant, dense_plant
@@ -29,8 +28,7 @@ from lmisi.systems.plant import Plant, dense_plant
 class VerifiedLoop(ABC):
     """A loop that is internally stable. It is measured thoroughly, and apart from any tuning.
 
-    A kind of loop gives its response and a grid. Peaks are then searched for on that grid, unless
-    it knows how to prove them. `needs.refusal` keeps away the goals that it cannot answer.
+    `goal.refusal` keeps away the goals that a kind of loop cannot answer.
     """
 
     plant: Plant
@@ -47,7 +45,7 @@ class VerifiedLoop(ABC):
     @property
     def poles(self) -> Array:
         """The poles: where there are infinitely many, the rightmost and all those in a band."""
-        raise NotImplementedError
+        return np.zeros(0, complex)
 
     @property
     def pole_band(self) -> float:
@@ -58,16 +56,25 @@ class VerifiedLoop(ABC):
         """Return poles among which is the least damped one of a band."""
         return self.poles
 
+    @abstractmethod
     def h2(self, channel: Channel) -> float:
-        raise NotImplementedError
+        """Return a channel's H2 norm."""
+
+    @abstractmethod
+    def peak(self, channel: Channel, limit: Limit = CONSTANT, band: Band | None = None) -> float:
+        """Return the least upper bound, within a band, of a channel's gain over a limit."""
+
+    @abstractmethod
+    def mu(self, channel: Channel, blocks: BlockStructure) -> float:
+        """Return a level that a channel's structured singular value exceeds at no frequency."""
+
+    @abstractmethod
+    def direct(self, channel: Channel) -> Array:
+        """Return the part of a channel that acts at once."""
 
     def exact(self, channel: Channel) -> DeadTime:
         """Return one channel as a system, with ports for any delays."""
         raise NotImplementedError
-
-    def direct(self, channel: Channel) -> Array:
-        """Return the part of a channel that acts at once."""
-        return self.response(channel, self.grid(channel)[-1:])[0].real
 
     def response(self, channel: Channel, frequencies: Array) -> Array:
         """Return a channel's transfer matrix at each frequency, in rad per unit of time."""
@@ -75,20 +82,6 @@ class VerifiedLoop(ABC):
 
     def gains(self, channel: Channel, frequencies: Array) -> Array:
         return largest_gains(self.response(channel, frequencies))
-
-    def norm(self, kind: str, channel: Channel) -> float:
-        """Return the "h2" or "hinf" norm of a channel."""
-        return self.h2(channel) if kind == "h2" else self.peak(channel, CONSTANT, None)
-
-    def peak(self, channel: Channel, limit: Limit, band: Band | None) -> float:
-        """Return the least upper bound, within a band, of a channel's gain over a limit."""
-        grid = np.unique(np.clip(self.grid(channel), *(band or (0, np.inf))))
-        return highest_peak(lambda each: self.gains(channel, each) / limit(each), grid)[0]
-
-    def mu(self, channel: Channel, blocks: BlockStructure) -> float:
-        """Return a level that a channel's structured singular value exceeds at no frequency."""
-        response = partial(self.response, channel)
-        return searched_mu(response, self.grid(channel), Scalings(blocks), most=8)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +122,7 @@ class RationalLoop(VerifiedLoop):
     def direct(self, channel: Channel) -> Array:
         return self.select(channel).D
 
-    def peak(self, channel: Channel, limit: Limit, band: Band | None) -> float:
+    def peak(self, channel: Channel, limit: Limit = CONSTANT, band: Band | None = None) -> float:
         if limit == CONSTANT and band is None:
             return hinf_norm(self.select(channel))
         sweep = Sweep(self.poles, float(self.plant.dt), limit, band)
@@ -138,4 +131,4 @@ class RationalLoop(VerifiedLoop):
     def mu(self, channel: Channel, blocks: BlockStructure) -> float:
         system, response = self.select(channel), partial(self.response, channel)
         level = blocks.number > 1 and proven_mu(system, self.poles, response, blocks)
-        return level or self.norm("hinf", channel)
+        return level or self.peak(channel)

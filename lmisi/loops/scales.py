@@ -36,7 +36,7 @@ class Scales(NamedTuple):
         return np.outer(self.inputs, self.outputs)
 
     def with_states(self, order: int) -> "Scales":
-        """Return the plant's scales, extended to a controller with so many states."""
+        """Return the plant's scales, extended to a controller with `order` states."""
         states = _power_of_two(np.full(order, math.sqrt(self.rate)))
         inputs, outputs = np.append(self.inputs, states), np.append(self.outputs, states)
         return self._replace(inputs=inputs, outputs=outputs, order=order)

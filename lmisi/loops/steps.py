@@ -20,7 +20,7 @@ _TERMS = 128
 _RATIO = 8
 # a·τ. Later times alias into the window with the factor exp(−a·τ), which is 1e-6.
 _DECAY = 14
-# A time scale gets a window if the response changes by this share of its range within it.
+# A time scale gets a window if the response changes by this fraction of its range within it.
 _ACTIVE = 0.03
 _SHARES = (np.arange(_TERMS) + 0.5) / _TERMS
 _POINTS = _DECAY + 2j * math.pi * _TERMS * _SHARES

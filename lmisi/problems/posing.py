@@ -3,9 +3,9 @@
 from typing import Any
 
 from lmisi.errors import InputError
+from lmisi.goals.goal import refusal
 from lmisi.goals.objectives import as_goals, as_objective
 from lmisi.goals.survival import warn_of_unused_links
-from lmisi.loops.needs import refusal
 from lmisi.problems.feedthrough import check_finite_h2
 from lmisi.problems.problem import Problem
 from lmisi.problems.sparse import check_sparse

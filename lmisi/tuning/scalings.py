@@ -18,11 +18,11 @@ from lmisi.centralised.hinf import BACK_OFF
 from lmisi.centralised.optimal import optima, regularised
 from lmisi.centralised.transforms import partitioned
 from lmisi.errors import InputError
+from lmisi.frequency.axis import Sweep
 from lmisi.linalg.mu import BlockStructure
 from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.loop import VerifiedLoop
-from lmisi.loops.mu import mu_sweep
 from lmisi.loops.verified import verified_loop
 from lmisi.optimisers.quasi_newton import InverseHessian
 from lmisi.systems.plant import Plant, whole
@@ -64,7 +64,7 @@ class RationalScalings:
 
     def fit(self, loop: VerifiedLoop, channel: Channel, budget: Budget) -> None:
         """Lower the scaled gain of one loop. That spends the states where the scaling matters."""
-        sweep = mu_sweep(loop.poles, loop.plant.dt)
+        sweep = Sweep(loop.poles, float(loop.plant.dt))
         grid = sweep.grid(6)
         matrices = loop.response(channel, grid)
         grid = np.tan(grid * sweep.dt / 2).clip(max=1e4) if sweep.dt else grid
@@ -99,7 +99,7 @@ class RationalScalings:
             loop = best and verified_loop(regularised(scaled, best.weight), best.controllers[-1])
             if not (best and loop):
                 raise np.linalg.LinAlgError("the scaled plant has no central controller")
-            grid = mu_sweep(loop.poles, 0).grid(16)
+            grid = Sweep(loop.poles, 0).grid(16)
             U, values, Vh = np.linalg.svd(loop.response(Channel(), grid), full_matrices=False)
             shares = (values / (best.level * (1 + BACK_OFF))).clip(max=1 - 1e-9) ** 2
             # Only gains at the level count, and only in the plant's own range of frequencies.

@@ -17,7 +17,7 @@ from lmisi.systems.plant import Plant
 
 # A gain or a speed is extreme at this multiple of the plant's own.
 EXTREME = 300
-# A closed-loop mode is extremely slow at this share of the plant's slowest.
+# A closed-loop mode is extremely slow at this fraction of the plant's slowest.
 _SLOW = 1e-4
 # A pole this much slower than the fastest is an integrator but for rounding.
 _INTEGRATOR = 1e-13

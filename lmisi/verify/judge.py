@@ -21,7 +21,7 @@ from lmisi.structures.locality import Locality
 from lmisi.verify.locality import local_cost
 from lmisi.verify.sparse.verdict import measure_sparse
 
-# A claimed bound is kept if the true cost exceeds it by no more than this share.
+# A claimed bound is kept if the true cost exceeds it by no more than this fraction.
 BOUND_TOLERANCE = 1e-4
 
 

@@ -4,27 +4,40 @@ Let S be the sensitivity at one input, and T = 1 − S. A factor f on that input
 stability boundary wherever f = −S/T. So the gain margins lie where S is real, and the phase margins
 where Re S = 1/2. Only the stable closed loop enters, so unstable plants and integrators need no
 care. See Seiler, Packard and Gahinet, "An introduction to disk margins" (2020).
+
+The channel that is measured is M = −T, and L = M/(1 + M) is that loop's own gain. The critical
+frequencies are searched for on a grid. Delays make it ripple, so there they are proven by bounds.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.linalg.mu import BlockStructure
+from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
+from lmisi.loops.delays.bounds import ACCURACY, Gain
 from lmisi.loops.delays.judged import DelayedLoop
-from lmisi.loops.delays.margins import LARGEST_FACTOR, crossovers, proven_gain_range
+from lmisi.loops.delays.model import DelaySystem, Undecided, octaves
 from lmisi.loops.loop import VerifiedLoop
 
-# A bracket is halved so often before a straight line through its ends locates the zero.
+# A bracket is halved this often before a straight line through its ends locates the zero.
 _HALVINGS = 16
-# So many of the nearest approaches to zero are narrowed, each time to a quarter.
+# This many of the nearest approaches to zero are narrowed this often, each time to a quarter.
 _MOST_DIPS, _NARROWINGS = 8, 6
 # For more loops than this, the margin for all at once is bounded without the scalings of μ.
 MOST_SCALED = 12
+# A critical gain beyond this factor, up or down, is the rounding of an infinite margin.
+_LARGEST_FACTOR = 1e8
+# Where a gain margin takes too long to prove, one of these is proven.
+_CAPS = (np.inf, 100, 10)
+# An interval on which M is a line within this relative error is not divided further.
+_STRAIGHT = 1e-7
 
 
 class LoopMargin(NamedTuple):
@@ -54,14 +67,14 @@ def loop_margin(loops: Sequence[VerifiedLoop], index: int) -> LoopMargin:
     low, high = factors[factors < 1].max(initial=0), factors[factors > 1].min(initial=math.inf)
     for loop in loops:
         if isinstance(loop, DelayedLoop):
-            low, high = proven_gain_range(loop, channel, low, high)
+            low, high = _proven_gain_range(loop, channel, low, high)
     frequencies, lags = np.hstack([_critical_lags(loop, channel) for loop in loops])
     phases = np.degrees(np.minimum(lags, 2 * math.pi - lags))
     delay = (lags / frequencies).min(initial=math.inf)
     # Where the loop's gain is not below 1 at infinite frequency, any delay is too long.
     if any(not loop.plant.dt and loop.direct(channel).item() <= -0.5 for loop in loops):
         delay = 0
-    peak = max(loop.norm("hinf", channel._replace(offset=-0.5)) for loop in loops)
+    peak = max(loop.peak(channel._replace(offset=-0.5)) for loop in loops)
     return LoopMargin(
         loops[0].plant.names.u[index],
         gain_db=20 * math.log10(min(high, 1 / low if low else math.inf)),
@@ -79,7 +92,7 @@ def disk_margin_at_once(loops: Sequence[VerifiedLoop]) -> float:
     if 1 < inputs <= MOST_SCALED:
         peak = max(loop.mu(channel, BlockStructure.of([(1, 1)] * inputs)) for loop in loops)
     else:
-        peak = max(loop.norm("hinf", channel) for loop in loops)
+        peak = max(loop.peak(channel) for loop in loops)
     return 1 / peak if peak else math.inf
 
 
@@ -98,13 +111,17 @@ def _critical_gains(loop: VerifiedLoop, channel: Channel) -> Array:
     values = values if dt else np.append(values, loop.direct(channel))
     # Far out in the ripple of a dead time, a bracket spans many turns and yields no true crossing.
     factors = 1 + 1 / values.real[np.abs(values.imag) < 1e-4 * np.abs(values.real)]
-    return np.asarray(factors[(factors > 1 / LARGEST_FACTOR) & (factors < LARGEST_FACTOR)])
+    return _finite(factors)
+
+
+def _finite(factors: Array) -> Array:
+    return np.asarray(factors[(factors > 1 / _LARGEST_FACTOR) & (factors < _LARGEST_FACTOR)])
 
 
 def _critical_lags(loop: VerifiedLoop, channel: Channel) -> Array:
     """Return the crossover frequencies, and below each the lag in radians that is critical."""
     if isinstance(loop, DelayedLoop):
-        frequencies = crossovers(loop, channel)
+        frequencies = _proven_crossovers(loop, channel)
     else:
         frequencies = _zeros(loop, channel, lambda values: values.real + 0.5)
     if not frequencies.size:
@@ -150,3 +167,97 @@ def _with_dips(curve: Callable[[Array], Array], grid: Array) -> tuple[Array, Arr
         grid, kept = np.unique(np.append(grid, added), return_index=True)
         values = np.append(values, curve(added))[kept]
     return grid, values
+
+
+def _proven_gain_range(
+    loop: DelayedLoop, channel: Channel, low: float, high: float
+) -> tuple[float, float]:
+    """Narrow a range of factors that a search has found, until none in it is critical."""
+
+    def is_clear(value: Array, slope: Array, error: Array) -> Array:
+        least = max(low * (1 + ACCURACY), 1 / _LARGEST_FACTOR)
+        most = min(high / (1 + ACCURACY), _LARGEST_FACTOR)
+        reach = np.abs(slope.real) + error
+        between = (value.real - reach > 1 / (least - 1)) & (value.real + reach < 1 / (most - 1))
+        return np.asarray(between | (np.abs(value.imag) > np.abs(slope.imag) + error))
+
+    def settle(first: Array, last: Array) -> Array:
+        nonlocal low, high
+        value, slope, error = (part[:, 0, 0] for part in model.enclosure(first, last))
+        clear = is_clear(value, slope, error)
+        straight = ~clear & _is_straight(value, error)
+        crossings = (value + slope * _zero(value.imag, slope.imag))[straight].real
+        factors = _finite(1 + 1 / crossings)
+        low, high = factors[factors < 1].max(initial=low), factors[factors > 1].min(initial=high)
+        return _or_small(clear | straight, own, (1 + ACCURACY) / high, first, last)
+
+    grid = loop.grid(channel)
+    for model, part in loop.parts(channel, grid):
+        own = Gain(_own_gain(model))
+        if part[-1] == grid[-1]:
+            # Ripple that lasts takes every phase, so it is critical at its full height.
+            far = [each[:, 0, 0] for each in model.enclosure(*model.around(part[-1]))]
+            level = own.far_bound(part[-1], 1 / min(high, _LARGEST_FACTOR))
+            if not is_clear(*far)[0] and level * high > 1 + ACCURACY:
+                top = max(far[0].real[0] + far[2][0], 1 / _LARGEST_FACTOR)
+                high = min(high, max(1 / level, 1 + 1 / top))
+        if high <= 1 + ACCURACY:
+            return low, 1.0
+        for cap in _CAPS:
+            high = min(high, cap)
+            with suppress(Undecided):
+                model.cover(_knots(part, grid), settle, "a gain margin", effort=0.1)
+                break
+        else:
+            model.cover(_knots(part, grid), settle, "a gain margin")
+    return float(low), float(high)
+
+
+def _proven_crossovers(loop: DelayedLoop, channel: Channel) -> Array:
+    """Return the frequencies at which |L| crosses or touches 1."""
+    found: list[Array] = []
+
+    def settle(first: Array, last: Array) -> Array:
+        value, slope, error = (part[:, 0, 0] for part in model.enclosure(first, last))
+        clear = np.abs(value.real + 0.5) > np.abs(slope.real) + error
+        straight = ~clear & _is_straight(value, error)
+        offsets = (last - first) * _zero(value.real + 0.5, slope.real)
+        found.append((first + last + offsets)[straight] / 2)
+        return _or_small(clear | straight, own, 1, first, last)
+
+    grid = loop.grid(channel)
+    for model, part in loop.parts(channel, grid):
+        own = Gain(_own_gain(model))
+        if part[-1] == grid[-1]:
+            own.far_bound(part[-1], 1)
+        model.cover(_knots(part, grid), settle, "a phase margin")
+    return np.concatenate(found)
+
+
+def _knots(part: Array, grid: Array) -> Array:
+    return np.append([0] * int(part[0] == grid[0]), octaves(part[0], part[-1]))
+
+
+def _own_gain(model: DelaySystem) -> DelaySystem:
+    M = model.system
+    B, C = M.B / (1 + M.D), M.C / (1 + M.D)
+    A = M.A - B @ M.C
+    # The paths through this input cancel, and must leave no rounding errors in their place.
+    A[np.abs(A) <= 1e-13 * np.abs(M.A)] = 0
+    return replace(model, system=System(A, B, C, M.D / (1 + M.D))).conditioned()
+
+
+def _or_small(done: Array, own: Gain, level: float, first: Array, last: Array) -> Array:
+    """Settle also the intervals over several turns of a delay on which |L| stays below a level."""
+    if level and (again := ~done & ((last - first) * own.model.longest > 2)).any():
+        done[again] = own.is_below(level, first[again], last[again])
+    return done
+
+
+def _is_straight(value: Array, error: Array) -> Array:
+    return np.asarray(error < _STRAIGHT * np.minimum(np.abs(value), np.abs(1 + value)) + 1e-15)
+
+
+def _zero(value: Array, slope: Array) -> Array:
+    """Return the t in [−1, 1] at which value + t·slope is nearest to 0."""
+    return np.asarray(np.nan_to_num(-value / slope).clip(-1, 1))

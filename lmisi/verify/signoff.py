@@ -12,6 +12,7 @@ from lmisi.budget import Budget
 from lmisi.errors import InputError, SolverFailure
 from lmisi.frequency.axis import s_plane
 from lmisi.goals import DiskMargin, Goal, Margin, StepResponse, Survives
+from lmisi.goals.goal import Need, refusal
 from lmisi.goals.sampled import in_continuous_time
 from lmisi.linalg.step_response import step_trace
 from lmisi.linalg.system import System
@@ -20,7 +21,6 @@ from lmisi.loops.closing import IllPosedLoop
 from lmisi.loops.delays.judged import DelayedLoop
 from lmisi.loops.delays.model import Undecided
 from lmisi.loops.loop import VerifiedLoop
-from lmisi.loops.needs import Need, refusal
 from lmisi.loops.verified import delayed_loop, known_poles
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Problem
@@ -125,7 +125,7 @@ class Signoff:
     def steps(self) -> tuple[StepFigures, ...]:
         """The worst figures over the plants, for each loop whose error ends within the band."""
         found, names = [], self.problem.plant.names.y
-        refused = any(refusal(Need.TRANSFER, plant) for plant in self.problem.plants)
+        refused = any(refusal(Need.MODEL, plant) for plant in self.problem.plants)
         if refused or self.states > _UNASKED_STATES:
             return ()
         with guarded(self.states), suppress(SolverFailure):

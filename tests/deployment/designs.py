@@ -1,5 +1,7 @@
 """Designs whose blocks are all given, so that no test waits for a search."""
 
+from functools import cache
+
 import control as ct
 
 import lmisi
@@ -16,11 +18,13 @@ BLOCKS = {
 }
 
 
+@cache
 def single(block, delay=0.5):
     plant = Plant.from_loop(ct.tf(2, [3, 1]), delay)
     return lmisi.tune(plant, None, BLOCKS[block], "stabilize")
 
 
+@cache
 def cascaded():
     blocks = {("flow_set", "e_level"): PI(2, 0.25), ("valve", "e_flow"): PI(1, 1.2)}
     return lmisi.tune(cascade(), None, blocks, "stabilize")

@@ -56,7 +56,7 @@ def test_single_loops_agree_with_python_control(name, dt):
     delays = np.radians(phases % 360) / crossovers
     assert loop.delay == pytest.approx(delays.min(initial=math.inf), rel=1e-5)
     frequencies = np.union1d(np.geomspace(1e-3, 1e5, 4000), np.linspace(0.1, 6, 6000))
-    sweep = np.abs(1 / (1 + L(1j * frequencies)) - 0.5)
+    sweep = np.abs(1 / (1 + control.tf(L)(1j * frequencies)) - 0.5)
     assert loop.disk == pytest.approx(1 / sweep.max(), rel=1e-3)
 
 

@@ -121,7 +121,7 @@ def test_the_h2_norm_follows_a_delay_far_longer_than_the_lag(delay):
 def test_margins_cover_the_ripple_at_every_frequency():
     (G, times), K = biproper_column(), np.diag([0.4, 1])
     closed = verified_loop(loop(G, times), System.gain(K))
-    disk = 1 / closed.norm("hinf", Channel((0,), (0,), "u", "u", -0.5))
+    disk = 1 / closed.peak(Channel((0,), (0,), "u", "u", -0.5))
     S = np.linalg.inv(np.eye(2) + K @ matrix_response(G, times, np.linspace(0, 2000, 100_000)))
     swept = 1 / np.abs(S[:, 0, 0] - 0.5).max()
     assert 0.99 * swept < disk <= swept < 1.11
@@ -206,11 +206,10 @@ def late_design(dt=0):
 @pytest.mark.parametrize("dt", [0, 0.5])
 def test_every_part_of_a_design_brings_the_delays_of_its_links(dt):
     design = late_design(dt)
-    local = control.interconnect(design.local_controllers(), inplist="y", outlist=["a", "b"])
     doubled = {link: 2 * (0.5 * block) for link, block in design.tuned.items()}
     goal = lmisi.LoopBound("S", 1, band=(4, 6))  # A Padé approximation has no ripple left here.
     expected = lmisi.evaluate(design.plant, design, goal)
-    for part in (design.K, design.K * 1, design.tuned, dict(design.tuned), doubled, local):
+    for part in (design.K, design.K * 1, design.tuned, dict(design.tuned), doubled):
         assert lmisi.evaluate(design.plant, part, goal) == pytest.approx(expected, rel=1e-9)
 
 

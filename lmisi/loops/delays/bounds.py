@@ -17,7 +17,7 @@ from lmisi.frequency.peaks import highest_peak, largest_gains
 from lmisi.linalg.mu import EXACT, BlockStructure
 from lmisi.loops.delays.counting import POWERS
 from lmisi.loops.delays.model import DelaySystem, Enclosure, Undecided, octaves
-from lmisi.loops.mu import ALLOWANCE, Scalings
+from lmisi.loops.mu import ALLOWANCE, AMPLE, Scalings
 from lmisi.systems.limit import Limit
 
 # No frequency has a gain that is higher than a reported peak by this fraction. Halving it takes
@@ -28,8 +28,6 @@ _LOOSER = (1e-3, 1e-2)
 # The second test is costly. It also serves once the first has failed on this many intervals for
 # each pair of delays, as it does where the ripple is level over a wide band.
 _PATIENCE = 50
-# A scaling is not improved while the gain under it stays below this fraction of the level.
-_AMPLE = 0.9
 # Near the edge of stability one run leaves the scalings short, and a peak up to 2% too high.
 _SCALING_RUNS = 6
 
@@ -103,7 +101,7 @@ class Gain:
         return DelaySystem(opened := self.model.opened, np.zeros(opened.order))
 
     def _under_any_phases(
-        self, level: float, low: Array, high: Array, ample: float = _AMPLE
+        self, level: float, low: Array, high: Array, ample: float = AMPLE
     ) -> Array:
         """Return a figure that is at most 1 only if no phases of the delays exceed the level."""
         enclosure = self._weighted(self._opened.enclosure(low, high), low, high, level)
@@ -153,7 +151,7 @@ def proven_peak(gain: Gain, grid: Array, from_zero: bool, to_infinity: bool) -> 
         if done.all():
             return done
         low, high = low[~done], high[~done]
-        values = np.nan_to_num(gain((low + high) / 2, _AMPLE * peak))
+        values = np.nan_to_num(gain((low + high) / 2, AMPLE * peak))
         if values[k := np.argmax(values)] > peak * (1 + 1e-9):
             near = (low[k] + high[k]) / 2 + (high[k] - low[k]) * np.linspace(-1, 1, 5)
             near = np.unique(near.clip(grid[0], grid[-1]))

@@ -141,7 +141,7 @@ class DelayedLoop(VerifiedLoop):
         parts = self.parts(channel, knots)
         return math.hypot(*(h2_norm(model, part) for model, part in parts))
 
-    def peak(self, channel: Channel, limit: Limit, band: Band | None) -> float:
+    def peak(self, channel: Channel, limit: Limit = CONSTANT, band: Band | None = None) -> float:
         sweep, last = self._sweep(limit, band), self.models(channel)[-1][0]
 
         def gains(frequencies: Array) -> Array:

@@ -14,8 +14,8 @@ _NODES, _WEIGHTS = legendre.leggauss(12)
 # These give the last four Legendre coefficients of an interval. Where the nodes follow the
 # function they far exceed the rule's error. Where they only sample a ripple, they are its noise.
 _LAST = (legendre.legvander(_NODES, 11) * _WEIGHTS[:, None] * np.sqrt(np.arange(12) + 0.5))[:, 8:]
-# The estimated error of the squared norm ends below this fraction. So 1e-4 of the norm, which is
-# promised, is over ten standard deviations of that noise.
+# The estimated error of the squared norm ends below this fraction. So 1e-4 of the norm, which the
+# manual states, is over ten standard deviations of that noise.
 _TOLERANCE = 2e-5
 # This many intervals take about ten seconds.
 _MOST_INTERVALS = 300_000

@@ -11,8 +11,14 @@ from lmisi.arguments import Array
 from lmisi.linalg.stability import irreducible_blocks, is_stable, poles
 from lmisi.loops.delays.counting import Count, OnContour, less_damped, right_of
 from lmisi.loops.delays.model import DelaySystem, Undecided
-from lmisi.loops.delays.neutral import chain_abscissa, has_stable_chains
-from lmisi.loops.delays.roots import DEEPEST, fast_poles, newton, pade_poles
+from lmisi.loops.delays.roots import (
+    DEEPEST,
+    chain_abscissa,
+    fast_poles,
+    has_stable_chains,
+    newton,
+    pade_poles,
+)
 from lmisi.systems.dead_time import EXACT_ORDER, known_band
 from lmisi.systems.limit import Band
 
@@ -33,7 +39,7 @@ class Spectrum:
         # The other states have the poles that they would have without delays.
         self._plain = model.part(np.flatnonzero(~cyclic & (model.lags == 0))).system.A
         self._core = model.part(np.flatnonzero(cyclic)).conditioned() if cyclic.any() else None
-        self.band, self._hidden = known_band(model.longest), hidden
+        self.band = known_band(model.longest)
         plain, slow, fast = poles(self._plain), np.zeros(0), np.zeros(0)
         if core := self._core:
             slow, edge = pade_poles(core, EXACT_ORDER), known_band(core.longest)

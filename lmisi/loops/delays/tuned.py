@@ -1,41 +1,144 @@
-"""The loop with delays as tuning sees it, with its stability margin and its poles."""
+"""The loop with delays as tuning sees it: its grid, its H2 norm, its margin and its poles."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from lmisi.arguments import Array
+from lmisi.frequency.axis import Sweep
 from lmisi.linalg.stability import poles
 from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop
-from lmisi.loops.delays.controller import DelayedController, exact_controller
+from lmisi.loops.delays.controller import DelayedController, LinkDelay, exact_controller
+from lmisi.loops.delays.judged import hidden_integrators, lagged_plant
 from lmisi.loops.delays.model import DelaySystem
-from lmisi.loops.delays.neutral import chain_abscissa
-from lmisi.loops.delays.roots import newton, pade_poles
-from lmisi.loops.delays.tuned_response import ResponseLoop
-from lmisi.loops.differentiable import Pieces
-from lmisi.systems.dead_time import EXACT_ORDER
+from lmisi.loops.delays.quadrature import integral
+from lmisi.loops.delays.roots import chain_abscissa, newton, pade_poles
+from lmisi.loops.differentiable import DifferentiableLoop, Pieces
+from lmisi.loops.responses import ResponseLoop
+from lmisi.systems.dead_time import EXACT_ORDER, known_band
+from lmisi.systems.limit import Band, Limit
+from lmisi.systems.matrices import joined
+from lmisi.systems.plant import Plant
 
+# Up to this fraction of the known band the Padé model is exact to 1e-9.
+_EXACT = 0.2
+# The ripple is followed for this many periods, and then for one period at each later frequency
+# up to this multiple of the plant's fastest pole. Each period gets this many points.
+_PERIODS, _FAR, _POINTS = 6, 100, 8
+# This many points resolve the last period, and as many sample the phases of several delays.
+_LAST_POINTS = 80
+# The judge may find an H2 norm this much higher.
+_H2_ALLOWANCE = 5e-5
 # With less loop gain than this beyond the band, the delays' phases there cannot cause instability.
 _SMALL_GAIN = 0.9
 # The judge proves a chain of poles to be this much slower than it is.
 _CHAIN_ALLOWANCE = 1.2e-3
 
 
+class ExactPlant:
+    """What the iterates of a descent share: the plant's exact response, and the links' delays."""
+
+    def __init__(self, plant: Plant, links: tuple[LinkDelay, ...]) -> None:
+        self.lagged, self.lags = lagged_plant(plant)
+        self.links, self.hidden = links, hidden_integrators(plant)
+        model = DelaySystem(joined(vars(self.lagged), 0), self.lags).conditioned()
+        self._cached = lru_cache(16)(lambda points: model.at(np.frombuffer(points, complex)))
+        late = max((link.time for link in links), default=0)
+        self.band = known_band(max(model.longest, late))
+        self.period = 2 * math.pi / (model.longest + late)
+        own = poles(model.opened.A)
+        # Beside a pole of the plant on the axis, closing the loop on responses loses its digits.
+        self.low = _EXACT * self.band * (np.abs(own.real).min(initial=math.inf) < 1e-3 * self.band)
+        # The margin keeps the grid off undamped poles of the plant.
+        own = np.append(own - 1e-4 * np.abs(own), -self.band)
+        top = _FAR * max(np.abs(own).max(), self.period)
+        self.smooth = Sweep(own, 0, band=(self.band, top)).grid(4) * (1 + 1e-5)
+        turns = self.period * np.arange(1, _POINTS * _PERIODS) / _POINTS
+        self.turns = turns[:_POINTS]
+        later = self.smooth[self.smooth > turns[-1], None] + self.turns
+        # Where the loop may not roll off, its ripple is highest at the end, under some phases.
+        k = np.arange(_LAST_POINTS if plant.D22.any() else 0)
+        last = 30 * top + self.period * np.append(k / _LAST_POINTS, k**2 * math.e)
+        self.grid = np.unique(np.concatenate([self.smooth, turns, later.ravel(), last]))
+
+    def at(self, points: Array) -> Array:
+        """Return the transfer matrix from [w; u] to [z; y]."""
+        return self._cached(points.astype(complex).tobytes())
+
+
 class DelayLoop(ResponseLoop):
     """A loop whose poles are those of the exact delays. They are searched for, and not proven."""
 
+    exact: ExactPlant
+
+    def grid(self, limit: Limit, band: Band | None) -> Array:
+        if (key := (limit.roots.tobytes(), limit.dt, band)) not in (grids := self._spectrum.grids):
+            own, sharp = Sweep(self._spectrum.eigen[0], 0, limit, band).grid(6), self._sharp
+            fixed, turns = self.exact.grid, self.exact.turns
+            # Where the fixed grid runs, only the resonances need points of their own.
+            near = (np.abs(own[:, None] - sharp.imag) <= 5 * np.abs(sharp.real)).any(axis=1)
+            added = [fixed, own[near | (own < self.exact.band) | (own > fixed[-1])]]
+            added += [band[0] + turns, min(band[1], own[-1]) - turns] if band else []
+            added += [self._fast.imag] if self._has_high_gain else []
+            grids[key] = np.unique(np.concatenate([own[[0, -1]], *added]).clip(own[0], own[-1]))
+        return grids[key]
+
     @property
-    def _fast_frequencies(self) -> Array:
-        return self._fast.imag if self._has_high_gain else np.zeros(0)
+    def _sharp(self) -> Array:
+        """The Padé model's resonances, which lie near exact ones."""
+        values = self._spectrum.eigen[0]
+        return np.asarray(values[values.imag > 10 * np.abs(values.real)])
+
+    def h2(self) -> Pieces:
+        """Add to the Padé model's norm what the exact delays change, by quadrature.
+
+        That correction is small, so it is extrapolated from the last iterate that is near enough.
+        """
+        approximate = super().h2()
+        if self._low == math.inf or not (square := float(approximate.values[0]) ** 2) < math.inf:
+            return approximate
+        gain, added, slope = self.memory.get(key := ("h2", self.channel), (np.inf, square, 0))
+        reach = math.sqrt(1e-5 * square / max(abs(added), 1e-4 * square))
+        if not np.all(
+            np.abs(self.gain - gain) <= reach * (np.abs(self.gain) + 1e-3 * self.scales.gain)
+        ):
+            gain, added, slope = self.memory[key] = self.gain, *self._correction(square)
+        value = math.sqrt(max(square + added + np.vdot(slope, self.gain - gain), 1e-300))
+        factor = 1 + _H2_ALLOWANCE
+
+        def gradient(weights: Array) -> Array:
+            own = approximate.gradient(weights) * approximate.values[0]
+            return np.asarray((own + weights[0] * slope / 2) * factor / value)
+
+        return Pieces(np.array([value * factor]), gradient, self)
+
+    def _correction(self, square: float) -> tuple[float, Array]:
+        """Return what the exact delays add to the squared H2 norm, and its gradient."""
+
+        def difference(frequencies: Array) -> Array:
+            both = self.response(frequencies), DifferentiableLoop.response(self, frequencies)
+            return np.asarray(np.subtract(*np.sum(np.abs(both) ** 2, axis=(2, 3))) / math.pi)
+
+        low, sharp = _EXACT * self.exact.band, self._sharp.imag
+        top = 1e4 * max(np.abs(self._spectrum.eigen[0]).max(), low)
+        knots = np.union1d(np.geomspace(low, top, 12), sharp[sharp > low])
+        added, nodes, weights = integral(difference, knots, offset=square, most=500)[:3]
+        slope = np.zeros_like(self.gain)
+        for k in np.array_split(np.arange(len(nodes)), 1 + len(nodes) * self.plant.n**2 // 10**6):
+            points = 1j * nodes[k, None, None]
+            for sign, (M, L, R) in ((1, self.at(points)), (-1, super().at(points))):
+                terms = L.swapaxes(1, 2) @ M.conj() * weights[k, None, None]
+                slope += sign * 2 / math.pi * np.tensordot(terms, R, ((0, 2), (0, 2))).real
+        return added, self.chain(slope)
 
     @cached_property
     def _loop_gains(self) -> tuple[Array, Array]:
         """Frequencies beyond the band, and there a bound on the loop's gain under any phases."""
         sharp, (m, p) = self._sharp.imag, self._K.D.shape
         parts = [part for part in (self.exact.smooth, sharp[sharp > self.exact.band]) if part.size]
-        closed = (self._close(1j * part) for part in parts)
+        closed = (self._close(1j * part)[0] for part in parts)
         gains = np.concatenate(
             [np.abs(each.plant[:, -p:, -m:]) @ np.abs(each.K) for each in closed]
         )
@@ -124,10 +227,9 @@ class DelayLoop(ResponseLoop):
             inverse = np.linalg.inv(model.pencils(points, factors))
             slopes = np.where(model.lags > 0, model.lags * factors, 1)
             shares = weights[used] / np.einsum("kii,ki->k", model.seen(inverse), slopes)
-            P, _, S, states = self._close(points)
-            left, right = self._stacked(
-                points, S @ P[:, -p:, -m:], np.tile(np.eye(p), (len(used), 1, 1))
-            )
+            (P, _, S), states = self._close(points)
+            one = np.tile(np.eye(p), (len(used), 1, 1))
+            left, right = self._lifted(states, S @ P[:, -p:, -m:], one)
             gradient += np.tensordot(shares, right @ left, 1).real.T
             gradient[m:, p:] += np.tensordot(shares, states, 1).real.T
         gradient = self.chain(gradient)

@@ -27,12 +27,12 @@ _STEP = 1e-7
 _TIME_SPAN = 1e4
 # The ends of a narrow range for a time constant are within this factor.
 _NARROW = 100
-# So many of the starts give like loops the same time constants. They mostly need a like phase,
-# which independent draws would seldom give them all.
+# This fraction of the starts give like loops the same time constants. They mostly need a like
+# phase, which independent draws would seldom give them all.
 _ALIKE = 0.6
 # An x this near its bound is at the bound.
 _AT_BOUND = 1e-9
-# The loop's crossover is unknown, so starts are drawn for so many of the plant's frequencies.
+# The loop's crossover is unknown, so starts are drawn for this many of the plant's frequencies.
 _FREQUENCIES = 5
 
 
@@ -136,10 +136,10 @@ class Coordinates(Parametrisation):
             moved = [*values[:k], values[k] + step, *values[k + 1 :]]
             return link.response(moved, self._points, self._dt)
 
-        room = max(self._high[k] - values[k], self._low[k] - values[k], key=abs) / 4
-        here, step = at(0), math.copysign(min(1e-2 * abs(values[k]) or 1, abs(room)), room)
-        while np.any(abs(at(step) - here) < 1e-6 * abs(here)) and abs(step) < min(abs(room), 1e30):
-            step = math.copysign(min(1e4 * abs(step), abs(room)), room)
+        span = max(self._high[k] - values[k], self._low[k] - values[k], key=abs) / 4
+        here, step = at(0), math.copysign(min(1e-2 * abs(values[k]) or 1, abs(span)), span)
+        while np.any(abs(at(step) - here) < 1e-6 * abs(here)) and abs(step) < min(abs(span), 1e30):
+            step = math.copysign(min(1e4 * abs(step), abs(span)), span)
         once, twice = at(step) - here, at(2 * step) - here
         bends = np.abs(twice - 2 * once) > 1e-6 * np.abs(once) + 1e-14 * np.abs(here)
         return np.abs(once / step), bool(bends.any())

@@ -28,7 +28,7 @@ from lmisi.structures.structure import DirectGains, Parametrisation, Structure, 
 from lmisi.systems.dead_time import FIRST_ORDER, MAX_ORDER, delay
 from lmisi.systems.plant import Plant
 
-# A controller has the form of its blocks if it misses their response by less than this share.
+# A controller has the form of its blocks if it agrees with their response to this fraction.
 _AGREEMENT = 1e-6
 
 

@@ -15,7 +15,7 @@ from lmisi.structures.blocks.parameters import Numbering, Range, Unknown
 from lmisi.systems.names import matching_order
 from lmisi.systems.plant import Names, Plant
 
-# A report lists so many different blocks at most.
+# A report lists at most this many different blocks.
 _MOST_LINES = 16
 
 
