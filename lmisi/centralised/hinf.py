@@ -15,8 +15,7 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.centralised.regular import Regular, regular_form
-from lmisi.centralised.riccati import saddle_subspace, time_to_solve
+from lmisi.centralised.riccati import Regular, regular_form, saddle_subspace, time_to_solve
 from lmisi.centralised.transforms import (
     allow_for_feedthrough,
     away_from_minus_one,

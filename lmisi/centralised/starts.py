@@ -8,8 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
-from lmisi.centralised.regular import regular_form
-from lmisi.centralised.riccati import control_problem, stabilising_solution
+from lmisi.centralised.riccati import control_problem, regular_form, stabilising_solution
 from lmisi.centralised.transforms import (
     allow_for_feedthrough,
     dual,

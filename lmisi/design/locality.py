@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from lmisi.arguments import Array, Sparse
 from lmisi.budget import Budget
-from lmisi.convex.columns.synthesis import Columns
+from lmisi.convex.columns.solve import Columns
 from lmisi.errors import Infeasible, InputError
 from lmisi.linalg.system import System
 from lmisi.numerics import guarded

@@ -16,7 +16,7 @@ import lmisi
 from lmisi.budget import Budget
 from lmisi.convex.lmi import backends, chordal, clarabel_backend, cvxopt_backend, schur
 from lmisi.convex.lmi.conic import Accuracy, Conic, Layout
-from lmisi.convex.lmi.subspace import null_basis
+from lmisi.convex.lmi.program import null_basis
 from lmisi.convex.static.generator import Generator
 from lmisi.convex.static.solve import estimated_seconds, solve_restriction
 from lmisi.convex.static.task import prepare

@@ -2,6 +2,6 @@
 
 Column j of the maps Φx = XΓ and Φu = YΓ, for Γ = (zI − A)⁻¹, is the response of x and u to an
 impulse on state j (Wang, Matni and Doyle, "A system-level approach to controller synthesis", 2019).
-`response` finds the best such response within a support, and `synthesis` joins the responses into
-a controller. `solve` serves the restrictions of the Youla step that are such a problem.
+`response` finds the best such response within a support, and `solve` joins the responses into a
+controller, for a `locality` or for a restriction of the Youla step that is such a problem.
 """

@@ -82,9 +82,9 @@ def run(layout: Layout, route: SolverChoice, accuracy: Accuracy, budget: Budget)
     elif route.solver == "clarabel":
         outcome = clarabel_backend.solve(conic, accuracy, budget)
     else:
-        from lmisi.convex.lmi import picos_backend
+        from lmisi.convex.lmi import picos_model
 
-        outcome = picos_backend.solve(conic, accuracy, budget, route.solver)
+        outcome = picos_model.solve(conic, accuracy, budget, route.solver)
     if outcome.x is None:
         return outcome
     path = tuple(map(layout.unscaled, outcome.path))

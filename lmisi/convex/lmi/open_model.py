@@ -6,8 +6,7 @@ import picos
 
 from lmisi.arguments import Array
 from lmisi.convex.lmi.conic import Run
-from lmisi.convex.lmi.duals import DualMatrix
-from lmisi.convex.lmi.extension import Extension, conic_form
+from lmisi.convex.lmi.extension import DualMatrix, Extension, conic_form
 from lmisi.convex.lmi.picos_model import LOCK, PicosModel
 from lmisi.convex.lmi.program import SDP
 from lmisi.errors import InputError

@@ -1,6 +1,8 @@
-"""A program written as a PICOS problem, with named variables and constraints."""
+"""A program written as a PICOS problem, and its solution by the solvers that PICOS drives."""
 
+import math
 import threading
+import warnings
 from typing import Any
 
 import cvxopt
@@ -10,7 +12,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from lmisi.arguments import Array, Sparse
+from lmisi.budget import Budget
 from lmisi.convex.lmi.affine import Affine, Entries, places
+from lmisi.convex.lmi.conic import Accuracy, Conic, Run, SolverStatus
 from lmisi.convex.lmi.memory import check_memory
 from lmisi.convex.lmi.program import SDP, MatrixInequality
 
@@ -18,6 +22,7 @@ from lmisi.convex.lmi.program import SDP, MatrixInequality
 LOCK = threading.RLock()
 # PICOS tests an inequality for symmetry with a permutation of all its entries, zeros included.
 _BYTES_PER_ENTRY = 200
+_MOST_ITERATIONS = 200  # PICOS's own default is a million.
 
 
 class PicosModel:
@@ -108,3 +113,46 @@ def _parts(inequality: MatrixInequality, entries: Entries) -> list[tuple[str, Ar
     graph = sp.csr_array((np.ones(len(entries.row)), index), shape=(len(rows), len(rows)))
     count, labels = connected_components(graph, directed=False)
     return [(f"{name}, block {k}" if count > 1 else name, rows[labels == k]) for k in range(count)]
+
+
+def solve(conic: Conic, accuracy: Accuracy, budget: Budget, solver: str) -> Run:
+    """Solve the normalised program, with a margin on its strict inequalities."""
+    layout = conic.layout
+    strict, every = np.flatnonzero(layout.program.strict), np.arange(layout.program.size)
+    margin = Entries(strict, strict, 0 * strict, np.full(len(strict), -accuracy.margin))
+    cost = Entries(0 * every, 0 * every, every, layout.cost)
+    with LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = PicosModel(layout.program)
+        model.write_inequalities(Entries.joined([layout.entries, margin]))
+        model.problem.minimize = model.expression(Affine.of((1, 1), cost, "cost"))
+        budget.report(f"convex step, by {solver}")
+        try:
+            solution = model.problem.solve(solver=solver, **_options(accuracy, budget, solver))
+        except Exception as error:  # Each solver raises classes of its own, as for a licence.
+            return Run(SolverStatus.BROKE_DOWN, message=f"{type(error).__name__}: {error}")
+        if solution.problemStatus == picos.modeling.solution.PS_INFEASIBLE:
+            return Run(SolverStatus.LIKELY_INFEASIBLE)
+        duals = [constraint.dual for constraint in model.rows]
+        if any(dual is None for dual in duals) or not model.problem.objective.function.valued:
+            return Run(SolverStatus.BROKE_DOWN, message=solution.claimedStatus)
+        x = np.eye(1, len(every))[0]
+        for variable, unknowns in zip(model.variables, model.unknowns, strict=True):
+            x[unknowns] = variable.np if variable.valued else 0
+    Z = sp.csr_array(sp.block_diag([sp.coo_array(np.array(cvxopt.matrix(each))) for each in duals]))
+    place, (row, column) = np.argsort(np.concatenate(list(model.rows.values()))), conic.positions
+    return conic.assess(accuracy, x, Z[place[row], place[column]] * conic.coordinates.weight)
+
+
+def _options(accuracy: Accuracy, budget: Budget, solver: str) -> dict[str, Any]:
+    """These solvers look at the clock only between iterations."""
+    options: dict[str, Any] = {"verbosity": 0, "primals": None, "duals": None}
+    options["max_iterations"] = _MOST_ITERATIONS
+    options["rel_ipm_opt_tol"] = min(accuracy.relative, accuracy.margin)
+    for tolerance in ("rel_prim", "rel_dual", "abs_prim", "abs_dual"):
+        options[f"{tolerance}_fsb_tol"] = accuracy.margin / 10
+    if math.isfinite(budget.remaining):
+        options["timelimit"] = max(1, int(budget.remaining))
+        if solver == "qics":
+            options["qics_params"] = {"max_time": budget.remaining}
+    return options

@@ -13,7 +13,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from lmisi.arguments import Array, check_dense_size, dense, is_zero
-from lmisi.convex.lmi.subspace import RANK_TOLERANCE
+from lmisi.convex.lmi.program import RANK_TOLERANCE
 from lmisi.convex.static.scaling import balanced, nonzero_entries, rescale
 from lmisi.errors import Infeasible
 from lmisi.systems.plant import Plant, derive, stored_like

@@ -11,8 +11,7 @@ import scipy.sparse as sp
 
 from lmisi.convex.lmi.affine import ONE, Affine
 from lmisi.convex.lmi.program import SDP
-from lmisi.convex.static.effort import effort
-from lmisi.convex.static.inequalities import Inequalities, damping_polygon
+from lmisi.convex.static.inequalities import Inequalities, damping_polygon, effort
 from lmisi.convex.static.scaling import Scaling, largest, nonzero_entries, rescale
 from lmisi.convex.static.task import StaticTask
 from lmisi.goals import Damping, DecayRate, GainBound, NormBound, PoleRadius

@@ -12,15 +12,15 @@ and the slack form de Oliveira, Geromel and Bernussou (2002).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from lmisi.arguments import Array
-from lmisi.convex.lmi.affine import ONE, Affine
-from lmisi.convex.lmi.program import SDP, LabelledBlock
-from lmisi.convex.lmi.subspace import RANK_TOLERANCE
+from lmisi.convex.lmi.affine import ONE, Affine, runs
+from lmisi.convex.lmi.program import RANK_TOLERANCE, SDP, LabelledBlock
 from lmisi.convex.static.scaling import nonzero_entries
 from lmisi.convex.static.task import square_positions
 from lmisi.systems.plant import Plant
@@ -31,6 +31,7 @@ _REAL_AXIS = 1e-12  # Two half-planes whose normals are this near it are one.
 
 # Where the corners lie along the spiral of constant damping, from z = 1 to its leftmost point.
 _CORNERS = np.array([0, 0.06, 0.25, 0.55, 1])
+_LEAST_GROUP = 8  # Smaller groups of inputs would cost more cones than they save unknowns.
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,3 +170,50 @@ def damping_polygon(zeta: float) -> list[tuple[float, float]]:
             angle = float(np.angle(-1j * chord))
             sides.append((angle, float((corner * np.exp(-1j * angle)).real)))
     return sides
+
+
+def effort(program: SDP, X: Affine, Y: Affine, inputs: Array, *, diagonal_only: bool) -> Affine:
+    """Require X ≻ 0, and return a matrix above Y·X⁻¹·Yᵀ, or one with a diagonal above its.
+
+    That product is a sum over the blocks of X, each with only the inputs that read the block.
+    Where only the diagonal counts, those inputs are split further into groups, since the slack
+    matrix of a group grows with the square of its size.
+    """
+    x, y, m = X.entries, Y.entries, Y.shape[0]
+    links = sp.csr_array((np.ones(len(x.row)), (x.row, x.column)), shape=X.shape)
+    block_of = connected_components(links, directed=False)[1].astype(np.intp)
+    sizes = np.bincount(block_of)
+    pairs, pair_of = np.unique(block_of[y.column] * m + y.row, return_inverse=True)
+    block, input_of = np.divmod(pairs, m)
+
+    most = np.maximum(2 * sizes, _LEAST_GROUP) if diagonal_only else np.full(len(sizes), m)
+    groups = np.maximum(-(-np.bincount(block, minlength=len(sizes)) // most), 1)
+    group_of = (np.cumsum(groups) - groups)[block] + _rank_within(block) // most[block]
+    copies, starts = _copy_blocks(X, block_of, np.repeat(np.arange(len(sizes)), groups))
+
+    column = starts[group_of[pair_of]] + _rank_within(block_of)[y.column]
+    spread = Affine.of((len(pairs), copies.shape[0]), replace(y, row=pair_of, column=column), "Y")
+    Z = program.symmetric("Z", inputs[input_of], *square_positions(np.bincount(group_of)))
+    blocks = [(0, 0, Z), (0, 1, spread), (1, 1, copies)]
+    program.require("control effort", blocks, separable=True)
+    z = Z.entries
+    return Affine.of((m, m), replace(z, row=input_of[z.row], column=input_of[z.column]))
+
+
+def _copy_blocks(X: Affine, block_of: Array, wanted: Array) -> tuple[Affine, Array]:
+    """Return the wanted blocks of X along one diagonal, and where each starts."""
+    x = X.entries[np.argsort(block_of[X.entries.row], kind="stable")]
+    counts = np.bincount(block_of[x.row], minlength=block_of.max() + 1)
+    copy, position = runs((np.cumsum(counts) - counts)[wanted], counts[wanted])
+    sizes, rank, x = np.bincount(block_of)[wanted], _rank_within(block_of), x[position]
+    starts, order = np.cumsum(sizes) - sizes, int(sizes.sum())
+    entries = replace(x, row=starts[copy] + rank[x.row], column=starts[copy] + rank[x.column])
+    return Affine.of((order, order), entries, "X"), starts
+
+
+def _rank_within(labels: Array) -> Array:
+    """Number the elements of each label 0, 1, ..., in their order."""
+    order = np.argsort(labels, kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return rank

@@ -12,8 +12,7 @@ from lmisi.convex.lmi.affine import Affine, Entries, runs
 from lmisi.convex.lmi.chordal import largest_clique
 from lmisi.convex.lmi.conic import packed
 from lmisi.convex.lmi.memory import CLIQUE_BYTES, SCHUR_BYTES, allowance, check_memory
-from lmisi.convex.lmi.program import SDP
-from lmisi.convex.lmi.subspace import RANK_TOLERANCE, null_basis
+from lmisi.convex.lmi.program import RANK_TOLERANCE, SDP, null_basis
 from lmisi.convex.static.coordinates import StateCoordinates, coordinates
 from lmisi.convex.static.scaling import Scaling, balanced, nonzero_entries
 from lmisi.errors import Infeasible, InputError

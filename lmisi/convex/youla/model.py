@@ -20,14 +20,19 @@ from lmisi.convex.lmi.memory import check_memory
 from lmisi.convex.lmi.open_model import OpenModel
 from lmisi.convex.lmi.picos_model import LOCK
 from lmisi.convex.lmi.program import SDP
-from lmisi.convex.youla.limits import MAX_TERMS, check_size
-from lmisi.convex.youla.posing import basis_request, check_supported, scaled_setting
+from lmisi.convex.youla.posing import (
+    MAX_TERMS,
+    basis_request,
+    check_size,
+    check_supported,
+    scaled_setting,
+)
 from lmisi.convex.youla.program.barrier import H2Levels
 from lmisi.convex.youla.program.feasible import FeasibleSet
 from lmisi.convex.youla.program.program import BasisProgram, BasisSolution
 from lmisi.convex.youla.program.samples import LoopSamples
+from lmisi.convex.youla.realisation import Verifier
 from lmisi.convex.youla.step import grown_basis
-from lmisi.convex.youla.verifier import Verifier
 from lmisi.errors import Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.linalg.response import adjoint
 from lmisi.patterns.restriction import Restriction

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from lmisi.budget import Budget
-from lmisi.convex.youla.limits import most_terms, too_large
 from lmisi.convex.youla.poles import PoleChoice
-from lmisi.convex.youla.posing import BasisRequest
+from lmisi.convex.youla.posing import BasisRequest, most_terms, too_large
 from lmisi.convex.youla.program.basis import Basis
 from lmisi.convex.youla.program.feasible import EmptySet, FeasibleSet
 from lmisi.convex.youla.program.program import MOST_BACK_OFF, ROUGH, BasisProgram, BasisSolution

@@ -9,10 +9,10 @@ import numpy as np
 
 from lmisi.budget import Budget
 from lmisi.convex.columns.solve import resolvent, separates, solve_by_columns
-from lmisi.convex.youla.limits import check_size
 from lmisi.convex.youla.posing import (
     CONSTRAINTS,
     basis_request,
+    check_size,
     check_supported,
     scaled_setting,
 )

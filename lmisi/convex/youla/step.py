@@ -8,11 +8,10 @@ import numpy as np
 from lmisi.budget import Budget
 from lmisi.centralised.starts import lqg_controller
 from lmisi.centralised.units import lqg_sides
-from lmisi.convex.youla.limits import too_large
-from lmisi.convex.youla.posing import BasisRequest, variants
+from lmisi.convex.youla.posing import BasisRequest, too_large, variants
+from lmisi.convex.youla.realisation import Verifier
 from lmisi.convex.youla.search import BasisSearch, Outdone
 from lmisi.convex.youla.setting import Setting
-from lmisi.convex.youla.verifier import Verifier
 from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.goals import DecayRate
 from lmisi.linalg.system import System

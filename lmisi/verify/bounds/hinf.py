@@ -14,8 +14,16 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.centralised.regular import NO_WEIGHT, Regular, regular_form, without_boundary_zeros
-from lmisi.centralised.riccati import EPS, LARGE, saddle_subspace, time_to_solve
+from lmisi.centralised.riccati import (
+    EPS,
+    LARGE,
+    NO_WEIGHT,
+    Regular,
+    regular_form,
+    saddle_subspace,
+    time_to_solve,
+    without_boundary_zeros,
+)
 from lmisi.centralised.transforms import dual, in_continuous_time
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.scaling import norm_or_one

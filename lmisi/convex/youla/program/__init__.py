@@ -1,1 +1,1 @@
-"""The convex program in one basis: `equations` bound the set, and `program` minimises over it."""
+"""The convex program in one basis: `feasible` is the set of Y, and `program` minimises over it."""

@@ -12,16 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.optimize import minimize
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.program.samples import LoopSamples
+from lmisi.convex.youla.program.samples import LoopSamples, proceed
 from lmisi.linalg.response import adjoint, real_rows
 
 # μ falls by this factor once the Newton decrement is below the second number.
 _SHRINK, _CENTRED = 0.15, 0.3
 # These limits end a run that rounding keeps from converging.
 _NEWTON_STEPS, _STAGES, _LARGEST_PENALTY = 25, 50, 1e5
+# The powers of the squared singular values. The last ends within about 0.5% of the norm.
+_POWERS = (4, 16, 64, 256)
+# The true peaks join the samples after this many steps at each power.
+_STEPS = 20
 
 
 @dataclass
@@ -267,3 +272,20 @@ def _squares(T: Array) -> Array:
     if missing <= 0:
         return np.linalg.eigvalsh(adjoint(T) @ T)
     return np.pad(np.linalg.eigvalsh(T @ adjoint(T)), ((0, 0), (missing, 0)))
+
+
+def soft_minimum(levels: HinfLevels, size: int, budget: Budget) -> Array:
+    """Return a step whose highest level is nearly the least."""
+    step = np.zeros(size)
+    best = levels.survey(step, 0)[0], step
+
+    def function(step: Array, power: float) -> tuple[float, Array]:
+        proceed(budget, f"soft maximum with the power {power}")
+        return levels.soft_maximum(step, power)
+
+    for power in _POWERS:
+        options = {"maxfun": _STEPS, "maxcor": _STEPS}
+        step = minimize(function, step, (power,), "L-BFGS-B", jac=True, options=options).x
+        top = levels.survey(step, levels.levels(step).max() * (1 - 1 / power))[0]
+        best = min(best, (top, step), key=lambda each: each[0])
+    return best[1]

@@ -6,10 +6,9 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.convex.youla.program.barrier import H2Levels, HinfLevels, NormTerm, minimax
+from lmisi.convex.youla.program.barrier import H2Levels, HinfLevels, NormTerm, minimax, soft_minimum
 from lmisi.convex.youla.program.basis import Basis, exact_rule, fine_grid, thinned
-from lmisi.convex.youla.program.equations import Sparsity
-from lmisi.convex.youla.program.feasible import EmptySet, FeasibleSet, feasible_set
+from lmisi.convex.youla.program.feasible import EmptySet, FeasibleSet, Sparsity, feasible_set
 from lmisi.convex.youla.program.least_squares import least_squares
 from lmisi.convex.youla.program.samples import (
     MOST_INTERPOLATED,
@@ -19,7 +18,6 @@ from lmisi.convex.youla.program.samples import (
     is_noisy,
     proceed,
 )
-from lmisi.convex.youla.program.soft_maximum import soft_minimum
 from lmisi.convex.youla.setting import ChannelNorm, Setting
 
 # Grid points for each half turn of the phase: for the objective, for a limit, and watched at first.
