@@ -18,6 +18,7 @@ from lmisi.centralised.transforms import (
     dual,
     in_continuous_time,
     shifted,
+    unshifted,
     with_feedback,
     without_feedthrough,
 )
@@ -51,14 +52,15 @@ def optima(
 
     Every pole of the loops decays faster than `rate`. `floor` is a lower bound on the norm, or 0.
     """
-    P = without_feedthrough(shifted(plant, rate / (plant.dt or 1)))
+    rate /= plant.dt or 1
+    P = without_feedthrough(shifted(plant, rate))
     # In continuous time the H2 norm is finite only under a K(∞) that cancels D11.
     direct = cancelling_gain(P) * (norm == "h2" and not P.discrete)
     P = with_feedback(P, direct)
 
     def for_plant(K: System | None) -> System | None:
         with suppress(np.linalg.LinAlgError):
-            K = K and _shifted_back(replace(K, D=K.D + direct), rate)
+            K = K and unshifted(replace(K, D=K.D + direct), rate)
             return K and allow_for_feedthrough(K, plant.D22)
         return None
 
@@ -123,9 +125,3 @@ def _typical_point(plant: Plant) -> complex:
     speeds = np.abs(np.linalg.eigvals(plant.A) - plant.discrete)
     speeds = speeds[speeds > _INTEGRATOR * speeds.max()]
     return plant.discrete + (np.exp(np.median(np.log(speeds))) if len(speeds) else 1) * np.exp(1.1j)
-
-
-def _shifted_back(K: System, rate: float) -> System:
-    if K.discrete:
-        return replace(K, A=K.A * np.exp(-rate), B=K.B * np.exp(-rate))
-    return replace(K, A=K.A - rate * np.eye(K.order))

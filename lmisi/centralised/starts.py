@@ -14,7 +14,6 @@ from lmisi.centralised.transforms import (
     dual,
     in_continuous_time,
     in_units,
-    shifted,
     state_units,
     without_feedthrough,
 )
@@ -65,12 +64,11 @@ def regulators(plant: Plant, extra: float = EXTRA_WEIGHT) -> tuple[Regulator, Re
     return (control, estimator) if control and estimator else None
 
 
-def lqg_controller(plant: Plant, extra: float = EXTRA_WEIGHT, rate: float = 0.0) -> System | None:
-    """Return the H2-optimal controller of the plant shifted by the decay `rate`, shifted back.
+def lqg_controller(P: Plant, extra: float = EXTRA_WEIGHT) -> System | None:
+    """Return the H2-optimal controller.
 
     In discrete time it has the current estimator (Chen and Francis, 1995, section 6.5).
     """
-    P = shifted(plant, rate / (plant.dt or 1))
     if (sides := regulators(P, extra)) is None:
         return None
     (control, estimator), direct = sides, np.zeros((P.m, P.p))
@@ -78,8 +76,8 @@ def lqg_controller(plant: Plant, extra: float = EXTRA_WEIGHT, rate: float = 0.0)
     if P.discrete:
         preview = -_solve(control.weight, P.B2.T @ control.X @ P.B1 + P.D12.T @ P.D11)
         direct = _solve(estimator.weight, (F @ estimator.X @ P.C2.T + preview @ P.D21.T).T).T
-    B = plant.B2 @ direct - L * np.exp(-rate * P.discrete)
-    K = System(plant.A + plant.B2 @ F - B @ P.C2, B, F - direct @ P.C2, direct, P.dt)
+    B = P.B2 @ direct - L
+    K = System(P.A + P.B2 @ F - B @ P.C2, B, F - direct @ P.C2, direct, P.dt)
     return allow_for_feedthrough(K, P.D22)
 
 

@@ -1,5 +1,8 @@
 """Changes of a plant: its dual, its units, a shift of its poles. Any matrix may be empty."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -7,6 +10,7 @@ from lmisi.arguments import Array
 from lmisi.linalg.scaling import balancing, column_norms, norm_or_one, pseudo_inverse
 from lmisi.linalg.system import System
 from lmisi.patterns.graphs import reached
+from lmisi.systems.matrices import split
 from lmisi.systems.plant import Plant, dense_plant, derive, whole
 
 ALL = slice(None)
@@ -32,10 +36,7 @@ def allow_for_feedthrough(K: System, D22: Array) -> System:
 
 def partitioned(plant: Plant, system: System, nz: int, nw: int) -> Plant:
     """Return the plant whose whole system, from [w; u] to [z; y], is the given one."""
-    (B1, B2), (C1, C2) = np.hsplit(system.B, [nw]), np.vsplit(system.C, [nz])
-    (D11, D12), (D21, D22) = (np.hsplit(rows, [nw]) for rows in np.vsplit(system.D, [nz]))
-    plant = derive(plant, A=system.A, B1=B1, B2=B2, C1=C1, C2=C2, dt=system.dt)
-    return derive(plant, D11=D11, D12=D12, D21=D21, D22=D22)
+    return derive(plant, **split(system, nz, nw), dt=system.dt)
 
 
 def dual(plant: Plant) -> Plant:
@@ -43,12 +44,26 @@ def dual(plant: Plant) -> Plant:
     return partitioned(plant, whole(plant).transposed(), plant.nw, plant.nz)
 
 
-def select(
-    P: Plant, w: Array | slice = ALL, u: Array | slice = ALL, y: Array | slice = ALL
-) -> Plant:
-    """Keep some disturbances, inputs and measurements."""
-    P = derive(P, B1=P.B1[:, w], D11=P.D11[:, w], B2=P.B2[:, u], D12=P.D12[:, u])
+def select(P: Plant, w: Any = ALL, u: Any = ALL, z: Any = ALL, y: Any = ALL) -> Plant:
+    """Keep the signals that a mask, a list of indices or a slice picks."""
+    P = derive(P, B1=P.B1[:, w], B2=P.B2[:, u], C1=P.C1[z], D11=P.D11[z][:, w], D12=P.D12[z][:, u])
     return derive(P, C2=P.C2[y], D21=P.D21[y][:, w], D22=P.D22[y][:, u])
+
+
+def with_loop_signals(P: Plant, through: float, direct: float) -> Plant:
+    """Put noise on u and y before w, and y and u before z, so that the cost sees every mode.
+
+    `through` weighs the signals that pass through the states, and `direct` the others.
+    """
+    (n, m), p = P.B2.shape, P.p
+    return derive(
+        P,
+        B1=np.hstack([through * P.B2, np.zeros((n, p)), P.B1]),
+        C1=np.vstack([through * P.C2, np.zeros((m, n)), P.C1]),
+        D11=np.pad(P.D11, (p + m, 0)),
+        D12=np.vstack([np.zeros((p, m)), direct * np.eye(m), P.D12]),
+        D21=np.hstack([np.zeros((p, m)), direct * np.eye(p), P.D21]),
+    )
 
 
 def excited(P: Plant) -> Plant:
@@ -91,6 +106,14 @@ def shifted(plant: Plant, rate: float) -> Plant:
         return derive(plant, A=growth * plant.A, B1=growth * plant.B1, B2=growth * plant.B2)
     one = sp.eye_array(plant.n, format="csr") if sp.issparse(plant.A) else np.eye(plant.n)
     return derive(plant, A=plant.A + rate * (one if plant.E is None else plant.E))
+
+
+def unshifted(K: System, rate: float) -> System:
+    """Return the controller that does for a plant what K does for its `shifted` copy."""
+    if K.discrete:
+        decay = np.exp(-min(rate * K.dt, _FASTEST_DECAY))
+        return replace(K, A=decay * K.A, B=decay * K.B)
+    return replace(K, A=K.A - rate * np.eye(K.order))
 
 
 def with_feedback(P: Plant, K: Array) -> Plant:

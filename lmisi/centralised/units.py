@@ -12,7 +12,7 @@ from lmisi.centralised.starts import Regulator, regulators
 from lmisi.centralised.transforms import partitioned
 from lmisi.errors import Infeasible
 from lmisi.linalg.response import bilinear_poles, from_bilinear, impulse_response, to_bilinear
-from lmisi.linalg.scaling import balanced, balancing
+from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
 from lmisi.systems.plant import Plant, whole
 
@@ -40,7 +40,9 @@ class Units:
     bandwidth: float
 
     def scaled(self, plant: Plant) -> Plant:
-        return partitioned(plant, balanced(self._in_users_states(plant)), plant.nz, plant.nw)
+        w, z = (np.full(size, self.gain**-0.5) for size in (plant.nw, plant.nz))
+        P = _scale(whole(plant), np.append(z, self.outputs), np.append(w, self.inputs), self.speed)
+        return partitioned(plant, balanced(P), plant.nz, plant.nw)
 
     def scaled_gamma(self, Gamma: System) -> System:
         return balanced(_scale(Gamma, self.outputs, np.ones_like(self.outputs), self.speed))
@@ -50,17 +52,6 @@ class Units:
 
     def users_controller(self, K: System) -> System:
         return _scale(K, self.inputs, self.outputs, 1 / self.speed)
-
-    def users_gains(self, plant: Plant, F: Array, L: Array) -> tuple[Array, Array]:
-        """Return a state feedback and an observer gain of the scaled plant, for `plant` itself."""
-        P, root = self._in_users_states(plant), np.sqrt(self.speed)
-        d = balancing(P.A, P.B, P.C)
-        return root * self.inputs[:, None] * F / d, root * d[:, None] * L * self.outputs
-
-    def _in_users_states(self, plant: Plant) -> System:
-        w, z = (np.full(size, self.gain**-0.5) for size in (plant.nw, plant.nz))
-        rows, columns = np.append(z, self.outputs), np.append(w, self.inputs)
-        return _scale(whole(plant), rows, columns, self.speed)
 
     def norm(self, kind: str) -> float:
         """Return the user's norm of a closed loop over the scaled one's."""

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.arguments import Array, Sparse
-from lmisi.patterns.graphs import equal_rows, membership
+from lmisi.patterns.graphs import common_readers, equal_rows, membership
 from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros
 
 MAX_CANDIDATES = 16
-# With no more blocks than this, a single merge is a large enough change to be weight a solve.
+# With no more blocks than this, a single merge is a large enough change to be worth a solve.
 FEW_BLOCKS = 8
 # A round looks at this many pairs for each block, so that its time is linear in the blocks.
 PAIRS_TRIED = 20
@@ -34,7 +34,7 @@ def coarser_patterns(S: Any, weights: Any = None) -> Iterator[Pattern]:
     owners = np.ravel(weight.argmax(axis=0))
     families = [_single_merges(S, weight), _merge_rounds(S, weight, None)]
     if weights is not None:
-        nodes = _share_readers(S, np.where(weight.sum(axis=0) > 0, owners, S.shape[0]))
+        nodes = common_readers(S, np.where(weight.sum(axis=0) > 0, owners, S.shape[0]))
         families.insert(1, chain([nodes], _merge_rounds(nodes, weight, owners)))
     seen, active, blocks = {S}, _active_inputs(S), equal_rows(S.T).max()
     for T in chain.from_iterable(zip_longest(*families)):
@@ -57,14 +57,6 @@ def _link_weight(S: Pattern, weights: Any) -> Sparse:
 
 def _active_inputs(T: Pattern) -> int:
     return int(np.count_nonzero(np.diff(T.tocsr().indptr)))
-
-
-def _share_readers(T: Pattern, labels: Array) -> Pattern:
-    """Keep, in each group of columns, only the inputs that read the whole group."""
-    member = membership(labels, labels.max() + 1).astype(np.int32)
-    reads = T.tocsr().astype(np.int32) @ member.T
-    reads.data = reads.data == np.bincount(labels)[reads.indices]
-    return nonzeros(reads @ member)
 
 
 def _ranked_pairs(T: Pattern, labels: Array, weight: Sparse, owners: Array | None) -> Array:
@@ -92,7 +84,7 @@ def _single_merges(S: Pattern, weight: Sparse) -> Iterator[Pattern]:
     labels = equal_rows(S.T)
     if labels.max() < FEW_BLOCKS:
         for a, b in islice(_ranked_pairs(S, labels, weight, None), FEW_BLOCKS):
-            yield _share_readers(S, np.where(labels == b, a, labels))
+            yield common_readers(S, np.where(labels == b, a, labels))
 
 
 def _merge_rounds(T: Pattern, weight: Sparse, owners: Array | None) -> Iterator[Pattern]:
@@ -107,5 +99,5 @@ def _merge_rounds(T: Pattern, weight: Sparse, owners: Array | None) -> Iterator[
                 taken |= {a, b}
         if not taken:
             return
-        T = _share_readers(T, target[labels])
+        T = common_readers(T, target[labels])
         yield T

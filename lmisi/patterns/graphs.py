@@ -66,6 +66,14 @@ def membership(labels: Array, count: int) -> Sparse:
     return sp.csr_array((np.ones(len(labels), bool), (labels, items)), shape=(count, len(labels)))
 
 
+def common_readers(T: Pattern, labels: Array) -> Pattern:
+    """Keep, in each group of columns with one label, only the rows that hold the whole group."""
+    member = membership(labels, labels.max() + 1).astype(np.int32)
+    reads = T.tocsr().astype(np.int32) @ member.T
+    reads.data = reads.data == np.bincount(labels)[reads.indices]
+    return nonzeros(reads @ member)
+
+
 def groups(labels: Array) -> list[Array]:
     """Return the indices that share each label, ordered by their first members."""
     if not len(labels):

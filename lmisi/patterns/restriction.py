@@ -16,7 +16,7 @@ from lmisi.arguments import Array, check_dense_size, frozen
 from lmisi.budget import Budget
 from lmisi.errors import InputError
 from lmisi.patterns.delays import delay_matrix, least_delay_r
-from lmisi.patterns.graphs import classes, closure, first_link, membership, row
+from lmisi.patterns.graphs import classes, closure, common_readers, first_link, membership, row
 from lmisi.patterns.pattern import Pattern, as_pattern, count_paths, excess, identity, nonzeros
 from lmisi.patterns.quadratic import search_qi_subset
 
@@ -151,9 +151,7 @@ def block_restriction(S: Pattern, owners: Array, delays: Any = None) -> Restrict
     T keeps the blocks that an input may read in full, since a part of one would not stay apart.
     """
     blocks = membership(owners, owners.max() + 1)
-    read = (S.tocsr().astype(int) @ blocks.T).tocoo()
-    read.data = read.data == np.bincount(owners)[read.col]
-    return restrict(S, nonzeros(read @ blocks), nonzeros(blocks.T @ blocks), delays=delays)
+    return restrict(S, common_readers(S, owners), nonzeros(blocks.T @ blocks), delays=delays)
 
 
 def qi_subset_restriction(

@@ -15,6 +15,7 @@ import scipy.linalg as la
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
+from lmisi.centralised.transforms import with_loop_signals
 from lmisi.centralised.units import Units, natural_units
 from lmisi.errors import Error, SolverFailure, TimeLimit
 from lmisi.goals import DecayRate
@@ -28,7 +29,7 @@ from lmisi.patterns.pattern import Pattern
 from lmisi.patterns.transfer import path_structure
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.reduction.splitting import RowRealisation, has_pattern, split
-from lmisi.systems.plant import Plant, derive
+from lmisi.systems.plant import Plant
 from lmisi.verify.judge import Verdict, judge
 
 # The weight of u and y beside z and w. It protects states that stability needs and the cost misses.
@@ -53,7 +54,7 @@ class LoopTruncation:
     """
 
     def __init__(self, plant: Plant, K: System, blocks: list[Array]) -> None:
-        loop = closed_loop(_probed(plant), K)
+        loop = closed_loop(with_loop_signals(plant, _PROBE, _PROBE), K)
         solver, own = LyapunovSolver(loop.A, loop.discrete), np.s_[plant.n :, plant.n :]
         inputs = solver.solve(loop.B @ loop.B.T)[own]
         outputs = solver.solve_adjoint(loop.C.T @ loop.C)[own]
@@ -86,15 +87,6 @@ class LoopTruncation:
         M -= whole[np.ix_(rows, gone)] @ np.linalg.solve(rest, whole[np.ix_(gone, columns)])
         (A, B), (C, D) = (np.hsplit(part, [len(kept)]) for part in np.vsplit(M, [len(kept)]))
         return System(A, B, C, D, K.dt)
-
-
-def _probed(P: Plant) -> Plant:
-    """Add a little noise to u and y, and both signals to z."""
-    u, y = _PROBE * np.eye(P.m), _PROBE * np.eye(P.p)
-    B1 = np.hstack([P.B1, P.B2 @ u, np.zeros((P.n, P.p))])
-    C1 = np.vstack([P.C1, y @ P.C2, np.zeros((P.m, P.n))])
-    D12, D21 = np.vstack([P.D12, y @ P.D22, u]), np.hstack([P.D21, P.D22 @ u, y])
-    return derive(P, B1=B1, C1=C1, D11=np.zeros((len(C1), B1.shape[1])), D12=D12, D21=D21)
 
 
 def reduced(

@@ -27,9 +27,9 @@ from lmisi.systems.plant import Plant
 
 # A forbidden entry may be this share of the largest. That is a tenth of what the judge allows,
 # since users will look at other frequencies.
-OFF_PATTERN = 1e-9
+_OFF_PATTERN = 1e-9
 _ROUNDING = 1e-12
-# Eigenvectors up to this condition keep the rounding of a modal form below OFF_PATTERN.
+# Eigenvectors up to this condition keep the rounding of a modal form below _OFF_PATTERN.
 _MODAL_CONDITION = 1e5
 # The split loop may differ from the whole one by this share of its largest gain.
 _AGREEMENT = 1e-6
@@ -112,19 +112,16 @@ def _by_modes(system: System) -> System:
     if np.linalg.cond(vectors) > _MODAL_CONDITION:
         return system
     A, vectors = la.cdf2rdf(poles, vectors)
-    B, C, pairs = (
-        np.linalg.solve(vectors, system.B),
-        system.C @ vectors,
-        (A != 0) | np.eye(len(A), dtype=bool),
-    )
+    B, C = np.linalg.solve(vectors, system.B), system.C @ vectors
+    pairs = (A != 0) | np.eye(len(A), dtype=bool)
     sizes = [pairs @ np.abs(M) for M in (B, C.T)]
-    driven, seen = (each > OFF_PATTERN * each.max(axis=1, keepdims=True) for each in sizes)
+    driven, seen = (each > _OFF_PATTERN * each.max(axis=1, keepdims=True) for each in sizes)
     if all(np.all(each == each[0]) for each in (driven, seen)):
         return system
     return replace(system, A=A, B=B * driven, C=C * seen.T)
 
 
-def sample_points(system: System) -> Array:
+def _sample_points(system: System) -> Array:
     """Return points across the system's time scales, just off the stability boundary."""
     speeds = np.abs(bilinear_poles(system))
     speeds = np.append(speeds, 1.0) if system.discrete or not speeds.any() else speeds
@@ -137,13 +134,13 @@ def has_pattern(K: System, delays: Array) -> bool:
     """Whether K is zero where `delays` is inf, and before each delay elsewhere."""
     if not delays.any():
         return True
-    gains = np.abs(response(K, sample_points(K)))
+    gains = np.abs(response(K, _sample_points(K)))
     largest = gains.max(axis=(1, 2))
-    if np.any(gains[:, np.isinf(delays)] > OFF_PATTERN * largest[:, None]):
+    if np.any(gains[:, np.isinf(delays)] > _OFF_PATTERN * largest[:, None]):
         return False
     taps = impulse_response(K, max(int(delays[np.isfinite(delays)].max(initial=0)), 1))
     early = delays > np.arange(len(taps))[:, None, None]
-    return not np.any(np.abs(taps[early]) > OFF_PATTERN * largest.min())
+    return not np.any(np.abs(taps[early]) > _OFF_PATTERN * largest.min())
 
 
 def split(plant: Plant, K: System, S: Any) -> list[System]:
@@ -221,9 +218,9 @@ def _mirrored(slow: System) -> Array:
 def _first_taps(K: System) -> Array:
     """Return the step at which each entry of a discrete K first responds; 0 where it never does."""
     taps = np.abs(impulse_response(K, K.order + 1 if K.discrete else 1))
-    floor = np.abs(response(K, sample_points(K))).max(axis=(1, 2)).min()
+    floor = np.abs(response(K, _sample_points(K))).max(axis=(1, 2)).min()
     largest = np.maximum.accumulate(np.maximum(taps.max(axis=(1, 2)), floor))
-    return np.argmax(taps > OFF_PATTERN * largest[:, None, None], axis=0)
+    return np.argmax(taps > _OFF_PATTERN * largest[:, None, None], axis=0)
 
 
 def joined(rows: list[System], S: Any) -> System:
@@ -241,7 +238,7 @@ def _is_same_loop(plant: Plant, K: System, rows: list[System], S: Array) -> bool
     loop, wanted = stable_loop(plant, joined(rows, S)), balanced(closed_loop(plant, K))
     if loop is None:
         return False
-    points = sample_points(wanted)
+    points = _sample_points(wanted)
     found, expected = response(balanced(loop), points), response(wanted, points)
     size = np.abs(expected).max() + _UNSEEN * np.abs(wanted.C).max() * np.abs(wanted.B).max()
     return bool(np.abs(found - expected).max() <= _AGREEMENT * size)

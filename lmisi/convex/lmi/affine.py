@@ -8,9 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.arguments import Array, Sparse
-from lmisi.convex.lmi.memory import check_memory
-
-_BYTES_PER_COEFFICIENT = 200  # counting the copies that are made on the way to a solver
+from lmisi.convex.lmi.memory import COEFFICIENT_BYTES, check_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,7 @@ class Entries:
         start, target, values = _by_columns(matrix)
         index = getattr(self, field)
         counts = start[index + 1] - start[index]
-        check_memory(_BYTES_PER_COEFFICIENT * float(counts.sum()))
+        check_memory(COEFFICIENT_BYTES * float(counts.sum()))
         source, position = runs(start[index], counts)
         copies = self[source]
         return replace(copies, **{field: target[position]}, weight=copies.weight * values[position])

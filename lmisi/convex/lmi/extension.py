@@ -70,7 +70,7 @@ class Extension:
         program.objective = Affine.of((1, 1), Entries(0 * used, 0 * used, used, self._cost[used]))
         program.basis = self._basis
 
-    def set_solution(self, x: Array, run: Run) -> DualMatrix:
+    def set_solution(self, x: Array, run: Run) -> "DualMatrix":
         """Give the variables their values at x, and the user's constraints the run's duals."""
         model, Z, duals = self._model, DualMatrix(run), {}
         ends = model.program.size + np.cumsum([0, *(v.dim for v in self._others)])

@@ -13,6 +13,8 @@ from lmisi.errors import InputError
 SCHUR_BYTES = 24
 # For each pair of entries of a clique, which Clarabel holds as a dense block.
 CLIQUE_BYTES = 100
+# For each coefficient, counting the copies that are made on the way to a solver.
+COEFFICIENT_BYTES = 200
 
 _SHARE = 0.5  # The rest is for the plant, the checks and other programs.
 _ASSUMED_BYTES = 16e9  # where the system does not say

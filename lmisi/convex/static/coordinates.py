@@ -96,8 +96,7 @@ def _in_delta_form(plant: Plant, read: Array, sparse: bool) -> Plant:
 
 
 def _is_sparse(plant: Plant) -> bool:
-    few = plant.sparse or np.count_nonzero(plant.A) <= _SPARSE_DENSITY * plant.n**2
-    return bool(few) and plant.n >= _SPARSE_STATES
+    return plant.n >= _SPARSE_STATES and sp.csr_array(plant.A).nnz <= _SPARSE_DENSITY * plant.n**2
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -73,12 +73,9 @@ class FeasiblePoint:
         task = self.task
         unknowns = task.unknowns.scaled(task.scaling, task.norm)
         X, Y = unknowns.X.at(self.x), unknowns.Y.at(self.x)
-        F = unknowns.F.at(self.x) if task.slack else X
-        invert: Any = block_inverse
-        if not task.frame.plants[0].sparse:
-            X, F, Y, invert = X.toarray(), F.toarray(), Y.toarray(), np.linalg.inv
-        P = invert(X)
-        return Y @ (invert(F) if task.slack else P), (P + P.T) / 2
+        P = stored_like(task.frame.plants[0], block_inverse(X))
+        inverse = np.linalg.inv(unknowns.F.at(self.x).toarray()) if task.slack else P
+        return Y @ inverse, (P + P.T) / 2
 
     @property
     def scaled_gain(self) -> float:
@@ -88,15 +85,14 @@ class FeasiblePoint:
     @cached_property
     def scaled_margin(self) -> float:
         """How far the slowest pole is from the boundary in those units; inf for a sparse plant."""
-        margin = np.inf
-        frame, gain = self.task.frame, self._scaled[0]
+        margin, frame, scaling = np.inf, self.task.frame, self.task.scaling
         for plant, states in zip(frame.plants, frame.states, strict=True):
             if not plant.sparse:
-                plant = self.task.scaling.apply(plant, states)
-                poles = np.linalg.eigvals(plant.A + plant.B2 @ gain[:, states])
-                # (1 − |z|²) / (2·step) for z = 1 + step·s
+                K = rescale(self._scaled[0], scaling.inputs, 1 / scaling.states)[:, states]
+                poles = np.linalg.eigvals(plant.A + plant.B2 @ K)
+                # (1 − |z|²) / 2 for z = 1 + s
                 margin = min(margin, np.min(-poles.real - plant.dt * np.abs(poles) ** 2 / 2))
-        return float(margin)
+        return float(margin / scaling.rate)
 
     @cached_property
     def candidate(self) -> Candidate:

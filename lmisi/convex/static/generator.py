@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from lmisi.centralised.transforms import select
 from lmisi.convex.lmi.affine import ONE, Affine
 from lmisi.convex.lmi.program import SDP
 from lmisi.convex.static.inequalities import Inequalities, damping_polygon, effort
@@ -16,7 +17,7 @@ from lmisi.convex.static.scaling import Scaling, largest, nonzero_entries, resca
 from lmisi.convex.static.task import StaticTask
 from lmisi.goals import Damping, DecayRate, GainBound, NormBound, PoleRadius
 from lmisi.linalg.sparse import is_positive_definite
-from lmisi.systems.plant import Plant, derive
+from lmisi.systems.plant import Plant
 
 _LEAST_RADIUS = 1e-30  # It keeps a radius that underflows from being divided by.
 
@@ -122,14 +123,10 @@ class Generator:
 
     def _bound_norm(self, goal: NormBound) -> None:
         """Any multiple of X may prove the bound, so the multiple is an unknown of its own."""
-        z, w, frame = goal.rows, goal.columns, self.task.frame
+        frame = self.task.frame
         for loop, states in zip(self._inequalities(frame.plants, goal), frame.states, strict=True):
-            P = loop.plant
-            channel = derive(P, B1=P.B1[:, w], C1=P.C1[z], D11=P.D11[z][:, w], D12=P.D12[z])
-            loop, noise = (
-                replace(loop, plant=channel),
-                rescale(channel.B1, 1 / self._states[states], 1),
-            )
+            loop = replace(loop, plant=select(loop.plant, w=goal.columns, z=goal.rows))
+            noise = rescale(loop.plant.B1, 1 / self._states[states], 1)
             unit = self.scaling.rate / (largest(noise) or 1.0) ** 2
             if goal.norm == "hinf":
                 scale = self.program.scalar("multiple", unit * goal.limit)

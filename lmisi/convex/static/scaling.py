@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from lmisi.arguments import Array
-from lmisi.systems.plant import Plant, derive
+from lmisi.systems.plant import Plant
 
 _NEWTON_STEPS = 100  # A few suffice, unless the entries span hundreds of decades.
 _CROWDED = 8  # With no more entries than this in a row, their pull does no harm.
@@ -32,20 +32,6 @@ class Scaling:
     inputs: Array
     output: float = 1.0
     rate: float = 1.0
-
-    def apply(self, plant: Plant, states: Array) -> Plant:
-        d = self.states[states]
-        per_state, per_output = 1 / (d * self.rate), 1 / self.output
-        return derive(
-            plant,
-            A=rescale(plant.A, per_state, d),
-            B1=rescale(plant.B1, per_state, 1.0),
-            B2=rescale(plant.B2, per_state, self.inputs),
-            C1=rescale(plant.C1, per_output, d),
-            D11=plant.D11 * per_output,
-            D12=rescale(plant.D12, per_output, self.inputs),
-            dt=plant.dt * self.rate,
-        )
 
     def norm_unit(self, norm: str) -> float:
         """Return the true norm of a loop whose scaled norm is 1."""
@@ -203,11 +189,8 @@ def rescale(matrix: Any, rows: Any, columns: Any) -> Any:
 
 def nonzero_entries(matrix: Any) -> tuple[Array, Array, Array]:
     """Return the rows, columns and values of a dense or sparse matrix."""
-    if sp.issparse(matrix):
-        row, column, value = sp.find(matrix)
-        return row.astype(np.intp), column.astype(np.intp), value
-    row, column = np.nonzero(matrix)
-    return row, column, matrix[row, column]
+    row, column, value = sp.find(matrix)
+    return row.astype(np.intp), column.astype(np.intp), value
 
 
 def largest(matrix: Any) -> float:

@@ -93,17 +93,17 @@ def best_point(attempts: Attempts) -> tuple[Candidate, Incumbent]:
         if best.infeasible:
             raise _infeasible(attempts)
         is_optimal = best.point is not None and not best.doubt
-        if is_optimal and (found := verified(attempts, best)):
+        if is_optimal and (found := _verified(attempts, best)):
             break
         if feasibility is None and (is_optimal or best.suspect):
             feasibility = attempts.feasibility()
             if feasibility.infeasible and (is_optimal or best.point is None):
                 raise _infeasible(attempts)
     if found is None and best.doubt:
-        found = verified(attempts, best)
+        found = _verified(attempts, best)
     if found is None and attempts.task.problem.norm is None and not attempts.is_constrained:
         feasibility = feasibility or attempts.feasibility()
-        found = verified(attempts, feasibility)
+        found = _verified(attempts, feasibility)
     if found is None or found.point is None:
         raise _failure(attempts, best, feasibility or Incumbent())
     notes = found.notes
@@ -134,7 +134,7 @@ def _infeasible(attempts: Attempts) -> Infeasible:
     )
 
 
-def verified(attempts: Attempts, best: Incumbent) -> Incumbent | None:
+def _verified(attempts: Attempts, best: Incumbent) -> Incumbent | None:
     """Return the incumbent with a verified point at or near its own, if there is one."""
     optimum = best.point
     if optimum is None:

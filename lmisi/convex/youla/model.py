@@ -16,23 +16,21 @@ from lmisi.convex.lmi import backends
 from lmisi.convex.lmi.affine import ONE, Affine, Entries
 from lmisi.convex.lmi.conic import NEAR, Accuracy, Layout, Run, SolverStatus, stopped_early
 from lmisi.convex.lmi.extension import Extension
-from lmisi.convex.lmi.memory import check_memory
+from lmisi.convex.lmi.memory import COEFFICIENT_BYTES, check_memory
 from lmisi.convex.lmi.open_model import OpenModel
 from lmisi.convex.lmi.picos_model import LOCK
 from lmisi.convex.lmi.program import SDP
 from lmisi.convex.youla.posing import (
     MAX_TERMS,
-    basis_request,
-    check_size,
     check_supported,
     scaled_setting,
 )
-from lmisi.convex.youla.program.barrier import H2Levels
+from lmisi.convex.youla.program.barrier import H2Levels, peaks_above
 from lmisi.convex.youla.program.feasible import FeasibleSet
 from lmisi.convex.youla.program.program import BasisProgram, BasisSolution
 from lmisi.convex.youla.program.samples import LoopSamples
 from lmisi.convex.youla.realisation import Verifier
-from lmisi.convex.youla.step import grown_basis
+from lmisi.convex.youla.search import BasisSearch
 from lmisi.errors import Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.linalg.response import adjoint
 from lmisi.patterns.restriction import Restriction
@@ -52,7 +50,6 @@ _ROUNDING = 1e-12
 # The tail of an impulse response is known only to the rounding of its start, so a user's equation
 # is not scaled up from below this share of the longest.
 _SHORTEST_EQUATION = 1e-2
-_BYTES_PER_COEFFICIENT = 200  # counting the copies that are made on the way to a solver
 
 
 class Model(OpenModel):
@@ -62,16 +59,12 @@ class Model(OpenModel):
         self, problem: Problem, restriction: Restriction, terms: Any, pole: Any, plant: Plant
     ) -> None:
         check_supported(problem)
-        check_size(problem.plant)
-        request, budget = basis_request(problem, terms, pole), Budget()
-        self._problem, self._plant = problem, plant
-        self._setting = setting = scaled_setting(problem, restriction)
+        self._plant, budget = plant, Budget()
+        self._setting = setting = scaled_setting(problem, restriction, terms, pole)
         if not len(setting.entries[0]):
             raise Infeasible("this restriction (T, R, Gamma) leaves only K = 0, and so no model")
-        self._verifier = Verifier(
-            setting, Reducer(problem, setting.units, setting.rate, budget), problem.norm
-        )
-        found = grown_basis(problem, setting, request, self._verifier, budget).solutions
+        self._verifier = Verifier(setting, Reducer(problem, setting.units, setting.rate, budget))
+        found = BasisSearch(setting, self._verifier.is_accurate, budget).solutions
         best = found[-1] if terms else min(found, key=lambda each: (each.excess, each.cost))
         self._basis, self._start, self._size = best.basis, best.coefficients, max(best.cost, 1e-9)
         self._sampled = sampled = BasisProgram(setting, best.basis, budget)
@@ -137,7 +130,7 @@ class Model(OpenModel):
         return Candidate(
             found.K,
             "convex step" + " with added constraints" * bool(extension.constraints),
-            bound=found.verdict.cost if self._problem.norm else None,
+            bound=found.verdict.cost if self._setting.problem.norm else None,
             restriction=self._setting.restriction,
             notes=notes,
             steps=tuple(steps),
@@ -148,8 +141,7 @@ class Model(OpenModel):
         peaks = []
         for k, gain in gains.items():
             level = self._setting.goals[k].limit or self._size * x[1 + self._directions.shape[2]]
-            padded = np.pad(gain, 1)
-            tops = (gain >= padded[:-2]) & (gain >= padded[2:]) & (gain > level * (1 - _INSIDE / 4))
+            tops = peaks_above(gain, level * (1 - _INSIDE / 4))
             peaks += [(k, f) for f in np.flatnonzero(tops).tolist() if (k, f) not in self._bounded]
         return peaks
 
@@ -167,7 +159,7 @@ class Model(OpenModel):
         unit = self._size * self._setting.units.norm(goals[0].norm)
         program.objective = (unit ** (2 if goals[0].norm == "h2" else 1) * levels[0]).named("cost")
         core = max((grid.core_size // len(grid) for grid in self._grids.values()), default=0)
-        check_memory(4.0 * _BYTES_PER_COEFFICIENT * len(self._bounded) * core * program.size)
+        check_memory(4.0 * COEFFICIENT_BYTES * len(self._bounded) * core * program.size)
         for k, f in self._bounded:
             T = self._real_response(k, f, (1 - _INSIDE) * (goals[k].limit or self._size))
             rows, columns = (levels[k].eye(size) for size in T.shape)

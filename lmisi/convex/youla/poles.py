@@ -40,14 +40,14 @@ _BUSY = 0.01
 class PoleChoice:
     """Extends a basis, with the user's pole or with poles of its own choosing."""
 
-    def __init__(self, setting: Setting, pole: complex | None, budget: Budget) -> None:
+    def __init__(self, setting: Setting, budget: Budget) -> None:
         self._setting, self._discrete = setting, setting.plant.discrete
-        self._chosen = pole is not None
+        self._chosen = setting.pole is not None
         self._may_speed_up = self._speeding_up = False
         self._floor = 0.0
         self._estimates = self._learnt = self._possible = np.zeros(0, complex)
-        if pole is not None:
-            self._likely = np.array([pole / setting.units.speed])
+        if setting.pole is not None:
+            self._likely = np.array([setting.pole / setting.units.speed])
             return
         sides = lqg_sides(shifted(setting.plant, setting.rate / (setting.plant.dt or 1)))
         poles = np.concatenate([side.poles for side in sides])

@@ -3,12 +3,12 @@
 import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
 from lmisi.arguments import as_count, shape_text
+from lmisi.centralised.transforms import select, with_loop_signals
 from lmisi.centralised.units import natural_units
 from lmisi.convex.youla.setting import ChannelNorm, Setting, is_invertible
 from lmisi.errors import InputError
@@ -20,13 +20,13 @@ from lmisi.patterns.restriction import Restriction
 from lmisi.patterns.transfer import delay_structure
 from lmisi.problems.problem import Problem
 from lmisi.systems.convert import as_system
-from lmisi.systems.plant import Plant, channel, derive
+from lmisi.systems.plant import Plant, channel
 
 # With no norm to minimise, every mode is first asked to decay at this share of the plant's slowest
 # frequency, unless that would move more modes than this.
 _MARGIN, _MOST_MOVED = 0.1, 24
-MAX_TERMS = 200
-_MAX_SIGNALS = 400
+# These limits keep the Youla step within about a gigabyte and a few minutes.
+MAX_TERMS, _MAX_SIGNALS = 200, 400
 # Least squares factors one dense matrix of the unknowns, and the barrier one in each Newton step.
 _MAX_UNKNOWNS = {"H2": 9000, "H∞ or a NormBound": 2500}
 # The judge takes about a minute for a loop with a controller of this order.
@@ -38,18 +38,8 @@ _MAX_JACOBIAN = 400_000
 _ADVICE = "; or use order=, or design_static"
 
 
-class BasisRequest(NamedTuple):
-    """The user's number of terms, and pole as a point of the s-plane. None leaves the choice."""
-
-    terms: int | None
-    pole: complex | None
-
-
-def basis_request(problem: Problem, terms: Any, pole: Any) -> BasisRequest:
-    """Check the user's `terms` and `pole`."""
-    terms = None if terms is None else as_count("terms", terms, most=MAX_TERMS)
-    if pole is None:
-        return BasisRequest(terms, None)
+def _as_pole(problem: Problem, pole: Any) -> complex:
+    """Check the user's `pole`, and return it as a point of the upper s-plane."""
     is_number = isinstance(pole, numbers.Complex) and not isinstance(pole, bool)
     if not is_number or not abs(complex(pole)) < 1e100:
         raise InputError(f"pole must be a finite number, not {pole!r}")
@@ -62,7 +52,7 @@ def basis_request(problem: Problem, terms: Any, pole: Any) -> BasisRequest:
         if isinstance(requirement, DecayRate) and rate <= requirement.alpha:
             raise InputError(f"pole={pole} is a closed-loop pole, and too slow for {requirement}")
     point = complex(to_bilinear(complex(pole), plant.discrete))
-    return BasisRequest(terms, complex(point.real, abs(point.imag)))
+    return complex(point.real, abs(point.imag))
 
 
 def check_supported(problem: Problem) -> None:
@@ -98,21 +88,30 @@ CONSTRAINTS: dict[type, Callable[[Setting, Any], Setting]] = {
 }
 
 
-def scaled_setting(problem: Problem, restriction: Restriction) -> Setting:
+def scaled_setting(problem: Problem, restriction: Restriction, terms: Any, pole: Any) -> Setting:
     """Return the problem in scaled units, with a constraint for each requirement."""
-    units = natural_units(problem.plant, by_cost=problem.norm is not None)
-    Gamma = _gamma(restriction, problem.plant)
+    terms = None if terms is None else as_count("terms", terms, most=MAX_TERMS)
+    pole, P = None if pole is None else _as_pole(problem, pole), problem.plant
+    if (size := max(P.n, P.m, P.p)) > _MAX_SIGNALS:
+        raise InputError(
+            f"plant has {size} states, inputs or measurements, past the limit of {_MAX_SIGNALS} "
+            f"for the convex dynamic design. Use fewer{_ADVICE}"
+        )
+    units = natural_units(P, by_cost=problem.norm is not None)
+    Gamma = _gamma(restriction, P)
     Gamma = None if Gamma is None else units.scaled_gamma(Gamma)
     objective = ChannelNorm(problem.norm or "h2", slice(None), slice(None))
-    setting = Setting(units.scaled(problem.plant), units, restriction, Gamma, (objective,))
+    setting = Setting(
+        problem, units.scaled(P), units, restriction, Gamma, (objective,), terms, pole
+    )
     for goal in problem.requirements:
         setting = CONSTRAINTS[type(goal)](setting, goal)
     return setting if problem.norm else _with_neutral_cost(setting)
 
 
-def variants(problem: Problem, setting: Setting) -> Iterator[Setting]:
+def variants(setting: Setting) -> Iterator[Setting]:
     """Yield the versions of the setting to try, from the most demanding to the least."""
-    if problem.norm is None:
+    if setting.problem.norm is None:
         speeds, bandwidth = np.abs(bilinear_poles(channel(setting.plant))), setting.units.bandwidth
         slowest = speeds[speeds > 1e-4 * bandwidth].min(initial=min(bandwidth, 1.0))
         faster = replace(setting, rate=_MARGIN * float(slowest))
@@ -163,29 +162,13 @@ def _with_neutral_cost(setting: Setting) -> Setting:
     P, limits = setting.plant, setting.goals[1:]
     point = complex(from_bilinear(setting.units.bandwidth * np.exp(1.2j), P.discrete))
     root = np.sqrt(np.linalg.norm(channel(P).at(point), 2)) or 1.0
-    (n, m), p, own = P.B2.shape, P.p, slice(None if limits else 0)
-    plant = derive(
-        P,
-        B1=np.hstack([P.B2 / root, np.zeros((n, p)), P.B1[:, own]]),
-        C1=np.vstack([P.C2 / root, np.zeros((m, n)), P.C1[own]]),
-        D11=la.block_diag(np.zeros((p + m, m + p)), P.D11[own, own]),
-        D12=np.vstack([np.zeros((p, m)), root * np.eye(m), P.D12[own]]),
-        D21=np.hstack([np.zeros((p, m)), root * np.eye(p), P.D21[:, own]]),
-    )
+    m, p, own = P.m, P.p, slice(None if limits else 0)
+    plant = with_loop_signals(select(P, w=own, z=own), 1 / root, root)
     # A limit may need a feedthrough, which a continuous H2 objective would forbid.
     objective = ChannelNorm("hinf" if limits else "h2", slice(m + p), slice(m + p))
     rows, columns = np.arange(m + p, plant.nz), np.arange(m + p, plant.nw)
     moved = (replace(goal, rows=rows[goal.rows], columns=columns[goal.columns]) for goal in limits)
     return replace(setting, plant=plant, goals=(objective, *moved))
-
-
-def check_size(plant: Plant) -> None:
-    """Refuse a plant that is too large for any basis, before any work is done on it."""
-    if (size := max(plant.n, plant.m, plant.p)) > _MAX_SIGNALS:
-        raise InputError(
-            f"plant has {size} states, inputs or measurements, past the limit of {_MAX_SIGNALS} "
-            f"for the convex dynamic design. Use fewer{_ADVICE}"
-        )
 
 
 def most_terms(setting: Setting) -> int:

@@ -46,8 +46,8 @@ class Verified:
 class Verifier:
     """Realises and judges each solution at most once."""
 
-    def __init__(self, setting: Setting, reducer: Reducer, norm: str | None) -> None:
-        self._setting, self._reducer, self._norm = setting, reducer, norm
+    def __init__(self, setting: Setting, reducer: Reducer) -> None:
+        self._setting, self._reducer, self._norm = setting, reducer, setting.problem.norm
         self._known: dict[BasisSolution, Verified | None] = {}
 
     def is_accurate(self, solution: BasisSolution) -> bool:
@@ -57,7 +57,7 @@ class Verifier:
         if solution not in self._known:
             found: list[Verified] = []
             with suppress(np.linalg.LinAlgError):
-                for K in realisations(self._setting, solution.basis, solution.coefficients):
+                for K in _realisations(self._setting, solution.basis, solution.coefficients):
                     found += filter(None, [self._verify(solution, K)])
                     if found and found[-1].accurate:
                         break
@@ -109,7 +109,7 @@ class Verifier:
         return float(abs(plain - scaled) / max(scaled, _NEARLY_ZERO))
 
 
-def realisations(setting: Setting, basis: Basis, coefficients: Array) -> Iterator[System]:
+def _realisations(setting: Setting, basis: Basis, coefficients: Array) -> Iterator[System]:
     """Yield the controller for these coefficients of Y, in scaled units.
 
     Where Y and X have patterns it comes first with states of its own for each kind of column, so

@@ -5,15 +5,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lmisi.budget import Budget
+from lmisi.budget import NO_TIME, Budget
 from lmisi.convex.youla.poles import PoleChoice
-from lmisi.convex.youla.posing import BasisRequest, most_terms, too_large
+from lmisi.convex.youla.posing import most_terms, too_large
 from lmisi.convex.youla.program.basis import Basis
 from lmisi.convex.youla.program.feasible import EmptySet, FeasibleSet
 from lmisi.convex.youla.program.program import MOST_BACK_OFF, ROUGH, BasisProgram, BasisSolution
 from lmisi.convex.youla.setting import Setting
-from lmisi.errors import Error, InputError, TimeLimit
+from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
 
+EMPTY = (
+    "this restriction (T, R, Gamma) holds no stabilising controller of finite cost. That does "
+    'not prove that none exists on S: try method="auto", another T or Gamma, or order='
+)
+# The cost has settled when a basis larger by half gains less than this share of it.
+_SETTLED = {"h2": 2e-6, "hinf": 3e-4, None: 1.0}
 # Each basis is this many times as large as the one before, and less until a decay rate is met.
 _GROWTH, _CAREFUL_GROWTH = 1.45, 1.15
 # The share of the time that is kept for realising and verifying the controller.
@@ -34,7 +40,7 @@ _FEWEST_TERMS = 8
 # An H∞ cost this many times its lower bound may rest on a plateau, and fall again later.
 _FAR_ABOVE = 1.002
 # A cost this many times the one to beat is found only roughly, and is not verified.
-_BEHIND = 1.15
+_ROUGH_ABOVE = 1.15
 
 
 class Outdone(Error):
@@ -42,7 +48,7 @@ class Outdone(Error):
 
 
 class BasisSearch:
-    """Solves in nested bases, until one more round gains less than the share `tolerance`.
+    """Solves in nested bases until the cost settles, or raises the reason why none has a solution.
 
     solutions:   what each basis gave, smallest first.
     largest:     the number of terms last tried.
@@ -52,27 +58,23 @@ class BasisSearch:
     """
 
     def __init__(
-        self,
-        setting: Setting,
-        request: BasisRequest,
-        tolerance: float,
-        is_accurate: Callable[[BasisSolution], bool],
-        budget: Budget,
+        self, setting: Setting, is_accurate: Callable[[BasisSolution], bool], budget: Budget
     ) -> None:
-        self._setting, self._terms, self._tolerance = setting, request.terms, tolerance
-        self._most = most_terms(setting)
-        if request.terms is not None and request.terms > self._most:
+        if setting.is_contradictory():
+            raise Infeasible(EMPTY)
+        self._setting, self._terms, self._most = setting, setting.terms, most_terms(setting)
+        norms = setting.problem.norm, *(goal.norm for goal in setting.goals)
+        self._tolerance = max(_SETTLED[norm] for norm in norms)
+        if self._terms is not None and self._terms > self._most:
             raise InputError(
-                f"terms must be at most {self._most} here, as {too_large(setting, request.terms)}"
+                f"terms must be at most {self._most} here, as {too_large(setting, self._terms)}"
             )
-        self._choice = PoleChoice(setting, request.pole, budget)
+        self._choice = PoleChoice(setting, budget)
         self.solutions: list[BasisSolution] = []
         self._is_accurate, self._back_off, self._failures = is_accurate, 0, 0
         self._empty: tuple[int, EmptySet] | None = None
         self.largest = 0
         self.settled = self.exhausted = self.out_of_time = False
-
-    def run(self, budget: Budget) -> None:
         try:
             self._rounds(budget.share(1 - _KEPT_BACK))
         except TimeLimit:
@@ -80,6 +82,21 @@ class BasisSearch:
         except np.linalg.LinAlgError:
             if not self.solutions:
                 raise
+        if not self.solutions:
+            raise self.failure()
+
+    def failure(self) -> Error:
+        """Say why no controller came of the search."""
+        if self.exhausted:
+            return Infeasible(EMPTY)
+        if self.out_of_time:
+            return TimeLimit(NO_TIME)
+        if self.solutions:
+            return SolverFailure(
+                "the convex dynamic step is too ill-conditioned: none of its controllers passed "
+                'verification; try method="auto", or order='
+            )
+        return too_large(self._setting, self.largest + 1)
 
     def _rounds(self, budget: Budget) -> None:
         last = self._most if self._terms is None else self._terms
@@ -110,12 +127,20 @@ class BasisSearch:
         if isinstance(feasible, EmptySet):
             self._failures += bool(self.solutions)
             self.exhausted = not self.solutions and self._stays_empty(basis.terms, feasible)
-            return None
-        limit = _BEHIND * self._setting.to_beat
-        if limit < np.inf and (not self.solutions or self.solutions[-1].cost > limit):
-            rough = program.solve(feasible, ROUGH)
-            if rough.cost > limit:
-                return self._fall_behind(rough)
+            return
+        limit = _ROUGH_ABOVE * self._setting.to_beat
+        behind = limit < np.inf and (not self.solutions or self.solutions[-1].cost > limit)
+        if behind and (rough := program.solve(feasible, ROUGH)).cost > limit:
+            self.solutions.append(rough)
+        else:
+            self._solve_accurately(program, feasible, budget)
+        self._choice.learn(basis, self.solutions[-1].coefficients)
+        if not self.settled:
+            self._check_prospect()
+
+    def _solve_accurately(
+        self, program: BasisProgram, feasible: FeasibleSet, budget: Budget
+    ) -> None:
         self.solutions.append(program.solve(feasible, self._tolerance, self._back_off))
         while (
             not (trusted := self._is_trusted(self.solutions[-1], budget)) and self._may_back_off()
@@ -124,28 +149,17 @@ class BasisSearch:
             self.solutions[-1] = program.solve(feasible, self._tolerance, self._back_off)
         gain = self._gain()
         # The bases are nested, so only rounding or a back-off can make the cost rise.
-        failed = gain < -3 * self._tolerance or (not trusted and basis.terms >= _DOUBTFUL_TERMS)
+        failed = gain < -3 * self._tolerance or (not trusted and self.largest >= _DOUBTFUL_TERMS)
         self._failures = self._failures + 1 if failed else 0
         self.settled = trusted and not failed and gain <= self._tolerance and self._is_complete()
-        self._choice.learn(basis, self.solutions[-1].coefficients)
-        if not self.settled:
-            self._check_prospect()
-        return None
-
-    def _fall_behind(self, rough: BasisSolution) -> None:
-        self.solutions.append(rough)
-        self._choice.learn(rough.basis, rough.coefficients)
-        self._check_prospect()
 
     def _check_prospect(self) -> None:
         """Leave if the cost would lose even after falling twice more as in the last two rounds.
 
         Early rounds say little, so they count only if the likely poles are in, or they are slow.
         """
-        costs, basis = (
-            [each.cost for each in self.solutions[-3:] if not each.excess],
-            self.solutions[-1].basis,
-        )
+        costs = [each.cost for each in self.solutions[-3:] if not each.excess]
+        basis = self.solutions[-1].basis
         telling = self._choice.serves(basis) or self._size(basis.terms) > _QUICK
         if telling and len(costs) == 3 and costs[2] ** 3 > costs[0] ** 2 * self._setting.to_beat:
             raise Outdone(f"left at {basis.terms} terms, since it cannot beat the best so far")

@@ -12,6 +12,7 @@ from lmisi.linalg.response import bilinear_poles, from_bilinear, response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
 from lmisi.patterns.restriction import Restriction
+from lmisi.problems.problem import Problem
 from lmisi.systems.plant import Plant, channel
 
 # Couplings below this share of a measurement's whole response count as none.
@@ -36,14 +37,18 @@ class ChannelNorm:
 class Setting:
     """The scaled problem. goals[0] is the objective; `rate` is the least decay rate.
 
+    `terms` and `pole`, a point of the s-plane, are the user's basis. None leaves the choice.
     No controller costs less than `lower_bound`, and one that costs more than `to_beat` is useless.
     """
 
+    problem: Problem
     plant: Plant
     units: Units
     restriction: Restriction
     Gamma: System | None
     goals: tuple[ChannelNorm, ...]
+    terms: int | None
+    pole: complex | None
     rate: float = 0.0
     marginal: bool = True  # whether a stable mode that is all but undamped must move
     lower_bound: float = 0.0

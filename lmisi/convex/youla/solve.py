@@ -1,4 +1,4 @@
-"""The convex step of dynamic design, from a restriction to a controller."""
+"""The convex step of dynamic design: from a restriction to a controller, or why there is none."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 
 from lmisi.budget import Budget
+from lmisi.centralised.starts import lqg_controller
+from lmisi.centralised.transforms import shifted, unshifted
+from lmisi.centralised.units import lqg_sides
 from lmisi.convex.columns.solve import resolvent, separates, solve_by_columns
-from lmisi.convex.youla.posing import (
-    CONSTRAINTS,
-    basis_request,
-    check_size,
-    check_supported,
-    scaled_setting,
-)
-from lmisi.convex.youla.search import Outdone
+from lmisi.convex.youla.posing import CONSTRAINTS, check_supported, scaled_setting, variants
+from lmisi.convex.youla.realisation import Verifier
+from lmisi.convex.youla.search import EMPTY, BasisSearch, Outdone
 from lmisi.convex.youla.setting import Setting, is_invertible
-from lmisi.convex.youla.step import convex_step
-from lmisi.errors import Error
+from lmisi.errors import Error, Infeasible, InputError, SolverFailure, TimeLimit
+from lmisi.goals import DecayRate
+from lmisi.linalg.system import System
 from lmisi.numerics import guarded
 from lmisi.patterns.delays import delay_matrix, delay_product, delay_qi_superset
 from lmisi.patterns.restriction import Restriction, restrict
@@ -28,10 +27,10 @@ from lmisi.problems.problem import Candidate, Problem
 from lmisi.reduction.reducer import LOSS, Reducer, reduction_note
 from lmisi.structures.locality import Locality
 from lmisi.systems.plant import channel
-from lmisi.verify.bounds import lower
-from lmisi.verify.judge import judge
+from lmisi.verify.bounds import lower_bound
+from lmisi.verify.judge import Verdict, judge
 
-__all__ = ["CONSTRAINTS", "Outdone", "gamma_choices", "qi_estimate", "solve_youla"]
+__all__ = ["CONSTRAINTS", "gamma_choices", "qi_estimate", "solve_youla"]
 
 # A Γ with states ties all the entries of Y together, so it is tried only on small plants.
 _MOST_GAMMA_ENTRIES = 64
@@ -41,6 +40,12 @@ _CANCELLING = (
     "The entries of K off S cancel to rounding, and are not exactly zero: no stabilising "
     "realisation was found whose states keep those signals apart."
 )
+# A singular H2 cost is approached with ever smaller extra weights, while the loop can be verified.
+_EXTRA = (3e-2, 1e-3, 1e-4, 1e-5)
+# Rounding scatters clustered poles. These multiples of a decay rate are tried while it is missed,
+# or met only at the second figure times the cost that a larger basis predicted.
+_RATE_FACTORS, _COSTLY = (1.0, 1.1, 1.3, 1.7, 2.5), 1.5
+_ORIGIN = "convex step"
 
 
 def solve_youla(
@@ -61,21 +66,19 @@ def solve_youla(
     soon as it clearly cannot bring the cost below `to_beat`.
     """
     check_supported(problem)
-    request = basis_request(problem, terms, pole)
     budget.check()
     with guarded(problem.plant.n):
-        if request == (None, None) and separates(problem, restriction):
+        if terms is None and pole is None and separates(problem, restriction):
             candidate = solve_by_columns(problem, restriction, budget)
             return replace(candidate, bound=judge(problem, candidate).cost)
-        check_size(problem.plant)
-        setting = scaled_setting(problem, restriction)
+        setting = scaled_setting(problem, restriction, terms, pole)
         setting = replace(setting, lossless=_loses_nothing(problem, setting))
         if problem.norm is not None:
             unit = setting.units.norm(problem.norm)
-            least = _lower_bound(problem, setting, budget)
+            least = _lower_bound(setting, budget)
             setting = replace(setting, lower_bound=least / unit, to_beat=(to_beat or np.inf) / unit)
         reducer = Reducer(problem, setting.units, setting.rate, budget)
-        candidate, verdict = convex_step(problem, setting, request, reducer, budget)
+        candidate, verdict = _convex_step(setting, reducer, budget)
         full, notes, cost = candidate.K, candidate.notes, verdict.cost or 0.0
         K = (
             reducer.smallest(full, verdict, LOSS[problem.norm])
@@ -93,11 +96,12 @@ def solve_youla(
     return replace(candidate, K=K, bound=bound, restriction=restriction, exact=exact, notes=notes)
 
 
-def _lower_bound(problem: Problem, setting: Setting, budget: Budget) -> float:
+def _lower_bound(setting: Setting, budget: Budget) -> float:
     """Return a bound that tells an H∞ optimum from a plateau, or 0. H2 costs have no plateaus."""
+    problem = setting.problem
     if problem.norm != "hinf" or not setting.lossless:
         return 0.0
-    found = lower.lower_bound(problem, budget.share(0.1), tight=problem.plant.n <= _QUICK_BOUND)
+    found = lower_bound(problem, budget.share(0.1), tight=problem.plant.n <= _QUICK_BOUND)
     return found.value if found else 0.0
 
 
@@ -148,3 +152,119 @@ def _loses_nothing(problem: Problem, setting: Setting) -> bool:
     T, R = np.vsplit(setting.delays, [problem.plant.m])
     whole = np.array_equal(T, delay_matrix(problem.S, problem.delays))
     return whole and bool(np.all(R <= delay_product(delay_structure(problem.plant), T)))
+
+
+def _convex_step(setting: Setting, reducer: Reducer, budget: Budget) -> tuple[Candidate, Verdict]:
+    """Return the best controller found. It is `exact` if it solves the restriction.
+
+    With no pattern LQG is either optimal, or the controller that the basis has to beat.
+    """
+    if not len(setting.entries[0]):
+        K = System.gain(np.zeros(setting.problem.S.shape), setting.problem.plant.dt)
+        if setting.is_contradictory() or (verdict := reducer.verdict(K)) is None:
+            raise Infeasible(EMPTY)
+        notes = ("The restriction leaves only K = 0.",)
+        return Candidate(K, _ORIGIN, exact=True, notes=notes), verdict
+    free = not setting.delays.any() and setting.terms is None and setting.pole is None
+    tries = (_lqg(each, reducer) for each in variants(setting) if free)
+    if (lqg := next(filter(None, tries), None)) is None:
+        return _first_variant(setting, reducer, budget)
+    if not lqg[0].exact:
+        with suppress(Error, np.linalg.LinAlgError):
+            candidate, verdict = _first_variant(setting, reducer, budget)
+            if verdict.met and (verdict.cost or 0) <= 1.0001 * (lqg[1].cost or 0):
+                return candidate, verdict
+    return lqg
+
+
+def _first_variant(setting: Setting, reducer: Reducer, budget: Budget) -> tuple[Candidate, Verdict]:
+    """Solve the variants of the setting in turn, until one has a controller."""
+    failures: list[Exception] = []
+    for variant in variants(setting):
+        try:
+            return _with_rate_margin(variant, reducer, budget)
+        except (Infeasible, InputError, SolverFailure, np.linalg.LinAlgError) as error:
+            failures.append(error)
+        except TimeLimit:
+            # A stability margin that nobody required is no reason to refuse a problem.
+            if variant.rate <= setting.rate:
+                raise
+    raise failures[-1]
+
+
+def _with_rate_margin(
+    setting: Setting, reducer: Reducer, budget: Budget
+) -> tuple[Candidate, Verdict]:
+    """Solve the setting, and again for a faster decay if rounding has left a pole too slow."""
+    found: list[tuple[Candidate, Verdict]] = []
+    failures: list[Exception] = []
+    for factor in _RATE_FACTORS if setting.rate else _RATE_FACTORS[:1]:
+        try:
+            faster = replace(setting, rate=factor * setting.rate) if factor > 1 else setting
+            candidate, verdict, predicted = _in_a_basis(faster, reducer, budget)
+        except (Error, np.linalg.LinAlgError) as error:
+            failures.append(error)
+            if isinstance(error, SolverFailure | np.linalg.LinAlgError):
+                continue
+            break
+        if factor > 1:
+            note = f"The poles are sensitive, so they were placed for {factor} times the rate."
+            candidate = replace(candidate, exact=False, notes=(*candidate.notes, note))
+        found.append((candidate, verdict))
+        too_slow = any(isinstance(each.requirement, DecayRate) for each in verdict.missed)
+        if not too_slow and (verdict.cost or 0) <= _COSTLY * predicted:
+            break
+    if not found:
+        raise failures[0]
+    return min(found, key=lambda each: (each[1].shortfall, each[1].cost or 0.0))
+
+
+def _in_a_basis(
+    setting: Setting, reducer: Reducer, budget: Budget
+) -> tuple[Candidate, Verdict, float]:
+    """Grow the basis. Return the best solution that is verified, and the least cost of any."""
+    verifier = Verifier(setting, reducer)
+    search = BasisSearch(setting, verifier.is_accurate, budget)
+    if min(each.cost for each in search.solutions) > setting.to_beat:
+        raise Outdone(f"ended at {search.largest} terms, above the best so far")
+    best = verifier.best(search.solutions, budget)
+    if best is None:
+        raise search.failure()
+    if setting.problem.norm is None:
+        return Candidate(best.K, _ORIGIN, exact=True), best.verdict, np.inf
+    unit, cost = setting.units.norm(setting.problem.norm), best.verdict.cost or 0.0
+    table = [(each.basis.terms, unit * each.cost) for each in search.solutions if not each.excess]
+    # A basis that predicted clearly more has failed verification, and a larger one that predicted
+    # less was spoilt by rounding. Neither says anything.
+    shown = tuple(
+        (terms, value)
+        for terms, value in table
+        if terms == best.terms
+        or (cost <= 1.001 * value and (terms < best.terms or value <= 1.001 * cost))
+    )
+    settled = search.settled and best.accurate and len(shown) == len(table)
+    note = "The cost had not settled at {} terms, so the restriction's optimum may be lower."
+    if search.out_of_time:
+        note = "Time ran out at {} terms, before the cost had settled."
+    notes = () if settled and not search.solutions[-1].rough else (note.format(best.terms),)
+    candidate = Candidate(best.K, _ORIGIN, exact=True, convergence=shown, notes=notes)
+    return candidate, best.verdict, min((value for _, value in table), default=cost)
+
+
+def _lqg(setting: Setting, reducer: Reducer) -> tuple[Candidate, Verdict] | None:
+    """Return the best LQG controller that has the required decay rate and passes verification."""
+    found, rate = [], setting.rate / (setting.plant.dt or 1)
+    with suppress(Infeasible, np.linalg.LinAlgError):
+        regular = all(side.exact for side in lqg_sides(setting.plant))
+        for extra in _EXTRA if setting.is_least_squares and not regular else _EXTRA[:1]:
+            if (K := lqg_controller(shifted(setting.plant, rate), extra)) is None:
+                break
+            K = setting.units.users_controller(unshifted(K, rate))
+            if (verdict := reducer.verdict(K)) is None or not verdict.met:
+                break
+            exact = not setting.problem.norm or (regular and setting.is_least_squares and not rate)
+            note = "With no pattern no basis is needed: this is the LQG controller."
+            if not exact:
+                note = "No basis did better than an LQG controller; the optimum may be lower."
+            found.append((Candidate(K, _ORIGIN, exact=exact, notes=(note,)), verdict))
+    return min(found, key=lambda each: each[1].cost or 0.0, default=None)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmisi.arguments import Array
-from lmisi.centralised.units import lqg_sides, natural_units
+from lmisi.centralised.units import lqg_sides
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop, stable_loop
@@ -111,9 +111,8 @@ class Youla:
     def _gains(self) -> tuple[Array, Array]:
         """F and L, for which A + B2·F and A + L·C2 are stable."""
         with guarded(self._plant.n):
-            units = natural_units(self._plant)
-            control, estimator = lqg_sides(units.scaled(self._plant))
-            return units.users_gains(self._plant, control.gain, estimator.gain.T)
+            control, estimator = lqg_sides(self._plant)
+            return control.gain, estimator.gain.T
 
     def _parameter(self, K: System) -> System:
         """Return Q: the map from the observer's innovation to F·x̂ − u, with K closing the loop."""

@@ -9,7 +9,8 @@ import scipy.linalg as la
 
 import lmisi
 from lmisi.budget import Budget
-from lmisi.convex.youla.solve import Outdone, solve_youla
+from lmisi.convex.youla.search import Outdone
+from lmisi.convex.youla.solve import solve_youla
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
 from lmisi.reduction.reducer import reduced

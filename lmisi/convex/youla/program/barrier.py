@@ -207,9 +207,7 @@ class HinfLevels:
         parts = map(self._grid.only, self._grid.batches(4 * self._grid.open_loop.size))
         heights = np.concatenate([_squares(self._loop(part, step))[:, -1] for part in parts])
         heights /= self._unit**2
-        padded = np.pad(heights, 1)
-        new = (heights >= padded[:-2]) & (heights >= padded[2:])
-        new &= heights > threshold
+        new = peaks_above(heights, threshold)
         if new.any():
             self._watched = self._watched | new
             self._watch()
@@ -264,6 +262,12 @@ class HinfLevels:
         symmetric = rows @ between(cross, cross).conj().swapaxes(1, 2).reshape(Q.shape)
         W, images = (M.reshape(-1, W.shape[2]) for M in (W, hermitian @ W + symmetric @ W.conj()))
         return real_rows(W).T @ real_rows(images)
+
+
+def peaks_above(values: Array, level: float) -> Array:
+    """Mark the local maxima above a level."""
+    padded = np.pad(values, 1)
+    return np.asarray((values >= padded[:-2]) & (values >= padded[2:]) & (values > level))
 
 
 def _squares(T: Array) -> Array:
