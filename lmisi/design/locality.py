@@ -67,11 +67,7 @@ def _why_not(
     fault += "its column of locality" + f", and the same holds for {others} more" * bool(others)
     graph = sp.csr_array(sp.csr_array(plant.A) != 0)
     graph, acts = sp.csr_array(graph + graph.T), sp.csr_array(sp.csr_array(plant.B2) != 0)
-    late = (
-        sp.csr_array((plant.n, plant.m))
-        if delays is None
-        else sp.csr_array(delays, dtype=float).T.tocsr()
-    )
+    late = sp.csr_array((plant.m, plant.n) if delays is None else delays, dtype=float).T.tocsr()
 
     def serves(struck: Array, near: Array) -> bool:
         signals = np.union1d(np.append(near, plant.n + acts[near].indices), row(support, struck[0]))
@@ -136,11 +132,8 @@ def node_controllers(problem: Problem, K: System) -> dict[Any, Any]:
         variables, own, outgoing = (np.sort(row(M, node)) for M in (holds, reads, sent))
         incoming = [(e, sender) for e in own for sender in row(received, e)]
         rows, states = np.append(own, outgoing), variables[variables < n]
-        k, order, inputs = (
-            len(states),
-            len(variables) - len(states),
-            own[(own >= n) & (own < n + m)],
-        )
+        k, order = len(states), len(variables) - len(states)
+        inputs = own[(own >= n) & (own < n + m)]
         local = equations[rows][:, variables].toarray()
         # Each equation in terms of the node's η, its measurements, and the messages that it gets.
         ports = np.append(states, [e for e, _ in incoming])

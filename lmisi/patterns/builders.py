@@ -16,6 +16,7 @@ from lmisi.errors import InputError
 from lmisi.patterns.graphs import closure, membership
 from lmisi.patterns.pattern import Pattern, as_square, identity, nonzeros
 
+# The most nodes, inputs or measurements. Their index arrays alone then take some hundred megabytes.
 MAX_SIGNALS = 10_000_000
 
 

@@ -15,6 +15,7 @@ from lmisi.arguments import Array, Sparse
 from lmisi.patterns.graphs import common_readers, equal_rows, membership
 from lmisi.patterns.pattern import Pattern, as_pattern, nonzeros
 
+# Each candidate costs its caller a convex solve.
 MAX_CANDIDATES = 16
 # With no more blocks than this, a single merge is a large enough change to be worth a solve.
 FEW_BLOCKS = 8

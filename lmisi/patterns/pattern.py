@@ -13,7 +13,7 @@ from lmisi.printing import printable
 
 # BLAS does about this many multiplications in the time that a sparse product takes for one.
 DENSE_SPEEDUP = 100
-LARGEST_SHOWN = 60
+LARGEST_SHOWN = 60  # A wider pattern would not fit on a terminal, so only its size is printed.
 
 
 class Pattern:

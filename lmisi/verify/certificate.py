@@ -58,13 +58,13 @@ def _closed_loop(plant: Plant, K: Sparse) -> tuple[Sparse, ...]:
 def _proves_h2(loop: Any, X: Sparse, decrease: Sparse, bound: float, discrete: bool) -> bool:
     """t·X is above the Gramian if t·decrease > BBᵀ. Try the largest t that the bound allows."""
     _, B, C, D = loop
-    room = (bound * (1 + 1e-12)) ** 2 - float(np.sum(D.data**2))
-    if room < 0 or not (discrete or is_zero(D)):
+    allowed = (bound * (1 + 1e-12)) ** 2 - float(np.sum(D.data**2))
+    if allowed < 0 or not (discrete or is_zero(D)):
         return False
     output = float((C @ X).multiply(C).sum())
     if output == 0 or is_zero(B):
         return True
-    inputs = room / output * sp.eye_array(B.shape[1])
+    inputs = allowed / output * sp.eye_array(B.shape[1])
     return is_positive_definite(sp.block_array([[decrease, B], [B.T, inputs]], format="csr"))
 
 

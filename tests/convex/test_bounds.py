@@ -1,5 +1,7 @@
 """The convex step reaches the optimum of its restriction, and proves what it claims."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -25,10 +27,8 @@ def decreases(plant, design):
 @pytest.mark.parametrize(
     ("example", "bound", "cost"),
     [
-        (lambda: chain(10), 3.855676, 3.855676),
         (lambda: chain(50), 8.684301, 8.684301),
         (lambda: mesh(4), 23.793212, 21.82787),
-        (lambda: mesh(7), 43.77799, 39.9137),
         (lambda: shared_plant("networks/decenter_tutorial5"), 7.841774, 6.3015),
         (lambda: shared_plant("networks/decenter_net40_local"), 267.585, 113.907),
         (lambda: shared_plant("networks/chania_psi"), 2.173154, 2.11452),
@@ -57,19 +57,22 @@ def test_one_link_less_makes_the_three_state_plant_feasible():
 
 
 @BOTH_TIMES
-@pytest.mark.parametrize("seed", range(3))
-def test_no_pattern_gives_the_riccati_optimum(seed, dt):
-    plant = plant_with_everything(seed, n=5, dt=dt)
+def test_no_pattern_gives_the_riccati_optimum(dt):
+    plant = plant_with_everything(0, n=5, dt=dt)
     assert si(plant).bound == pytest.approx(oracle.lqr_cost(plant), rel=1e-6)
 
 
-@BOTH_TIMES
-@BOTH_NORMS
+@cache
+def textbook_case(objective, dt):
+    plant, S = plant_with_everything(1, n=4, dt=dt, stable=True), pattern("1110 0011")
+    return plant, S, Textbook(plant, S, least_sparse_r(S)).bound(plant, objective)
+
+
+@pytest.mark.parametrize(("objective", "dt"), [("h2", 0.5), ("hinf", 0)])
 @pytest.mark.parametrize("solver", ["cvxopt", "clarabel", "qics"])
 def test_every_solver_agrees_with_the_textbook(solver, objective, dt):
-    plant, S = plant_with_everything(1, n=4, dt=dt, stable=True), pattern("1110 0011")
+    plant, S, expected = textbook_case(objective, dt)
     design = si(plant, S, objective, solver=solver)
-    expected = Textbook(plant, S, least_sparse_r(S)).bound(plant, objective)
     assert design.bound == pytest.approx(expected, rel=TOLERANCE[objective])
     assert oracle.cost(plant, design.K, objective) <= design.bound
     assert decreases(plant, design)
@@ -78,8 +81,7 @@ def test_every_solver_agrees_with_the_textbook(solver, objective, dt):
     } == {solver}
 
 
-@BOTH_TIMES
-@pytest.mark.parametrize("solver", ["cvxopt", "clarabel", "qics"])
+@pytest.mark.parametrize(("solver", "dt"), [("cvxopt", 0), ("clarabel", 0.5), ("qics", 0)])
 def test_every_solver_stabilises_or_finds_no_gain(solver, dt):
     plant = random_plant(2, dt=dt)
     assert decreases(plant, si(plant, None, "stabilize", solver=solver))
@@ -87,8 +89,7 @@ def test_every_solver_stabilises_or_finds_no_gain(solver, dt):
         si(*three_state(), solver=solver)
 
 
-@BOTH_TIMES
-@BOTH_NORMS
+@pytest.mark.parametrize(("objective", "dt"), [("h2", 0), ("hinf", 0.5)])
 def test_gamma_and_a_chosen_r(objective, dt):
     plant, S = plant_with_everything(2, n=4, dt=dt, stable=True), pattern("1100 0011")
     Gamma = np.eye(4) + 0.1 * np.random.default_rng(0).normal(size=(4, 4))

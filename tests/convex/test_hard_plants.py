@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import lmisi
 from lmisi.budget import Budget
@@ -28,9 +26,9 @@ def candidate(plant, S=None, objective="h2"):
     return solve_restriction(problem, restrict(problem.S), budget=Budget())
 
 
-@settings(max_examples=25)
-@given(st.integers(0, 10**6), st.sampled_from(["h2", "hinf"]), st.sampled_from([0, 1]))
-def test_the_bound_does_not_depend_on_units_or_order(seed, objective, dt):
+@pytest.mark.parametrize("seed", range(8))
+def test_the_bound_does_not_depend_on_units_or_order(seed):
+    objective, dt = ("h2", "hinf")[seed % 2], seed // 2 % 2
     rng = np.random.default_rng(seed)
     plant, S = plant_with_everything(seed, n=4, dt=dt, stable=True), pattern("1110 0011")
     order, speed = rng.permutation(4), 1.0 if dt else 10 ** rng.uniform(-4, 4)

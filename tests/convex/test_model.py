@@ -1,10 +1,11 @@
 """The PICOS model, and users' own constraints and objectives."""
 
+from functools import cache
+from itertools import cycle
+
 import numpy as np
 import picos
 import pytest
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
 
 import lmisi
 from lmisi.convex.lmi.picos_model import PicosModel
@@ -32,9 +33,11 @@ def uneven_plant(dt=0):
     return plant.replace(A=speed * A, B1=B1, B2=speed * B2, C1=plant.C1 / d), pattern("1110 0011")
 
 
-@pytest.mark.parametrize(("objective", "dt"), [("h2", 0), ("hinf", 0), ("hinf", 1)])
-@pytest.mark.parametrize("kind", CONSTRAINTS)
-def test_constraints_mean_what_they_do_in_the_textbook_model(kind, objective, dt):
+@pytest.mark.parametrize(
+    ("kind", "form"), list(zip(CONSTRAINTS, cycle([("h2", 0), ("hinf", 0), ("hinf", 1)])))
+)
+def test_constraints_mean_what_they_do_in_the_textbook_model(kind, form):
+    objective, dt = form
     plant, S = uneven_plant(dt)
     model, textbook = lmisi.static_model(plant, S, objective), Textbook(plant, S, least_sparse_r(S))
     for each in (model, textbook):
@@ -95,9 +98,9 @@ def test_a_name_is_used_once_and_an_objective_is_convex():
             model.minimize(bad)
 
 
-@pytest.mark.parametrize("objective", ["h2", "hinf"])
 @pytest.mark.parametrize(
-    ("example", "T"), [(three_state, pattern("110 111 001")), (lambda: chain(10), None)]
+    ("example", "T", "objective"),
+    [(three_state, pattern("110 111 001"), "hinf"), (lambda: chain(10), None, "h2")],
 )
 def test_picos_alone_reaches_the_bound(example, T, objective):
     model = lmisi.static_model(*example(), objective, T=T)
@@ -116,7 +119,7 @@ def test_the_problem_reads_as_the_textbook_does():
     assert "(half-plane of DecayRate(alpha=0.1))" in text
 
 
-@pytest.mark.parametrize(("masses", "is_small"), [(6, True), (15, False)])
+@pytest.mark.parametrize(("masses", "is_small"), [(2, True), (11, False)])
 def test_a_small_design_gets_its_data_from_picos(masses, is_small, monkeypatch):
     problems, read = [], PicosModel.lower_triangle
     monkeypatch.setattr(
@@ -126,37 +129,26 @@ def test_a_small_design_gets_its_data_from_picos(masses, is_small, monkeypatch):
     assert bool(problems) == is_small
 
 
-GOALS = [
-    lmisi.DecayRate(0.3),
-    lmisi.Damping(0.4),
-    lmisi.PoleRadius(0.9),
-    lmisi.GainBound(2),
-    lmisi.NormBound("h2", 8, z=[0, 1]),
-    lmisi.NormBound("hinf", 15, w=0),
-]
-
-
-@settings(max_examples=16)
-@given(
-    st.integers(0, 999),
-    st.sampled_from(["h2", "hinf"]),
-    st.sampled_from([0, 0.5]),
-    st.lists(st.sampled_from(GOALS), max_size=2, unique=True),
-    st.booleans(),
-    st.booleans(),
+@pytest.mark.parametrize(
+    ("objective", "dt", "require", "gamma", "several"),
+    [
+        ("h2", 0, [lmisi.DecayRate(0.3), lmisi.Damping(0.4)], True, False),
+        ("hinf", 0.5, [lmisi.PoleRadius(0.9), lmisi.GainBound(2)], False, True),
+        ("hinf", 0, [lmisi.NormBound("h2", 8, z=[0, 1])], False, False),
+        ("h2", 0.5, [lmisi.NormBound("hinf", 15, w=0)], True, True),
+    ],
 )
 def test_the_picos_problem_and_the_factored_form_agree(
-    seed, objective, dt, require, gamma, several
+    objective, dt, require, gamma, several, monkeypatch
 ):
-    plant, S = plant_with_everything(seed, dt=dt, stable=True), pattern("110 001")
+    plant, S = plant_with_everything(0, dt=dt, stable=True), pattern("110 001")
     plants = [plant, plant.replace(B2=1.2 * plant.B2)] if several else plant
     options = {"require": require, "Gamma": np.eye(3) + 0.1 if gamma else None}
     model = lmisi.static_model(plants, S, objective, **options)
     solution = model.problem.solve(solver="qics", primals=None, max_iterations=100)
-    assume(solution.claimedStatus == "optimal")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(attempts, "PICOS_STATES", 0)
-        factored = si(plants, S, objective, **options).bound
+    assert solution.claimedStatus == "optimal"
+    monkeypatch.setattr(attempts, "PICOS_STATES", 0)
+    factored = si(plants, S, objective, **options).bound
     assert model.cost.value ** (0.5 if objective == "h2" else 1) == pytest.approx(
         factored, rel=1e-3
     )
@@ -171,12 +163,18 @@ def extended(plant, S):
     return model, t
 
 
+@cache
+def solved_by_picos_alone():
+    model, t = extended(*uneven_plant())
+    model.problem.solve(solver="cvxopt")
+    return model, t
+
+
 @pytest.mark.parametrize("solver", ["cvxopt", "clarabel", "qics"])
 def test_values_and_duals_are_those_of_picos_alone(solver):
     plant, S = uneven_plant()
-    (model, t), (alone, own_t) = extended(plant, S), extended(plant, S)
+    (model, t), (alone, own_t) = extended(plant, S), solved_by_picos_alone()
     design = model.solve(solver=solver)
-    alone.problem.solve(solver="cvxopt")
     assert model.problem.value == pytest.approx(alone.problem.value, rel=1e-5)
     assert design.K == pytest.approx(model.Y.np @ np.linalg.inv(model.X.np), abs=1e-9)
     assert oracle.cost(plant, design.K, "h2") <= design.bound

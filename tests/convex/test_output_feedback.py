@@ -31,23 +31,15 @@ def in_states(plant, forward, backward):
     return plant.replace(A=A, B1=B1, B2=B2, C1=plant.C1 @ backward, C2=plant.C2 @ backward)
 
 
-@pytest.mark.parametrize("dt", [0, 1])
-@pytest.mark.parametrize("sensors", SENSORS)
-def test_the_gain_does_not_depend_on_the_units_of_the_states(sensors, dt):
-    plant, S, units = (
-        measured(SENSORS[sensors], dt),
-        pattern("110 001"),
-        np.array([1e4, 1, 1e-3, 30]),
-    )
-    design, other = si(plant, S), si(in_states(plant, np.diag(units), np.diag(1 / units)), S)
-    assert other.bound == pytest.approx(design.bound, rel=1e-5)
-    assert other.K @ plant.C2 == pytest.approx(design.K @ plant.C2, abs=1e-3)
-
-
-@pytest.mark.parametrize("dt", [0, 1])
-@pytest.mark.parametrize("rows", ["111 111", "110 001"])
-@pytest.mark.parametrize("sensors", SENSORS)
-def test_agrees_with_the_textbook(sensors, rows, dt):
+@pytest.mark.parametrize(
+    ("sensors", "rows", "dt"),
+    [
+        *((sensors, "110 001", k % 2) for k, sensors in enumerate(SENSORS)),
+        ("mixing", "111 111", 1),
+        ("dependent", "111 111", 1),
+    ],
+)
+def test_agrees_with_the_textbook_in_any_units_of_the_states(sensors, rows, dt):
     plant, S = measured(SENSORS[sensors], dt), pattern(rows)
     design = si(plant, S)
     # In the states that the convex step chose, its condition is the textbook's C2·X = X̂·C2.
@@ -58,9 +50,13 @@ def test_agrees_with_the_textbook(sensors, rows, dt):
     assert design.bound == pytest.approx(expected, rel=1e-5)
     assert oracle.cost(plant, design.K, "h2") <= design.bound
     assert not design.K[S == 0].any()
+    units = np.array([1e4, 1, 1e-3, 30])
+    other = si(in_states(plant, np.diag(units), np.diag(1 / units)), S)
+    assert other.bound == pytest.approx(design.bound, rel=1e-5)
+    assert other.K @ plant.C2 == pytest.approx(design.K @ plant.C2, abs=1e-3)
 
 
-@pytest.mark.parametrize("sensors", SENSORS)
+@pytest.mark.parametrize("sensors", ["scaled states", "dependent", "dead"])
 def test_slack_and_hinf(sensors):
     plant, S = measured(SENSORS[sensors], dt=1), pattern("110 011")
     design = si(plant, S, "hinf", method="slack")

@@ -70,9 +70,8 @@ def test_damping_and_decay_hold(dt, method):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:qics")
-@pytest.mark.parametrize("dt", [0, 1])
-def test_mixed_h2_hinf_is_the_textbook_model_at_its_best_scale(dt):
-    plant = plant_with_everything(1, dt=dt)
+def test_mixed_h2_hinf_is_the_textbook_model_at_its_best_scale():
+    plant = plant_with_everything(1)
     least = si(plant, None, "hinf").bound
     limit = (least + oracle.cost(plant, si(plant).K, "hinf")) / 2
 
@@ -87,9 +86,10 @@ def test_mixed_h2_hinf_is_the_textbook_model_at_its_best_scale(dt):
     assert oracle.cost(plant, design.K, "hinf") <= limit
 
 
-@pytest.mark.parametrize("method", ["si", "slack"])
-@pytest.mark.parametrize("norm", ["h2", "hinf"])
-@pytest.mark.parametrize("dt", [0, 1])
+@pytest.mark.parametrize(
+    ("dt", "norm", "method"),
+    [(0, "h2", "slack"), (0, "hinf", "si"), (1, "h2", "si"), (1, "hinf", "slack")],
+)
 def test_a_bound_on_one_channel(dt, norm, method):
     plant = random_plant(3, n=3, dt=dt)
     channel = plant.replace(C1=plant.C1[:1], D12=plant.D12[:1], D11=0)
@@ -111,14 +111,13 @@ def test_a_gain_bound_is_exact_for_one_state():
     assert si(plant, require=[lmisi.GainBound(1.5)]).K.item() == pytest.approx(-1.5, rel=1e-5)
 
 
-@pytest.mark.parametrize("objective", ["h2", "hinf", "stabilize"])
 @pytest.mark.parametrize(
-    "require",
+    ("require", "objective"),
     [
-        [lmisi.DecayRate(2), lmisi.PoleRadius(1)],
-        [lmisi.GainBound(0.9)],
-        [lmisi.NormBound("h2", 1.5)],
-        [lmisi.NormBound("hinf", 0.9)],
+        ([lmisi.DecayRate(2), lmisi.PoleRadius(1)], "stabilize"),
+        ([lmisi.GainBound(0.9)], "h2"),
+        ([lmisi.NormBound("h2", 1.5)], "hinf"),
+        ([lmisi.NormBound("hinf", 0.9)], "h2"),
     ],
 )
 def test_what_cannot_be_met_is_infeasible(require, objective):

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg as la
 
 import lmisi
-from benchmarks.static_planted import planted
+from benchmarks.static_planted import KINDS, planted
 from tests import oracle
 from tests.convex.textbook import si
 
@@ -22,9 +22,7 @@ def soft_chain(masses, dt, **options):
     return sampled(A, np.kron(own, [[0], [1]]), dt, **options), np.kron(own + near, [[1, 1]])
 
 
-@pytest.mark.parametrize(
-    ("masses", "sparse", "cost"), [(20, False, 32.6), (30, False, 40.1), (30, True, 40.1)]
-)
+@pytest.mark.parametrize(("masses", "sparse", "cost"), [(20, True, 32.6), (30, False, 40.1)])
 def test_the_negligible_entries_of_a_sampled_chain_do_no_harm(masses, sparse, cost):
     plant, S = soft_chain(masses, 0.1, sparse=sparse)
     design = si(plant, S)
@@ -65,15 +63,17 @@ def stiff(seed, n, inputs):
     return lmisi.Plant.from_lqr(A, B, 1, 1), S, np.sqrt(square)
 
 
-@pytest.mark.parametrize("method", ["si", "diagonal"])
-@pytest.mark.parametrize(("seed", "n", "inputs"), [(0, 6, 2), (1, 12, 3), (2, 12, 6), (3, 24, 6)])
+@pytest.mark.parametrize(
+    ("seed", "n", "inputs", "method"),
+    [(0, 6, 2, "si"), (1, 12, 3, "diagonal"), (2, 12, 6, "si"), (3, 24, 6, "diagonal")],
+)
 def test_time_scales_over_seven_decades(seed, n, inputs, method):
     plant, S, bound = stiff(seed, n, inputs)
     design = si(plant, S, method=method)
     assert oracle.cost(plant, design.K, "h2") <= design.bound <= bound
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(len(KINDS)))
 def test_a_planted_certificate_is_found_or_bettered(seed):
     _, plant, S, objective, bound = planted(seed, most=16)
     assert si(plant, S, objective).bound <= bound

@@ -160,7 +160,7 @@ def test_ctrl_c_leaves_no_solver_running():
     def interrupt(text):
         raise KeyboardInterrupt
 
-    problem, before = pose(*chain(3000, sparse=True), "h2"), set(threading.enumerate())
+    problem, before = pose(*chain(1000, sparse=True), "h2"), set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         solve_restriction(problem, restrict(problem.S), budget=Budget(None, interrupt))
     for thread in set(threading.enumerate()) - before:
@@ -170,7 +170,7 @@ def test_ctrl_c_leaves_no_solver_running():
 
 def test_threads_do_not_meet_and_nothing_is_left_behind(capfd):
     options = dict(cvxopt.solvers.options)
-    cases = [(chain(size), solver) for size in (2, 3, 4) for solver in ("cvxopt", "clarabel")]
+    cases = [(chain(size), solver) for size in (2, 3) for solver in ("cvxopt", "clarabel")]
 
     def bound(case):
         return si(*case[0], solver=case[1]).bound

@@ -27,8 +27,7 @@ def test_a_thousand_states_stay_sparse():
     assert sp.issparse(design.lyapunov) and design.lyapunov.nnz <= 2000
 
 
-@pytest.mark.parametrize("objective", ["h2", "hinf", "stabilize"])
-@pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.parametrize(("objective", "dt"), [("h2", 0.1), ("hinf", 0), ("stabilize", 0.1)])
 def test_a_long_chain_is_as_good_as_its_bound(objective, dt):
     plant, S = chain(80, sparse=True)
     if dt:

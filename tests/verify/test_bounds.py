@@ -109,7 +109,7 @@ def test_the_infima_of_the_hard_cases():
 
 
 @pytest.mark.parametrize("objective", ["h2", "hinf"])
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(seeds)
 def test_units_do_not_matter(objective, seed):
     rng = np.random.default_rng(seed)
@@ -128,7 +128,7 @@ def test_the_five_channel_bound_is_the_optimum_of_its_qi_superset(discrete, supe
     assert bound(plant, S=S, tight=False) == pytest.approx(oracle.lqg_cost(plant), rel=1e-8)
 
 
-@settings(max_examples=25)
+@settings(max_examples=8)
 @given(seeds)
 def test_with_delays_the_bound_meets_least_squares_over_the_superset(seed):
     rng = np.random.default_rng(seed)

@@ -22,6 +22,7 @@ _ROUNDING = 4e-15
 NEAR = 200
 # A certificate of infeasibility must be exact for data this near the given, entry by entry.
 _RAY_TOLERANCE = 1e-13
+# The rows of a dual ray are cut off below each of these fractions of the largest, down to rounding.
 _RAY_LEVELS = 10.0 ** -np.arange(2, 20, 2)
 
 

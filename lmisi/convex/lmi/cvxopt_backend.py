@@ -139,13 +139,10 @@ class _Conelp:
             self._schur = Schur(conic)
 
     def start(self) -> None:
-        primal, dual = (
-            {"x": 0 * self._c, "s": _PRIMAL_START * self._identity},
-            {"z": self._identity},
-        )
+        primal = {"x": 0 * self._c, "s": _PRIMAL_START * self._identity}
         hooks = {"kktsolver": self._kktsolver, "xaxpy": self._axpy, "options": _OPTIONS}
         program = self._c, self._multiply, self._h, self._dims
-        solvers.conelp(*program, primalstart=primal, dualstart=dual, **hooks)
+        solvers.conelp(*program, primalstart=primal, dualstart={"z": self._identity}, **hooks)
 
     # conelp shows no iterates. But before each factorisation it forms the residuals, so the
     # last arguments of these two callbacks are the iterate's x and z, and τ in τ·c + Gᵀz.

@@ -87,10 +87,8 @@ class Extension:
             residual, first = residual - expressions.T @ duals[constraint], rows[-1] + 1
         if self._equations:
             # The multipliers of the equations make up what the cones leave of the cost.
-            (E, lengths), sizes = (
-                self._scaled_equations(),
-                [e.shape[0] for e in self._equations.values()],
-            )
+            E, lengths = self._scaled_equations()
+            sizes = [each.shape[0] for each in self._equations.values()]
             found = lsqr(E[:, 1:].T, (residual * self._units)[1:], atol=0, btol=0)[0] / lengths
             duals |= dict(zip(self._equations, np.split(found, np.cumsum(sizes)), strict=False))
         self._set_duals({each: cvxopt.matrix(dual, each.size) for each, dual in duals.items()})

@@ -59,10 +59,8 @@ class PicosModel:
         """Add the program's inequalities to `problem`, given the matrix's lower triangle."""
         upper = Entries(lower.column, lower.row, lower.unknown, lower.weight)
         whole = Entries.joined([lower, upper[lower.row > lower.column]])
-        new, self.written = (
-            self.program.inequalities[self.written :],
-            len(self.program.inequalities),
-        )
+        new = self.program.inequalities[self.written :]
+        self.written += len(new)
         for inequality in (each for each in new if len(each.rows)):
             rows = inequality.rows
             own = whole[(rows[0] <= whole.row) & (whole.row <= rows[-1])]

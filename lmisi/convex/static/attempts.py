@@ -41,18 +41,18 @@ _QUICK_SECONDS = 2.0  # A longer run is not repeated only to lower the gain.
 class Incumbent:
     """The best point of some runs, if they found one.
 
-    doubt: how far above the optimum its objective may be, relatively; 0 if it is accurate.
+    gap:   how far above the optimum its objective may be, relatively; 0 if it is accurate.
     path:  feasible points of rising cost, ever deeper inside.
     infeasible: whether a checked certificate shows that no point exists.
-    suspect: whether the runs are so far off that the feasibility program should be asked.
+    far_off: whether the runs are so far off that the feasibility program should be asked.
     run:   the run that found the optimum, and holds its dual point.
     """
 
     point: FeasiblePoint | None = None
-    doubt: float = 0.0
+    gap: float = 0.0
     path: tuple[FeasiblePoint, ...] = ()
     infeasible: bool = False
-    suspect: bool = False
+    far_off: bool = False
     run: Run | None = None
     notes: tuple[str, ...] = ()
 
@@ -96,16 +96,16 @@ class Attempts:
                 is_zero = count > 0 and run.gap * run.conic.layout.cost_unit <= _ZERO * unit
                 allowed = accuracy.allowed(run.value) - accuracy.absolute * (not is_zero)
                 accurate = run.gap <= NEAR * allowed
-                if accurate and best.doubt and best.point and best.point.value < point.value:
-                    best = replace(best, doubt=0.0)
+                if accurate and best.gap and best.point and best.point.value < point.value:
+                    best = replace(best, gap=0.0)
                 elif best.point is None or accurate or point.value < best.point.value:
                     # The first path is kept: it is the longest, and in the most neutral units.
                     path = best.path or [self._at(x) for x in run.path[::-1]]
                     above = tuple(each for each in path if each.value > point.value)
                     best = Incumbent(point, 0.0 if accurate else run.relative_gap, above, run=run)
             sure = run.status is SolverStatus.INFEASIBLE and best.point is None
-            lost = best.doubt > _FAR if best.point else count > 0 or run.relative_gap > _FAR
-            yield replace(best, infeasible=sure, suspect=lost)
+            lost = best.gap > _FAR if best.point else count > 0 or run.relative_gap > _FAR
+            yield replace(best, infeasible=sure, far_off=lost)
 
     def feasibility(self) -> Incumbent:
         """Decide whether the restriction, without the extension, holds any controller at all.

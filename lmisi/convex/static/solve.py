@@ -92,14 +92,14 @@ def best_point(attempts: Attempts) -> tuple[Candidate, Incumbent]:
     for best in attempts.least_cost():
         if best.infeasible:
             raise _infeasible(attempts)
-        is_optimal = best.point is not None and not best.doubt
+        is_optimal = best.point is not None and not best.gap
         if is_optimal and (found := _verified(attempts, best)):
             break
-        if feasibility is None and (is_optimal or best.suspect):
+        if feasibility is None and (is_optimal or best.far_off):
             feasibility = attempts.feasibility()
             if feasibility.infeasible and (is_optimal or best.point is None):
                 raise _infeasible(attempts)
-    if found is None and best.doubt:
+    if found is None and best.gap:
         found = _verified(attempts, best)
     if found is None and attempts.task.problem.norm is None and not attempts.is_constrained:
         feasibility = feasibility or attempts.feasibility()
@@ -107,8 +107,8 @@ def best_point(attempts: Attempts) -> tuple[Candidate, Incumbent]:
     if found is None or found.point is None:
         raise _failure(attempts, best, feasibility or Incumbent())
     notes = found.notes
-    if found.doubt and attempts.task.problem.norm:
-        notes += (stopped_early(found.doubt),)
+    if found.gap and attempts.task.problem.norm:
+        notes += (stopped_early(found.gap),)
     return replace(found.point.candidate, notes=notes, steps=tuple(attempts.steps)), found
 
 
@@ -176,10 +176,8 @@ def _backed_off(attempts: Attempts, path: tuple[FeasiblePoint, ...]) -> Feasible
     if best is optimum or best.scaled_gain <= _MODERATE_GAIN:
         return best
     # The path spreads the back-off over every inequality. A second run spends it on the gain.
-    other, margin = (
-        attempts.least_effort(best.value),
-        min(best.scaled_margin / 2, _COMFORTABLE_MARGIN),
-    )
+    other = attempts.least_effort(best.value)
+    margin = min(best.scaled_margin / 2, _COMFORTABLE_MARGIN)
     if other and _is_more_moderate(other, best) and other.scaled_margin >= margin:
         return other if other.is_verified else best
     return best

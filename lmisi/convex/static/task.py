@@ -154,10 +154,8 @@ def _lay_out(
         Y = _from_basis(program, "Y", _rows_in_spans(T, spans / units), T.shape[0], measured)
         Y = Y.scaled(scaling.inputs, units)
     elif slack:
-        F, Y = (
-            program.patterned("F", R.shape, *links(R)),
-            program.patterned("Y", T.shape, *links(T)),
-        )
+        F = program.patterned("F", R.shape, *links(R))
+        Y = program.patterned("Y", T.shape, *links(T))
     else:
         F = program.symmetric("X", no_units, *_squares(classes(R)))
         Y = program.patterned("Y", T.shape, *links(T))

@@ -15,6 +15,7 @@ from lmisi.systems.plant import Plant
 ROUNDING = 16 * EPS
 # A bound that lost less than this to its slack is not worth another attempt.
 SETTLED = 1e-7
+# The rates of `discounted`, relative to ‖A‖. The least that moves a zero past rounding loses least.
 DISCOUNTS = (1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 
 

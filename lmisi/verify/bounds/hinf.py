@@ -57,7 +57,7 @@ def centralised(plant: Plant, budget: Budget) -> float:
     best = 0.0
     for damped in discounted(plant, budget):
         try:
-            found, settled = _climb_twice(in_continuous_time(damped), budget)
+            found, settled = _best_witness(in_continuous_time(damped), budget)
         except np.linalg.LinAlgError:
             continue
         if found < best * (1 - 10 * TOLERANCE):
@@ -68,17 +68,17 @@ def centralised(plant: Plant, budget: Budget) -> float:
     return best
 
 
-def _climb_twice(plant: Plant, budget: Budget) -> tuple[float, bool]:
-    """Climb, and if zeros on the boundary were in the way, once more without them."""
+def _best_witness(plant: Plant, budget: Budget) -> tuple[float, bool]:
+    """Iterate on the level, and again without any zeros on the boundary that were in the way."""
     forms = [regular_form(plant), regular_form(dual(plant))]
-    bound, settled = _climb(plant, forms, budget)
+    bound, settled = _level_iteration(plant, forms, budget)
     if not settled and any(smaller := [without_boundary_zeros(form) for form in forms]):
         forms = [new or old for new, old in zip(smaller, forms, strict=True)]
-        bound = max(bound, _climb(plant, forms, budget)[0])
+        bound = max(bound, _level_iteration(plant, forms, budget)[0])
     return bound, settled
 
 
-def _climb(plant: Plant, forms: list[Regular], budget: Budget) -> tuple[float, bool]:
+def _level_iteration(plant: Plant, forms: list[Regular], budget: Budget) -> tuple[float, bool]:
     """Ask for witnesses against a level just above the bound so far, until there is none.
 
     Also return whether the last level was free of zeros at the boundary, which hide witnesses.
@@ -168,12 +168,12 @@ def _measure(
     # A defect e in the equation of ξ changes the identity by ∫eᵀx, with x close to X.
     defect = np.linalg.norm(form.A.T @ costate + form.C.T @ output + costate @ motion, axis=1)
     terms = form.A_terms.T @ np.abs(costate) + form.C_terms.T @ np.abs(output)
-    doubt = (defect + EPS * np.linalg.norm(terms, axis=1)) @ np.linalg.norm(X, axis=1)
+    error = (defect + EPS * np.linalg.norm(terms, axis=1)) @ np.linalg.norm(X, axis=1)
     solver = LyapunovSolver(motion, discrete=False, balance=False)
     (energy, energy_error), (effect, effect_error) = (_gram(solver, motion, M) for M in (eta, v))
     lasting = solver.solve_adjoint(np.eye(len(motion)))
     rounding = 4 * EPS * len(motion) * np.eye(len(motion))  # of the whitening below
-    energy = energy * (1 + rounding) + (4 * doubt + energy_error + 1e-300) * lasting
+    energy = energy * (1 + rounding) + (4 * error + energy_error + 1e-300) * lasting
     effect = effect * (1 - rounding) - effect_error * lasting
     if not (np.isfinite(energy).all() and np.isfinite(effect).all()):
         raise np.linalg.LinAlgError("the energies overflowed")

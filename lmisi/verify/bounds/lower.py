@@ -159,8 +159,8 @@ def _hinf_by_columns(plant: Plant, reads: Array, budget: Budget) -> float:
     """Bound the H∞ norm by that from the disturbances of which only some inputs ever learn."""
     informed = np.isfinite(_waits(plant, reads))
     best, work = 0.0, 0
-    audiences = sorted(np.unique(informed.T, axis=0), key=np.sum)
-    for inputs in audiences:
+    groups = sorted(np.unique(informed.T, axis=0), key=np.sum)
+    for inputs in groups:
         part = excited(select(plant, w=~informed[~inputs].any(axis=0), u=inputs))
         work += max(part.n, 40) ** 3
         if inputs.all() or work > max(plant.n, 100) ** 3:

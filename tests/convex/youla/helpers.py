@@ -1,15 +1,34 @@
 """What the tests of dynamic design share."""
 
+from functools import cache
+
 import numpy as np
 import scipy.linalg as la
 
 import lmisi
+from tests.plants import five_channel, pattern
 
 
 def convex(plant, S=None, objective="h2", **options):
     """The published method: the convex step alone."""
     options = {"method": "si", "refine": False, "progress": False} | options
     return lmisi.design_dynamic(plant, S, objective, **options)
+
+
+@cache
+def five_channel_hinf(discrete):
+    """The H∞ design of the paper's example, which several tests look at."""
+    return convex(*five_channel(discrete), "hinf")
+
+
+def three_channels(discrete=False):
+    """The first channels of the paper's example, under a pattern that is not QI either."""
+    P, first = five_channel(discrete)[0], [0, 1, 2, 5, 6, 7]
+    B1, C1, D12, D21 = P.B1[:3, first], P.C1[first, :3], P.D12[first, :3], P.D21[:3, first]
+    plant = lmisi.Plant(
+        P.A[:3, :3], B1, P.B2[:3, :3], C1, C2=P.C2[:3, :3], D12=D12, D21=D21, dt=P.dt
+    )
+    return plant, pattern("100 110 011")
 
 
 def at(system, point):

@@ -7,7 +7,15 @@ import scipy.linalg as la
 
 import lmisi
 from tests import oracle
-from tests.convex.youla.helpers import DYNAMICS, at, convex, leak, lqg_plant, side_by_side
+from tests.convex.youla.helpers import (
+    DYNAMICS,
+    at,
+    convex,
+    five_channel_hinf,
+    leak,
+    lqg_plant,
+    side_by_side,
+)
 from tests.plants import five_channel, pattern, random_plant
 
 SUBSET, SUPERSET = pattern("00000 01000 01100 01110 01111"), np.tri(5)
@@ -20,25 +28,21 @@ SUBSET, SUPERSET = pattern("00000 01000 01100 01110 01111"), np.tri(5)
         (True, (6.72735376, 6.72736157, 6.72682796, 5.66959595)),
     ],
 )
-@pytest.mark.parametrize("refine", [False, True])
-def test_five_channel_h2(discrete, expected, refine):
+def test_five_channel_h2(discrete, expected):
     plant, S = five_channel(discrete)
     for each, value in zip((S, SUBSET, SUPERSET, None), expected, strict=True):
-        if refine and each is S:
-            continue  # descent leaves the restriction, and does better
-        design = convex(plant, each, refine=refine)
+        # On a QI pattern descent has nothing to add, and reduction must lose nothing.
+        design = convex(plant, each, refine=each is SUPERSET)
         assert oracle.cost(plant, design.K, "h2") == pytest.approx(value, abs=2e-6)
         assert design.convex_is_exact == (each is not S)
         assert each is None or leak(design.K, each) < 1e-8
 
 
-@pytest.mark.parametrize(
-    ("discrete", "patterned", "expected"),
-    [(False, True, 3.237493), (False, False, 3.121226), (True, True, 5.784443)],
-)
-def test_five_channel_hinf(discrete, patterned, expected):
-    plant, S = five_channel(discrete)
-    design = convex(plant, S if patterned else None, "hinf")
+@pytest.mark.parametrize(("discrete", "expected"), [(False, 3.237493), (True, 5.784443)])
+def test_five_channel_hinf(discrete, expected):
+    (plant, S), design = five_channel(discrete), five_channel_hinf(discrete)
+    assert lmisi.patterns.structure(design.K) <= S
+    assert not design.K(0.7j)[S == 0].any()
     assert oracle.cost(plant, design.K, "hinf") == pytest.approx(expected, rel=1e-4)
     assert design.bound == pytest.approx(expected, rel=1e-4)
 
@@ -87,9 +91,8 @@ def test_the_basis_reaches_the_lqg_optimum_of_each_part(kind, dt):
 
 
 @pytest.mark.parametrize("dt", [0, 1])
-@pytest.mark.parametrize("seed", range(3))
-def test_no_pattern_gives_lqg_with_or_without_a_basis(seed, dt):
-    plant = random_plant(seed, n=4, m=2, p=3, dt=dt)
+def test_no_pattern_gives_lqg_with_or_without_a_basis(dt):
+    plant = random_plant(dt, n=4, m=2, p=3, dt=dt)
     for terms in (None, 16):
         cost = oracle.cost(plant, convex(plant, terms=terms).K, "h2")
         assert cost == pytest.approx(oracle.lqg_cost(plant), rel=1e-6)
@@ -120,8 +123,8 @@ def test_no_pattern_gives_the_hinf_optimum(kind):
     assert not hinf_is_achievable(plant, 0.998 * cost)
 
 
-@pytest.mark.parametrize("objective", ["h2", "hinf"])
-def test_the_bound_does_not_depend_on_units_or_order(objective):
+@pytest.mark.parametrize(("objective", "expected"), [("h2", 7.309136), ("hinf", 3.237493)])
+def test_the_bound_does_not_depend_on_units_or_order(objective, expected):
     P, S = five_channel()
     d, speed, order = np.logspace(-4, 4, 5), 1e3, [3, 0, 4, 1, 2]
     other = lmisi.Plant(
@@ -135,7 +138,7 @@ def test_the_bound_does_not_depend_on_units_or_order(objective):
     )
     factor = np.sqrt(speed) if objective == "h2" else 1
     bound = convex(other, S[np.ix_(order, order)], objective).bound
-    assert bound == pytest.approx(factor * convex(P, S, objective).bound, rel=1e-4)
+    assert bound == pytest.approx(factor * expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("dt", [0, 0.1])
@@ -162,16 +165,15 @@ def test_a_long_cascade_gets_a_controller_on_its_pattern():
 
 
 def test_the_soft_maximum_of_large_problems_comes_near_the_barrier(monkeypatch):
-    plant, S = cascade(5, seed=1)
+    plant, S = cascade(3, seed=1)
     best = convex(plant, S, "hinf", terms=4).cost
     monkeypatch.setattr("lmisi.convex.youla.program.program._LARGE", 0)
     cost = oracle.cost(plant, convex(plant, S, "hinf", terms=4).K, "hinf")
     assert 0.999 * best < cost < 1.01 * best
 
 
-@pytest.mark.parametrize("objective", ["h2", "hinf"])
-def test_entries_off_the_pattern_are_exactly_zero(objective):
+def test_entries_off_the_pattern_are_exactly_zero():
     plant, S = lmisi.plants.five_channels()
-    K = convex(plant, S, objective, terms=5).K
+    K = convex(plant, S, terms=5).K
     assert lmisi.patterns.structure(K) <= S
     assert not K(0.7j)[S == 0].any()

@@ -9,7 +9,7 @@ from lmisi.convex.youla.solve import solve_youla
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
 from tests import oracle
-from tests.convex.youla.helpers import convex, leak, lqg_plant
+from tests.convex.youla.helpers import convex, five_channel_hinf, leak, lqg_plant, three_channels
 from tests.plants import five_channel
 
 
@@ -29,7 +29,7 @@ def test_an_hinf_bound_binds():
     plant, S = five_channel(discrete=True)
     design = convex(plant, S, require=[lmisi.NormBound("hinf", 7)])
     assert 0.999 * 7 < oracle.cost(plant, design.K, "hinf") <= 7
-    assert 6.7274 < design.cost < oracle.cost(plant, convex(plant, S, "hinf").K, "h2")
+    assert 6.7274 < design.cost < oracle.cost(plant, five_channel_hinf(True).K, "h2")
 
 
 def test_a_bound_out_of_reach_reports_the_nearest_value():
@@ -40,7 +40,7 @@ def test_a_bound_out_of_reach_reports_the_nearest_value():
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("objective", ["h2", "hinf", "stabilize"])
 def test_a_decay_rate_moves_every_pole(discrete, objective):
-    plant, S = five_channel(discrete)
+    plant, S = three_channels(discrete)
     design = convex(plant, S, objective, require=[lmisi.DecayRate(1.2)])
     extent = oracle.cost(plant, design.K, "stabilize")
     assert extent <= (np.exp(-1.2) if discrete else -1.2)
@@ -61,11 +61,10 @@ def test_one_step_of_delay_gives_the_predictor_form_of_lqg():
     assert design.convex_is_exact
 
 
-@pytest.mark.parametrize("refine", [False, True])
-@pytest.mark.parametrize("objective", ["h2", "hinf"])
+@pytest.mark.parametrize(("objective", "refine"), [("h2", False), ("h2", True), ("hinf", True)])
 def test_no_tap_comes_early(refine, objective):
-    plant, S = five_channel(discrete=True)
-    delays = np.abs(np.subtract.outer(range(5), range(5)))
+    plant, S = three_channels(discrete=True)
+    delays = np.abs(np.subtract.outer(range(3), range(3)))
     K = convex(plant, S, objective, delays=delays, refine=refine).K
     taps = np.array([K.D, *(K.C @ np.linalg.matrix_power(K.A, t) @ K.B for t in range(5))])
     early = np.arange(6)[:, None, None] < delays

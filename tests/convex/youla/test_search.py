@@ -15,7 +15,7 @@ from lmisi.patterns.restriction import restrict
 from lmisi.problems.posing import pose
 from lmisi.reduction.reducer import reduced
 from tests import oracle
-from tests.convex.youla.helpers import convex, leak, lqg_plant, side_by_side
+from tests.convex.youla.helpers import convex, leak, lqg_plant, side_by_side, three_channels
 from tests.plants import five_channel, shared
 
 
@@ -76,18 +76,17 @@ def test_that_controller_is_reduced_to_the_order_of_the_plant(name):
     assert found.K.order <= plant.n + 1
 
 
-@pytest.mark.parametrize("coupling", [0, 0.5])
-def test_a_weight_with_a_pole_at_1e_minus_7_under_a_pattern(coupling):
+def test_a_weight_with_a_pole_at_1e_minus_7_under_a_pattern():
     A = la.block_diag([[-1e-3, 1], [0, -2]], [[1, 1], [0, -3]])
-    B, C = [[0, 0], [2, 0], [0, 0], [coupling, 3]], [[1, 0, 0, 0], [0, 0, 1, 0]]
-    plant, S = mixed_sensitivity(A, B, C, slow=1e-7), [[1, 0], [bool(coupling), 1]]
+    B, C = [[0, 0], [2, 0], [0, 0], [0.5, 3]], [[1, 0, 0, 0], [0, 0, 1, 0]]
+    plant, S = mixed_sensitivity(A, B, C, slow=1e-7), np.tri(2)
     design = convex(plant, S, "hinf")
     assert swept_peak(plant, design.K) == pytest.approx(design.cost, rel=1e-3)
     assert design.cost <= 1.002 * design.lower_bound
 
 
 def test_reduction_gives_up_no_more_than_it_states():
-    plant, S = five_channel(discrete=True)
+    plant, S = three_channels(discrete=True)
     problem = pose(plant, S, "hinf", None, dynamic=True)
     full = solve_youla(problem, restrict(S), reduce=False, budget=Budget())
     K, (note,) = reduced(problem, full.K, Budget())

@@ -89,10 +89,8 @@ class BasisProgram:
             return BasisSolution(self._basis, start, size)
         directions, ridge = self.whitened(feasible, start, max(size, 1e-9))
         units = [max(size, 1e-9)] + [(g.limit or 0) * (1 - _INSIDE[g.norm]) for g in goals[1:]]
-        pairs, density = (
-            zip(goals, units, strict=True),
-            _DENSITY // (3 if tolerance == ROUGH else 1),
-        )
+        density = _DENSITY // (3 if tolerance == ROUGH else 1)
+        pairs = zip(goals, units, strict=True)
         terms = [self._term(goal, start, directions, unit, density) for goal, unit in pairs]
         step = np.zeros(len(ridge))
         first, *others = terms[0].measures
