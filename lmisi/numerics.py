@@ -13,6 +13,11 @@ from threadpoolctl import ThreadpoolController
 
 from lmisi.errors import Error, SolverFailure
 
+EPS = float(np.finfo(float).eps)
+# The error of a computed sum of products, relative to the sizes of its terms: about 16·EPS.
+ROUNDING = 4e-15
+# An entry this far below the largest of a solution is the error of the solve, and stands for zero.
+SOLVE_ERROR = 1e-12
 # NumPy and SciPy each bring a thread pool. Below this many states the two spend longer
 # waiting for each other than working.
 _THREADED_STATES = 800

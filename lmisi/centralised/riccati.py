@@ -16,6 +16,7 @@ from lmisi.budget import Budget
 from lmisi.centralised.transforms import in_continuous_time, in_units, select, state_units
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.scaling import balancing, column_norms, norm_or_one
+from lmisi.numerics import EPS
 from lmisi.systems.plant import Plant, derive
 
 # Calling a small weight zero, or noise a small effect, can only lower the optimum.
@@ -23,7 +24,6 @@ NO_WEIGHT = 1e-10
 NO_EFFECT = 1e-13
 # Rounding scatters a triple zero on the boundary about this far.
 BOUNDARY = 1e-4
-EPS = np.finfo(float).eps
 # Newton steps converge quadratically from the Schur solution, or not at all.
 NEWTON_STEPS = 8
 # Above this many states a Riccati solve takes seconds, and fewer variants of a problem are tried.

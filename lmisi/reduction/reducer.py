@@ -26,7 +26,6 @@ from lmisi.loops.closing import closed_loop
 from lmisi.numerics import guarded
 from lmisi.patterns.delays import delay_matrix
 from lmisi.patterns.pattern import Pattern
-from lmisi.patterns.transfer import path_structure
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.reduction.splitting import RowRealisation, has_pattern, split
 from lmisi.systems.plant import Plant
@@ -150,7 +149,10 @@ class Reducer:
 
     def has_exact_zeros(self, K: System) -> bool:
         """Whether no path through the states of K joins two signals that S keeps apart."""
-        return path_structure(K.A, K.B, K.C, K.D) <= np.isfinite(self._delays)
+        links, driven = (K.A != 0) + np.eye(K.order), K.B != 0
+        while not np.array_equal(further := links @ driven > 0, driven):
+            driven = further
+        return not (np.abs(K.C) @ driven + np.abs(K.D))[np.isinf(self._delays)].any()
 
     def with_exact_zeros(self, K: System, verdict: Verdict) -> System:
         """Return the same transfer matrix with exact zeros if it can, and few idle states."""

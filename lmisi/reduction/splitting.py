@@ -21,14 +21,13 @@ from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
 from lmisi.linalg.truncation import balance, projected
 from lmisi.loops.closing import closed_loop, stable_loop
-from lmisi.numerics import guarded
+from lmisi.numerics import SOLVE_ERROR, guarded
 from lmisi.patterns.graphs import reached
 from lmisi.systems.plant import Plant
 
 # A forbidden entry may be this share of the largest. That is a tenth of what the judge allows,
 # since users will look at other frequencies.
 _OFF_PATTERN = 1e-9
-_ROUNDING = 1e-12
 # Eigenvectors up to this condition keep the rounding of a modal form below _OFF_PATTERN.
 _MODAL_CONDITION = 1e5
 # The split loop may differ from the whole one by this share of its largest gain.
@@ -101,7 +100,7 @@ def _behind_register(tail: System, taps: list[Array]) -> System:
 
 def _without_rounding(matrix: Array) -> Array:
     sizes = np.linalg.norm(matrix, axis=1, keepdims=True)
-    return matrix * (sizes > _ROUNDING * sizes.max(initial=0))
+    return matrix * (sizes > SOLVE_ERROR * sizes.max(initial=0))
 
 
 def _by_modes(system: System) -> System:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from lmisi.arguments import Array, Sparse
 from lmisi.errors import SolverFailure
 from lmisi.linalg.system import System
+from lmisi.numerics import ROUNDING
 from lmisi.patterns.graphs import membership
 from lmisi.structures.locality import Locality
 from lmisi.structures.structure import LEAKAGE
@@ -20,8 +21,6 @@ from lmisi.systems.plant import Plant
 
 # These doublings sum 2^60 steps, which is more than any mode that rounding calls stable needs.
 _DOUBLINGS = 60
-# The error of a computed product, against the sum of its terms' sizes.
-_ROUNDING = 16 * np.finfo(float).eps
 
 
 def local_cost(plant: Plant, K: System, locality: Locality) -> float:
@@ -111,7 +110,7 @@ class _Nodes:
                 parts.append((blocks.ravel(), rows.ravel(), columns.ravel()))
             values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
             P = sp.csr_array((values, (rows, columns)), M.shape)
-            PM, error = P @ M, _ROUNDING * abs(P) @ terms
+            PM, error = P @ M, ROUNDING * abs(P) @ terms
             decrease = P - M.T @ PM if self._discrete else -PM - PM.T
             error, unit = abs(M).T @ error if self._discrete else error, weights**-0.5
             if np.all(unit * (abs(decrease - Q) @ unit + error @ unit + unit @ error) < 1):
@@ -167,7 +166,7 @@ def _sylvester(A: Array, B: Array, Q: Array, discrete: bool) -> Array:
         Q = A.swapaxes(1, 2) @ Q @ B / (2 * shift)
         A, B = A - np.eye(A.shape[1]), B - np.eye(B.shape[1])
     for _ in range(_DOUBLINGS):
-        if not np.abs(A).max() * np.abs(B).max() > _ROUNDING**2:
+        if not np.abs(A).max() * np.abs(B).max() > ROUNDING**2:
             return Q
         Q, A, B = Q + A.swapaxes(1, 2) @ Q @ B, A @ A, B @ B
     return np.full_like(Q, np.inf)

@@ -13,11 +13,10 @@ from lmisi.arguments import Array, Sparse
 from lmisi.convex.lmi.affine import Entries, runs
 from lmisi.convex.lmi.chordal import Cover, cliques, components
 from lmisi.convex.lmi.program import SDP
+from lmisi.numerics import ROUNDING
 
 # An inequality that need not be strict may be missed by this much, once normalised.
 TOLERANCE = 1e-8
-# A strict one must hold by more than rounding could explain.
-_ROUNDING = 4e-15
 # A run that ends within this factor of its target gap is good enough.
 NEAR = 200
 # A certificate of infeasibility must be exact for data this near the given, entry by entry.
@@ -153,13 +152,16 @@ class Conic:
         return abs(self.G)
 
     def holds_at(self, x: Array) -> bool:
-        """Whether every inequality holds, by Cholesky factorisation and with no solver's help."""
+        """Whether every inequality holds, by Cholesky factorisation and with no solver's help.
+
+        A strict one must hold by more than rounding could explain.
+        """
         values = self.G @ x
         if not np.isfinite(values).all():
             return False
         terms = self._magnitudes @ np.abs(x)
         slack = np.where(
-            self.strict[self.coordinates.unknown], -_ROUNDING * terms, TOLERANCE * (1 + terms)
+            self.strict[self.coordinates.unknown], -ROUNDING * terms, TOLERANCE * (1 + terms)
         )
         return self._is_definite(values + slack * (self.coordinates.weight == 1))
 

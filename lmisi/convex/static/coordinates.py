@@ -18,7 +18,7 @@ from lmisi.convex.static.scaling import balanced, nonzero_entries, rescale
 from lmisi.errors import Infeasible
 from lmisi.systems.plant import Plant, derive, stored_like
 
-_ROUNDING = 1e-14  # A sum this small, relative to its terms, is zero.
+_CANCELLED = 1e-14  # A sum this small, relative to its terms, is zero.
 # Larger plants with a sparse A are handled as sparse, however they are stored.
 _SPARSE_STATES, _SPARSE_DENSITY = 150, 0.05
 _MATRICES = "A", "B1", "B2", "C1", "D11", "D12"
@@ -130,10 +130,10 @@ def _combination(plants: tuple[Plant, ...]) -> _Sensors:
     forward = np.zeros((n, n))
     forward[:rank] = C2[rows]
     null = la.qr(C2[rows][:, touched].T)[0][:, rank:].T
-    forward[rank : touched.sum(), touched] = np.where(np.abs(null) > _ROUNDING / 10, null, 0)
+    forward[rank : touched.sum(), touched] = np.where(np.abs(null) > _CANCELLED / 10, null, 0)
     forward[touched.sum() :, ~touched] = np.eye(n - touched.sum())
     backward = np.linalg.inv(forward)
-    backward[np.abs(backward) < _ROUNDING / 10 * np.abs(backward).max(axis=0)] = 0
+    backward[np.abs(backward) < _CANCELLED / 10 * np.abs(backward).max(axis=0)] = 0
     # The measured states are the measurements themselves, in the user's units.
     sizes = np.append(lengths[rows], np.ones(n - rank))
     readout = None
@@ -185,5 +185,5 @@ def product(left: Any, right: Any) -> Any:
     """Multiply, with exact zeros where terms cancel: scaling would blow their rounding up."""
     result = left @ right
     if not sp.issparse(result):
-        result[np.abs(result) < _ROUNDING * (np.abs(left) @ np.abs(right))] = 0
+        result[np.abs(result) < _CANCELLED * (np.abs(left) @ np.abs(right))] = 0
     return result

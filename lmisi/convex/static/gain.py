@@ -15,13 +15,13 @@ from lmisi.errors import Infeasible, SolverFailure
 from lmisi.linalg.sparse import block_inverse
 from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop
+from lmisi.numerics import SOLVE_ERROR
 from lmisi.patterns.pattern import links
 from lmisi.problems.problem import Candidate
 from lmisi.systems.plant import stored_like
 from lmisi.verify.certificate import certify
 from lmisi.verify.judge import judge
 
-_ROUNDING = 1e-12  # An entry of K this small, relative to the largest, is zero.
 # Above this many states the Lyapunov certificate is a far quicker check than the true cost.
 _JUDGED_STATES = 100
 
@@ -142,7 +142,7 @@ def _around_feedthrough(task: StaticTask, gain: Array) -> Array:
     allowed = np.asarray(task.problem.S, dtype=bool)
     if all(is_zero(plant.D22 - plants[0].D22) for plant in plants) and np.linalg.cond(loop) < 1e12:
         K = np.linalg.solve(loop, gain)
-        if np.all(np.abs(K[~allowed]) <= _ROUNDING * np.abs(K).max()):
+        if np.all(np.abs(K[~allowed]) <= SOLVE_ERROR * np.abs(K).max()):
             return np.asarray(K * allowed)
     raise Infeasible(
         "the convex step ignores D22, and no gain on S acts through D22 as its gain would "

@@ -33,6 +33,7 @@ from lmisi.convex.youla.realisation import Verifier
 from lmisi.convex.youla.search import BasisSearch
 from lmisi.errors import Infeasible, InputError, SolverFailure, TimeLimit
 from lmisi.linalg.response import adjoint
+from lmisi.numerics import SOLVE_ERROR
 from lmisi.patterns.restriction import Restriction
 from lmisi.problems.problem import Candidate, Problem
 from lmisi.reduction.reducer import Reducer
@@ -45,8 +46,6 @@ _DENSITY, _STRIDE = 48, 12
 _INSIDE = 2e-4
 # The squares of an H2 norm are summed in cones of this many, which solvers take faster than one.
 _SQUARES_PER_CONE = 8
-# A coefficient this far below the largest of its kind is rounding in the elimination.
-_ROUNDING = 1e-12
 # The tail of an impulse response is known only to the rounding of its start, so a user's equation
 # is not scaled up from below this share of the longest.
 _SHORTEST_EQUATION = 1e-2
@@ -240,7 +239,7 @@ def _cleaned(coefficients: Array) -> Array:
     """Set to zero what is rounding, against the largest coefficient of the same unknown."""
     sizes = np.abs(coefficients)
     largest = sizes.reshape(-1, sizes.shape[-1]).max(axis=0, initial=0)
-    return np.where(sizes > _ROUNDING * largest, coefficients, 0.0)
+    return np.where(sizes > SOLVE_ERROR * largest, coefficients, 0.0)
 
 
 def _affine(coefficients: Array, text: str) -> Affine:

@@ -147,7 +147,8 @@ def _hinf_poles(setting: Setting, budget: Budget) -> Array:
     """Return the poles of the centralised H∞ loop, if that norm is the objective."""
     plant = setting.plant
     if setting.goals[0].norm == "hinf":
-        for optimum in optima(plant, "hinf", setting.rate, 0.0, budget):
+        floor = 0.0 if setting.delays.any() else setting.lower_bound
+        for optimum in optima(plant, "hinf", setting.rate, floor, budget):
             for K in optimum.controllers:
                 if (loop := stable_loop(plant, K)) is not None:
                     return bilinear_poles(loop)

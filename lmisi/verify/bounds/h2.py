@@ -7,12 +7,12 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.centralised.riccati import EPS, LARGE, Storage, storage, time_to_solve
+from lmisi.centralised.riccati import LARGE, Storage, storage, time_to_solve
 from lmisi.centralised.transforms import cancelling_gain, dual, select, shifted, with_feedback
 from lmisi.linalg.scaling import norm_or_one
+from lmisi.numerics import EPS, ROUNDING
 from lmisi.systems.plant import Plant
 
-ROUNDING = 16 * EPS
 # A bound that lost less than this to its slack is not worth another attempt.
 SETTLED = 1e-7
 # The rates of `discounted`, relative to ‖A‖. The least that moves a zero past rounding loses least.

@@ -15,7 +15,6 @@ import scipy.linalg as la
 from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.centralised.riccati import (
-    EPS,
     LARGE,
     NO_WEIGHT,
     Regular,
@@ -27,6 +26,7 @@ from lmisi.centralised.riccati import (
 from lmisi.centralised.transforms import dual, in_continuous_time
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.scaling import norm_or_one
+from lmisi.numerics import EPS
 from lmisi.systems.plant import Plant
 from lmisi.verify.bounds.h2 import discounted
 

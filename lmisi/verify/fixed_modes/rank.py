@@ -17,9 +17,8 @@ from scipy.linalg import get_lapack_funcs
 
 from lmisi.arguments import Array
 from lmisi.linalg.system import System
+from lmisi.numerics import ROUNDING
 
-# The relative error that an entry of the plant may carry: a few units in the last place.
-ROUNDING = 4e-15
 # Iterative refinement may leave this much in an entry that should be exactly zero.
 RESIDUE = 1e-25
 # A relative pivot above this shows full rank, and no finer test is needed.

@@ -15,12 +15,12 @@ from lmisi.arguments import Array, Sparse, dense
 from lmisi.budget import Budget
 from lmisi.linalg.scaling import balancing, column_norms, norm_or_one
 from lmisi.linalg.system import System
+from lmisi.numerics import EPS
 from lmisi.patterns.graphs import groups
 from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.systems.plant import Plant
 from lmisi.verify.fixed_modes.rank import PLAUSIBLE, deficient_near
 
-EPS = np.finfo(float).eps
 # An eigenvalue solve takes about this many seconds times n³, and cannot be interrupted.
 SCREENING_SECONDS = 4e-9
 # A sparse plant gets no dense work but on parts without feedback of at most this many states.

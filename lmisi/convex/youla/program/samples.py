@@ -16,7 +16,7 @@ from lmisi.linalg.response import adjoint, compressed, from_bilinear, real_rows,
 from lmisi.systems.plant import whole
 
 # The error of the sampled loop, against the size of its terms.
-_ROUNDING = 1e-14
+_SAMPLE_ERROR = 1e-14
 # A batch of this many entries is factored in well under a second.
 _BATCH_ENTRIES = 2_000_000
 # Interpolation makes every entry of the closed loop an unknown, so it is kept to small loops.
@@ -132,7 +132,7 @@ class LoopSamples:
 
 def is_noisy(grid: LoopSamples, start: Array, tolerance: float) -> Array:
     """Mark where the closed loop is a small difference of large terms: near undamped modes."""
-    noise = _ROUNDING * grid.sensitivity * max(np.abs(start).max(), 1.0)
+    noise = _SAMPLE_ERROR * grid.sensitivity * max(np.abs(start).max(), 1.0)
     return np.asarray(noise > max(tolerance, np.median(noise)))
 
 
