@@ -15,7 +15,7 @@ from lmisi.errors import SolverFailure
 from lmisi.goals.objectives import name_of
 from lmisi.goals.steps import StepGoal
 from lmisi.loops.closing import dense_system
-from lmisi.loops.gramians import SMALL
+from lmisi.loops.sparse import SMALL
 from lmisi.numerics import guarded
 from lmisi.search.families import UNSEARCHED
 from lmisi.structures.dynamic import Dynamic

@@ -16,6 +16,12 @@ from lmisi.linalg.adi import AdiStep, Pencil, fill_reducing_order, plus_product
 from lmisi.linalg.system import System
 from lmisi.systems.plant import Plant, derive
 
+# Up to this many states two Lyapunov equations take less time than the sweeps on a lattice.
+SMALL = 450
+# Up to this many states they take seconds, and stand in for a sweep that would be too long.
+MODERATE = 2000
+# Within this many blocks a response dies out, also after a transient, unless it is lightly damped.
+SHORT_BLOCKS = 600
 # The longest sweep, in blocks. Many modes with the damping ratio ζ take about 10/ζ.
 MOST_BLOCKS = 20_000
 # The longest sweep that is stored, so that a loop is not tuned beyond what the judge can follow.
@@ -53,35 +59,13 @@ def _closed(A: Sparse, B: Sparse, reads: Sparse) -> tuple[Sparse, tuple[Sparse, 
     return A + B[:, ~wide] @ reads[~wide], (B[:, wide], reads[wide])
 
 
-def reordered(plant: Plant, pattern: Sparse) -> Plant:
-    """Return the plant with its states in an order that keeps the factors of its loops sparse."""
-    order = fill_reducing_order(coupling(plant, pattern) + abs(mass(plant)))
-    return derive(
-        plant,
-        A=plant.A[order][:, order],
-        E=None if plant.E is None else plant.E[order][:, order],
-        B1=plant.B1[order],
-        B2=plant.B2[order],
-        C1=plant.C1[:, order],
-        C2=plant.C2[:, order],
-    )
-
-
 def stacked_gain(K: System) -> Sparse:
-    """Return a controller as the sparse gain [D, C; B, A], for the plant `with_states`."""
+    """Return a controller as the sparse gain [D, C; B, A], for the plant `posed_for` it."""
     A, B, C, D = map(sp.csr_array, (K.A, K.B, K.C, K.D))
     return sp.block_array([[D, C], [B, A]], format="csr") if K.order else D
 
 
-def unstacked_gain(gain: Sparse, order: int, dt: float) -> System:
-    """Return the controller with `order` states that `stacked_gain` turns into this gain."""
-    m, p = gain.shape[0] - order, gain.shape[1] - order
-    gain = sp.csr_array(gain, copy=True)
-    gain.eliminate_zeros()
-    return System(gain[m:, p:], gain[m:, :p], gain[:m, p:], gain[:m, :p], dt)
-
-
-def with_states(plant: Plant, order: int) -> Plant:
+def _with_states(plant: Plant, order: int) -> Plant:
     """Return the plant on which a stacked controller with `order` states is a static gain."""
     if not order:
         return plant
@@ -95,8 +79,21 @@ def with_states(plant: Plant, order: int) -> Plant:
 
 
 def posed_for(plant: Plant, gain: Sparse) -> Plant:
-    """Return the plant that a stacked gain on this pattern closes, ready to be factorised."""
-    return reordered(with_states(plant, gain.shape[0] - plant.m), gain)
+    """Return the plant that a stacked gain on this pattern closes.
+
+    Its states are in an order that keeps the factors of its loops sparse.
+    """
+    plant = _with_states(plant, gain.shape[0] - plant.m)
+    order = fill_reducing_order(coupling(plant, gain) + abs(mass(plant)))
+    return derive(
+        plant,
+        A=plant.A[order][:, order],
+        E=None if plant.E is None else plant.E[order][:, order],
+        B1=plant.B1[order],
+        B2=plant.B2[order],
+        C1=plant.C1[:, order],
+        C2=plant.C2[:, order],
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,8 +163,9 @@ class SparseLoop:
         Gaussian states go along. They excite every mode, and the sweep lasts until they are gone.
         """
         W = np.hstack([self._impulse * (self.B @ Z), rng.standard_normal((self.plant.n, 2))])
+        most = MOST_BLOCKS if self.plant.n > MODERATE else _STORED_BLOCKS
         parts, shifts = [np.sum((self.D @ Z) ** 2, axis=0)], []
-        for step, _, outputs, _ in self._sweep(W, tolerance, MOST_BLOCKS, companions=2):
+        for step, _, outputs, _ in self._sweep(W, tolerance, most, companions=2):
             shifts.append(step.shift)
             parts.append(np.sum([np.einsum("ir,ir->r", block, block) for block in outputs], axis=0))
         later = np.cumsum(np.sum(parts, axis=1)[::-1])[::-1]

@@ -1,7 +1,7 @@
 """The stages of the search for a controller on sparse plants."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -18,8 +18,7 @@ from lmisi.linalg.adi import clique_sizes
 from lmisi.linalg.shifts import Diverged, TooLong
 from lmisi.linalg.system import System
 from lmisi.loops.closing import dense_system
-from lmisi.loops.gramians import MODERATE, SMALL
-from lmisi.loops.sparse import SparseLoop, coupling, posed_for
+from lmisi.loops.sparse import MODERATE, SMALL, SparseLoop, coupling, posed_for
 from lmisi.patterns.coarsening import coarser_patterns
 from lmisi.patterns.restriction import restrict
 from lmisi.problems.problem import Candidate, Problem
@@ -154,14 +153,14 @@ def _local_start(state: State, budget: Budget) -> Proposals[None]:
 def _judge_values(state: State, budget: Budget) -> Proposals[None]:
     """Judge the blocks that the user's start gives, so that no result can be worse."""
     if state.options.start or getattr(state.problem.structure, "values", None):
-        yield Attempt(GIVEN, _Descent(state, budget).candidate)
+        yield Attempt(GIVEN, _Descent(state, budget, state.problem.plants).candidate)
 
 
 def _refine(state: State, budget: Budget, tolerance: float = _TOLERANCE) -> Proposals[None]:
     """Descend on the cost alone. Only if that leaves a mode too slow, descend behind a barrier."""
     if state.options.method != "auto" and not (state.best or state.options.start):
         return
-    descent = _Descent(state, budget, tolerance)
+    descent = _Descent(state, budget, state.problem.plants, tolerance)
     found = yield from descent.attempt("descent", descent.unconstrained)
     if descent.too_long:
         found = (yield from descent.attempt("descent with more damping", descent.damped)) or found
@@ -184,11 +183,9 @@ def _slow_modes(state: State, budget: Budget) -> Proposals[None]:
     small = all(plant.n <= SMALL and is_exact(plant) for plant in problem.plants)
     if not (best and plain and small) or problem.requirements or why_not_probed(problem):
         return
-    if (
-        extremes(dense_plant(problem.plant), dense_system(best.candidate.K)).relative_slowest
-        < _SLOW
-    ):
-        descent = _Descent(state, budget)
+    slowest = extremes(dense_plant(problem.plant), dense_system(best.candidate.K)).relative_slowest
+    if slowest < _SLOW:
+        descent = _Descent(state, budget, [each.replace(sparse=True) for each in problem.plants])
         for weight in _BARRIER_WEIGHTS[:2]:
             name = f"descent with a barrier of weight {weight:g}"
             yield from descent.attempt(name, partial(descent.constrained, weight))
@@ -197,10 +194,10 @@ def _slow_modes(state: State, budget: Budget) -> Proposals[None]:
 class _Descent:
     """A descent by probes, which holds the latest parameters between its runs."""
 
-    def __init__(self, state: State, budget: Budget, tolerance: float = _TOLERANCE) -> None:
-        problem, best = state.problem, state.best
-        plants = [each if each.sparse else each.replace(sparse=True) for each in problem.plants]
-        plant = plants[0]
+    def __init__(
+        self, state: State, budget: Budget, plants: Sequence[Plant], tolerance: float = _TOLERANCE
+    ) -> None:
+        problem, best, plant = state.problem, state.best, plants[0]
         self._problem, self._budget, self._tolerance = problem, budget, tolerance
         self._rng = np.random.default_rng(state.options.seed)
         self._gains = free_gains(problem)

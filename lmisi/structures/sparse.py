@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import connected_components
 from lmisi.arguments import Array, Sparse
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
-from lmisi.loops.sparse import stacked_gain, unstacked_gain
+from lmisi.loops.closing import unstacked
+from lmisi.loops.sparse import stacked_gain
 from lmisi.patterns.graphs import membership
 
 # An input's links are preconditioned in groups of at most 128, since a group's block is dense.
@@ -60,8 +61,9 @@ class SparseGains:
         )
 
     def controller(self, x: Array, dt: float) -> System:
-        K = unstacked_gain(self.gain(x), self.order, dt)
-        return K if self.order else System.gain(K.D, dt)
+        gain = self.gain(x).copy()
+        gain.eliminate_zeros()
+        return unstacked(gain, self.order, dt) if self.order else System.gain(gain, dt)
 
     def on_pattern(self, gain: Any) -> Array:
         """Return the entries of a dense or sparse matrix that lie on the pattern."""

@@ -7,9 +7,9 @@ from scipy.special import chdtr
 
 import lmisi
 from lmisi.linalg import adi
-from lmisi.linalg.probed_stability import chance_of_error
-from lmisi.loops.sparse import SparseLoop, reordered
-from lmisi.verify.sparse.stability import CHANCE_OF_ERROR, is_shown_stable
+from lmisi.loops.probes import chance_of_error
+from lmisi.loops.sparse import SparseLoop, posed_for
+from lmisi.verify.sparse.verdict import CHANCE_OF_ERROR, is_shown_stable
 from tests import oracle
 from tests.design.sparse.networks import network, planted
 
@@ -32,7 +32,7 @@ def test_the_cost_and_its_gradient_are_those_of_the_lyapunov_equation(dt, thread
         monkeypatch.setattr(adi, "allows_threads", lambda: True)
     rng = np.random.default_rng(dt)
     plant, K, change = general_plant(rng, dt), 0.002 * rng.normal(size=(3, 6)), rng.random((3, 6))
-    loop = SparseLoop(reordered(plant, sp.csr_array(K)), sp.csr_array(K))
+    loop = SparseLoop(posed_for(plant, sp.csr_array(K)), sp.csr_array(K))
     response = loop.respond(np.eye(4), 1e-12)
     v = loop.adjoint(response.steps, response.z)
     dense = plant.replace(sparse=False)

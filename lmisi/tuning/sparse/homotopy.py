@@ -16,20 +16,16 @@ from lmisi.arguments import Array, Sparse
 from lmisi.budget import Budget
 from lmisi.centralised.transforms import shifted
 from lmisi.errors import Infeasible, SolverFailure
-from lmisi.linalg.probed_stability import dies_out
-from lmisi.loops.closing import stable_loop
-from lmisi.loops.gramians import MODERATE, SMALL
-from lmisi.loops.probes import random_signs
-from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, mass
+from lmisi.loops.probes import is_stable, random_signs
+from lmisi.loops.sparse import SHORT_BLOCKS, SMALL, SparseLoop, mass
 from lmisi.structures.sparse import SparseGains
 from lmisi.systems.hidden_modes import first_hidden
 from lmisi.systems.plant import Plant, derive, exact_model
 from lmisi.tuning.sparse.descent import descend
 from lmisi.tuning.sparse.merit import CostTerm
 
-# The blocks of a test of stability. That of a start has a quarter, since shifting a lightly damped
-# loop is quicker than following it.
-_TEST_BLOCKS = 600
+# A start gets a shorter test, since shifting a lightly damped loop is quicker than following it.
+_START_BLOCKS = SHORT_BLOCKS // 4
 # No state is weighted as if the inputs moved it less than this share of the most moved one.
 _LEAST_VARIANCE = 1e-4
 # The shift falls by this share of the stride that the loop was seen to survive.
@@ -48,10 +44,15 @@ def stabilise(
     Raises Infeasible if none are found, or SolverFailure if x itself may be such.
     """
 
-    def holds(at: Array, shift: float, most: int = _TEST_BLOCKS) -> bool | None:
+    def holds(
+        at: Array, shift: float, most: int = SHORT_BLOCKS, decisive: bool = False
+    ) -> bool | None:
         budget.check()
-        tests = (_is_stable(shifted(plant, -shift), gains.gain(at), most, rng) for plant in plants)
-        return next((found for found in tests if not found), True)
+        for plant in plants:
+            Z = rng.standard_normal((plant.n, 2))
+            if not (found := is_stable(shifted(plant, -shift), gains.gain(at), Z, most, decisive)):
+                return found
+        return True
 
     def improved(at: Array, shift: float, thorough: bool) -> Array:
         budget.report(f"stabilising: the poles are still shifted by {shift:.3g}")
@@ -63,10 +64,10 @@ def stabilise(
         return at
 
     # The test of a large, undamped open loop would take longer than the first descent.
-    if (x.any() or plants[0].n <= SMALL) and holds(x, 0, _TEST_BLOCKS // 4):
+    if (x.any() or plants[0].n <= SMALL) and holds(x, 0, _START_BLOCKS):
         return x
     shift = slow_rate(plants[0], gains.gain(x))
-    while math.isfinite(shift) and not holds(x, shift, _TEST_BLOCKS // 4):
+    while math.isfinite(shift) and not holds(x, shift, _START_BLOCKS):
         shift *= 2
     # Descent aims at three times the first shift. At less, the shift does the damping for it.
     stride, bandwidth = shift, 3 * shift
@@ -82,7 +83,7 @@ def stabilise(
         if count == 0 and holds(x, 0):
             return x
         # Few inputs cannot damp many modes, so a lightly damped start may be the best there is.
-        if count == 0 and (start_holds := holds(start, 0, MOST_BLOCKS)):
+        if count == 0 and (start_holds := holds(start, 0, decisive=True)):
             return start
         stride = min(stride, shift)
         while stride > _LEAST_STRIDE * shift and not holds(x, shift - stride):
@@ -98,16 +99,6 @@ def stabilise(
             "and no gain was found that damps them all"
         )
     raise Infeasible(f"the shift homotopy stalled {shift:.3g} short of stability")
-
-
-def _is_stable(plant: Plant, K: Sparse, most: int, rng: np.random.Generator) -> bool | None:
-    """Test a loop within `most` blocks, or by its poles if that is quicker. None is undecided."""
-    if plant.n > SMALL:
-        decisive, Z = most == MOST_BLOCKS and plant.n <= MODERATE, rng.standard_normal((plant.n, 2))
-        found = dies_out(SparseLoop(plant, K).pencil, Z, _TEST_BLOCKS if decisive else most)
-        if found is not None or not decisive:
-            return found
-    return stable_loop(plant, K.toarray()) is not None
 
 
 def slow_rate(plant: Plant, K: Sparse) -> float:

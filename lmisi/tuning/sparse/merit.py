@@ -1,7 +1,8 @@
 """The merit that sparse descent lowers, with its gradient and curvature."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,11 @@ import scipy.sparse as sp
 from lmisi.arguments import Array, dense, is_zero
 from lmisi.budget import Budget
 from lmisi.linalg.adi import AdiStep
-from lmisi.linalg.shifts import TooLong
-from lmisi.loops.gramians import MODERATE, SMALL, GramianLoop
+from lmisi.linalg.shifts import Diverged, TooLong
+from lmisi.loops.differentiable import DifferentiableLoop
 from lmisi.loops.probes import coloured_signs
-from lmisi.loops.sparse import SparseLoop, coupling, mass
+from lmisi.loops.scales import Scales
+from lmisi.loops.sparse import MODERATE, SMALL, SparseLoop, coupling, mass
 from lmisi.structures.sparse import SparseGains
 from lmisi.systems.plant import Plant, dense_plant
 
@@ -60,7 +62,7 @@ class Merit:
         self._terms, self._gains, self._budget = terms, gains, budget
         self._plants = [plant for term in terms for plant in term.plants]
         self._states = max(plant.n for plant in self._plants)
-        self._dense = self._dense_plants() if self._states <= SMALL else {}
+        self._dense = {P: _densely(P) for P in self._plants if self._states <= SMALL}
         rows, alone = gains.full_rows, len(self._plants) == 1
         exact = alone and 0 < len(rows) <= _MOST_FULL_ROWS and _reads_state(self._plants[0])
         self._full_rows = rows if exact else rows[:0]
@@ -68,9 +70,6 @@ class Merit:
         self.gains_per_input = counts.sum() / max(np.count_nonzero(counts), 1)
         self._probes: dict[Plant, Array] = {}
         self._shifts: dict[Plant, list[complex]] = {}
-
-    def _dense_plants(self) -> dict[Plant, Plant]:
-        return {plant: dense_plant(plant) for plant in self._plants}
 
     def is_exact(self, probes: int) -> bool:
         """Whether this number of probes leaves nothing to chance."""
@@ -88,7 +87,7 @@ class Merit:
         except TooLong:
             if self._states > MODERATE:
                 raise
-        self._dense = self._dense_plants()
+        self._dense = {P: _densely(P) for P in self._plants}
         return self.sample(x, cut)
 
     def sample(self, x: Array, cut: float) -> Sample:
@@ -102,7 +101,7 @@ class Merit:
             for plant in term.plants:
                 self._budget.check()
                 if self._dense:
-                    loop: Any = GramianLoop(self._dense[plant], K.toarray())
+                    loop: Any = self._dense[plant](K.toarray())
                     measured.append(self._by_gramians(loop))
                 else:
                     loop = SparseLoop(plant, K, self._shifts.get(plant, ()))
@@ -133,20 +132,23 @@ class Merit:
             del response
             parts = energy, *self._gains.products(_by_entry(v), _by_entry(y))
             total = [before + part for before, part in zip(total, parts, strict=True)]
-        self._shifts[plant], curvature = (
-            loop.pencil.shifts,
-            _input_curvature(loop, steps, self._rng),
-        )
-        return total[0], total[1], total[2] * self._gains.by_input(curvature)
+        self._shifts[plant] = loop.pencil.shifts
+        weights = self._gains.by_input(_input_curvature(loop, steps, self._rng))
+        return total[0], total[1], total[2] * weights
 
-    def _by_gramians(self, loop: GramianLoop) -> tuple[float, Array, Array]:
-        plant, B2 = loop.plant, loop.plant.B2
-        rate = 1.0 if plant.discrete else 2 * loop.rate
-        direct, felt = np.sum(plant.D12**2, axis=0), np.sum(B2 * loop.cost_to_go(B2), axis=0)
-        weights = direct + felt if plant.discrete else np.where(direct > 0, direct, felt / rate)
-        Y = plant.C2 @ loop.covariance @ plant.C2.T + rate * plant.D21 @ plant.D21.T
-        blocks = self._gains.blocks_of(Y) * self._gains.by_input(weights)
-        return loop.energy, self._gains.on_pattern(loop.gradient), blocks
+    def _by_gramians(self, loop: DifferentiableLoop) -> tuple[float, Array, Array]:
+        if not (loop.margin > 0 and np.isfinite((norm := loop.h2()).values[0])):
+            raise Diverged("the loop is not stable")
+        (R, Y), energy = loop.curvature(damping=0), norm.values[0] ** 2
+        blocks = self._gains.blocks_of(Y) * self._gains.by_input(energy * np.diag(R))
+        return energy, self._gains.on_pattern(norm.gradient(norm.values)), blocks
+
+
+def _densely(plant: Plant) -> Callable[[Array], DifferentiableLoop]:
+    """Return the function that closes a plant's loop by dense algebra, in the user's units."""
+    rate = 2 * SparseLoop(plant, sp.csr_array((plant.m, plant.p))).pencil.rate
+    scales = Scales(rate, rate, np.ones(plant.m), np.ones(plant.p))
+    return partial(DifferentiableLoop, dense_plant(plant), scales=scales, memory={"h2": True})
 
 
 def _input_curvature(loop: SparseLoop, steps: list[AdiStep], rng: np.random.Generator) -> Array:
@@ -168,14 +170,15 @@ def _reads_state(plant: Plant) -> bool:
     return square and is_zero(plant.C2.T @ plant.C2 - sp.eye_array(plant.n))
 
 
-def _kleinman_step(loop: SparseLoop | GramianLoop, K: Any, rows: Array, cut: float) -> Array:
+def _kleinman_step(loop: SparseLoop | DifferentiableLoop, K: Any, rows: Array, cut: float) -> Array:
     """Return the Newton step of the Riccati equation for inputs that read the whole state.
 
     The covariance of the state cancels from it, so it takes only one probe for each such input.
     """
     P = loop.plant
     B, D = dense(P.B2[:, rows]), P.D12[:, rows]
-    felt, weight = loop.cost_to_go(B, cut).T, dense(D.T @ D)
+    felt = (loop.cost_to_go(B, cut) if isinstance(loop, SparseLoop) else loop.gramians[1] @ B).T
+    weight = dense(D.T @ D)
     if P.discrete:
         slope, weight = felt @ P.A + felt @ P.B2 @ K @ P.C2, weight + felt @ B
     else:

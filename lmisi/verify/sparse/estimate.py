@@ -12,12 +12,18 @@ from lmisi.centralised.starts import regulator
 from lmisi.linalg.h2 import stable_h2
 from lmisi.linalg.shifts import Diverged, TooLong
 from lmisi.linalg.system import System
-from lmisi.loops.closing import closed_loop
-from lmisi.loops.gramians import MODERATE, SMALL
-from lmisi.loops.probes import random_signs
-from lmisi.loops.sparse import MODE_TOLERANCE, SparseLoop, inner, posed_for, stacked_gain
+from lmisi.loops.closing import closed_loop, stable_loop
+from lmisi.loops.probes import own_generator, random_signs
+from lmisi.loops.sparse import (
+    MODE_TOLERANCE,
+    MODERATE,
+    SMALL,
+    SparseLoop,
+    inner,
+    posed_for,
+    stacked_gain,
+)
 from lmisi.systems.plant import Plant, dense_plant
-from lmisi.verify.sparse.stability import dense_loop, is_shown_stable, own_generator
 
 # Probes are added until the cost's standard error is under this share of it.
 _COST_ERROR = 1e-3
@@ -74,17 +80,15 @@ def estimate(plants: Sequence[Plant], controller: System) -> Estimate:
     return Estimate(worst.cost, worst.cost_error, ratio - 1, float(ratio * error))
 
 
-def measured_cost(
-    loop: SparseLoop, K: Sparse, rng: np.random.Generator, error: float, short: bool = False
-) -> Estimate:
-    """Return the cost of a stable loop, by dense algebra if it is small or its response long.
-
-    The response is known to be `short` if it has passed the random test.
-    """
-    n = loop.plant.n
-    if n > MODERATE or (n > SMALL and (short or is_shown_stable(loop, K))):
-        return _probed_cost(loop, rng, error)
-    system = dense_loop(loop.plant, K)
+def measured_cost(loop: SparseLoop, K: Sparse, rng: np.random.Generator, error: float) -> Estimate:
+    """Return the cost of a stable loop, by dense algebra if it is small or its response long."""
+    if loop.plant.n > SMALL:
+        try:
+            return _probed_cost(loop, rng, error)
+        except TooLong:
+            if loop.plant.n > MODERATE:
+                raise
+    system = stable_loop(loop.plant, K.toarray())
     cost = math.inf if system is None else stable_h2(system)
     return Estimate(cost, ROUNDING * cost)
 

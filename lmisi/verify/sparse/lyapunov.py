@@ -12,17 +12,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from lmisi.arguments import Array, Sparse
-from lmisi.linalg.adi import Pencil
 from lmisi.linalg.shifts import Diverged
 from lmisi.linalg.sparse import is_positive_definite
-from lmisi.loops.sparse import MOST_BLOCKS, SparseLoop, mass
-from lmisi.systems.plant import Plant
+from lmisi.loops.sparse import SparseLoop, mass
+from lmisi.systems.plant import Plant, derive
 from lmisi.verify.certificate import lyapunov_matrix
 from lmisi.verify.evaluation import MAX_STATES
 
 # The search ends where a pattern would have so many entries in a row on average, or in all.
 _MOST_IN_A_ROW, _MOST_ENTRIES = 1500, 60_000_000
-_TOLERANCE = 1e-4
+# The share of the energy that a sweep leaves out, which is far less than the pattern does.
+_TOLERANCE = 1e-8
 
 
 def sparse_lyapunov(plants: Sequence[Plant], K: Sparse) -> Sparse | None:
@@ -33,7 +33,9 @@ def sparse_lyapunov(plants: Sequence[Plant], K: Sparse) -> Sparse | None:
         return None if P is None else sp.csr_array(P)
     if any(E.shape != (n, n) or (E != masses[0]).nnz for E in masses):
         return None
-    pencils = [SparseLoop(plant, K).pencil for plant in plants]
+    states = {"C1": sp.eye_array(n, format="csr"), "D12": sp.csr_array((n, K.shape[0]))}
+    loops = [SparseLoop(derive(P, **states, D11=sp.csr_array((n, P.nw))), K) for P in plants]
+    pencils = [loop.pencil for loop in loops]
     if any(pencil.low_rank for pencil in pencils):
         return None  # An input that reads every state leaves no sparse solution.
     links: Sparse = sum(abs(pencil.A) + abs(pencil.E) for pencil in pencils)
@@ -44,7 +46,7 @@ def sparse_lyapunov(plants: Sequence[Plant], K: Sparse) -> Sparse | None:
             break
         wider = near @ near
         try:
-            P = _probed(pencils, near, _colours(wider))
+            P = _probed(loops, near, _colours(wider))
         except Diverged:
             break
         falls = (-(pencil.A.T @ P @ pencil.E) for pencil in pencils)
@@ -65,24 +67,12 @@ def _colours(graph: Sparse) -> Array:
     return colours
 
 
-def _probed(pencils: list[Pencil], pattern: Sparse, colours: Array) -> Sparse:
-    """Return, on a pattern, the sum over the pencils of the P in AᵀPE + EᵀPA = −I."""
+def _probed(loops: list[SparseLoop], pattern: Sparse, colours: Array) -> Sparse:
+    """Return, on a pattern, the sum of the loops' observability Gramians."""
     P = sp.coo_array(pattern.astype(float))
     for first in range(0, colours.max() + 1, 8):
         Z = (colours[:, None] == first + np.arange(8)).astype(float)
-        product = sum(_times_solution(pencil, Z) for pencil in pencils)
+        product = sum(loop.cost_to_go(Z, _TOLERANCE) for loop in loops)
         marked = colours[P.col] // 8 == first // 8
         P.data[marked] = np.asarray(product)[P.row[marked], colours[P.col[marked]] - first]
     return sp.csr_array(P + P.T) / 2
-
-
-def _times_solution(pencil: Pencil, Z: Array) -> Array:
-    """Return P·Z: half the gradient by Z of the energy of the states' response to it."""
-    taken, product = [], np.zeros_like(Z)
-    for step, V, W in pencil.sweep(Z, MOST_BLOCKS):
-        taken.append((step, V))
-        if np.linalg.norm(W) <= _TOLERANCE * np.linalg.norm(Z):
-            break
-    for step, V in reversed(taken):
-        product = step.retreat(V, product)[1]
-    return product

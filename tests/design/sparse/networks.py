@@ -6,17 +6,19 @@ import numpy as np
 import scipy.sparse as sp
 
 import lmisi
+from lmisi.loops import probes, sparse
 from lmisi.loops.sparse import SparseLoop, posed_for
 from lmisi.tuning.sparse import homotopy, merit
-from lmisi.verify.sparse import estimate, stability, verdict
+from lmisi.verify.sparse import estimate, verdict
 from tests import oracle
 
 
 def force_probes(setattr):
     """Treat every plant as too large for dense algebra."""
-    for module in (homotopy, merit, estimate, stability, verdict):
+    for module in (sparse, probes, merit, estimate, verdict):
         setattr(module, "SMALL", 0)
         setattr(module, "MODERATE", 0)
+    setattr(homotopy, "SMALL", 0)
 
 
 def network(seed, nodes, dt=0, damping=0.3, actuated=1.0, kind="state"):
