@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
@@ -25,6 +26,9 @@ from lmisi.problems.problem import Problem
 from lmisi.problems.sparse import require_probes
 from lmisi.search.links import Walk, known_cost
 from lmisi.search.options import Options
+from lmisi.structures.blocks.element import Block, Element
+from lmisi.structures.blocks.link import Link
+from lmisi.structures.blocks.parameters import Parameter
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.blocks.table import as_table
 from lmisi.structures.dynamic import Dynamic
@@ -218,18 +222,20 @@ def rank_links(
     """Return the `count` links outside a design's S that would each gain most, best first.
 
     All are screened by a model of the cost. Twice as many as asked for are then added, one at a
-    time, and the controller is refined and verified. `nodes` is as in `tradeoff`.
+    time, and the controller is refined and verified. `nodes` is as in `tradeoff`. In a design from
+    `tune`, a new link gets a block like that of its input's first link.
     """
     structure = record_of(design).problem.structure if isinstance(design, Design) else None
     local = isinstance(structure, Dynamic) and structure.order is not None
-    if not (isinstance(structure, StaticGain) or local):
-        raise InputError("design must be a static Design, or a dynamic one with order=")
+    if not (isinstance(structure, StaticGain | Blocks) or local):
+        raise InputError("design must be a static or tuned Design, or a dynamic one with order=")
     record, count = record_of(design), as_count("count", count, least=1)
     problem, plant, S = record.problem, record.problem.plant, record.problem.S
     network, ranked = as_network(plant, nodes, None), []
     wider = _candidates(plant, None, network, max(3 * S.nnz, _MOST_ENTRIES))
     with timed(time_limit, progress) as budget, guarded(plant.n):
-        walk = Walk(_checked(problem).restructured(S=S | wider), network, Options(), budget)
+        table = _extended(structure, wider) if isinstance(structure, Blocks) else None
+        walk = Walk(_checked(problem).restructured(S=S | wider), network, Options(), budget, table)
         # What descent alone would gain must not be credited to the links.
         base = walk.tuned(S, record, record.candidate.K) or record
         for move in islice(walk.model(base).additions(alone=True), 2 * count):
@@ -240,6 +246,28 @@ def rank_links(
         if not ranked and not wider <= S:
             budget.check()
     return sorted(ranked, key=lambda each: each.cost)[:count]
+
+
+def _extended(blocks: Blocks, wider: Pattern) -> dict[tuple[int, int], Element]:
+    """Return the blocks with their parameters free again, and a like block on each new link.
+
+    A parameter that several links share is shared by the new ones too.
+    """
+    parts = (part for link in blocks.links for part in link.block.parts)
+    late = blocks.delays is not None or blocks.times is not None
+    if late or any(isinstance(part, Block) for part in parts):
+        raise InputError("design has delays or a Block, which rank_links cannot give to a new link")
+    uses = Counter(k for link in blocks.links for k in link.unknowns)
+    shared = {k: Parameter(*blocks.ranges[k][:2]) for k in uses if uses[k] > 1}
+
+    def freed(link: Link) -> Element:
+        own = {k: shared.get(k) or Parameter(*blocks.ranges[k][:2]) for k in link.unknowns}
+        return link.tuned(own)  # type: ignore[arg-type]
+
+    table = {(link.i, link.j): freed(link) for link in blocks.links}
+    first = {link.i: link for link in reversed(blocks.links)}
+    new = zip(*(at.tolist() for at in (wider.tocsr() > blocks.S.tocsr()).nonzero()), strict=True)
+    return table | {(i, j): freed(first.get(i, blocks.links[0])) for i, j in new}
 
 
 def _checked(problem: Problem) -> Problem:

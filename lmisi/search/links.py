@@ -101,14 +101,11 @@ class Walk:
     def _posed(self, S: Pattern, near: Record | None) -> Problem:
         if self._table is None:
             return self._problem.restructured(S=S)
-        plant, entries = (
-            self._problem.plant,
-            list(zip(*(at.tolist() for at in links(S)), strict=True)),
-        )
-        kind = type(cast(Blocks, self._problem.structure))
-        fewer = kind(S, {at: self._table[at] for at in entries}).resolved(self._problem.plants)
+        plant, entries = self._problem.plant, zip(*(at.tolist() for at in links(S)), strict=True)
+        table = {at: self._table[at] for at in entries if at in self._table}
+        fewer = type(cast(Blocks, self._problem.structure))(S, table).resolved(self._problem.plants)
         tuned = dict(near.problem.structure.tuned(plant)) if near else {}
-        if kept := {at: tuned[at] for at in entries if at in tuned}:
+        if kept := {at: tuned[at] for at in table if at in tuned}:
             fewer = replace(
                 fewer, values=start_values(kept, fewer.links, len(fewer.ranges), plant.names)
             )

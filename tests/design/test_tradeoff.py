@@ -110,3 +110,16 @@ def test_links_are_ranked_on_a_sparse_plant_as_on_a_dense_one(monkeypatch):
     force_probes(monkeypatch.setattr)
     found = lmisi.rank_links(lmisi.design_static(plant.replace(sparse=True), plant.pattern(0)), 1)
     assert found[0].link == best.link and found[0].gain == pytest.approx(best.gain, rel=1e-2)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_tuned_design_gets_a_like_block_on_the_best_new_link(sparse):
+    couplings, block = {(0, 1): 2, (1, 0): 0.3}, lmisi.Gain((-9, 9)) * lmisi.Lowpass(0.1)
+    plant = lmisi.Plant.from_network(dict.fromkeys((0, 1), (-1, 1)), couplings, sparse=sparse)
+    ranked = lmisi.rank_links(lmisi.tune(plant, np.eye(2), block), 2)
+    costs = {
+        link: lmisi.tune(plant.replace(sparse=True), S, block).cost
+        for link, S in {(0, 1): [[1, 1], [0, 1]], (1, 0): [[1, 0], [1, 1]]}.items()
+    }
+    assert [each.link for each in ranked] == sorted(costs, key=costs.get)
+    assert [each.cost for each in ranked] == pytest.approx(sorted(costs.values()), rel=1e-5)
