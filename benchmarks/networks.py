@@ -6,13 +6,17 @@
     python -m benchmarks.networks chains     local dynamic controllers, up to 20,000 states
     python -m benchmarks.networks links      link choice on the lattice of 2048 states
     python -m benchmarks.networks coverage   how often the standard errors hold
+    python -m benchmarks.networks --release DIR    time and cost, over those of another copy
 
 The swing grids are run if --grids names a folder with their .npz files. Each row is measured in a
 process of its own, so that its peak memory is its own.
 """
 
 import argparse
+import os
+import pickle
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -28,7 +32,10 @@ import scipy.sparse as sp
 import lmisi
 from benchmarks.common import print_table
 from examples.networks import Network, swing_model
+from lmisi.loops.probes import random_signs
+from lmisi.loops.sparse import SparseLoop, posed_for
 from lmisi.plants import lattice, mesh
+from lmisi.systems.matrices import MATRICES
 
 GRIDS = {"case118": 18.8390, "case1354pegase": 33.489, "case9241pegase": 79.33}
 LATTICES = {8: 8.59755, 23: 24.792, 71: 76.6, 224: 241.9}
@@ -38,6 +45,15 @@ CHAINS = {100: 17.48749, 2000: 78.3501, 20_000: 247.786}
 # Each peer is run up to so many states.
 DENSE_DESIGN, DENSE_RICCATI, DENSE_LYAPUNOV = 200, 1100, 2000
 Maker = Callable[[], Network]
+# Any copy of lmisi can run this. A first small design loads the solvers.
+WORKER = """
+import pickle, sys, time, lmisi
+matrices, S = pickle.load(sys.stdin.buffer)
+lmisi.design_static(lmisi.Plant.from_lqr(1, 1, 1, 1, sparse=True), progress=False)
+plant, began = lmisi.Plant(**matrices, sparse=True), time.process_time()
+K = lmisi.design_static(plant, S, progress=False).K
+pickle.dump((K, time.process_time() - began), sys.stdout.buffer)
+"""
 
 
 def read_grid(path: Path) -> Network:
@@ -107,6 +123,37 @@ def rows(cases: dict[str, tuple[Maker, float | None]]) -> Iterator[list]:
         before = design
 
 
+def release_rows(cases: dict[str, Maker], release: Path) -> Iterator[list]:
+    """Compare CPU times on one thread, and costs for the same probes, with another copy's."""
+    yield ["network", "states", "CPU s", "release", "ratio", "cost over the release's"]
+    for name, make in cases.items():
+        plant, S = make()
+        ours, our_time = design_by(Path(__file__).parents[1], plant, S)
+        theirs, their_time = design_by(release.resolve(), plant, S)
+        excess = probed_cost(plant, ours) / probed_cost(plant, theirs) - 1
+        times = f"{our_time:.2f}", f"{their_time:.2f}", f"{our_time / their_time:.2f}"
+        yield [name, plant.n, *times, f"{excess:+.3%}"]
+
+
+def design_by(root: Path, plant: lmisi.Plant, S: sp.sparray) -> tuple[sp.sparray, float]:
+    run = subprocess.run(
+        [sys.executable, "-c", WORKER],
+        input=pickle.dumps(({name: getattr(plant, name) for name in MATRICES}, S)),
+        stdout=subprocess.PIPE,
+        cwd=root,
+        env=os.environ | {"PYTHONPATH": str(root), "OMP_NUM_THREADS": "1"},
+        check=True,
+    )
+    return pickle.loads(run.stdout)
+
+
+def probed_cost(plant: lmisi.Plant, K: sp.sparray) -> float:
+    """Return the cost for 32 fixed probes, or the exact cost where w has few entries."""
+    rng, loop = np.random.default_rng(1), SparseLoop(posed_for(plant, K), K)
+    Z = np.eye(plant.nw) if plant.nw <= 100 else random_signs(rng, plant.nw, 32)
+    return float(np.sqrt(loop.energies(Z, 1e-7, rng)[0].sum()))
+
+
 def measured_chain(states: int) -> Network:
     """Return masses in a row, each with a noisy sensor of its position that its neighbours read."""
     count, mass = states // 2, ([[0, 1], [-2, -0.1]], [0, 1], [1, 0])
@@ -168,7 +215,15 @@ def main() -> None:
     parser.add_argument("--large", action="store_true", help="include 100,352 states")
     parser.add_argument("--grids", type=Path, help="the folder of the swing grids")
     parser.add_argument("--microgrid", type=Path, help="the microgrid's file, for link choice")
+    parser.add_argument("--release", type=Path, help="the root of another copy of lmisi")
     args = parser.parse_args()
+    if args.release:
+        names = [*GRIDS][:2] if args.grids else []
+        cases = {name: partial(read_grid, args.grids / f"{name}.npz") for name in names}
+        cases |= {f"lattice {k}×{k}": partial(lattice, k, True) for k in (8, 23, 71)}
+        cases["mesh 10×10"] = partial(mesh, 10, True)
+        print_table(release_rows(cases, args.release), "against the release")
+        return
 
     def squares(make: Callable[..., Network], known: dict, sides: Iterable[int]) -> Iterator[list]:
         return rows({f"{k}×{k}": (partial(make, k, True), known.get(k)) for k in sides})
