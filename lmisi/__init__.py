@@ -30,8 +30,7 @@ from lmisi.patterns import Pattern
 from lmisi.structures.blocks.element import Block
 from lmisi.structures.blocks.library import PI, PID, Gain, LeadLag, Lowpass, Notch, Washout
 from lmisi.structures.blocks.parameters import Parameter
-from lmisi.studies.study import Study
-from lmisi.studies.sweep import sweep
+from lmisi.studies.study import Study, sweep
 from lmisi.systems.connect import Delay
 from lmisi.systems.family import Family
 from lmisi.systems.measured import Measured

@@ -57,6 +57,14 @@ def as_matrix(name: str, value: Any, *, sparse: bool = False, column: bool = Fal
     return frozen(sp.csr_array(array) if sparse else array)
 
 
+def as_shaped(name: str, value: Any, shape: tuple[int, ...], *, sparse: bool = False) -> Any:
+    """Return `as_matrix`, which must have this shape."""
+    matrix = as_matrix(name, value, sparse=sparse, column=shape[1] == 1)
+    if matrix.shape != shape:
+        raise InputError(f"{name} must be {shape_text(shape)}, not {shape_text(matrix.shape)}")
+    return matrix
+
+
 def _real_entries(name: str, array: Array) -> Array:
     if array.dtype.kind == "O" and all(isinstance(x, numbers.Number) for x in array.flat):
         try:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
-_WIDTH = 100
+_WIDTH = 100  # of every report, in characters
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _PLAIN = {
     "∞": "inf",

@@ -1,6 +1,7 @@
 """Imports run one way, also those inside functions."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -24,14 +25,16 @@ LAYERS = [
     {"plants", "studies", "cli", "__main__", "__init__"},
 ]
 LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer}
+IMPORT = r"^ *(import [\w.]+(?: as \w+)?(?= *#|$)|from [\w.]+ import (?:\([^)]*\)|.*))"
 SOLVERS = {"picos", "cvxopt", "clarabel", "qics", "mosek"}
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    statements = re.findall(IMPORT, path.read_text(encoding="utf-8"), re.MULTILINE)
+    for node in ast.parse("\n".join(statements)).body:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
+        else:
             assert node.level == 0, f"{path} has a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 

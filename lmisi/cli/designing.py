@@ -1,60 +1,58 @@
-"""The commands static, dynamic and explain."""
+"""The commands static, dynamic and explain, and the problem that their options name."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import scipy.sparse as sp
 
-from lmisi.cli.inputs import read_problem
 from lmisi.cli.output import (
-    check_apart,
-    check_picture,
+    Writer,
     complain,
     deliver,
     margin_fields,
+    picture_writer,
+    present,
     print_json,
-    save_picture,
 )
 from lmisi.design.entry import design_dynamic, design_static
 from lmisi.design.explanation import explain
 from lmisi.design.result import Design, record_of
-from lmisi.errors import Infeasible, TimeLimit
+from lmisi.errors import Infeasible, InputError, TimeLimit, warn
+from lmisi.files.access import as_path
 from lmisi.files.designs import check_destination
+from lmisi.files.loading import load_quietly
 from lmisi.files.matrices import read_matrix, read_pattern
 from lmisi.linalg.system import System
+from lmisi.patterns.pattern import Pattern
+from lmisi.systems.family import as_plants
+from lmisi.systems.names import in_order
+from lmisi.systems.plant import Plant
 
 PASSED_ON = ("method", "refine", "require", "time_limit", "seed", "solver")
 DYNAMIC_ONLY = ("order", "terms", "pole")
 
 
 def run_design(args: Namespace) -> int:
-    writers: list[Callable[[Design], Any]] = []
+    writers: list[Writer] = []
     if args.out:
-        check_destination(args.out)
-        writers.append(lambda design: design.save(args.out))
+        check_destination(out := as_path("--out", args.out))
+        read = [path for path in (*args.plant, args.pattern, args.T, args.R, args.gamma) if path]
+        if out.exists() and any(path.exists() and out.samefile(path) for path in read):
+            raise InputError(f"{out}: is also an input; give the output another name")
+        writers.append(lambda design: design.save(out))
     if args.plot:
-        check_picture(args.plot)
-        writers.append(partial(_plot, path=args.plot))
-    check_apart([args.out], [*args.plant, args.pattern, args.T, args.R, args.gamma])
+        writers.append(picture_writer(args.plot, _overview))
     try:
         design = prepare(args)(progress=False if args.quiet else None)
     except (Infeasible, TimeLimit, KeyboardInterrupt) as error:
         best = getattr(error, "best", None)
-        if best is not None and args.out and not deliver([partial(best.save, args.out)]):
+        if best is not None and args.out and not deliver(best, writers[:1]):
             missed = "".join(f"; it misses {each}" for each in best.margins if not each.met)
             complain(f"saved the best design that was found to {args.out}{missed}")
         raise
-    try:
-        if args.json:
-            print_json(_fields(design))
-        else:
-            print(design, flush=True)
-    finally:  # a closed pipe must not cost the files
-        status = deliver(partial(write, design) for write in writers)
-    return status
+    return present(design, args.json and _fields, writers)
 
 
 def prepare(args: Namespace) -> Callable[..., Design]:
@@ -69,8 +67,7 @@ def prepare(args: Namespace) -> Callable[..., Design]:
         options["delays"] = read_matrix(args.delays, plant, "delays", (plant.m, plant.p))
     design = design_static if args.command == "static" else design_dynamic
     given = {name: value for name, value in options.items() if value is not None}
-    objective = args.objective or "h2"
-    return partial(design, list(plants), S, objective, **given)
+    return partial(design, list(plants), S, args.objective or "h2", **given)
 
 
 def _fields(design: Design) -> dict[str, Any]:
@@ -95,10 +92,10 @@ def _controller(K: System, dynamic: bool) -> Any:
     return K.D
 
 
-def _plot(design: Design, path: Path) -> None:
+def _overview(design: Design, make: Any) -> Any:
     from lmisi.plots.designs import draw_overview
 
-    save_picture(path, lambda make: draw_overview(record_of(design), make=make))
+    return draw_overview(record_of(design), make=make)
 
 
 def run_explain(args: Namespace) -> int:
@@ -112,3 +109,37 @@ def run_explain(args: Namespace) -> int:
     else:
         print(explanation)
     return 0
+
+
+def read_problem(args: Namespace) -> tuple[Sequence[Plant], Pattern | None]:
+    names = dict(args.names or ())
+    if len(names) < len(args.names or ()):
+        raise InputError("--names gives a role twice")
+    if args.pattern or args.no_pattern:
+        names.setdefault("S", None)
+    plants, patterns = [], []
+    for path in args.plant:
+        problem, assumptions = load_quietly(
+            path, dt=args.dt, names=names, sparse=args.sparse, rho=args.rho
+        )
+        for note in problem.notes:
+            if note in assumptions:
+                warn(f"{path}: {note}")
+            elif args.verbose:
+                complain(f"{path}: {note}")
+        plant = problem.plant.without_hidden_modes() if args.without_hidden_modes else problem.plant
+        for note in plant.notes[len(problem.plant.notes) :]:
+            complain(f"{path}: {note}")
+        plants.append(plant)
+        patterns.append(problem.S)
+    matched = as_plants(plants)
+    if args.pattern:
+        return matched, read_pattern(args.pattern, matched[0])
+    found = {
+        Pattern(in_order("S", System.gain(S.tocsr()), own.names.u, own.names.y, plant.names).D)
+        for S, own, plant in zip(patterns, plants, matched, strict=True)
+        if S is not None
+    }
+    if len(found) > 1:
+        raise InputError("the files hold different patterns; give one with --pattern")
+    return matched, next(iter(found), None)

@@ -16,6 +16,8 @@ from lmisi.errors import InputError
 from lmisi.files.access import check_writable, write_atomically
 from lmisi.goals import Margin
 
+Writer = Callable[[Any], Any]
+
 PICTURES = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 FIGURES = ("cost", "bound", "lower_bound", "gap")
 # The library's advice names Python arguments; here it names the options.
@@ -63,36 +65,41 @@ def margin_fields(margin: Margin) -> dict[str, Any]:
     return {"requirement": str(margin.requirement), "value": margin.value, "met": margin.met}
 
 
-def check_picture(path: Path) -> None:
+def picture_writer(path: Path, draw: Callable[[Any, Any], Any]) -> Writer:
+    """Return the writer of the figure `draw(result, make)`, where `make` opens no window."""
     if path.suffix[1:].lower() not in PICTURES:
         raise InputError(f"{path}: a picture's name must end in .{', .'.join(PICTURES)}")
     check_writable(path)
 
+    def write(result: Any) -> None:
+        from matplotlib.figure import Figure
 
-def check_apart(outputs: Iterable[Path | None], inputs: Iterable[Any]) -> None:
-    """Refuse to write over a file that is being read."""
-    read = [path for path in inputs if isinstance(path, Path) and path.exists()]
-    for path in outputs:
-        if path is not None and path.exists() and any(map(path.samefile, read)):
-            raise InputError(f"{path}: is also an input; give the output another name")
+        figure, stream = draw(result, partial(Figure, layout="constrained")), io.BytesIO()
+        figure.savefig(stream, format=path.suffix[1:], dpi=120)
+        write_atomically(path, stream.getvalue())
 
-
-def save_picture(path: Path, draw: Callable[[Callable[..., Any]], Any]) -> None:
-    """Write the figure that `draw` returns. It is given a maker of figures that opens no window."""
-    from matplotlib.figure import Figure
-
-    stream = io.BytesIO()
-    draw(partial(Figure, layout="constrained")).savefig(stream, format=path.suffix[1:], dpi=120)
-    write_atomically(path, stream.getvalue())
+    return write
 
 
-def deliver(writers: Iterable[Callable[[], Any]]) -> int:
+def deliver(result: Any, writers: Iterable[Writer]) -> int:
     """Write each file, even if another fails, and return the exit status."""
     status = 0
     for write in writers:
         try:
-            write()
+            write(result)
         except InputError as error:
             complain(f"error: {error}")
             status = 2
+    return status
+
+
+def present(result: Any, fields: Any, writers: Iterable[Writer]) -> int:
+    """Print a result, or `fields(result)` as JSON. Then `deliver` it, even if printing fails."""
+    try:
+        if fields:
+            print_json(fields(result))
+        else:
+            print(result, flush=True)
+    finally:
+        status = deliver(result, writers)
     return status

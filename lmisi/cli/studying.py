@@ -17,17 +17,16 @@ from typing import Any
 
 from lmisi.arguments import as_choice, as_count, as_flag, as_number
 from lmisi.cli.designing import prepare
-from lmisi.cli.output import FIGURES, check_picture, deliver, print_json, save_picture
+from lmisi.cli.output import FIGURES, Writer, picture_writer, present
 from lmisi.cli.parser import METHODS, design_parser
 from lmisi.design.result import Design
 from lmisi.errors import InputError, silently
 from lmisi.files.access import as_path, check_file, check_writable, read_text, reading
 from lmisi.files.contents import Unreadable, plain
-from lmisi.files.formats.readers import read_contents
+from lmisi.files.formats import read_contents
 from lmisi.studies.identity import digest
 from lmisi.studies.points import Parameters, as_points, check_call, describe
-from lmisi.studies.study import Study
-from lmisi.studies.sweep import sweep
+from lmisi.studies.study import Study, sweep
 from lmisi.studies.tables import cell, is_finite
 
 # A study file may choose the design command, and set any of its options.
@@ -47,14 +46,7 @@ def run_sweep(args: Namespace) -> int:
     progress = False if args.quiet else None
     with _prints_aside() if args.json else nullcontext():
         study = sweep(run, points, retry=args.retry, progress=progress, **running)
-    try:
-        if args.json:
-            print_json(_fields(study))
-        else:
-            print(study, flush=True)
-    finally:
-        status = deliver(partial(write, study) for write in writers)
-    return status
+    return present(study, args.json and _fields, writers)
 
 
 def _pop_running(settings: dict[str, Any], args: Namespace) -> dict[str, Any]:
@@ -96,18 +88,15 @@ def _prints_aside() -> Iterator[None]:
         os.close(original)
 
 
-def _writers(out: Path | None, plot: Path | None) -> list[Callable[[Study], Any]]:
-    writers: list[Callable[[Study], Any]] = []
+def _writers(out: Path | None, plot: Path | None) -> list[Writer]:
+    writers: list[Writer] = []
     if out:
         if out.suffix.lower() != ".csv":
             raise InputError(f"{out}: the rows are saved as CSV, so the name must end in .csv")
         check_writable(out)
         writers.append(lambda study: study.to_csv(out))
     if plot:
-        check_picture(plot)
-        writers.append(
-            lambda study: save_picture(plot, lambda make: study.plot(ax=make().subplots()).figure)
-        )
+        writers.append(picture_writer(plot, lambda s, make: s.plot(ax=make().subplots()).figure))
     return writers
 
 

@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from lmisi.arguments import as_matrix, as_number
-from lmisi.cli.inputs import read_problem, saved_problem
+from lmisi.cli.designing import read_problem
 from lmisi.cli.output import margin_fields, print_json
 from lmisi.design import signoff_tables
-from lmisi.files.access import decoding, reading
-from lmisi.files.controller_json import Exported, read_exported
+from lmisi.files.access import reading
 from lmisi.files.design_format import decode
-from lmisi.files.formats.readers import read_contents
+from lmisi.files.designs import load_record
+from lmisi.files.exports import Exported, read_exported
+from lmisi.files.formats import read_contents
 from lmisi.files.loading import is_saved_design
-from lmisi.files.matrices import read_controller, read_matrix
+from lmisi.files.matrices import read_controller, read_matrix, read_pattern
 from lmisi.goals.objectives import NAMED, as_goals
 from lmisi.linalg.system import System
 from lmisi.printing import Table, as_text
@@ -36,7 +37,7 @@ OTHER_SIGN = "with the other sign it is stable: --negative is for u = -K y, as l
 
 
 def run_verify(args: Namespace) -> int:
-    saved = saved_problem(args)
+    saved = _saved_problem(args)
     plants, S = (ByPosition(saved.plants), saved.S) if saved else read_problem(args)
     plants, K, sampled = _read_controller(args.controller, plants)
     plant = plants[0]
@@ -60,6 +61,18 @@ def run_verify(args: Namespace) -> int:
     return 0 if fields["status"] == "ok" else 1
 
 
+def _saved_problem(args: Namespace) -> Problem | None:
+    """Return the problem of a saved design, if that is the only file and no option changes it."""
+    changes = args.names, args.rho, args.sparse, args.without_hidden_modes, args.plant[1:]
+    if any(changes) or args.dt is not None or not is_saved_design(args.plant[0]):
+        return None
+    problem = load_record(args.plant[0]).problem
+    if args.pattern or args.no_pattern:
+        S = read_pattern(args.pattern, problem.plant) if args.pattern else None
+        return problem.restructured(S=S)
+    return problem
+
+
 def _read_controller(path: Path, plants: Sequence[Plant]) -> tuple[Sequence[Plant], Any, bool]:
     """Return the plants, sampled if the controller was, the controller, and whether it was."""
     if (exported := read_exported(path, plants[0]) or _read_saved(path, plants[0])) is None:
@@ -74,7 +87,7 @@ def _read_controller(path: Path, plants: Sequence[Plant]) -> tuple[Sequence[Plan
 def _read_saved(path: Path, plant: Plant) -> Exported | None:
     """Return the controller of a saved design, or of the MAT export of a sampled one."""
     if is_saved_design(path):
-        with reading(path), decoding("an lmisi design"):
+        with reading(path):
             stored = decode(read_contents(path).variables)
             K, names = stored.candidate.K, stored.problem.plant.names
             K = in_order("K", K, names.u, names.y, plant.names)
@@ -99,7 +112,7 @@ def _fields(found: Signoff) -> dict[str, Any]:
         infinite = "the H2 norm is infinite, since w passes straight to z"
         faults.append(infinite if problem.norm == "h2" else "the cost is infinite")
     record = Record(problem, Candidate(found.K, "a file"), verdict, "verify")
-    figures = {} if faults or problem.plant.sparse else record.figures()
+    figures = {} if faults else record.figures()
     return {
         "status": "infeasible" if faults else "ok",
         "cost": verdict.cost,
@@ -130,10 +143,8 @@ def _summary(found: Signoff, fields: dict[str, Any], negative: bool, restricted:
         ("cost", f"{fields['cost']:.6g} ({fields['objective']})"),
     ]
     if fields["gap"] is not None:
-        lines += [
-            ("lower bound", f"{fields['lower_bound']:.6g}"),
-            ("gap", f"{fields['gap']:.2%} at most"),
-        ]
+        lines.append(("lower bound", f"{fields['lower_bound']:.6g}"))
+        lines.append(("gap", f"{fields['gap']:.2%} at most"))
     for margin in fields["requirements"]:
         met = "met" if margin["met"] else "NOT met"
         lines.append(("requirement", f"{margin['requirement']}: {met}, at {margin['value']:.6g}"))

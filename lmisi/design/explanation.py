@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
@@ -12,7 +12,6 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.budget import Budget
-from lmisi.design.pairing import pairing_lines
 from lmisi.numerics import guarded
 from lmisi.patterns import Pattern, is_quadratically_invariant, qi_superset, structure
 from lmisi.patterns.delays import delay_matrix, is_delay_qi
@@ -23,7 +22,7 @@ from lmisi.printing import printable
 from lmisi.problems.posing import pose
 from lmisi.systems.family import refuse_family
 from lmisi.systems.plant import Plant, dense_plant, is_exact
-from lmisi.systems.relative_gains import relative_gains
+from lmisi.systems.relative_gains import pairing_lines, relative_gains
 from lmisi.verify.fixed_modes.proofs import (
     PATTERN,
     WORK,
@@ -36,7 +35,9 @@ from lmisi.verify.fixed_modes.search import FixedMode, ModeSearch
 
 # A sparse plant of up to this size is examined as fully as a dense one.
 DENSE_STATES = 600
-MOST_LISTED = 8
+MOST_LISTED = 8  # Longer lists are cut, to fit a few lines.
+Plants = tuple[Plant, ...]
+Modes = list[tuple[Plant, FixedMode]]
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,12 @@ def explain(plant: Plant | list[Plant], S: Any = None, *, delays: Any = None) ->
     problem = pose(plant, S, "stabilize", dynamic=delays is not None, delays=delays)
     plants = tuple(dense_plant(P) if P.n <= DENSE_STATES else P for P in problem.plants)
     S, names = problem.S, plants[0].names
+    large = tuple(P for P in plants if P.sparse)  # Their poles are not searched.
     with guarded(plants[0].n):
         invariant, verdict = _invariance(plants, S, problem.delays)
-        modes, complete = _fixed_modes(plants, S)
+        modes, complete = _fixed_modes(plants, large, S)
         unstable = [(P, mode) for P, mode in modes if mode.unstable]
-        links, remedy = _remedy(plants, S, unstable)
+        links, remedy = _remedy(plants, large, S, unstable) if unstable else ([], "")
         advice = hidden_mode_advice(plants) if unstable else None
         gains, pairing = relative_gains(plants[0]), list(pairing_lines(plants, S))
     proven = [(P, mode) for P, mode in unstable if is_exact(P)]
@@ -89,18 +91,19 @@ def explain(plant: Plant | list[Plant], S: Any = None, *, delays: Any = None) ->
         ("QI", verdict),
         ("Lyapunov blocks", f"{len(blocks)}: {_some(shown)}"),
         ("fixed modes", _mode_summary([mode for _, mode in modes], complete, bool(proven))),
-        *remedy,
-        *([("hidden modes", advice)] if advice else []),
+        ("missing links", remedy),
+        ("hidden modes", advice),
         *pairing,
     ]
     text = "\n".join(
         textwrap.fill(line, 100, initial_indent=f"{label:<17}", subsequent_indent=" " * 17)
         for label, line in lines
+        if line
     )
     return Explanation(invariant, blocks, _values(modes), _values(proven), links, gains, text)
 
 
-def _invariance(plants: tuple[Plant, ...], S: Pattern, delays: Array | None) -> tuple[bool, str]:
+def _invariance(plants: Plants, S: Pattern, delays: Array | None) -> tuple[bool, str]:
     no = "no: the convex restriction may lose something"
     yes = "yes: convex dynamic design finds the global optimum"
     if delays is not None:
@@ -116,37 +119,29 @@ def _invariance(plants: tuple[Plant, ...], S: Pattern, delays: Array | None) -> 
     return False, f"{no}; the nearest QI superset has {qi_superset(S, Delta).nnz} links"
 
 
-def _fixed_modes(
-    plants: tuple[Plant, ...], S: Pattern
-) -> tuple[list[tuple[Plant, FixedMode]], bool]:
+def _fixed_modes(plants: Plants, large: Plants, S: Pattern) -> tuple[Modes, bool]:
     """Return the modes, least stable first, and whether the search covered every pole."""
     search = ModeSearch(lambda poles, _: np.ones(len(poles), bool), 3 * WORK, Budget())
     found = [(plant, mode) for plant in plants for mode in search.modes(plant, S)]
     discrete = plants[0].discrete
-    by_structure = [plant for plant in plants if plant.sparse]  # Their poles were not searched.
-    for plant in by_structure:
+    for plant in large:
         if fixed_at_origin(plant, S) and all(mode.value for _, mode in found):
             found.append((plant, FixedMode(0j, 1, 0.0, unstable=not discrete)))
     found.sort(key=lambda each: -abs(each[1].value) if discrete else -each[1].value.real)
-    return found, search.complete and not by_structure
+    return found, search.complete and not large
 
 
-def _remedy(
-    plants: tuple[Plant, ...], S: Pattern, unstable: list[tuple[Plant, FixedMode]]
-) -> tuple[list[tuple[int, int]], list[tuple[str, str]]]:
+def _remedy(plants: Plants, large: Plants, S: Pattern, unstable: Modes) -> tuple[list[Any], str]:
     """Return the missing links, and the line of the report about them."""
-    if not unstable:
-        return [], []
-    label, names = "missing links", plants[0].names
-    if any(plant.sparse for plant in plants):
-        return [], [(label, f"not searched for in a sparse plant of over {DENSE_STATES} states")]
+    if large:
+        return [], f"not searched for in a sparse plant of over {DENSE_STATES} states"
     for plant, mode in {(id(P), str(mode)): (P, mode) for P, mode in unstable}.values():
         if (why := cause(plant, S, mode)) != PATTERN:
-            return [], [(label, f"none can help: the mode at {mode} stays, since {why}")]
+            return [], f"none can help: the mode at {mode} stays, since {why}"
     if (links := missing_links(plants, S)) is None:
-        return [], [(label, "the search found no set of links that removes the unstable modes")]
-    listed = _some(f"{names.y[j]} → {names.u[i]}" for i, j in links)
-    return links, [(label, f"adding {listed} removes the unstable fixed modes")]
+        return [], "the search found no set of links that removes the unstable modes"
+    listed = _some(f"{plants[0].names.y[j]} → {plants[0].names.u[i]}" for i, j in links)
+    return links, f"adding {listed} removes the unstable fixed modes"
 
 
 def _mode_summary(modes: list[FixedMode], complete: bool, proven: bool) -> str:
@@ -163,13 +158,10 @@ def _mode_summary(modes: list[FixedMode], complete: bool, proven: bool) -> str:
     return ("; ".join(parts) or "none") + ("" if complete else " (not every pole was examined)")
 
 
-def _values(modes: list[tuple[Plant, FixedMode]]) -> list[complex]:
-    def copies(mode: FixedMode) -> Iterator[complex]:
-        for _ in range(mode.count):
-            value = mode.value
-            yield from (value, value.conjugate()) if value.imag else (value.real + 0.0,)
-
-    return [value for _, mode in modes for value in copies(mode)]
+def _values(modes: Modes) -> list[complex]:
+    """Return each mode as often as it occurs, with its conjugate."""
+    values = [mode.value for _, mode in modes for _ in range(mode.count)]
+    return [x for s in values for x in ((s, s.conjugate()) if s.imag else (s.real + 0.0,))]
 
 
 def _some(items: Iterable[str], most: int = MOST_LISTED) -> str:

@@ -13,9 +13,10 @@ from lmisi.deployment.anti_windup import Unit, units
 from lmisi.deployment.c_code import c_files
 from lmisi.deployment.settings import settings_table
 from lmisi.errors import Infeasible, InputError, SolverFailure
-from lmisi.files.access import as_path, check_writable, write_atomically
-from lmisi.files.controller_json import LocalController, encode
-from lmisi.files.designs import check_destination, save_record
+from lmisi.files.access import as_path, write_atomically
+from lmisi.files.design_format import encode
+from lmisi.files.designs import check_destination
+from lmisi.files.exports import LocalController, json_file, mat_file
 from lmisi.linalg.system import System, block_diagonal
 from lmisi.loops.closing import dense_system
 from lmisi.numerics import guarded
@@ -93,16 +94,15 @@ def _verified_split(record: Record) -> list[System]:
     return parts
 
 
-def save_json(record: Record, path: str | PathLike[str]) -> None:
+def _json_file(record: Record) -> bytes:
     """Export the inputs' own controllers, or the whole as one system if it cannot be split."""
-    check_writable(path := as_path("path", path))
     try:
         parts = local_parts(record)
     except (Infeasible, SolverFailure):
         plant = record.problem.plant
         check_order("the loop", plant.n + record.candidate.K.order)
         parts = [LocalController(range(plant.m), range(plant.p), dense_system(record.candidate.K))]
-    write_atomically(path, encode(record, parts))
+    return json_file(record, parts)
 
 
 def running_units(record: Record) -> list[Unit]:
@@ -127,7 +127,8 @@ def save(record: Record, path: str | PathLike[str]) -> None:
     elif suffix == ".csv":
         write_atomically(path, settings_table(record.problem).encode())
     else:
-        (save_json if suffix == ".json" else save_record)(record, path)
+        encoders = {".npz": encode, ".mat": mat_file, ".json": _json_file}
+        write_atomically(path, encoders[suffix](record))
 
 
 def simulate(record: Record, time: Any, w: Any, limits: Any, rate_limits: Any) -> Any:

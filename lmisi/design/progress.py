@@ -4,17 +4,17 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
 from lmisi.arguments import as_flag, as_number
 from lmisi.budget import Budget
 
-# The shortest and the longest time between two redrawings of the line, in seconds.
-_INTERVAL, _TICK = 0.2, 1.0
-_WIDTH = 78
+# The seconds between two drawings of the line, and a width that fits the narrowest terminal.
+_INTERVAL, _WIDTH = 0.2, 78
 _CUTS: ContextVar[list[bool] | None] = ContextVar("cuts", default=None)
 
 
@@ -45,46 +45,35 @@ def timed(time_limit: Any, progress: Any) -> Iterator[Budget]:
     seconds = None if unlimited else as_number("time_limit", time_limit, above=0)
     shown = is_interactive() if progress is None else as_flag("progress", progress)
     # Unless progress was asked for, a quick design shows none.
-    line = _StatusLine(delay=0.5 if progress is None else 0) if shown else None
-    budget = Budget(seconds, line.show if line else None)
-    try:
-        yield budget
-    finally:
-        if line:
-            line.clear()
-        if (cuts := _CUTS.get()) is not None:
-            cuts.append(budget.cut_short)
+    with _status_line(0.5 if progress is None else 0) if shown else nullcontext() as listener:
+        budget = Budget(seconds, listener)
+        try:
+            yield budget
+        finally:
+            if (cuts := _CUTS.get()) is not None:
+                cuts.append(budget.cut_short)
     if budget.interrupted:  # A search takes Ctrl-C as the end of its time, so it is raised again.
         raise KeyboardInterrupt
 
 
-class _StatusLine:
-    """A thread redraws the line, so that its clock also moves during one long computation."""
+@contextmanager
+def _status_line(delay: float) -> Iterator[Callable[[str], None]]:
+    """Yield what sets the line's text. A thread draws it, so its clock moves in a long step too."""
+    latest, began, stopped = deque([""], maxlen=1), time.monotonic(), threading.Event()
 
-    def __init__(self, delay: float) -> None:
-        self._began, self._text, self._shown = time.monotonic(), "", False
-        self._due = self._began + delay
-        self._lock, self._stopped = threading.Lock(), threading.Event()
-        self._ticker = threading.Thread(target=self._tick, daemon=True)
-        self._ticker.start()
+    def draw() -> None:
+        if delay and stopped.wait(delay):
+            return
+        while True:
+            line = f"lmisi {time.monotonic() - began:5.1f} s  {latest[0]}"
+            print(f"\r{line:<{_WIDTH}.{_WIDTH}}", end="", file=sys.stderr, flush=True)
+            if stopped.wait(_INTERVAL):
+                break
+        print(f"\r{'':<{_WIDTH}}\r", end="", file=sys.stderr, flush=True)
 
-    def show(self, text: str) -> None:
-        self._text = text
-        self._draw()
-
-    def _tick(self) -> None:
-        while not self._stopped.wait(_TICK):
-            self._draw()
-
-    def _draw(self) -> None:
-        with self._lock:
-            if (now := time.monotonic()) >= self._due:
-                self._due, self._shown = now + _INTERVAL, True
-                line = f"lmisi {now - self._began:5.1f} s  {self._text}"
-                print(f"\r{line:<{_WIDTH}.{_WIDTH}}", end="", file=sys.stderr, flush=True)
-
-    def clear(self) -> None:
-        self._stopped.set()
-        self._ticker.join()
-        if self._shown:
-            print(f"\r{'':<{_WIDTH}}\r", end="", file=sys.stderr, flush=True)
+    (drawer := threading.Thread(target=draw, daemon=True)).start()
+    try:
+        yield latest.append
+    finally:
+        stopped.set()
+        drawer.join()

@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from lmisi.errors import InputError
 
+# Larger files would fill the memory. Text takes many times its size while it is read.
 MAX_BINARY_BYTES = 2**30
 MAX_TEXT_BYTES = 32 * 2**20
 
@@ -36,6 +37,15 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: no such file or folder") from error
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report a failure to write as an InputError that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
 
 
 @contextmanager
@@ -98,19 +108,15 @@ def write_atomically(path: Path, data: bytes) -> None:
     check_writable(path)
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".lmisi-{secrets.token_hex(8)}.tmp")
-    try:
+    with writing(path), ExitStack() as cleanup:
         with draft.open("xb") as stream:
+            cleanup.callback(draft.unlink, missing_ok=True)
             stream.write(data)
             stream.flush()
             os.fsync(stream.fileno())
         with suppress(OSError):  # The file may be new, or on a network share that has no modes.
             shutil.copymode(target, draft)
         os.replace(draft, target)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
-    finally:
-        if os.path.exists(draft):
-            draft.unlink()
 
 
 def check_format(header: Any, name: str, newest: int) -> None:

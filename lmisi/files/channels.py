@@ -1,4 +1,4 @@
-"""Assembling a plant from whichever matrices and weights a file has."""
+"""Assembling a plant from whichever matrices, weights and sample time a file has."""
 
 import re
 from typing import Any
@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lmisi.arguments import Sparse, as_matrix, is_zero, shape_text
+from lmisi.arguments import Sparse, as_matrix, as_shaped, as_timebase, is_zero
 from lmisi.errors import InputError
 from lmisi.files.contents import Unreadable, listing, plain
-from lmisi.files.naming import Roles
+from lmisi.files.naming import ROLES, Roles
+from lmisi.systems.matrices import square_root
 from lmisi.systems.plant import Plant
-from lmisi.systems.quadratic import square_root
 
 CHANNEL = ("A", "B2", "C2", "D22")
-MAX_DENSE_SIDE = 4000
+MAX_DENSE_SIDE = 4000  # The stacked matrices of a larger dense plant would take gigabytes.
+# MATLAB's Ts for discrete time without a stated period.
+UNSPECIFIED = -1
+CONTINUOUS_SUFFIXES = ("c", "ct", "cont")
 
 
 def plant_matrices(roles: Roles, sparse: bool) -> dict[str, Any]:
@@ -65,9 +68,7 @@ def _descriptor(roles: Roles, n: int) -> Sparse | None:
     fits = shape == (n, n) or (n == 1 and shape in ((), (1,)))
     if name is None or not (fits or "E" in roles.chosen):
         return None
-    E = as_matrix(name, roles.take("E"), sparse=True)
-    if E.shape != (n, n):
-        raise InputError(f"{name} must be {n}×{n}, as A is, not {shape_text(E.shape)}")
+    E = as_shaped(name, roles.take("E"), (n, n), sparse=True)
     if is_zero(E - sp.eye_array(n)):
         return None
     if "E" not in roles.chosen and not roles.name("B1"):
@@ -188,10 +189,60 @@ def _fits(value: Any, size: int) -> bool:
     return isinstance(value, Unreadable) or shape in ((size, size), (size,), (), (1,), (1, 1))
 
 
-def _pass_over(roles: Roles, weights: str, reason: str, rival: str) -> None:
+def _pass_over(roles: Roles, weights: str, reason: str, channel: str) -> None:
     """Say that weights give way to a channel that the file spells out."""
     for role in weights:
         if roles.chosen.get(role):
-            raise InputError(f"names gives {role}, but {reason}; add {rival!r}: None to names")
+            raise InputError(f"names gives {role}, but {reason}; add {channel!r}: None to names")
     if weights == "QR" and (found := [name for name in map(roles.name, weights) if name]):
         roles.remark(f"{reason}, so {' and '.join(found)} are not used")
+
+
+def stored_timebase(roles: Roles) -> float | None:
+    """Return the sample time in the file, or None."""
+    value = roles.take("dt")
+    if value is None:
+        return None
+    name, number = roles.used["dt"], as_matrix(roles.used["dt"], value)
+    if number.size != 1:
+        raise InputError(f"{name} must be a single number, the sample time; or give dt")
+    if value.dtype == bool:
+        return bool(number.item())
+    return True if number.item() == UNSPECIFIED else as_timebase(name, number.item())
+
+
+def plant_timebase(roles: Roles, given: float | None) -> float:
+    """Return the user's sample time or else the file's, unless that may not be the plant's."""
+    try:
+        stored = stored_timebase(roles)
+    except InputError:
+        if given is None:
+            raise
+        stored = None
+    if given is not None:
+        name = roles.used.pop("dt", None)
+        if stored is not None and stored is not True and stored != given:
+            roles.remark(f"dt={given} is used in place of {name} = {stored}; nothing is resampled")
+        return given
+    if stored is None:
+        roles.remark("no sample time: continuous time is assumed; give dt=0 or the period")
+        return 0
+    _check_unambiguous(roles, stored)
+    return stored
+
+
+def _check_unambiguous(roles: Roles, stored: float) -> None:
+    name, state = roles.used["dt"], roles.used.get("A", "A")
+    sampled = roles.spelled("Ad")
+    if stored and (roles.suffix in CONTINUOUS_SUFFIXES or sampled not in (None, state)):
+        raise InputError(
+            f"{name} may be the sample time of another model than {state}; give dt, "
+            "and choose the model with names={'A': ...}"
+        )
+    if "dt" in roles.chosen:
+        return
+    scope = name.rpartition(".")[0]
+    for other in filter(None, map(roles.spelled, ROLES["dt"])):
+        beside = other != name and other.rpartition(".")[0] == scope
+        if beside and as_matrix(other, roles.variables[other]).tolist() != [[stored]]:
+            raise InputError(f"{name} and {other} give different sample times; give dt")

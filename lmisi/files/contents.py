@@ -13,10 +13,11 @@ import scipy.sparse as sp
 from lmisi.arguments import MAX_DENSE_ENTRIES, Array, Sparse, shape_text
 from lmisi.errors import InputError
 
+# With these limits no file takes more than a few gigabytes or seconds to read, or to refuse.
 MAX_ENTRIES = 2 * MAX_DENSE_ENTRIES
 MAX_SPARSE_SIDE = 1_000_000
 LIMITS = {"variables": 10_000, "nested levels": 16, "cells and fields": 200_000, "cells": 2_000_000}
-MOST_LISTED = 12
+MOST_LISTED = 12  # names in one message
 MODEL_CLASSES = ("ss", "tf", "zpk", "genss", "uss", "idss", "idtf", "sparss", "frd")
 
 

@@ -16,9 +16,9 @@ import scipy.sparse as sp
 from lmisi.arguments import as_flag, as_matrix, as_number, as_timebase, frozen
 from lmisi.budget import Step
 from lmisi.errors import InputError, silently
-from lmisi.files.access import check_format
+from lmisi.files.access import check_format, decoding
 from lmisi.files.contents import Contents
-from lmisi.files.formats.npz import pack
+from lmisi.files.formats.arrays import pack
 from lmisi.goals import Goal
 from lmisi.goals.norms import NamedSignals
 from lmisi.goals.objectives import name_of
@@ -31,12 +31,13 @@ from lmisi.structures.blocks.element import Element
 from lmisi.structures.blocks.link import Link
 from lmisi.structures.blocks.parameters import Unknown
 from lmisi.structures.structure import MOST_LINKS, Structure
+from lmisi.systems.convert import state_space
 from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.family import Box, ByPosition
 from lmisi.systems.limit import Limit
 from lmisi.systems.measured import Samples
 from lmisi.systems.nodes import stored_nodes
-from lmisi.systems.plant import MATRICES, Plant, restored, stored_like
+from lmisi.systems.plant import MATRICES, Plant, derive, stored_like
 from lmisi.verify.record import Record
 
 FORMAT, VERSION = "lmisi design", 3
@@ -162,6 +163,7 @@ def _from_version_1(header: Any, arrays: dict[str, Any]) -> Any:
     return header | {"structure": structure, "met": True}
 
 
+@decoding(f"an {FORMAT}")
 def decode(arrays: dict[str, Any]) -> Stored:
     """Rebuild a design's data, through the same checks as a user's arguments."""
     header: Any = json.loads(arrays["header"].tobytes()) if "header" in arrays else None
@@ -186,11 +188,10 @@ def decode(arrays: dict[str, Any]) -> Stored:
         notes=tuple(map(str, header["notes"])),
         steps=tuple(Step(**step) for step in header["steps"]),
     )
-    convex = _system("convex", arrays) if "convex.A" in arrays else None
     cost = math.inf if header["cost"] == math.inf else _optional_number("cost", header["cost"])
-    return Stored(
-        problem, candidate, str(header["method"]), convex, cost, as_flag("met", header["met"])
-    )
+    method, met = str(header["method"]), as_flag("met", header["met"])
+    convex = _system("convex", arrays) if "convex.A" in arrays else None
+    return Stored(problem, candidate, method, convex, cost, met)
 
 
 def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
@@ -204,7 +205,11 @@ def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
         sparse, names = options["sparse"], options["names"]
         plant = Plant(**matrices, E=E, dt=dt, sparse=sparse, names=names, nodes=nodes)
         exact = _restored(options.get("dead_time"), arrays)
-        plants.append(restored(plant, options.get("notes", ()), exact, options.get("approximate")))
+        sizes = plant.nz + plant.p, plant.nw + plant.m
+        if not (exact is None or (isinstance(exact, DeadTime) and exact.fits(*sizes))):
+            raise InputError("the dead time does not fit the plant")
+        notes, rough = tuple(map(str, options.get("notes", ()))), bool(options.get("approximate"))
+        plants.append(derive(plant, notes=notes, dead_time=exact, approximate=rough or None))
     parts = (_restored(header[key], arrays) for key in ("structure", "objective", "requirements"))
     box = _restored(header.get("box"), arrays)
     if box is not None and not (len(box.points) == len(plants) and box.worst in range(len(plants))):
@@ -216,10 +221,8 @@ def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
 def _restriction(arrays: dict[str, Any], problem: Problem) -> Restriction:
     m, p = problem.S.shape
     T, R = _pattern("restriction.T", arrays, (m, p)), _pattern("restriction.R", arrays, (p, p))
-    Gamma = arrays.get("restriction.Gamma")
-    if Gamma is not None:
-        Gamma = as_matrix("Gamma", Gamma, sparse=sp.issparse(Gamma))
-    elif "restriction.Gamma.A" in arrays:
+    Gamma = _matrix("restriction.Gamma", arrays) if "restriction.Gamma" in arrays else None
+    if "restriction.Gamma.A" in arrays:
         Gamma = _system("restriction.Gamma", arrays)
     delays = (arrays.get(f"restriction.{name}_delays") for name in "TR")
     T_delays, R_delays = (None if taps is None else frozen(taps) for taps in delays)
@@ -237,11 +240,8 @@ def _matrix(name: str, arrays: dict[str, Any]) -> Any:
 
 
 def _system(name: str, arrays: dict[str, Any]) -> System:
-    A, B, C, D = (_matrix(f"{name}.{part}", arrays) for part in "ABCD")
-    order, (outputs, inputs) = A.shape[0], D.shape
-    if (A.shape, B.shape, C.shape) != ((order, order), (order, inputs), (outputs, order)):
-        raise InputError(f"the matrices of {name} do not fit together")
-    return System(A, B, C, D, as_timebase(f"{name}.dt", arrays[f"{name}.dt"].item()))
+    matrices = [_matrix(f"{name}.{part}", arrays) for part in "ABCD"]
+    return state_space(name, matrices, as_timebase(f"{name}.dt", arrays[f"{name}.dt"].item()))
 
 
 def _optional_number(name: str, value: Any) -> float | None:

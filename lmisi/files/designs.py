@@ -1,22 +1,15 @@
-"""Saving a Design, and loading one, which verifies it again."""
+"""Loading a saved Design, which verifies it again."""
 
 import math
-import warnings
 from dataclasses import replace
 from os import PathLike
-from typing import IO
+from pathlib import Path
 
 from lmisi.errors import InputError, SolverFailure, warn
-from lmisi.files.access import (
-    as_path,
-    check_file,
-    check_writable,
-    decoding,
-    reading,
-    write_atomically,
-)
-from lmisi.files.design_format import FORMAT, Stored, decode, encode
-from lmisi.files.formats.npz import unpack
+from lmisi.files.access import as_path, check_file, check_writable, reading
+from lmisi.files.contents import Contents
+from lmisi.files.design_format import Stored, decode
+from lmisi.files.formats.arrays import read_npz
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Candidate
 from lmisi.verify.judge import Verdict, judge
@@ -29,25 +22,13 @@ _EXPORTS = {".mat": "MATLAB", ".json": "other programs", ".c": "a compiler", ".c
 EDITED = "the file was edited after it was saved: only K and its cost, computed anew, are kept"
 
 
-def check_destination(path: str | PathLike[str]) -> None:
+def check_destination(path: Path) -> None:
     """Refuse a path to which no design could be saved."""
-    path = as_path("path", path)
     if path.suffix.lower() not in (".npz", *_EXPORTS):
         raise InputError(
             f"{path}: the name must end in .npz, for load_design, or in .mat, .json, .c or .csv"
         )
     check_writable(path)
-
-
-def save_record(record: Record, path: str | PathLike[str]) -> None:
-    check_destination(path)
-    path = as_path("path", path)
-    if path.suffix.lower() == ".mat":
-        from lmisi.files.matlab_export import export
-
-        write_atomically(path, export(record))
-    else:
-        write_atomically(path, encode(record))
 
 
 def load_record(path: str | PathLike[str]) -> Record:
@@ -58,20 +39,17 @@ def load_record(path: str | PathLike[str]) -> Record:
             raise InputError(
                 f"is an export for {reader}; only a design saved as .npz can be loaded"
             )
-        with path.open("rb") as stream:
-            return read_record(stream)
+        return read_record(read_npz(path))
 
 
-def read_record(stream: IO[bytes]) -> Record:
-    arrays = unpack(stream).variables
-    with decoding(f"an {FORMAT}"):
-        stored = decode(arrays)
+def read_record(contents: Contents) -> Record:
+    stored = decode(contents.variables)
     if stored.problem.has_delays:
         return _judged_anew(stored)
     record = _verified(stored, stored.candidate)
     if _agree(record.verdict.cost, stored.cost, stored.problem.only_stability):
         return record
-    warnings.warn(EDITED, stacklevel=4)
+    warn(EDITED)
     bare = Candidate(stored.candidate.K, "an edited file", notes=(EDITED,))
     return Record(stored.problem, bare, _verified(stored, bare).verdict, stored.method)
 

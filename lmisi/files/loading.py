@@ -13,12 +13,11 @@ import scipy.sparse as sp
 from lmisi.arguments import as_flag, as_matrix, as_timebase, is_zero, shape_text
 from lmisi.errors import InputError, warn
 from lmisi.files.access import as_path, reading
-from lmisi.files.channels import plant_matrices
-from lmisi.files.contents import listing, plain
+from lmisi.files.channels import plant_matrices, plant_timebase
+from lmisi.files.contents import Contents, listing, plain
 from lmisi.files.designs import read_record
-from lmisi.files.formats.readers import read_contents
+from lmisi.files.formats import read_contents
 from lmisi.files.naming import Roles, as_names
-from lmisi.files.timebase import plant_timebase
 from lmisi.patterns.pattern import Pattern, as_pattern
 from lmisi.systems.plant import Plant, derive
 
@@ -72,7 +71,7 @@ def load_quietly(
         contents = read_contents(path, [name for name in names.values() if name])
         as_saved = not (any(names.values()) or sparse) and dt is None and rho is None
         if as_saved and _OF_DESIGNS <= contents.variables.keys():
-            return _of_design(path, with_pattern="S" not in names), []
+            return _of_design(contents, with_pattern="S" not in names), []
         unread = [name for name, may_be_data in contents.unread.items() if may_be_data]
         remarks = [UNREAD.format(", ".join(unread))] if unread else []
         try:
@@ -96,10 +95,9 @@ def is_saved_design(path: Path) -> bool:
         return path.suffix.lower() == ".npz" and _OF_DESIGNS <= read_contents(path).variables.keys()
 
 
-def _of_design(path: Path, with_pattern: bool) -> LoadedProblem:
+def _of_design(contents: Contents, with_pattern: bool) -> LoadedProblem:
     """Return the plant of a saved design, with its names and its exact dead times."""
-    with path.open("rb") as stream:
-        problem = read_record(stream).problem
+    problem = read_record(contents).problem
     if len(problem.plants) > 1:
         raise InputError("is a design for several plants; choose one with names={'A': 'plant0.A'}")
     return LoadedProblem(problem.plant, problem.S if with_pattern else None, problem.plant.notes)

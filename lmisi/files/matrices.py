@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from lmisi.arguments import as_matrix, is_zero, shape_text
+from lmisi.arguments import as_matrix, as_shaped, is_zero
 from lmisi.errors import InputError, warn
 from lmisi.files.access import reading
+from lmisi.files.channels import stored_timebase
 from lmisi.files.contents import Contents, listing, plain
+from lmisi.files.formats import read_contents, read_sheet
 from lmisi.files.formats.cells import Sheet
-from lmisi.files.formats.readers import read_contents, read_sheet
 from lmisi.files.formats.tables import as_table
 from lmisi.files.labels import SignalOrder
 from lmisi.files.naming import ROLES, Roles
-from lmisi.files.timebase import stored_timebase
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, as_pattern
 from lmisi.systems.names import in_order
-from lmisi.systems.plant import Plant
+from lmisi.systems.plant import Plant, stored_like
 
 GAIN_NAMES = ("K", "F", "gain")
 
@@ -34,7 +34,7 @@ def read_pattern(path: Path, plant: Plant, role: str = "S") -> Pattern:
 def read_matrix(path: Path, plant: Plant, name: str, shape: tuple[int, int]) -> Any:
     """Return the matrix `name`, or the only one in the file."""
     with reading(path):
-        return _shaped(name, _read(path, plant, shape, (name,)), shape, sparse=False)
+        return as_shaped(name, _read(path, plant, shape, (name,)), shape)
 
 
 def read_controller(path: Path, plant: Plant) -> Any:
@@ -42,7 +42,7 @@ def read_controller(path: Path, plant: Plant) -> Any:
     shape = (plant.m, plant.p)
     with reading(path):
         if sheet := read_sheet(path, GAIN_NAMES):
-            return _shaped("K", _arranged(path, sheet, plant, shape, "uy"), shape, plant.sparse)
+            return as_shaped("K", _arranged(path, sheet, plant, shape, "uy"), shape)
         contents = read_contents(path)
         gains, states = contents.named(GAIN_NAMES), contents.named(("Ak", "K.A"))
         if gains and states:
@@ -53,7 +53,7 @@ def read_controller(path: Path, plant: Plant) -> Any:
             raise InputError(f"holds several systems, {listing(states)}; name the controller K")
         if states:
             return _by_name(contents, _system(contents, states[0], plant), plant, states[0])
-        K = _shaped("K", contents.only(GAIN_NAMES), shape, plant.sparse)
+        K = stored_like(plant, as_shaped("K", contents.only(GAIN_NAMES), shape, sparse=True))
         return _by_name(contents, System.gain(K), plant).D
 
 
@@ -85,14 +85,6 @@ def _arranged(path: Path, sheet: Sheet, plant: Plant, shape: tuple[int, int], ax
     return values
 
 
-def _shaped(name: str, value: Any, shape: tuple[int, int], sparse: bool) -> Any:
-    if np.ndim(value) < 2 or value.shape == shape:
-        value = as_matrix(name, value, sparse=sparse, column=shape[1] == 1)
-    if value.shape != shape:
-        raise InputError(f"{name} must be {shape_text(shape)}, not {shape_text(value.shape)}")
-    return value
-
-
 def _system(contents: Contents, state: str, plant: Plant) -> System:
     """Return the system whose state matrix is the variable `state`, and its like-named siblings."""
     scope, dot, leaf = state.rpartition(".")
@@ -108,13 +100,13 @@ def _system(contents: Contents, state: str, plant: Plant) -> System:
     if D is None or (D.shape in ((), (1, 1)) and is_zero(D)):
         values["D"] = np.zeros((plant.m, plant.p))
     if values["A"] is None:
-        return System.gain(_shaped("D", values["D"], (plant.m, plant.p), sparse=False), plant.dt)
+        return System.gain(as_shaped("D", values["D"], (plant.m, plant.p)), plant.dt)
     if missing := [letter for letter, value in values.items() if value is None]:
         raise InputError(f"holds {state} but no {missing[0] + leaf[1:]} of a dynamic controller")
     order = len(as_matrix(state, values["A"]))
     shapes = ((order, order), (order, plant.p), (plant.m, order), (plant.m, plant.p))
     A, B, C, D = (
-        _shaped(f"the controller's {letter}", value, shape, sparse=False)
+        as_shaped(f"the controller's {letter}", value, shape)
         for (letter, value), shape in zip(values.items(), shapes, strict=True)
     )
     dt = stored_timebase(Roles(contents, {"A": state}))

@@ -27,13 +27,11 @@ def fitted(frequencies: Array, values: Array, unstable: int) -> System:
         for _ in range(_ROUNDS):
             poles = _relocated(poles, s, entries, sizes, unstable)
         basis = _basis(poles, s)[2]
-        terms = np.array(
-            [_solved(basis / z[:, None], h / z) for h, z in zip(entries.T, sizes.T, strict=True)]
-        ).T
-        fits.append(
-            (np.sqrt(np.mean(np.abs((basis @ terms - entries) / sizes) ** 2)), poles, terms)
-        )
-        if fits[-1][0] < _ERROR:
+        pairs = zip(entries.T, sizes.T, strict=True)
+        terms = np.column_stack([_solved(basis / size[:, None], h / size) for h, size in pairs])
+        error = np.sqrt(np.mean(np.abs((basis @ terms - entries) / sizes) ** 2))
+        fits.append((error, poles, terms))
+        if error < _ERROR:
             break
     # More poles must pay for themselves, or they would only follow the noise.
     _, poles, terms = min(fits, key=lambda fit: fit[0] * 1.02 ** len(fit[2]))
@@ -47,9 +45,8 @@ def _solved(matrix: Array, wanted: Array) -> Array:
 
 
 def _block(pole: complex) -> Array:
-    return np.array(
-        [[pole.real, pole.imag], [-pole.imag, pole.real]] if pole.imag else [[pole.real]]
-    )
+    a, b = pole.real, pole.imag
+    return np.array([[a, b], [-b, a]] if b else [[a]])
 
 
 def _basis(poles: Array, s: Array) -> tuple[Array, Array, Array]:

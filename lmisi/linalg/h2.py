@@ -12,7 +12,7 @@ from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System, cayley
 
-_ACCURACY = 1e-4
+_ACCURACY = 1e-4  # The relative error up to which an ill-conditioned norm is still given.
 # A norm this small against the terms that cancel in it can be known only absolutely.
 _ZERO = 1e-9
 # Residuals in extended precision have no BLAS, and are too slow beyond this size.

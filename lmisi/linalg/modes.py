@@ -8,10 +8,10 @@ from lmisi.arguments import Array
 from lmisi.linalg.stability import decay_rates
 from lmisi.linalg.system import System
 
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # The error of a Schur form, relative to the norm of A.
 # A k-fold pole on the boundary is computed about eps^(1/k) away from it.
 _SUSPECT = 3e-3
-_MOST_SUSPECTS = 60
+_MOST_SUSPECTS = 60  # Each costs four triangular solves.
 
 
 def split_modes(system: System, rate: float = 0.0, marginal: bool = True) -> tuple[System, System]:

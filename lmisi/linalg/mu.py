@@ -15,12 +15,14 @@ from lmisi.arguments import Array
 # The last power p, which leaves an error of a few parts in a million, and the factor between two.
 EXACT, _GROWTH = 2.0**17, 8
 # The best D of a triangular matrix is infinite. This weight on D + D⁻¹ keeps it below about 1e6.
-_WALL = 1e-8
+_PENALTY = 1e-8
 # Newton's method ends where less than this share is left to gain.
 _TOLERANCE = 1e-8
+# A singular value with this share of the smooth norm is the norm, to the accuracy of EXACT.
 _ALONE = 1 - 1e-6
+# Caps on the Newton steps and on the cuts of each, which only end an iteration that has stalled.
 _MOST_STEPS, _MOST_CUTS = 80, 12
-# The Hessians of a batch take about so many numbers at most.
+# The numbers in the Hessians of one batch, which bound its memory.
 _BATCH_ENTRIES = 2_000_000
 
 
@@ -42,9 +44,7 @@ class BlockStructure(NamedTuple):
 
     def scaled(self, matrices: Array, logs: Array) -> Array:
         """Return D·M·D⁻¹ for each matrix, given log D."""
-        return np.asarray(
-            matrices * np.exp(logs[..., self.rows, None] - logs[..., None, self.columns])
-        )
+        return matrices * np.exp(logs[..., self.rows, None] - logs[..., None, self.columns])
 
     def singular_values(self, matrices: Array, logs: Array) -> Array:
         return np.linalg.svd(self.scaled(matrices, logs), compute_uv=False)
@@ -83,13 +83,10 @@ def best_scalings(
         for k in np.array_split(active, -(-len(active) // most)):
             logs[k], values[k], left = _step(matrices[k], blocks, logs[k], power[k])
             # Where the largest singular value stands alone, a higher power changes nothing.
-            final = (power[k] >= powers[1]) | (
-                smooth_maximum(values[k], power[k])[1][:, 0] > _ALONE
-            )
-            unsettled[k] = ~final | (left > _TOLERANCE)
-            power[k] = np.minimum(
-                power[k] * np.where(left * power[k] < 0.03, _GROWTH, 1), powers[1]
-            )
+            alone = smooth_maximum(values[k], power[k])[1][:, 0] > _ALONE
+            unsettled[k] = ((power[k] < powers[1]) & ~alone) | (left > _TOLERANCE)
+            growth = np.where(left * power[k] < 0.03, _GROWTH, 1)
+            power[k] = np.minimum(power[k] * growth, powers[1])
     return logs, values
 
 
@@ -99,29 +96,31 @@ def _step(
     """Take one damped Newton step. Return log D, the singular values, and the gain that is left."""
 
     def merit(values: Array, logs: Array, power: Array) -> Array:
-        wall = _WALL * np.cosh(logs).sum(axis=1)
-        return np.asarray(np.log(smooth_maximum(values, power)[0]) + wall)
+        penalty = _PENALTY * np.cosh(logs).sum(axis=1)
+        return np.asarray(np.log(smooth_maximum(values, power)[0]) + penalty)
 
     values, gradient, hessian = _derivatives(blocks.scaled(M, logs), blocks, power)
-    gradient += _WALL * np.sinh(logs)
+    gradient += _PENALTY * np.sinh(logs)
     # Damping by the gradient's size bounds the step, and keeps the convergence quadratic.
-    damping = _WALL * np.cosh(logs) + 1e-7 + 0.2 * np.linalg.norm(gradient, axis=1, keepdims=True)
+    damping = (
+        _PENALTY * np.cosh(logs) + 1e-7 + 0.2 * np.linalg.norm(gradient, axis=1, keepdims=True)
+    )
     hessian += damping[:, :, None] * np.eye(blocks.number)
     step = -np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
     step -= step.mean(axis=1, keepdims=True)  # A common factor of D has no effect.
-    promise, before = -np.sum(gradient * step, axis=1), merit(values, logs, power)
+    decrease, before = -np.sum(gradient * step, axis=1), merit(values, logs, power)
     logs, left = logs.copy(), np.zeros(len(M))
-    k = np.flatnonzero(promise > 1e-3 * _TOLERANCE)
+    k = np.flatnonzero(decrease > 1e-3 * _TOLERANCE)
     for cut in range(_MOST_CUTS):
         if not k.size:
             break
         trial = logs[k] + 0.3**cut * step[k]
         found = blocks.singular_values(M[k], trial)
-        good = merit(found, trial, power[k]) <= before[k] - 0.1 * 0.3**cut * promise[k]
+        good = merit(found, trial, power[k]) <= before[k] - 0.1 * 0.3**cut * decrease[k]
         moved, k = k[good], k[~good]
-        # A whole step that promised little is in the range of quadratic convergence.
-        rate = 1 if cut else np.minimum(power[moved] * promise[moved], 1)
-        logs[moved], values[moved], left[moved] = trial[good], found[good], rate * promise[moved]
+        # A whole step with a small predicted decrease is in the range of quadratic convergence.
+        rate = 1 if cut else np.minimum(power[moved] * decrease[moved], 1)
+        logs[moved], values[moved], left[moved] = trial[good], found[good], rate * decrease[moved]
     return logs, values, left
 
 

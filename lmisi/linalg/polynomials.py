@@ -89,9 +89,8 @@ def _roots(bottom: Array, known: Roots, origin: float) -> Roots:
             found, rest = [*found, root], quotient
     own = _simple_roots(rest, origin)
     merged = [*found, *_merged(own, _product(found), error)]
-    if degree(merged) == len(rough) and np.all(
-        np.abs(_product(merged) - bottom) <= _MERGING * error
-    ):
+    complete = degree(merged) == len(rough)
+    if complete and np.all(np.abs(_product(merged) - bottom) <= _MERGING * error):
         return [0j] * at_zero + merged
     return [0j] * at_zero + found + [complex(root) for root in own if root.imag >= 0]
 

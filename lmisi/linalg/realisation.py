@@ -66,13 +66,11 @@ def reduced(
         own = np.ix_(rows := C.any(axis=1), columns := B.any(axis=0))
         if not (rows.any() and columns.any()):
             return _reduced(system, noise, boundary_only)
-        part = System(
-            system.A[np.ix_(states, states)], B[:, columns], C[rows], system.D[own], system.dt
-        )
+        A = system.A[np.ix_(states, states)]
+        part = System(A, B[:, columns], C[rows], system.D[own], system.dt)
         part, unsure = _reduced(part, noise and partial(_within, noise, own), boundary_only)
-        parts.append(
-            (part.A, part.B @ np.eye(B.shape[1])[columns], np.eye(len(C))[:, rows] @ part.C)
-        )
+        B, C = part.B @ np.eye(B.shape[1])[columns], np.eye(len(C))[:, rows] @ part.C
+        parts.append((part.A, B, C))
         doubt |= unsure
     As, Bs, Cs = zip(*parts, strict=True)
     return replace(system, A=la.block_diag(*As), B=np.vstack(Bs), C=np.hstack(Cs)), doubt
@@ -247,8 +245,7 @@ def _fit(X: Array, target: Array, weights: Array) -> Array | None:
     # No fit can be asked to beat rounding.
     weights = np.minimum(weights, 1e14 / (np.abs(target).max(axis=1, keepdims=True) + 1e-100))
     M = (X * weights[:, None]).swapaxes(1, 2).reshape(target.size, X.shape[1])
-    b = (target * weights).ravel()
-    M, b = np.concatenate([M.real, M.imag]), np.concatenate([b.real, b.imag])
+    M, b = real_rows(M), real_rows((target * weights).ravel())
     sizes = np.abs(M).max(axis=0, initial=0)
     chosen, best = (sizes > 0) & (np.abs(b).max() > 1), None
     for _ in range(3):

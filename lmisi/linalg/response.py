@@ -9,9 +9,9 @@ from lmisi.arguments import Array
 from lmisi.budget import Budget
 from lmisi.linalg.system import System
 
-# Up to so many points, or so many states, direct solves are quicker than a Schur form.
+# Up to these numbers of points, or of states, direct solves are quicker than a Schur form.
 FEW_POINTS, FEW_STATES = 20, 32
-_BATCH_ENTRIES = 1_000_000
+_BATCH_ENTRIES = 1_000_000  # The pencils of one batch of points take 16 MB.
 # The bilinear map sends z = −1 to infinity, so it treats nearer points as being this far from it.
 _NEAR_MINUS_ONE = 1e-9
 

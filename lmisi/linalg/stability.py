@@ -10,9 +10,10 @@ from scipy.sparse.csgraph import connected_components
 from lmisi.arguments import Array
 from lmisi.linalg.scaling import balancing
 
+# The backward error of an eigenvalue solver, relative to the norm of the matrix.
 _ROUNDING = 8 * np.finfo(float).eps
-_MOST_SUSPECTS = 6
-# Up to so many states, dense products find the blocks sooner than a sparse graph is built.
+_MOST_SUSPECTS = 6  # Each pole that may be on the boundary costs a singular value decomposition.
+# Up to this many states, dense products find the blocks sooner than a sparse graph is built.
 _FEW_STATES = 48
 
 
@@ -20,12 +21,6 @@ def poles(A: Array) -> Array:
     """Return the eigenvalues of A, each from its own irreducible block."""
     found = [la.eigvals(A[np.ix_(block, block)]) for block in irreducible_blocks(A)]
     return np.concatenate([np.zeros(0, complex), *found])
-
-
-def spectral_extent(A: Array, discrete: bool) -> float:
-    """Return the spectral radius in discrete time, and the spectral abscissa otherwise."""
-    values = poles(A)
-    return float(np.abs(values).max(initial=0) if discrete else values.real.max(initial=-np.inf))
 
 
 def decay_rates(poles: Array, discrete: bool) -> Array:

@@ -65,9 +65,8 @@ class StepTrace(NamedTuple):
         last = (len(outside) - 1 - outside[::-1].argmax(axis=0)).clip(max=len(outside) - 2)
         before, after = np.abs(np.take_along_axis(self.values, np.array([last, last + 1]), 0))
         share = 1 if self.discrete else (before - band) / (before - after)
-        return np.where(
-            outside.any(axis=0), self.times[last] + share * np.diff(self.times)[last], 0
-        )
+        crossings = self.times[last] + share * np.diff(self.times)[last]
+        return np.where(outside.any(axis=0), crossings, 0)
 
 
 def step_trace(
@@ -165,16 +164,12 @@ class _Collocation:
         self.q = slice(len(signals.D) - k, None)
         self.count, self.edges = 0, np.zeros(_MOST_STEPS + 1)
         # For each step: the series of q, and how far q and two derivatives jump at its start.
-        self.past, self.breaks = (
-            np.zeros((_MOST_STEPS, k, _ORDER, nw)),
-            np.zeros((_MOST_STEPS, 3, k)),
-        )
+        self.past = np.zeros((_MOST_STEPS, k, _ORDER, nw))
+        self.breaks = np.zeros((_MOST_STEPS, 3, k))
         self.fastest = max([la.norm(signals.A, 1) if signals.order else 0, *(1 / delays)]) or 1.0
         means = np.array([_mean(signals, delays, self.fastest * 10.0**-e) for e in range(10)])
-        self.sizes, self.factors = (
-            _sizes(np.zeros(means.shape[1:]), means),
-            lru_cache(4)(self._factors),
-        )
+        self.sizes = _sizes(np.zeros(means.shape[1:]), means)
+        self.factors = lru_cache(4)(self._factors)
 
     def steps(self, final: Array, cut: float, most: int) -> Iterator[Array]:
         """Yield the Chebyshev series of the signals, step by step, until they have settled."""
@@ -189,13 +184,9 @@ class _Collocation:
                 length = shorter
                 continue
             yield (series := _mix(_FIT, values))
-            ends = (
-                _mix(_ENDS, series[:, self.q]) * (2 / length) ** np.arange(3)[:, None, None, None]
-            )
-            self.sizes, self.past[self.count] = (
-                _sizes(self.sizes, values),
-                series[:, self.q].swapaxes(0, 1),
-            )
+            q, self.sizes = series[:, self.q], _sizes(self.sizes, values)
+            ends = _mix(_ENDS, q) * (2 / length) ** np.arange(3)[:, None, None, None]
+            self.past[self.count] = q.swapaxes(0, 1)
             self.breaks[self.count] = (abs(ends[:, 0] - before) / self.sizes[self.q]).max(axis=-1)
             t, x, before, self.count = t + length, values[-1, : len(x)], ends[:, 1], self.count + 1
             self.edges[self.count] = t
@@ -209,18 +200,15 @@ class _Collocation:
     def _factors(self, h: float) -> tuple[Array, Array]:
         """Factor the equations for [x; the delays' outputs] at the nodes of a step of length h."""
         G, k = self.signals, len(self.delays)
-        rates = np.kron(
-            h * _INTEGRAL, np.pad(np.hstack([G.A, G.B[:, self.nw :]]), ((0, k), (0, 0)))
-        )
+        dynamics = np.pad(np.hstack([G.A, G.B[:, self.nw :]]), ((0, k), (0, 0)))
+        rates = np.kron(h * _INTEGRAL, dynamics)
         # A delay shorter than the step reads the step's own polynomial.
         places = _NODES[:, None] - 2 * self.delays / h
         reads = chebvander(places, _ORDER - 1) @ _FIT * (places > 1e-9 - 1)[..., None]
         ports = reads[..., None] * np.hstack([G.C, G.D[:, self.nw :]])[self.q][:, None]
         ports = np.pad(ports, ((0, 0), (G.order, 0), (0, 0), (0, 0))).reshape(rates.shape)
-        own = np.pad(
-            reads.sum(axis=2)[..., None] * G.D[self.q, : self.nw], ((0, 0), (G.order, 0), (0, 0))
-        )
-        own[:, : G.order] = h * _INTEGRAL.sum(axis=1)[:, None, None] * G.B[:, : self.nw]
+        driven = h * _INTEGRAL.sum(axis=1)[:, None, None] * G.B[:, : self.nw]
+        own = np.hstack([driven, reads.sum(axis=2)[..., None] * G.D[self.q, : self.nw]])
         return la.lu_factor(np.eye(len(rates)) - rates - ports, check_finite=False), own
 
     def _step(self, t: float, h: float, x: Array) -> tuple[Array, float]:
@@ -230,9 +218,8 @@ class _Collocation:
         known = known.copy()
         known[:, :n] += x
         known[:, n:] += late[1:]
-        solved = la.lu_solve(factors, known.reshape(-1, self.nw), check_finite=False).reshape(
-            known.shape
-        )
+        solved = la.lu_solve(factors, known.reshape(-1, self.nw), check_finite=False)
+        solved = solved.reshape(known.shape)
         values = G.C @ solved[:, :n] + G.D[:, self.nw :] @ solved[:, n:] + G.D[:, : self.nw]
         sizes = _sizes(self.sizes, values)
         error = (np.abs(_mix(_FIT[-1], values)) / sizes).max()
@@ -248,21 +235,15 @@ class _Collocation:
         step = np.searchsorted(edges, then - 5e-10 * h) - 1
         known = (step >= 0) & (step < self.count)
         step = step * known
-        places = (
-            2 * (then - edges[step]) / np.where(known, self.edges[step + 1] - edges[step], 1) - 1
-        )
-        weights = (
-            np.cos(np.arccos(places.clip(-1, 1))[..., None] * np.arange(_ORDER)) * known[..., None]
-        )
-        return np.asarray(
-            (weights[:, :, None] @ self.past[step, np.arange(len(self.delays))])[:, :, 0]
-        )
+        lengths = np.where(known, self.edges[step + 1] - edges[step], 1)
+        angles = np.arccos((2 * (then - edges[step]) / lengths - 1).clip(-1, 1))
+        weights = np.cos(angles[..., None] * np.arange(_ORDER)) * known[..., None]
+        return (weights[:, :, None] @ self.past[step, np.arange(len(self.delays))])[:, :, 0]
 
     def _next_break(self, t: float, h: float) -> float | None:
         """Return the time to the largest jump or kink that arrives in a step, if any matters."""
-        first = max(
-            np.searchsorted(self.edges[: self.count], t - self.delays.max(initial=0)) - 1, 0
-        )
+        oldest = t - self.delays.max(initial=0)
+        first = max(np.searchsorted(self.edges[: self.count], oldest) - 1, 0)
         ahead = self.edges[first : self.count, None] + self.delays - t
         sizes = h ** np.arange(3) / [1, 10, 100] @ self.breaks[first : self.count]
         sizes = sizes * (ahead > 1e-6 * h) * (ahead < (1 - 1e-6) * h)

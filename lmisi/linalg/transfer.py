@@ -76,10 +76,8 @@ def from_roots(name: str, zeros: Array, poles: Array, gain: float, dt: float) ->
         min(free, key=lambda each: abs(each[1][0] - zero))[0].append(zero)
     system = System.gain(as_matrix(f"{name}'s gain", gain), dt)
     for top, bottom in sections if gain else ():
-        system = (
-            _chain(reduce(np.convolve, map(factor, top), exact([1])), _by_speed(bottom, dt), dt)
-            @ system
-        )
+        numerator = reduce(np.convolve, map(factor, top), exact([1]))
+        system = _chain(numerator, _by_speed(bottom, dt), dt) @ system
     return balanced(system)
 
 
@@ -93,10 +91,16 @@ def paired(name: str, roots: Array) -> Roots:
     return [complex(root) for root in roots[roots.imag >= 0]]
 
 
-def _fraction(name: str, numerator: Array, denominator: Array) -> tuple[Array, Array]:
+def trimmed(name: str, numerator: Array, denominator: Array) -> tuple[Array, Array]:
+    """Check a fraction's coefficients, and return them without leading zeros."""
     top, bottom = (np.trim_zeros(as_matrix(name, p)[0], "f") for p in (numerator, denominator))
     if bottom.size == 0:
         raise InputError(f"{name} has a zero denominator")
+    return top, bottom
+
+
+def _fraction(name: str, numerator: Array, denominator: Array) -> tuple[Array, Array]:
+    top, bottom = trimmed(name, numerator, denominator)
     if top.size > bottom.size:
         raise InputError(f"{name} is improper: it has more zeros than poles")
     return (top / bottom[0], bottom / bottom[0]) if top.size else (np.zeros(1), np.ones(1))
@@ -141,10 +145,8 @@ def _chain(top: Array, poles: Roots, dt: float) -> System:
         start = stop - len(rest)
         A[start, start : start + 2] = 1, pole.real
         if pole.imag:
-            A[start : start + 2, start + 1 : start + 3] = [
-                [pole.real, -(pole.imag**2)],
-                [1, pole.real],
-            ]
+            A[start, start + 2] = -(pole.imag**2)
+            A[start + 1, start + 1 : start + 3] = 1, pole.real
             rest[1] += rest[0] * Fraction(pole.real)
         C[start:stop], stop = rest, start
     return balanced(System(A[:, 1:], A[:, :1], C[None], top[None].astype(float), dt))

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from lmisi.arguments import Array
 from lmisi.linalg.lyapunov import LyapunovSolver
-from lmisi.linalg.stability import spectral_extent
+from lmisi.linalg.stability import poles
 from lmisi.linalg.system import System
 
 # A Hankel singular value this far below the largest is rounding noise.
@@ -34,12 +34,11 @@ def projected(system: System, into: Array, out_of: Array) -> System:
 
 def gramian_solver(system: System) -> LyapunovSolver:
     """Return the solver for a system's Gramians: those of a shifted copy if it is unstable."""
-    A, extent = system.A, spectral_extent(system.A, system.discrete)
-    size = np.linalg.norm(A, 1)
+    A, size, values = system.A, np.linalg.norm(system.A, 1), poles(system.A)
     if system.discrete:
-        A = A / max(1, 1.05 * extent)
-    elif extent >= -1e-6 * size:
-        A = A - (1.5 * max(extent, 0) + 1e-3 * (size or 1)) * np.eye(len(A))
+        A = A / max(1, 1.05 * np.abs(values).max(initial=0))
+    elif (abscissa := values.real.max(initial=-np.inf)) >= -1e-6 * size:
+        A = A - (1.5 * max(abscissa, 0) + 1e-3 * (size or 1)) * np.eye(len(A))
     return LyapunovSolver(A, system.discrete)
 
 

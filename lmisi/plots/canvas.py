@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from lmisi.errors import InputError
 
 BLUE, GREY, LIGHT, RED = "#1f5fa8", "#777777", "#dddddd", "#c0262d"
-LONGEST_LABEL = 40
+LONGEST_LABEL = 40  # More characters would push the axes out of the figure.
 
 
 def new_figure(size: tuple[float, float]) -> Figure:
@@ -38,6 +38,9 @@ def label(text: str) -> str:
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
-def add_legend(ax: Any, **options: Any) -> None:
+def finish(ax: Any, grid: bool = True, **legend: Any) -> None:
+    """Add a grid, and a legend if anything is labelled."""
+    if grid:
+        ax.grid(color=LIGHT)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", **options)
+        ax.legend(fontsize="small", **legend)

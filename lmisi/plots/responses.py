@@ -1,19 +1,24 @@
-"""The closed loop's response to a step or an impulse."""
+"""The closed loop's response to a step or an impulse, and the limits that goals set on it."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
 from lmisi.arguments import Array
+from lmisi.goals.steps import StepBound, StepResponse
 from lmisi.linalg.scaling import balanced
+from lmisi.linalg.step_response import step_trace
 from lmisi.linalg.system import System
+from lmisi.loops.channel import Channel
 from lmisi.loops.closing import closed_loop
-from lmisi.plots.canvas import LIGHT, add_legend, label
-from lmisi.plots.spectra import rates
+from lmisi.plots.canvas import BLUE, LIGHT, RED, finish, label
+from lmisi.plots.frequency import rates
 from lmisi.systems.plant import at_order
 from lmisi.verify.signoff import Signoff
 
+# The points of a curve, and the signals that get a colour and a place in the legend.
 TIMES, MOST_SIGNALS = 1500, 6
 # A response has settled within this share of its largest excursion.
 SETTLED = 0.01
@@ -43,8 +48,7 @@ def draw_response(found: Signoff, ax: Any, w: int, step: bool = False) -> None:
     kind = "a step" if step else "an impulse"
     ax.set(title=f"Response to {kind} in {label(names.w[w])}", ylabel="z")
     ax.set_xlabel("sample" if loops[0].dt is True else "time")
-    ax.grid(color=LIGHT)
-    add_legend(ax, ncols=2)
+    finish(ax, ncols=2)
 
 
 def _horizon(loop: System, step: bool) -> float:
@@ -80,3 +84,44 @@ def _simulated(loop: System, horizon: float, step: bool) -> tuple[Array, Array]:
     for _ in times[1:]:
         states.append(A @ states[-1])
     return times, outputs @ np.transpose(states)
+
+
+def draw_steps(found: Signoff, axes: Sequence[Any], z: Sequence[int], w: int) -> None:
+    """Draw each z after a step in one w, on every plant and with exact delays."""
+    plant = found.problem.plant
+    models = [loop.exact(Channel(tuple(z), (w,))) for loop in found.closed]
+    traces = [step_trace(model.system, model.times) for model in models]
+    limits = [list(_limits(found, row, w)) for row in z]
+    ends = [after for lines in limits for after, _ in lines]
+    for times, values, *_ in traces:
+        away = np.abs(values - values[-1])
+        unsettled = (away >= SETTLED * away.max(axis=0)) & (away > 0)
+        ends.append(times[unsettled.any(axis=(1, 2))].max(initial=0))
+    horizon = 1.3 * max(ends) or float(plant.dt) or 1.0
+    style = {"color": BLUE, "drawstyle": "steps-post" if plant.discrete else "default"}
+    for k, (ax, lines) in enumerate(zip(axes, limits, strict=True)):
+        for number, (times, values, *_) in enumerate(traces):
+            curve = np.r_[times, max(horizon, times[-1])], np.append(values[:, k], values[-1, k])
+            ax.plot(*curve, linewidth=0.7 if number else 1.5, **style)
+        for after, level in lines:
+            ax.plot([after, horizon], [level, level], "--", color=RED)
+        ax.set(xlim=(0, horizon), xlabel="sample" if plant.dt is True else "time")
+        ax.set(title=f"Step in {label(plant.names.w[w])}", ylabel=label(plant.names.z[z[k]]))
+        ax.grid(color=LIGHT)
+
+
+def _limits(found: Signoff, z: int, w: int) -> Iterator[tuple[float, float]]:
+    """Yield the start and the level of each line that a goal draws for one response."""
+    loop, problem = found.closed[0], found.problem
+    frequencies = loop.grid(Channel())[::10]
+    own = loop.response(Channel((z,), (w,)), frequencies)[:, 0, 0]
+    for goal in (*problem.objective, *problem.requirements):
+        if isinstance(goal, StepBound) and not goal.rate:
+            if z in (goal.z or [z]) and w in (goal.w or [w]):
+                yield from ((after, sign * goal.limit) for sign, after, _ in goal.sides)
+        elif isinstance(goal, StepResponse):
+            # The goal knows no z or w. It applies where this response is a loop's error or output.
+            errors = np.diagonal(loop.response(goal.channel, frequencies), axis1=1, axis2=2).T
+            for target, way in ((0, 1), (1, -1)):
+                if np.isclose(target + way * errors, own, atol=1e-6).all(axis=1).any():
+                    yield from ((t, target + way * sign * unit) for sign, t, unit in goal.sides)

@@ -11,7 +11,7 @@ from matplotlib import colormaps
 
 from lmisi.arguments import Array, as_choice
 from lmisi.errors import InputError
-from lmisi.plots.canvas import GREY, LIGHT, RED, add_legend, as_axes, label
+from lmisi.plots.canvas import GREY, RED, as_axes, finish, label
 from lmisi.studies.tables import cell, is_finite, same, shown
 
 Rows: TypeAlias = list[dict[str, Any]]
@@ -19,7 +19,7 @@ Rows: TypeAlias = list[dict[str, Any]]
 MARKERS = {"infeasible": "x", "timeout": "^", "error": "s"}
 MOST_LINES_INSIDE, MOST_LINES_NAMED = 4, 18  # A longer legend is taller than the figure.
 COLOURS, DASHES = 10, ("-", "--", ":", "-.")  # matplotlib's own
-MOST_TICKS, MOST_CELLS_WRITTEN = 12, 64
+MOST_TICKS, MOST_CELLS_WRITTEN = 12, 64  # More texts would overlap.
 # Positive values that span more than this ratio get a logarithmic scale.
 WIDE = 50
 # The marks of failed points stand in rows above the frame, this share of the height apart.
@@ -42,13 +42,12 @@ def draw_lines(rows: Rows, parameters: Sequence[str], x: Any, y: str, over: Any,
     for row in sorted(rows, key=lambda row: places[row[x]]):
         lines[tuple(row[name] for name in others)].append(row)
     failed, named = 0, math.ceil(len(lines) / MOST_LINES_NAMED)
-    for k, ((setting, line), style) in enumerate(
-        zip(lines.items(), _styles([*lines]), strict=True)
-    ):
+    styles = _styles([*lines])
+    for k, (setting, line) in enumerate(lines.items()):
         name = ", ".join(f"{other} = {shown(v)}" for other, v in zip(others, setting, strict=True))
         at = np.array([places[row[x]] for row in line])
         heights = np.array([_height(row, y) for row in line])
-        drawn = _draw_line(ax, at, heights, over is not None, style)
+        drawn = _draw_line(ax, at, heights, over is not None, styles[k])
         drawn.set_label(label(name) if name and k % named == 0 else "_")
         # A failure has no height, so it is marked above the frame, in its line's colour.
         top = np.full(len(line), 1 + MARK_SPACING * (failed % MARK_ROWS + 1))
@@ -62,10 +61,9 @@ def draw_lines(rows: Rows, parameters: Sequence[str], x: Any, y: str, over: Any,
     elif all(isinstance(level, int) for level in levels) and ax.get_xscale() == "linear":
         ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel=label(x), ylabel=label(y) + f" (mean over {label(over or '')})" * bool(over))
-    ax.grid(color=LIGHT)
     _explain_marks(ax, rows, GREY)
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 3}
-    add_legend(ax, **(beside if failed or len(lines) > MOST_LINES_INSIDE else {}))
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 3}
+    finish(ax, **(beside if failed or len(lines) > MOST_LINES_INSIDE else {}))
     return ax
 
 
@@ -129,7 +127,9 @@ def draw_heatmap(
     _name_ticks(ax.yaxis, up)
     ax.set(xlabel=label(x), ylabel=label(y))
     _explain_marks(ax, rows, RED)
-    add_legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(MARKERS), frameon=False)
+    finish(
+        ax, grid=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(MARKERS), frameon=False
+    )
     return ax
 
 

@@ -3,25 +3,24 @@
 import queue
 import threading
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any, TypeAlias
 
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from lmisi.errors import InputError
+from lmisi.errors import InputError, warn
 from lmisi.studies.points import LOST, Outcome, Parameters, describe, run_point
-from lmisi.studies.processes import POLL_SECONDS, Results, run_on_processes
-from lmisi.studies.worker import shipped
+from lmisi.studies.processes import POLL_SECONDS, Results, run_on_processes, shipped
 
 Failures: TypeAlias = dict[int, BaseException]
 
-# An executor holds two points for each of its threads, so that none waits, and at least so many,
-# so that a cluster which grows on demand sees some. The threads are counted this often.
+# An executor holds two points for each of its threads, so that none waits, and at least 16, so
+# that a cluster which grows on demand sees some. Its threads are counted every few seconds.
 LEAST_SUBMITTED, RECOUNT_SECONDS = 16, 5.0
 # This many threads are assumed for an executor that does not tell.
 ASSUMED_THREADS = 512
@@ -71,20 +70,16 @@ def _run_remotely(
         except Exception as error:
             raise _refusal(error) from error
 
-    def task(index: int) -> tuple[Any, ...]:
-        return _run, shared, shipped("grid", points[index])
-
-    def task_apart(index: int) -> tuple[Any, ...]:
-        return _run_apart, shared, shipped("grid", points[index]), timeout
+    def task(index: int, apart: bool = False) -> tuple[Any, ...]:
+        return _run, shared, shipped("grid", points[index]), apart, timeout
 
     left = points if timeout else (yield from _gather(executor, points, task))
-    failures = yield from _gather(executor, left, task_apart, first=timeout is not None)
+    failures = yield from _gather(
+        executor, left, partial(task, apart=True), first=timeout is not None
+    )
     if not any(isinstance(error, BrokenExecutor) for error in failures.values()):
         return failures
-    warnings.warn(
-        f"the executor broke when a worker died; {len(failures)} points run on local processes",
-        stacklevel=5,
-    )
+    warn(f"the executor broke when a worker died; {len(failures)} points run on local processes")
     yield from run_on_processes(function, {i: points[i] for i in failures}, None, timeout)
     return {}
 
@@ -157,10 +152,8 @@ def _in_place(run: Callable[..., Any], point: Parameters) -> Outcome:
         return run_point(run, point)
 
 
-def _run(function: bytes, point: bytes) -> Outcome:
-    return _in_place(cloudpickle.loads(function), cloudpickle.loads(point))
-
-
-def _run_apart(function: bytes, point: bytes, timeout: float | None) -> Outcome:
+def _run(function: bytes, point: bytes, apart: bool, timeout: float | None) -> Outcome:
+    if not apart:
+        return _in_place(cloudpickle.loads(function), cloudpickle.loads(point))
     with closing(run_on_processes(function, {0: cloudpickle.loads(point)}, 1, timeout)) as results:
         return next(results)[1]

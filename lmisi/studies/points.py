@@ -22,7 +22,7 @@ from lmisi.search.outcome import CUT_SHORT, OUT_OF_TIME
 
 Parameters: TypeAlias = dict[str, Any]
 
-MAX_POINTS = 1_000_000
+MAX_POINTS = 1_000_000  # Every point and its row are held in memory.
 RESERVED = ("status", "message")
 FORMS = "a dict of lists, such as {'rho': [0.1, 1]}, or a list of dicts, such as [{'rho': 0.1}]"
 STATUSES = ("ok", "infeasible", "timeout", "error")
@@ -30,7 +30,7 @@ STATUSES = ("ok", "infeasible", "timeout", "error")
 INTERRUPTED = "interrupted"
 # This one is a fault of the executor. It is not stored, so that the point is run again.
 LOST = "lost"
-LONGEST_MESSAGE = 2000
+LONGEST_MESSAGE = 2000  # An exception may quote a whole matrix, which would swell the store.
 
 
 def as_points(grid: Any) -> list[Parameters]:

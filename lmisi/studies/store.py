@@ -12,7 +12,6 @@ import math
 import os
 import re
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -20,9 +19,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from lmisi.budget import logger
-from lmisi.errors import InputError
-from lmisi.files.access import check_format, read_text, reading, write_atomically
-from lmisi.files.formats.jsonfile import parse_json
+from lmisi.errors import InputError, warn
+from lmisi.files.access import check_format, read_text, reading, write_atomically, writing
+from lmisi.files.formats.arrays import parse_json
 from lmisi.studies.identity import Fingerprint, fingerprint, point_keys
 from lmisi.studies.points import STATUSES, Outcome, Parameters
 from lmisi.studies.tables import cell
@@ -45,7 +44,7 @@ def open_store(
         with reading(folder):
             if folder.exists() and not (folder / HEADER).exists():
                 _check_unused(folder)
-        with _writing(folder):
+        with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
             _lock(folder, stack)
             _check_header(folder, maker, sorted(points[0]))
@@ -69,7 +68,7 @@ class Store:
         """Return the stored results that need not be made again, by their points' indices."""
 
         def stands(outcome: Outcome, maker: Fingerprint) -> bool:
-            if outcome.status == "error":  # a changed function may have been mended
+            if outcome.status == "error":  # a changed function may no longer fail
                 return not (retry or maker.differs(self.maker))
             if outcome.status == "timeout":
                 return not retry and (timeout or math.inf) <= (outcome.limit or math.inf)
@@ -86,7 +85,7 @@ class Store:
         entry = {"key": self.keys[index], "point": point | _nonfinite(point), **vars(outcome)}
         if nonfinite := _nonfinite(outcome.values):
             entry |= {"values": outcome.values | dict.fromkeys(nonfinite), "nonfinite": nonfinite}
-        with _writing(self.folder):
+        with writing(self.folder):
             if isinstance(outcome.design, bytes):
                 entry["design"] = name = _design_name(outcome.design)
                 (self.folder / DESIGNS).mkdir(exist_ok=True)
@@ -104,7 +103,7 @@ class Store:
     def _read(self) -> dict[str, tuple[Outcome, Fingerprint]]:
         """Return the latest result under each key, with the function that made it."""
         records = {}
-        with _writing(self.folder):
+        with writing(self.folder):
             self.stream.seek(0)
             lines = self.stream.read().split(b"\n")
             if lines[-1]:  # it was cut short, and the next result needs a line of its own
@@ -138,10 +137,9 @@ class Store:
         if new.name == "<lambda>" and any(old.code != new.code for old in others):
             raise InputError(f"{self.folder}: is the store of another lambda; {ELSEWHERE}")
         if others:
-            warnings.warn(
+            warn(
                 f"{self.folder}: {new.name} or a value that it uses has changed since results "
-                f"were stored. They are kept; if they no longer hold, {ELSEWHERE}",
-                stacklevel=4,
+                f"were stored. They are kept; if they no longer hold, {ELSEWHERE}"
             )
 
 
@@ -159,14 +157,6 @@ def _is_intact(design: Path) -> bool:
         return design.is_file() and _design_name(design.read_bytes()) == design.name
     except OSError:
         return False
-
-
-@contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written: {error.strerror or error}") from error
 
 
 def _check_unused(folder: Path) -> None:

@@ -5,20 +5,18 @@ import io
 import math
 import numbers
 from collections.abc import Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
 
 from lmisi.arguments import as_choice, shape_text
 from lmisi.errors import InputError
-from lmisi.printing import as_cell
+from lmisi.printing import Table, as_cell
 from lmisi.studies.identity import canonical
 from lmisi.studies.points import Outcome, Parameters, free_name
 
-LONGEST_CELL = 200
-MOST_ROWS = 40
-WIDEST_COLUMN = 60
+# The characters of a value and the rows of a table that are shown, so that they fit on a screen.
+LONGEST_CELL, MOST_ROWS = 200, 40
 
 
 def cell(value: Any) -> Any:
@@ -107,33 +105,15 @@ def csv_text(rows: Sequence[dict[str, Any]]) -> str:
     return stream.getvalue()
 
 
-def _lines(rows: list[dict[str, Any]]) -> list[list[str]]:
-    """Return the header and the rows as text, without empty columns or a long table's middle."""
+def table(caption: str, rows: list[dict[str, Any]], width: int) -> Table:
+    """Return the rows for people to read, without empty columns or a long table's middle."""
     half = MOST_ROWS // 2
     kept = rows if len(rows) <= MOST_ROWS else [*rows[:half], None, *rows[-half:]]
     names = [name for name in (rows or [{}])[0] if any(row and shown(row[name]) for row in kept)]
-    return [names, *([shown(row[name]) if row else "..." for name in names] for row in kept)]
-
-
-def text_table(rows: list[dict[str, Any]]) -> str:
-    lines = [[_clipped(text, WIDEST_COLUMN) for text in line] for line in _lines(rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    cells = [[shown(row[name]) if row else "..." for name in names] for row in kept]
+    return Table(caption, names, [[_clipped(text, width) for text in line] for line in cells])
 
 
 def _clipped(text: str, width: int) -> str:
     text = " ".join(text.split())
     return text if len(text) <= width else text[: width - 3] + "..."
-
-
-def html_table(title: str, rows: list[dict[str, Any]]) -> str:
-    header, *body = _lines(rows)
-    lines = [_html_row("th", header), *(_html_row("td", line) for line in body)]
-    return (
-        '<table class="tex2jax_ignore mathjax_ignore">'
-        f"<caption>{escape(title)}</caption>{''.join(lines)}</table>"
-    )
-
-
-def _html_row(tag: str, cells: list[str]) -> str:
-    return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in cells) + "</tr>"

@@ -1,4 +1,4 @@
-"""A plant from a block diagram, whose parts are joined by the names of their signals.
+"""A plant from a block diagram: a tracking loop, or parts joined by the names of their signals.
 
 control.interconnect cannot do the wiring: it adds up two outputs of one name, does not name the
 signals of an algebraic loop, cannot give an input as an output, and needs slycot for a MIMO tf.
@@ -17,9 +17,13 @@ from lmisi.linalg.realisation import wired
 from lmisi.linalg.stability import paths
 from lmisi.linalg.system import System, block_diagonal
 from lmisi.systems import convert
-from lmisi.systems.dead_time import MAX_STEPS, DeadTime, delay
+from lmisi.systems.dead_time import MAX_STEPS, DeadTime, as_dead_times, delay, tracking_loop
 from lmisi.systems.measured import MeasuredModel, Samples, as_measured
-from lmisi.systems.names import group_members, signal_labels
+from lmisi.systems.names import distinct, group_members, signal_labels
+from lmisi.systems.sampling import repeats_a_pole
+
+# A wired model, the names of its w, u, z and y, and whether one of its states may be surplus.
+Diagram = tuple[DeadTime, dict[str, Any], bool]
 
 
 @dataclass(frozen=True)
@@ -31,18 +35,10 @@ class Delay:
     output: str
 
     def __post_init__(self) -> None:
-        vars(self)["time"] = as_number("Delay's time", self.time, least=0)
+        object.__setattr__(self, "time", as_number("Delay's time", self.time, least=0))
         for side in ("input", "output"):
             if not (isinstance(name := getattr(self, side), str) and name):
                 raise InputError(f"Delay's {side} must be the name of a signal, not {name!r}")
-
-
-class Diagram(NamedTuple):
-    """A wired diagram, the names of its w, u, z and y, and whether a state may be surplus."""
-
-    model: DeadTime
-    names: dict[str, list[str]]
-    doubt: bool
 
 
 class _Part(NamedTuple):
@@ -52,6 +48,33 @@ class _Part(NamedTuple):
     doubt: bool = False
 
 
+def process_loop(G: Any, delays: Any) -> Diagram:
+    """Return the diagram from (r, d, u) to (e, u, e), for e = r − G(u + d) with dead times."""
+    if data := as_measured(G):
+        p, m, dt = data.frd.noutputs, data.frd.ninputs, convert.timebase_of("G", data.frd) or 0
+        samples = Samples.of("G", data, dt, as_dead_times(delays, (p, m), dt))
+        r, d, u, v = np.split(np.eye(2 * (p + m)), np.cumsum([p, m, m]))
+        core = System.gain(np.vstack([r - v, u, r - v, d + u]), dt)
+        return MeasuredModel(core, (), parts=(samples,)), _loop_names(data.frd, p, m), False
+    process, doubt = convert.realised("G", G)
+    times = as_dead_times(delays, process.D.shape, process.dt)
+    if not times.size or not (process.order or times.any()):
+        raise InputError("G needs an input, an output, and at least one state or dead time")
+    model = tracking_loop(process, times)
+    if process.discrete:  # Its delays become states.
+        copied, model = model.copied, DeadTime(model.approximation(), ())
+        doubt = doubt or (copied and repeats_a_pole(model.system))
+    return model, _loop_names(G, *times.shape), doubt
+
+
+def _loop_names(G: Any, outputs: int, inputs: int) -> dict[str, Any]:
+    """Return names such as r[level] and d[steam], or r[0] and d[0]."""
+    y, u = distinct(signal_labels(G, "output")), distinct(signal_labels(G, "input"))
+    r, e = ([f"{group}[{i}]" for i in y or range(outputs)] for group in "re")
+    d, effort = ([f"{group}[{i}]" for i in u or range(inputs)] for group in "du")
+    return {"w": r + d, "u": u, "z": e + effort, "y": y or e}
+
+
 def connected(parts: Any, **given: Any) -> Diagram:
     """Wire the parts. `given` holds the lists of names w, u, z and y."""
     if not (isinstance(parts, list | tuple) and parts):
@@ -59,14 +82,13 @@ def connected(parts: Any, **given: Any) -> Diagram:
     dt = _timebase(parts)
     delays, blocks, measured = [], [], []
     for k, part in enumerate(parts):
+        label = f"parts[{k}]"
         if isinstance(part, Delay) and part.time and not dt:
             delays.append(part)
         elif data := as_measured(part):
-            measured.append(
-                (Samples.of(f"parts[{k}]", data, dt), *_labels(f"parts[{k}]", data.frd))
-            )
+            measured.append((Samples.of(label, data, dt), *_labels(label, data.frd)))
         else:
-            blocks.append(_part(f"parts[{k}]", part, dt))
+            blocks.append(_part(label, part, dt))
     reads = [name for each in blocks for name in each.inputs]
     drives = [name for each in blocks for name in each.outputs]
     # The measured parts and the delays stay outside, on ports.
@@ -79,10 +101,8 @@ def connected(parts: Any, **given: Any) -> Diagram:
     # The sources pass through as further outputs, so that every signal is one.
     system = block_diagonal([*(b.system for b in blocks), System.gain(np.eye(len(sources)), dt)])
     place = {name: k for k, name in enumerate(drives + sources)}
-    routing = np.pad(
-        np.eye(len(place))[np.array([place[name] for name in reads], int)],
-        ((0, len(sources)), (0, 0)),
-    )
+    routing = np.zeros((len(reads) + len(sources), len(place)))
+    routing[range(len(reads)), [place[name] for name in reads]] = 1
     _check_algebraic_loops(system.D @ routing, list(place))
     whole = wired(system, routing, np.eye(len(routing))[:, len(reads) :])
     whole = whole.select(np.array([place[name] for name in sinks]), slice(None))
@@ -90,7 +110,7 @@ def connected(parts: Any, **given: Any) -> Diagram:
         raise InputError("the parts have no states and no dead time; a plant needs one of them")
     times, samples = tuple(each.time for each in delays), tuple(each[0] for each in measured)
     model = MeasuredModel(whole, times, parts=samples) if samples else DeadTime(whole, times)
-    return Diagram(model, names, any(each.doubt for each in blocks))
+    return model, names, any(each.doubt for each in blocks)
 
 
 def _timebase(parts: Sequence[Any]) -> float:

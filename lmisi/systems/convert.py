@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lmisi.arguments import Array, as_matrix, as_timebase, shape_text
+from lmisi.arguments import Array, as_count, as_matrix, as_timebase, shape_text
 from lmisi.errors import InputError, warn
 from lmisi.linalg.system import System
-from lmisi.linalg.transfer import from_polynomials, from_roots, paired
+from lmisi.linalg.transfer import Polynomials, from_polynomials, from_roots, paired, trimmed
 from lmisi.linalg.zero_pole_gain import ZeroPoleGain, blur, of_system
 from lmisi.systems.names import control_labels
 
@@ -44,6 +44,23 @@ def realised(name: str, value: Any, dt: float | None = None) -> tuple[System, bo
     return system, doubt
 
 
+def partitioned(sys: Any, nmeas: Any, ncon: Any) -> tuple[System, int, int, bool]:
+    """Return the system of Plant.from_system, the sizes of z and w, and `realised`'s doubt."""
+    if not is_system(sys):
+        raise InputError(f"sys must be a python-control or SciPy system, not {type(sys)}")
+    system, doubt = realised("sys", sys)
+    outputs, inputs = system.D.shape
+    nz = outputs - as_count("nmeas", nmeas, least=1)
+    nw = inputs - as_count("ncon", ncon, least=1)
+    if nz < 1:
+        raise InputError(f"nmeas={nmeas} leaves none of the {outputs} outputs of sys for z")
+    if nw < 1:
+        raise InputError(f"ncon={ncon} leaves none of the {inputs} inputs of sys for w")
+    if system.order == 0:
+        raise InputError("sys has no states; a plant needs at least one")
+    return system, nz, nw, doubt
+
+
 def timebase_of(name: str, value: Any) -> float | None:
     """Return a system's dt, or None where it is left open. For SciPy, None means continuous."""
     if value.dt is None and hasattr(value, "isctime"):
@@ -68,24 +85,33 @@ def same_timebase(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=1e-9)
 
 
+def state_space(name: str, matrices: Sequence[Any], dt: float) -> System:
+    """Return the system of the dense or sparse matrices A, B, C and D, if their sizes fit."""
+    A, B, C, D = matrices
+    n, (outputs, inputs) = A.shape[0], D.shape
+    if (A.shape, B.shape, C.shape) != ((n, n), (n, inputs), (outputs, n)):
+        shapes = ", ".join(shape_text(part.shape) for part in matrices)
+        raise InputError(f"{name} has A, B, C and D of sizes that do not fit: {shapes}")
+    return System(A, B, C, D, dt)
+
+
+def coefficients(value: Any) -> tuple[Polynomials, Polynomials]:
+    """Return the numerator and the denominator of each entry of a transfer function."""
+    if not hasattr(value, "to_zpk"):
+        return value.num, value.den
+    fraction = value.to_tf()  # SciPy's has one input, and one denominator.
+    tops = np.atleast_2d(fraction.num)
+    return [[top] for top in tops], [[fraction.den]] * len(tops)
+
+
 def _realise(name: str, value: Any, dt: float) -> tuple[System, bool]:
     if all(hasattr(value, part) for part in "ABCD"):
         A, B, C, D = (as_matrix(f"{name}.{part}", getattr(value, part)) for part in "ABCD")
-        if A.size == 0:
-            return System.gain(D, dt), False
-        n, (outputs, inputs) = len(A), D.shape
-        if (A.shape, B.shape, C.shape) != ((n, n), (n, inputs), (outputs, n)):
-            shapes = ", ".join(shape_text(part.shape) for part in (A, B, C, D))
-            raise InputError(f"{name} has A, B, C and D of sizes that do not fit: {shapes}")
-        return System(A, B, C, D, dt), False
+        return state_space(name, (A, B, C, D), dt) if A.size else System.gain(D, dt), False
     if hasattr(value, "gain") and np.ndim(value.zeros) == 1:  # SciPy's ZerosPolesGain
         return from_roots(name, value.zeros, value.poles, value.gain, dt), False
-    if hasattr(value, "to_zpk"):  # SciPy: one input, and one denominator
-        fraction = value.to_tf()
-        tops = np.atleast_2d(fraction.num)
-        return from_polynomials(name, [[top] for top in tops], [[fraction.den]] * len(tops), dt)
-    if hasattr(value, "num") and hasattr(value, "den"):
-        return from_polynomials(name, value.num, value.den, dt)
+    if hasattr(value, "to_zpk") or (hasattr(value, "num") and hasattr(value, "den")):
+        return from_polynomials(name, *coefficients(value), dt)
     raise InputError(
         f"{name} must be a state-space or transfer-function system, not a {type(value).__name__}"
     )
@@ -105,13 +131,10 @@ def scalar_form(name: str, value: Any, dt: float) -> tuple[Array, Array] | ZeroP
         if (system := as_system(name, value, dt)).D.shape != (1, 1):
             raise InputError(f"{name} {_SISO}, not {shape_text(system.D.shape)}")
         return of_system(system)
-    rows = value.num if hasattr(value, "isctime") else np.atleast_2d(value.num)[:, None]
-    if (shape := (len(rows), len(rows[0]))) != (1, 1):
+    tops, bottoms = coefficients(value)
+    if (shape := (len(tops), len(tops[0]))) != (1, 1):
         raise InputError(f"{name} {_SISO}, not {shape_text(shape)}")
-    parts = rows[0][0], value.den[0][0] if hasattr(value, "isctime") else value.den
-    top, bottom = (np.trim_zeros(as_matrix(name, each)[0], "f") for each in parts)
-    if not bottom.size:
-        raise InputError(f"{name} has a zero denominator")
+    top, bottom = trimmed(name, tops[0][0], bottoms[0][0])
     if dt and top.size and max(blur(top), blur(bottom)) > _BLUR:
         warn(
             f"{name} has slow poles or zeros that its coefficients cannot hold at this sample "

@@ -43,27 +43,25 @@ class DeadTime:
     copied: bool = False
 
     def fits(self, outputs: int, inputs: int) -> bool:
-        """Whether this is a sound model of a plant with so many outputs and inputs."""
+        """Whether this is a sound model of a plant with these numbers of outputs and inputs."""
         system, k = convert.as_system("the dead time's system", self.system, 0), len(self.times)
         times = [as_number("a dead time", time, above=0) for time in self.times]
         as_count("the Padé order", self.order, least=1, most=MAX_ORDER)
         return bool(times) and system.D.shape == (outputs + k, inputs + k)
 
+    def port_models(self) -> list[System]:
+        """Return the rational systems that stand in for what closes the ports."""
+        return [delay(time, self.order, self.system.dt) for time in self.times]
+
     def approximation(self) -> System:
         """Return a rational system from [w; u] to [z; y]. In discrete time it is exact."""
-        if not self.times:
+        if not (models := self.port_models()):
             return self.system
-        dt = self.system.dt
-        delays = [delay(time, self.order, dt) for time in self.times]
-        closed = _closed(self.system, block_diagonal(delays))
+        closed = _closed(self.system, block_diagonal(models))
         # Copies of an integrator coincide once the ports are closed, since no delay shifts s = 0.
-        offsets = np.abs(np.linalg.eigvals(A := self.system.A) - bool(dt))
+        offsets = np.abs(np.linalg.eigvals(A := self.system.A) - self.system.discrete)
         integrates = offsets.min(initial=math.inf) <= _INTEGRATOR * np.abs(A).max(initial=0)
         return minimal(closed, boundary_only=True) if self.copied and integrates else closed
-
-    def response(self, points: Array) -> Array:
-        """Return the exact transfer matrix from [w; u] to [z; y] at each point."""
-        return through_delays(response(self.system, points), np.exp(-np.outer(points, self.times)))
 
 
 def known_band(longest: float) -> float:
@@ -72,14 +70,6 @@ def known_band(longest: float) -> float:
     There the delay has turned by about half a cycle, and FIRST_ORDER misses it by 0.001.
     """
     return 25401.6 ** (1 / 9) / longest
-
-
-def through_delays(values: Array, delays: Array) -> Array:
-    """Close the last ports of a stack of transfer matrices, each by one row of `delays`."""
-    k = delays.shape[1]
-    into = values[:, :, -k:] * delays[:, None]
-    ports = np.linalg.solve(np.eye(k) - into[:, -k:], values[:, -k:, :-k])
-    return values[:, :-k, :-k] + into[:, :-k] @ ports
 
 
 @lru_cache(256)
@@ -96,7 +86,7 @@ def pade(time: float, order: int) -> System:
 
 
 def delay(time: float, order: int, dt: float) -> System:
-    """Return a delay: so many steps in discrete time, and else its Padé approximation."""
+    """Return a delay: `time` steps in discrete time, and else its Padé approximation."""
     if not dt:
         return pade(time, order)
     count = int(time)
@@ -104,20 +94,19 @@ def delay(time: float, order: int, dt: float) -> System:
     return System(np.eye(count, k=-1), np.eye(count, 1), last, np.zeros((1, 1)), dt)
 
 
-def _closed(system: System, delays: System) -> System:
-    """Put the delays after q, and feed the result to v."""
-    k, outputs = len(delays.D), len(system.D)
-    passed = System.gain(np.eye(outputs - k), system.dt)
-    chain = (system.transposed() @ block_diagonal([passed, delays]).transposed()).transposed()
+def _closed(system: System, models: System) -> System:
+    """Put the models after q, and feed their outputs to v."""
+    k, q = models.D.shape
+    passed = System.gain(np.eye(len(system.D) - q), system.dt)
+    chain = (system.transposed() @ block_diagonal([passed, models]).transposed()).transposed()
     whole = np.block([[chain.A, chain.B], [chain.C, chain.D]])
     ports = np.linalg.solve(np.eye(k) - whole[-k:, -k:], whole[-k:, :-k])
     whole, n = whole[:-k, :-k] + whole[:-k, -k:] @ ports, chain.order
     return System(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:], system.dt)
 
 
-def as_dead_times(value: Any, G: System) -> Array:
+def as_dead_times(value: Any, shape: tuple[int, ...], dt: float) -> Array:
     """Return the argument `delays` of from_loop as a matrix of outputs by inputs."""
-    shape = G.D.shape
     times = as_matrix("delays", 0 if value is None else value, column=shape[1] == 1)
     if times.shape not in (shape, (1, 1)):
         raise InputError(
@@ -126,12 +115,12 @@ def as_dead_times(value: Any, G: System) -> Array:
         )
     if times.min() < 0:
         raise InputError("delays must not be negative")
-    if G.discrete and (np.abs(times - np.round(times)).max() > 1e-9 or times.max() > MAX_STEPS):
+    if dt and (np.abs(times - np.round(times)).max() > 1e-9 or times.max() > MAX_STEPS):
         raise InputError(
             f"delays of a discrete G are whole numbers of steps, at most {MAX_STEPS}; for others, "
             "give G in continuous time and use plant.sample(dt)"
         )
-    return np.broadcast_to(np.round(times) if G.discrete else times, shape)
+    return np.broadcast_to(np.round(times) if dt else times, shape)
 
 
 def tracking_loop(G: System, times: Array) -> DeadTime:
@@ -163,13 +152,10 @@ def tracking_loop(G: System, times: Array) -> DeadTime:
         )
     copied = False
     if len(taps) > m:
-        columns = [
-            connected(
-                System.gain(np.diag(1.0 * (within[:, j] == time)), dt)
-                @ G.select(slice(None), slice(j, j + 1))
-            )
-            for j, time in taps
-        ]
+        columns = []
+        for j, time in taps:
+            rows = System.gain(np.diag(1.0 * (within[:, j] == time)), dt)
+            columns.append(connected(rows @ G.select(slice(None), slice(j, j + 1))))
         if copied := sum(column.order for column in columns) > G.order:
             columns = list(map(minimal, columns))
         G = System.gain(np.tile(np.eye(p), len(taps)), dt) @ block_diagonal(columns)

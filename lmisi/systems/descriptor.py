@@ -18,7 +18,7 @@ from lmisi.patterns.graphs import groups
 
 # An equilibrated matrix whose inverse is larger than this is singular but for rounding.
 _SINGULAR = 1e13
-# So many entries of a solution are held densely at a time.
+# A solution is found in batches of columns that have this many entries, which take 16 MB.
 _BATCH_ENTRIES = 2_000_000
 
 

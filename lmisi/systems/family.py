@@ -178,7 +178,7 @@ def first_members(family: Family) -> tuple[list[Plant], Box]:
     points = tuple(box.values(np.full(len(box.names), share)) for share in (0.5, 0, 1))
     centre = member(family, points[0])
     plants = [centre, *(member(family, point, centre) for point in points[1:])]
-    return plants, Box(box.names, box.low, box.high, points)
+    return plants, replace(box, points=points)
 
 
 def refuse_family(plant: Any) -> None:

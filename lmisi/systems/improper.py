@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from lmisi.arguments import Array, as_matrix
+from lmisi.arguments import Array
 from lmisi.linalg.system import System
-from lmisi.linalg.transfer import Polynomials, from_polynomials
+from lmisi.linalg.transfer import Polynomials, from_polynomials, trimmed
 from lmisi.systems.plant import Plant
 
 
@@ -50,9 +50,9 @@ def as_improper(
     rests: list[list[Any]] = [[None] * len(tops[0]) for _ in tops]
     quotients, rates = {}, [float(abs(plant.A).max())]
     for i, j in np.ndindex(len(tops), len(tops[0])):
-        top, bottom = (np.trim_zeros(as_matrix(name, x[i][j])[0], "f") for x in (tops, bottoms))
+        top, bottom = trimmed(f"{name}[{i}, {j}]", tops[i][j], bottoms[i][j])
         rests[i][j] = tops[i][j]
-        if len(top) > len(bottom) > 0:
+        if len(top) > len(bottom):
             quotients[i, j] = np.append(np.polydiv(top, bottom)[0][:-1], 0)
             rests[i][j] = (top - np.polymul(quotients[i, j], bottom))[-len(bottom) :]
             rates += np.abs(np.roots(top)).tolist()

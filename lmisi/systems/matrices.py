@@ -1,42 +1,50 @@
-"""The matrices of a plant: checked, joined into one system, and split again."""
+"""The matrices of a plant: checked, joined into one system, split, and made from weights."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from lmisi.arguments import Sparse, as_matrix, is_zero, shape_text
+from lmisi.arguments import (
+    Array,
+    Sparse,
+    as_matrix,
+    as_shaped,
+    check_dense_size,
+    is_zero,
+    shape_text,
+)
 from lmisi.errors import InputError
 from lmisi.linalg.system import System
+from lmisi.patterns.graphs import groups
 from lmisi.systems import descriptor
-from lmisi.systems.quadratic import square_root
 
 MATRICES = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22")
+# A weight may miss symmetry or definiteness by this much, as one read from a file does.
+_WEIGHT_TOLERANCE = 1e-8
 
 
 def checked(given: Mapping[str, Any], E: Any, sparse: bool) -> dict[str, Any]:
     """Return read-only copies of a user's matrices and of E, which only a sparse plant keeps."""
     if E is not None:
-        given, E = _ordinary(checked(given, None, sparse=True), E, sparse)
+        given = checked(given, None, sparse=True)
+        E = as_shaped("E", E, given["A"].shape, sparse=True)
+        system, E = descriptor.without_algebraic(joined(given, 0), E)
+        if not sparse:
+            system, E = descriptor.divided(system, E), None
+        given = split(system, *given["D11"].shape)
     A = state_matrix(given["A"], sparse)
     n = A.shape[0]
     found = {"A": A, "E": E if E is None else as_matrix("E", E, sparse=True)}
     for name in MATRICES[1:5]:
         value = sp.eye_array(n) if name == "C2" and given[name] is None else given[name]
-        found[name] = port_matrix(name, value, n, sparse)
+        found[name] = _port_matrix(name, value, n, sparse)
     for name in MATRICES[5:]:
         shape = found[f"C{name[1]}"].shape[0], found[f"B{name[2]}"].shape[1]
         found[name] = _feedthrough(name, given[name], shape, sparse)
     return found
-
-
-def _ordinary(matrices: dict[str, Any], E: Any, sparse: bool) -> tuple[dict[str, Any], Sparse]:
-    E = _mass_matrix(E, matrices["A"].shape[0])
-    system, E = descriptor.without_algebraic(joined(matrices, 0), E)
-    if not sparse:
-        system, E = descriptor.divided(system, E), None
-    return split(system, *matrices["D11"].shape), E
 
 
 def joined(P: Mapping[str, Any], dt: float) -> System:
@@ -59,27 +67,21 @@ def lqr_matrices(A: Any, B: Any, Q: Any, R: Any, W: Any, E: Any) -> dict[str, An
     """Return the sparse matrices of an LQR problem. By default no algebraic equation has noise."""
     A = state_matrix(A, sparse=True)
     n = A.shape[0]
-    B = port_matrix("B", B, n, sparse=True)
+    B = _port_matrix("B", B, n, sparse=True)
     weights = sp.block_diag([square_root("Q", Q, n), square_root("R", R, B.shape[1])], "csr")
     B1 = sp.csc_array(square_root("W", 1 if W is None else W, n).T)
-    if W is None and E is not None and (rows := abs(_mass_matrix(E, n)).sum(axis=1) > 0).any():
-        B1 = B1[:, rows]
+    if W is None and E is not None:
+        rows = abs(as_shaped("E", E, A.shape, sparse=True)).sum(axis=1) > 0
+        B1 = B1[:, rows] if rows.any() else B1
     return {"A": A, "B1": B1, "B2": B, "C1": weights[:, :n], "D12": weights[:, n:], "E": E}
 
 
 def lqg_matrices(lqr: dict[str, Any], C: Any, V: Any) -> dict[str, Any]:
     """Add to an LQR problem the measurement y = Cx, under independent noise of covariance V."""
     n = lqr["A"].shape[0]
-    C = port_matrix("C", C, n, sparse=True)
+    C = _port_matrix("C", C, n, sparse=True)
     noise = sp.block_diag([lqr["B1"], square_root("V", V, C.shape[0]).T], "csr")
     return lqr | {"B1": noise[:n], "C2": C, "D21": noise[n:]}
-
-
-def _mass_matrix(value: Any, n: int) -> Sparse:
-    E = as_matrix("E", value, sparse=True)
-    if E.shape != (n, n):
-        raise InputError(f"E must be {n}×{n}, as A is, not {shape_text(E.shape)}")
-    return E
 
 
 def state_matrix(value: Any, sparse: bool) -> Any:
@@ -89,7 +91,7 @@ def state_matrix(value: Any, sparse: bool) -> Any:
     return A
 
 
-def port_matrix(name: str, value: Any, n: int, sparse: bool) -> Any:
+def _port_matrix(name: str, value: Any, n: int, sparse: bool) -> Any:
     """Return a B, which has a row for each state, or a C, which has a column for each."""
     axis = "BC".index(name[0])
     matrix = as_matrix(name, value, sparse=sparse, column=n == 1 if axis else n > 1)
@@ -111,3 +113,45 @@ def _feedthrough(name: str, value: Any, shape: tuple[int, int], sparse: bool) ->
             )
     zero = sp.csr_array(shape) if sparse else np.broadcast_to(0.0, shape)
     return as_matrix(name, zero, sparse=sparse)
+
+
+def square_root(name: str, value: Any, size: int) -> Sparse:
+    """Return a sparse F with FᵀF = value, which keeps the diagonal blocks of `value`.
+
+    A scalar stands for that multiple of the identity, and a vector for a diagonal.
+    """
+    weight = as_matrix(name, value, sparse=True)
+    if weight.shape == (1, 1) or (weight.shape == (1, size) and np.ndim(value) == 1):
+        weight = sp.diags_array(np.ones(size) * weight.toarray()[0]).tocsr()
+    if weight.shape != (size, size):
+        raise InputError(f"{name} must be {size}×{size}, not {shape_text(weight.shape)}")
+    labels = connected_components(weight, directed=False)[1]
+    diagonal = np.where(np.bincount(labels)[labels] == 1, weight.diagonal(), 0)
+    if diagonal.min(initial=0) < -1e-14 * abs(weight).max():
+        raise InputError(f"{name} must be positive semidefinite, but has a negative diagonal entry")
+    rows, columns, entries = [np.arange(size)], [np.arange(size)], [np.sqrt(diagonal.clip(0))]
+    for block in (block for block in groups(labels) if block.size > 1):
+        check_dense_size(f"a coupled block of {name}", (block.size, block.size))
+        rows.append(np.repeat(block, block.size))
+        columns.append(np.tile(block, block.size))
+        entries.append(_dense_root(name, weight[block][:, block].toarray()).ravel())
+    positions = np.concatenate(rows), np.concatenate(columns)
+    return sp.csr_array((np.concatenate(entries), positions), shape=(size, size))
+
+
+def _dense_root(name: str, weight: Array) -> Array:
+    # The symmetric root would lose the small entries of a weight that spans many decades, so
+    # such a weight is brought to a unit diagonal first.
+    diagonal, scales = np.diag(weight), [np.ones(len(weight))]
+    if diagonal.min() > 0 and diagonal.max() > 1e6 * diagonal.min():
+        scales.insert(0, np.sqrt(diagonal))
+    for scale in scales:
+        unit = weight / np.outer(scale, scale)
+        values, vectors = np.linalg.eigh((unit + unit.T) / 2)
+        tolerance = _WEIGHT_TOLERANCE * np.abs(values).max()
+        symmetric = np.abs(unit - unit.T).max() <= tolerance
+        if symmetric and values[0] >= -tolerance:
+            values[values < 1e-15 * values[-1]] = 0
+            return np.asarray((vectors * np.sqrt(values)) @ vectors.T * scale)
+    fault = f"positive semidefinite, but has the eigenvalue {values[0]:.3g}"
+    raise InputError(f"{name} must be {fault if symmetric else 'symmetric'}")

@@ -10,12 +10,11 @@ import numpy as np
 from lmisi.arguments import Array, as_count, as_matrix
 from lmisi.errors import InputError
 from lmisi.linalg.fitting import fitted
-from lmisi.linalg.realisation import wired
 from lmisi.linalg.response import response
 from lmisi.linalg.stability import poles
-from lmisi.linalg.system import System, block_diagonal
+from lmisi.linalg.system import System
 from lmisi.systems.convert import shared_timebase, timebase_of
-from lmisi.systems.dead_time import MAX_ORDER, DeadTime, as_dead_times, pade
+from lmisi.systems.dead_time import MAX_ORDER, DeadTime
 from lmisi.systems.limit import Band
 from lmisi.systems.sampling import tustin
 
@@ -40,18 +39,14 @@ class Measured:
         if not hasattr(self.frd, "frdata"):
             raise InputError(f"Measured takes a control.frd, not a {type(self.frd).__name__}")
         for key in ("unstable_poles", "integrators"):
-            vars(self)[key] = as_count(f"Measured's {key}", getattr(self, key))
+            object.__setattr__(self, key, as_count(f"Measured's {key}", getattr(self, key)))
 
 
 def as_measured(value: Any) -> Measured | None:
     """Return a Measured or a bare control.frd as a Measured, and None for anything else."""
-    return (
-        value
-        if isinstance(value, Measured)
-        else Measured(value)
-        if hasattr(value, "frdata")
-        else None
-    )
+    if isinstance(value, Measured):
+        return value
+    return Measured(value) if hasattr(value, "frdata") else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +109,8 @@ def _checked(name: str, frd: Any, dt: float) -> tuple[Array, Array]:
             f"{name} needs a non-zero response at {_FEWEST} or more positive frequencies"
         )
     if counts.max() > 1:
-        raise InputError(
-            f"{name} has the frequency {rising[counts.argmax()]:g} twice; take the mean"
-        )
+        twice = rising[counts.argmax()]
+        raise InputError(f"{name} has the frequency {twice:g} twice; take the mean")
     if rising[-1] * dt > math.pi * (1 + 1e-9):
         raise InputError(
             f"{name} has data at {rising[-1]:g}, above the Nyquist frequency {math.pi / dt:g}"
@@ -134,9 +128,8 @@ def _asymptote(
     order = round(-slope)
     scaled = values[0] * 1j**order
     U, sizes, Vh = np.linalg.svd(scaled.real, full_matrices=False)
-    first = (
-        U * sizes * (np.arange(len(sizes)) < (integrators // order if order > 0 else len(sizes)))
-    ) @ Vh
+    rank = integrators // order if order > 0 else len(sizes)
+    first = (U * sizes)[:, :rank] @ Vh[:rank]
     # Half of the response is a phase of 30°.
     if (order > 0) != (integrators > 0) or np.linalg.norm(scaled - first) > gains[0] / 2:
         raise InputError(
@@ -210,23 +203,5 @@ class MeasuredModel(DeadTime):
         as_count("the Padé order", self.order, least=1, most=MAX_ORDER)
         return bool(self.parts) and self.at(self.grid)[0].shape[1:] == (outputs, inputs)
 
-    def approximation(self) -> System:
-        fits = [each.fit for each in self.parts] + [pade(time, self.order) for time in self.times]
-        whole = block_diagonal([self.system, ports := block_diagonal(fits)])
-        (v, q), (outputs, inputs) = ports.D.shape, self.system.D.shape
-        # The outputs of `whole` are [z; y; q; v], and its inputs [w; u; v; q].
-        signals = np.eye(outputs + v)
-        routing = np.vstack(
-            [0 * signals[[0] * (inputs - v)], signals[outputs:], signals[outputs - q : outputs]]
-        )
-        return wired(whole, routing, np.eye(inputs + q, inputs - v)).select(
-            slice(outputs - q), slice(None)
-        )
-
-
-def measured_loop(G: Measured, delays: Any) -> MeasuredModel:
-    """Return the model from (r, d, u) to (e, u, e), for e = r − G(u + d) with dead times."""
-    p, m, dt = G.frd.noutputs, G.frd.ninputs, timebase_of("G", G.frd) or 0
-    samples = Samples.of("G", G, dt, as_dead_times(delays, System.gain(np.zeros((p, m)), dt)))
-    r, d, u, v = np.split(np.eye(2 * (p + m)), np.cumsum([p, m, m]))
-    return MeasuredModel(System.gain(np.vstack([r - v, u, r - v, d + u]), dt), (), parts=(samples,))
+    def port_models(self) -> list[System]:
+        return [each.fit for each in self.parts] + super().port_models()

@@ -146,11 +146,3 @@ def system_names(system: Any, nz: int, nw: int) -> dict[str, list[str] | None]:
             names[inner] = distinct(labels[size:])
             names[outer] = distinct(labels[:size]) if signal_labels(system, side) else None
     return names
-
-
-def loop_names(G: Any, outputs: int, inputs: int) -> dict[str, list[str] | None]:
-    """Return the names for from_loop, as in r[level] and d[steam], or r[0] and d[0]."""
-    y, u = distinct(signal_labels(G, "output")), distinct(signal_labels(G, "input"))
-    r, e = ([f"{group}[{i}]" for i in y or range(outputs)] for group in "re")
-    d, effort = ([f"{group}[{i}]" for i in u or range(inputs)] for group in "du")
-    return {"w": r + d, "u": u, "z": e + effort, "y": y or e}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lmisi.arguments import Array, Sparse, as_matrix, dense, shape_text
+from lmisi.arguments import Array, Sparse, as_matrix, as_shaped, dense, shape_text
 from lmisi.errors import InputError
 from lmisi.patterns.pattern import nonzeros
 from lmisi.systems import convert, matrices
@@ -34,7 +34,7 @@ def network_arguments(
     if not isinstance(given, Mapping) or not given:
         raise InputError("nodes must be a dict that maps each node's name to (A, B) or a system")
     names, read = [as_node_name("nodes", name) for name in given], _once(_subsystem)
-    parts = [read(value, dt, f"nodes[{name!r}]") for name, value in given.items()]
+    parts = [read(f"nodes[{name!r}]", value, dt) for name, value in given.items()]
     x, u, y = ([len(getattr(part, side)) for part in parts] for side in "xuy")
     if not (sum(u) and sum(y)):
         raise InputError("nodes must have at least one input and one measurement among them")
@@ -62,15 +62,15 @@ def _once(check: Callable[..., Any]) -> Callable[..., Any]:
     """Check each object only once for each setting, since a large network repeats a few."""
     known: dict[Any, Any] = {}
 
-    def checked(value: Any, setting: Any, name: str) -> Any:
+    def checked(name: str, value: Any, setting: Any) -> Any:
         if (key := (id(value), setting)) not in known:
-            known[key] = check(value, setting, name), value  # Holding it keeps its id its own.
+            known[key] = check(name, value, setting), value  # Holding it keeps its id its own.
         return known[key][0]
 
     return checked
 
 
-def _subsystem(value: Any, dt: float, name: str) -> _Subsystem:
+def _subsystem(name: str, value: Any, dt: float) -> _Subsystem:
     if all(hasattr(value, part) for part in (*"ABCD", "dt")):
         system = convert.as_system(name, value, dt)
         A, B, C, D = system.A, system.B, system.C, system.D
@@ -79,10 +79,8 @@ def _subsystem(value: Any, dt: float, name: str) -> _Subsystem:
         n = len(A)
         B = np.zeros((n, 0)) if value[1] is None else value[1]
         C = np.eye(n) if len(value) == 2 else np.zeros((0, n)) if value[2] is None else value[2]
-        B, C = (
-            as_matrix(f"B of {name}", B, column=n > 1),
-            as_matrix(f"C of {name}", C, column=n == 1),
-        )
+        B = as_matrix(f"B of {name}", B, column=n > 1)
+        C = as_matrix(f"C of {name}", C, column=n == 1)
         if (A.shape[1], len(B), C.shape[1]) != (n, n, n):
             shapes = ", ".join(shape_text(part.shape) for part in (A, B, C))
             raise InputError(f"{name} has A, B and C of sizes that do not fit: {shapes}")
@@ -106,22 +104,15 @@ def _couplings(given: Any, nodes: Nodes, states: list[int]) -> tuple[Array, Arra
     if not isinstance(given, Mapping):
         raise InputError("couplings must be a dict that maps (to, source) to a matrix")
     ends: list[int] = []
-    blocks, read = [], _once(_block)
+    blocks, read = [], _once(as_shaped)
     for pair, value in given.items():
         if not (isinstance(pair, tuple) and len(pair) == 2):
             raise InputError(f"couplings must have pairs (to, source) as its keys, not {pair!r}")
         name = f"couplings[{pair!r}]"
         to, source = nodes.position(name, pair[0]), nodes.position(name, pair[1])
         ends += to, source
-        blocks.append(read(value, (states[to], states[source]), name))
+        blocks.append(read(name, value, (states[to], states[source])))
     return np.array(ends[::2], int), np.array(ends[1::2], int), blocks
-
-
-def _block(value: Any, shape: tuple[int, int], name: str) -> Array:
-    block = as_matrix(name, value, column=shape[1] == 1)
-    if block.shape != shape:
-        raise InputError(f"{name} must be {shape_text(shape)}, not {shape_text(block.shape)}")
-    return np.asarray(block)
 
 
 def _weights(name: str, given: Any, nodes: Nodes, sizes: list[int]) -> Iterable[Array]:
@@ -133,15 +124,15 @@ def _weights(name: str, given: Any, nodes: Nodes, sizes: list[int]) -> Iterable[
         if size and by_node and node not in given:
             raise InputError(f"{name} has no entry for the node {node!r}")
         value = 0 if not size else given[node] if by_node else given
-        yield read(value, size, f"{name} of the node {node!r}")
+        yield read(f"{name} of the node {node!r}", value, size)
 
 
-def _weight(value: Any, size: int, name: str) -> Array:
+def _weight(name: str, value: Any, size: int) -> Array:
     """A number stands for that multiple of the identity, and a vector for a diagonal."""
     weight = as_matrix(name, value)
     if weight.size == 1 or (weight.size == size and dense(value).ndim == 1):
         return np.diag(np.ones(size) * weight[0])
-    return _block(weight, (size, size), name)
+    return as_shaped(name, weight, (size, size))
 
 
 def _assembled(

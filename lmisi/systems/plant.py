@@ -2,32 +2,24 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NoReturn
 
+import numpy as np
 import scipy.sparse as sp
 
-from lmisi.arguments import (
-    as_count,
-    as_flag,
-    as_number,
-    as_timebase,
-    check_dense_size,
-    dense,
-    is_zero,
-)
-from lmisi.errors import InputError
+from lmisi.arguments import as_flag, as_number, as_timebase, check_dense_size, dense, is_zero
+from lmisi.errors import InputError, warn
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.systems import convert, descriptor, hidden_modes, matrices, sampling
-from lmisi.systems.connect import connected
-from lmisi.systems.dead_time import DeadTime, as_dead_times, known_band, tracking_loop
+from lmisi.systems.connect import connected, process_loop
+from lmisi.systems.dead_time import DeadTime, known_band
 from lmisi.systems.hidden_modes import HiddenModeModel
 from lmisi.systems.matrices import MATRICES
-from lmisi.systems.measured import MeasuredModel, as_measured, measured_loop
-from lmisi.systems.names import Names, as_names, distinct, loop_names, signal_labels, system_names
+from lmisi.systems.measured import MeasuredModel
+from lmisi.systems.names import Names, as_names, distinct, signal_labels, system_names
 from lmisi.systems.network import network_arguments
 from lmisi.systems.nodes import Nodes, node_pattern, plant_nodes
 from lmisi.systems.weights import with_weights
@@ -104,13 +96,10 @@ class Plant:
         given = dict(zip(MATRICES, (A, B1, B2, C1, C2, D11, D12, D21, D22), strict=True))
         checked, dt = matrices.checked(given, E, sparse), as_timebase("dt", dt)
         vars(self).update(checked, dt=dt, sparse=sparse, nodes=plant_nodes(nodes, checked))
-        vars(self)["names"] = as_names(
-            names, {"w": self.nw, "u": self.m, "z": self.nz, "y": self.p}
-        )
-        if E is not None and (count := matrices.state_matrix(A, True).shape[0] - self.n):
-            vars(self)["notes"] = (
-                f"Eliminated {count} algebraic variables, leaving {self.n} states.",
-            )
+        sizes = {"w": self.nw, "u": self.m, "z": self.nz, "y": self.p}
+        count = E is not None and matrices.state_matrix(A, True).shape[0] - self.n
+        notes = (f"Eliminated {count} algebraic variables, leaving {self.n} states.",)
+        vars(self).update(names=as_names(names, sizes), notes=notes if count else ())
 
     @classmethod
     def from_lqr(
@@ -175,18 +164,7 @@ class Plant:
     @classmethod
     def from_system(cls, sys: Any, nmeas: int, ncon: int) -> "Plant":
         """Split a python-control or SciPy system: its last outputs are y, its last inputs u."""
-        if not convert.is_system(sys):
-            raise InputError(f"sys must be a python-control or SciPy system, not {type(sys)}")
-        system, doubt = convert.realised("sys", sys)
-        outputs, inputs = system.D.shape
-        nz = outputs - as_count("nmeas", nmeas, least=1)
-        nw = inputs - as_count("ncon", ncon, least=1)
-        if nz < 1:
-            raise InputError(f"nmeas={nmeas} leaves none of the {outputs} outputs of sys for z")
-        if nw < 1:
-            raise InputError(f"ncon={ncon} leaves none of the {inputs} inputs of sys for w")
-        if system.order == 0:
-            raise InputError("sys has no states; a plant needs at least one")
+        system, nz, nw, doubt = convert.partitioned(sys, nmeas, ncon)
         return _assembled(system, nz, nw, system_names(sys, nz, nw), doubt=doubt)
 
     @classmethod
@@ -197,20 +175,7 @@ class Plant:
         `delays` holds the dead times of G, outputs × inputs: times, or steps if G is discrete.
         G may be a Measured, or a control.frd.
         """
-        if data := as_measured(G):
-            names = loop_names(data.frd, data.frd.noutputs, data.frd.ninputs)
-            return _around(measured_loop(data, delays), names, False)
-        process, doubt = convert.realised("G", G)
-        times = as_dead_times(delays, process)
-        if not times.size or not (process.order or times.any()):
-            raise InputError("G needs an input, an output, and at least one state or dead time")
-        exact, size = tracking_loop(process, times), sum(times.shape)
-        names, system = loop_names(G, *times.shape), exact.approximation()
-        doubt = doubt or (process.discrete and exact.copied and sampling.repeats_a_pole(system))
-        plant = _assembled(system, size, size, names, doubt=doubt)
-        if process.discrete or not exact.times:
-            return plant
-        return derive(plant, dead_time=exact, notes=(*plant.notes, _PADE))
+        return _around(*process_loop(G, delays))
 
     def pattern(self, graph: Any = None, hops: int = 1) -> Pattern:
         """Return the pattern in which each node reads those that act on it within `hops` couplings.
@@ -226,8 +191,7 @@ class Plant:
 
         w, u, z and y are lists of names. z and y may name any signal, one of w or u too.
         """
-        exact, names, doubt = connected(parts, w=w, u=u, z=z, y=y)
-        return _around(exact, names, doubt)
+        return _around(*connected(parts, w=w, u=u, z=z, y=y))
 
     def weighted(self, w: Any = None, z: Any = None) -> "Plant":
         """Return the plant with the weight `w` before w, and `z` after z.
@@ -259,9 +223,8 @@ class Plant:
     def sample(self, dt: float) -> "Plant":
         """Return the discrete-time plant, with u and w held between samples. Dead time is exact."""
         dt = as_number("dt", dt, above=0)
-        require_model(
-            "sample", self, advice="; measure the sampled loop, and give control.frd its dt"
-        )
+        advice = "; measure the sampled loop, and give control.frd its dt"
+        require_model("sample", self, advice=advice)
         if self.discrete:
             raise InputError(f"sample needs a continuous-time plant; this one has dt={self.dt}")
         if self.dead_time:
@@ -292,11 +255,10 @@ class Plant:
         names = Names(*(old if len(old) == len(new) else new for old, new in kept))
         carried = self._carried() | {"notes": self.notes + plant.notes}
         if plant.discrete and not self.discrete and "A" not in changes:
-            warnings.warn(_RELABELLED, stacklevel=2)
-        if self.dead_time and (
-            plant.sparse or plant.dt != self.dt or set(changes) & {*MATRICES, "E"}
-        ):
-            warnings.warn(_DROPPED, stacklevel=2)
+            warn(_RELABELLED)
+        other_model = plant.sparse or plant.dt != self.dt or set(changes) & {*MATRICES, "E"}
+        if self.dead_time and other_model:
+            warn(_DROPPED)
             notes = tuple(_DROPPED if note == _PADE else note for note in carried["notes"])
             carried = {"notes": notes, "approximate": True}
         return derive(plant, names=plant.names if "names" in changes else names, **carried)
@@ -307,7 +269,7 @@ class Plant:
         # The ports of a dead time would pass for inputs that can cancel the mode.
         plain = change(exact_model(rational(self))) if self.dead_time and model.moved else model
         if plain.costly:
-            warnings.warn(_COSTLY, stacklevel=3)
+            warn(_COSTLY)
         return model
 
     def _with_model(self, model: HiddenModeModel, names: Any) -> "Plant":
@@ -341,11 +303,11 @@ class Plant:
     def discrete(self) -> bool:
         return bool(self.dt)
 
-    @cached_property
+    @property
     def is_state_feedback(self) -> bool:
         """Whether y = x."""
         direct = self.p == self.n and is_zero(self.D21) and is_zero(self.D22)
-        return direct and is_zero(sp.csr_array(self.C2) - sp.eye_array(self.n))
+        return bool(direct and (self.C2 != 0).sum() == self.n and np.all(self.C2.diagonal() == 1))
 
     def _arguments(self) -> dict[str, Any]:
         names = *MATRICES, "E", "dt", "sparse", "names", "nodes"
@@ -407,18 +369,7 @@ def derive(plant: Plant, **changes: Any) -> Plant:
         changes = {"dead_time": None, "approximate": True, **changes}
     derived = object.__new__(Plant)
     vars(derived).update(vars(plant), **changes)
-    vars(derived).pop("is_state_feedback", None)
     return derived
-
-
-def restored(plant: Plant, notes: Any, dead_time: Any, approximate: Any) -> Plant:
-    """Give a plant that was read from a file what else it carried, after checking that it fits."""
-    if dead_time is not None:
-        inputs, outputs = plant.nw + plant.m, plant.nz + plant.p
-        if not (isinstance(dead_time, DeadTime) and dead_time.fits(outputs, inputs)):
-            raise InputError("the dead time does not fit the plant")
-    notes, approximate = tuple(map(str, notes)), bool(approximate) or None
-    return derive(plant, notes=notes, dead_time=dead_time, approximate=approximate)
 
 
 def is_exact(plant: Plant) -> bool:
@@ -428,11 +379,8 @@ def is_exact(plant: Plant) -> bool:
 
 def pole_band(plant: Plant) -> float:
     """Return the frequency up to which all the modes of a loop around the plant are listed."""
-    return (
-        known_band(max(plant.dead_time.times))
-        if plant.dead_time and plant.dead_time.times
-        else math.inf
-    )
+    times = plant.dead_time.times if plant.dead_time else ()
+    return known_band(max(times)) if times else math.inf
 
 
 def exact_model(plant: Plant) -> HiddenModeModel:
@@ -450,9 +398,8 @@ def at_order(plant: Plant, order: int) -> Plant:
     """Return the plant with Padé approximations of another order, if it has dead time."""
     if not plant.dead_time or plant.dead_time.order == order:
         return plant
-    exact = dataclasses.replace(plant.dead_time, order=order)
-    closer = _assembled(exact.approximation(), plant.nz, plant.nw, plant.names)
-    return derive(closer, **plant._carried() | {"dead_time": exact}, nodes=plant.nodes)
+    plant = derive(plant, dead_time=dataclasses.replace(plant.dead_time, order=order))
+    return plant._with_model(exact_model(plant), plant.names)
 
 
 def dense_plant(plant: Plant) -> Plant:

@@ -22,7 +22,7 @@ from lmisi.systems.dead_time import MAX_STEPS, DeadTime
 _COINCIDENT = 1e-7
 # Entries of a sparse exponential below this share of the largest in their row are dropped.
 _NEGLIGIBLE = 1e-16
-# At a norm of 1/2, the Taylor series of the exponential is exact to rounding after so many terms.
+# At a norm of 1/2, the Taylor series of the exponential is exact to rounding with this many terms.
 _TAYLOR_TERMS = 15
 
 
@@ -52,12 +52,9 @@ def sampled_with_dead_time(model: DeadTime, dt: float) -> tuple[System, bool]:
     A, B = _hold(system.A, system.B, dt)
     # gains[k] takes the inputs of k steps ago to the next state and to the output.
     depth = math.ceil(max(steps for _, steps in taps))
-    if (
-        size := sum(max(s for j, s in taps if j == i) for i in {j for j, _ in taps})
-    ) ** 2 > MAX_DENSE_ENTRIES:
-        raise InputError(
-            f"dt={dt:g} turns the dead times into {size:.0f} states; take a longer one"
-        )
+    size = sum(dict(taps).values())  # The taps are sorted, so this keeps each input's longest.
+    if size**2 > MAX_DENSE_ENTRIES:
+        raise InputError(f"dt={dt:g} makes {size:.0f} states of the dead times; take a longer one")
     gains = np.zeros((depth + 1, n + len(system.D), inputs))
     for column, (j, steps) in enumerate(taps):
         whole, late = math.floor(steps), math.ceil(steps)

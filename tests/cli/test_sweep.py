@@ -8,6 +8,7 @@ import pytest
 
 from tests import oracle
 from tests.plants import chain
+from tests.studies.helpers import quick_sweep
 
 STUDY = """
 plant = "../chain.npz"
@@ -73,7 +74,8 @@ def test_slips_are_caught_before_the_study_starts(run, old, new, cause):
     assert not Path("work/results").exists()
 
 
-def test_a_store_notices_a_change_of_labels_or_of_a_file_that_names_asks_for(run):
+def test_a_store_notices_a_change_of_labels_or_of_a_file_that_names_asks_for(run, monkeypatch):
+    monkeypatch.setattr("lmisi.cli.studying.sweep", lambda *x, workers, **y: quick_sweep(*x, **y))
     write(STUDY.replace("chain.npz", "tank").replace("[1, 4]", '[1]\nnames = ["R=effort"]'))
     Path("tank").mkdir()
     Path("tank/A.csv").write_text(",p,v\np,0,1\nv,0,0")

@@ -17,7 +17,7 @@ import lmisi
 from benchmarks.fuzz_files import mutated
 from lmisi.budget import Step
 from lmisi.design.result import record_of
-from lmisi.files.controller_json import read_exported
+from lmisi.files.exports import read_exported
 from lmisi.files.matrices import read_controller
 from lmisi.patterns.restriction import Restriction
 from lmisi.problems.problem import Candidate, Problem

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lmisi
 from lmisi.files.access import write_atomically
-from lmisi.files.formats.readers import read_contents
+from lmisi.files.formats import read_contents
 from lmisi.files.matrices import read_pattern
 from tests.files.samples import (
     OCTAVE,

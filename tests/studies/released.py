@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import lmisi
-from lmisi.cli.entry import main
+from lmisi.cli import main
 from tests.studies.helpers import quick_sweep
 
 A = np.array([[0.0, 1.0], [-2.0, 0.5]])

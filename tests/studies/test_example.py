@@ -1,6 +1,7 @@
 """The example studies."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from matplotlib import pyplot
@@ -12,6 +13,7 @@ from examples import paper_study, radius_study
 def test_seeing_further_costs_less(tmp_path, monkeypatch):
     grid = {"radius": [0, 1], "coupling": [2]}
     monkeypatch.setattr(radius_study, "GRID", grid)
+    monkeypatch.setattr(lmisi, "sweep", partial(lmisi.sweep, executor=ThreadPoolExecutor(1)))
     radius_study.main(tmp_path / "picture.png", tmp_path / "store")
     pyplot.close()
     near, far = lmisi.sweep(radius_study.ring_design, grid, store=tmp_path / "store").rows

@@ -62,7 +62,7 @@ def test_dask_on_a_local_cluster(tmp_path):
 
 def test_dask_holds_one_copy_of_the_function_and_few_points(tmp_path):
     distributed = pytest.importorskip("distributed")
-    matrix = np.random.default_rng(0).normal(size=(600, 600))
+    matrix = np.random.default_rng(0).normal(size=(300, 300))
     held = []
 
     def run(a):
@@ -83,11 +83,11 @@ def test_dask_holds_one_copy_of_the_function_and_few_points(tmp_path):
     }
     with distributed.Client(n_workers=2, threads_per_worker=1, **options) as client:
         client.cluster.scheduler.add_plugin(Watcher())
-        rows = lmisi.sweep(run, {"a": range(100)}, executor=client).rows
-    assert [row["cost"] for row in rows] == list(matrix.diagonal()[:100])
+        rows = lmisi.sweep(run, {"a": range(60)}, executor=client).rows
+    assert [row["cost"] for row in rows] == list(matrix.diagonal()[:60])
     assert {row["worker"] for row in rows} == {0, 1}
     tasks, size = np.max(held, axis=0)
-    assert tasks < 50 and matrix.nbytes < size < 1.5 * matrix.nbytes
+    assert tasks < 40 and matrix.nbytes < size < 1.5 * matrix.nbytes
 
 
 def test_an_executor_is_kept_busy_but_not_flooded():

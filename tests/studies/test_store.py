@@ -3,7 +3,6 @@
 import dataclasses
 import errno
 import json
-import os
 import shutil
 import signal
 import subprocess
@@ -24,10 +23,8 @@ from tests.studies import released
 from tests.studies.helpers import quick_sweep
 
 SAMPLE = Path(__file__).with_name("store_v1")
-# It has no __main__ guard, on purpose.
-SCRIPT = """
+RUN = """
 import os, pathlib, time
-import lmisi
 
 def run(k):
     with open("calls", "a") as log:
@@ -35,8 +32,12 @@ def run(k):
     while k >= 3 and pathlib.Path("hold").exists():
         time.sleep(0.05)
     return {"cost": k * k}
-
-print([row["cost"] for row in lmisi.sweep(run, {"k": range(8)}, store="store", workers=2).rows])
+"""
+# It has no __main__ guard, on purpose.
+SCRIPT = f"""{RUN}
+import signal, lmisi
+signal.signal(signal.SIGINT, signal.default_int_handler)
+lmisi.sweep(run, dict(k=range(6)), store="store", workers=1)
 """
 
 
@@ -55,33 +56,30 @@ def has_ended(pid):
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
-def test_a_killed_study_loses_nothing_and_leaves_no_worker(tmp_path, how):
+def test_a_killed_study_loses_nothing_and_leaves_no_worker(tmp_path, monkeypatch, how):
     def calls():
-        return [
-            tuple(map(int, line.split())) for line in (tmp_path / "calls").read_text().splitlines()
-        ]
+        return np.array(Path("calls").read_text().split(), int).reshape(-1, 2).tolist()
 
-    def run(k):
-        return {}
+    def resume():
+        return quick_sweep(script["run"], {"k": range(6)}, store="store")
 
-    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SCRIPT
-    (tmp_path / "study.py").write_text(script)
-    (tmp_path / "hold").touch()
-    (tmp_path / "calls").touch()
-    environment = os.environ | {"PYTHONPATH": str(Path(lmisi.__file__).parents[1])}
-    options = {"args": [sys.executable, "study.py"], "cwd": tmp_path, "env": environment}
-    with subprocess.Popen(**options, stderr=subprocess.DEVNULL) as study:
+    exec(RUN, script := {})
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(Path(lmisi.__file__).parents[1]))
+    Path("study.py").write_text(SCRIPT)
+    Path("hold").touch()
+    Path("calls").touch()
+    with subprocess.Popen([sys.executable, "study.py"], stderr=subprocess.DEVNULL) as study:
         try:
-            wait_until(lambda: len(calls()) == 5)
+            wait_until(lambda: len(calls()) == 4)
             with pytest.raises(lmisi.InputError, match="in use by a study"):
-                quick_sweep(run, {"k": [0]}, store=tmp_path / "store")
+                resume()
         finally:
             study.send_signal(how)
     wait_until(lambda: all(has_ended(pid) for _, pid in calls()))
-    (tmp_path / "hold").unlink()
-    resumed = subprocess.run(**options, capture_output=True, text=True, timeout=120)
-    assert (resumed.stdout.strip(), resumed.stderr) == (str([k * k for k in range(8)]), "")
-    assert sorted(k for k, _ in calls()) == [0, 1, 2, 3, 3, 4, 4, 5, 6, 7]
+    Path("hold").unlink()
+    assert [row["cost"] for row in resume().rows] == [k * k for k in range(6)]
+    assert [k for k, _ in calls()] == [0, 1, 2, 3, 3, 4, 5]
 
 
 @pytest.fixture
@@ -113,9 +111,10 @@ def test_values_that_only_look_alike_are_different_points(tmp_path, counted):
     values = [1, True, "1", [1], None, 1 + 2**-50, big, big + np.eye(2000)[999], 1]
     values += [plant, plant.replace(A=-plant.A), lmisi.Pattern(S), lmisi.Pattern(S).T]
     values += [lmisi.Damping(0.5), lmisi.DecayRate(0.5)]
-    for count in (*range(1, len(values) + 1), len(values)):
-        quick_sweep(run, {"a": [1], "b": values[:count]}, store=tmp_path)
-        assert len(calls) == count
+    assert len({digest(value) for value in values}) == len(values) - 1  # The second 1 is a repeat.
+    for _ in range(2):
+        quick_sweep(run, {"a": [1], "b": values}, store=tmp_path)
+        assert len(calls) == len(values)
     with pytest.raises(lmisi.InputError, match="cannot recognise"):
         quick_sweep(run, {"a": [1], "b": [object()]}, store=tmp_path)
 

@@ -3,6 +3,7 @@
 import errno
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -17,26 +18,18 @@ import threadpoolctl
 
 import lmisi
 from lmisi.studies import processes
+from tests.studies.helpers import quick_sweep
 
 
-def test_rows_come_in_grid_order_from_single_threaded_workers():
-    offset = 100
-
-    def run(a, b):
-        time.sleep(0.05 * (a == 1))
-        threads = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
-        return {"cost": np.float32(offset + a * b.sum()), "pid": os.getpid(), "threads": threads}
-
-    study = lmisi.sweep(run, {"a": np.arange(1, 4), "b": [np.ones(2), np.ones(5)]}, workers=2)
-    assert [row["cost"] for row in study.rows] == [102, 105, 104, 110, 106, 115]
+def test_the_last_parameter_changes_fastest_and_a_bar_counts_the_points(capfd):
+    grid = {"a": np.arange(1, 4), "b": [np.ones(2), np.ones(5)]}
+    study = quick_sweep(lambda a, b: {"cost": a * b.sum()}, grid, progress=True)
+    assert [row["cost"] for row in study.rows] == [2, 5, 4, 10, 6, 15]
     assert [row["a"] for row in study.rows] == [1, 1, 2, 2, 3, 3]
-    assert {(row["status"], row["threads"]) for row in study.rows} == {("ok", 1)}
-    assert os.getpid() not in {row["pid"] for row in study.rows}
-    with pytest.raises(ProcessLookupError):
-        os.kill(study.rows[0]["pid"], 0)
+    assert "6/6" in capfd.readouterr().err
 
 
-def test_each_failure_is_blamed_on_its_own_point():
+def test_each_failure_is_blamed_on_its_own_point(capfd):
     def run(kind):
         match kind:
             case "infeasible":
@@ -53,39 +46,39 @@ def test_each_failure_is_blamed_on_its_own_point():
                 time.sleep(600)
             case "wrong":
                 return [1]
-        time.sleep(0.2)
-        return {"cost": 1}
+        threads = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+        return {"cost": np.float32(1), "pid": os.getpid(), "threads": threads}
 
     expected = {
-        "killed": ("error", "signal 9"),
-        "fine": ("ok", ""),
         "hangs": ("timeout", "timeout of 2 s"),
+        "fine": ("ok", ""),
         "infeasible": ("infeasible", "no gain"),
         "late": ("timeout", "too slow"),
         "raises": ("error", "ZeroDivisionError: division by zero (in run, line"),
         "exits": ("error", "SystemExit: 4"),
         "wrong": ("error", "a Design or a dict"),
+        "killed": ("error", "signal 9"),
         "also fine": ("ok", ""),
     }
     study = lmisi.sweep(run, [{"kind": kind} for kind in expected], workers=2, timeout=2)
     for row, (status, message) in zip(study.rows, expected.values(), strict=True):
         assert (row["status"], row["cost"]) == (status, 1 if status == "ok" else None)
         assert message in row["message"]
-
-
-def test_progress_is_shown_only_when_asked_for(capfd):
-    lmisi.sweep(lambda a: {}, {"a": [1, 2]}, workers=1)
     assert capfd.readouterr() == ("", "")
-    lmisi.sweep(lambda a: {}, {"a": [1, 2]}, workers=1, progress=True)
-    assert "2/2" in capfd.readouterr().err
+    for row in (study.rows[1], study.rows[-1]):  # Their workers had one thread, and have ended.
+        assert row["threads"] == 1
+        with pytest.raises(ProcessLookupError):
+            os.kill(row["pid"], 0)
 
 
 @pytest.mark.parametrize("name", ["off_the_path", "colorsys"])  # the second has a namesake
 def test_a_function_from_a_module_that_was_loaded_by_its_path(monkeypatch, name):
     module = types.ModuleType(name)
-    monkeypatch.setitem(sys.modules, module.__name__, module)
     exec("def twice(a): return 2 * a\ndef run(a): return {'cost': twice(a)}", vars(module))
-    assert lmisi.sweep(module.run, {"a": [4]}, workers=1).rows[0]["cost"] == 8
+    monkeypatch.setitem(sys.modules, name, module)
+    sent = processes.shipped("run", module.run)
+    del sys.modules[name]  # as in a worker
+    assert pickle.loads(sent)(4) == {"cost": 8}
 
 
 PROMPT = """

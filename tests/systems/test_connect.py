@@ -49,10 +49,12 @@ def test_a_recycle_keeps_its_exact_dead_time_and_outputs_may_be_inputs():
         Delay(3, "y", "back"),
     ]
     plant = Plant.connect(parts, w=["d"], u=["u"], z=["u"], y=["y", "d"])
-    s = 0.1 + 9j
+    s, exact = 0.1 + 9j, plant.dead_time
+    M, late = exact.system.at(s), np.exp(-s * exact.times[0])
+    closed = M[:-1, :-1] + M[:-1, -1:] @ M[-1:, :-1] * late / (1 - M[-1, -1] * late)
     G = 0.5 / (2 * s + 1 - 0.5 * np.exp(-3 * s))
     expected = np.array([[0, 1], [G, G], [1, 0]])
-    assert plant.dead_time.response(np.array([s]))[0] == pytest.approx(expected)
+    assert closed == pytest.approx(expected)
     with pytest.raises(InputError, match="returns to its own dead time"):
         plant.sample(0.1)
 
