@@ -5,10 +5,11 @@
     python -m benchmarks.ablation run DATA less.jsonl --set PATIENCE=7 --like all.jsonl
     python -m benchmarks.ablation compare all.jsonl off.jsonl less.jsonl
 
-`--off` takes names of stages, and `--set` entries of lmisi/search/effort.py. `--like` repeats the
-runs of an earlier file, or with `--off` alone just those in which such a stage took a step. Each
-run is a line of JSON: its cost, or null if it was not solved, the controller's order, the closed
-loops that descent evaluated, the CPU seconds and the steps.
+`--off` takes names of stages, and `--set` entries of lmisi/search/effort.py, or other constants
+such as tuning.merit._PERIOD. `--like` repeats the runs of an earlier file, or with `--off` alone
+just those in which such a stage took a step. Each run is a line of JSON: its cost, or null if it
+was not solved, the controller's order, the closed loops that descent evaluated, the CPU seconds and
+the steps.
 """
 
 import argparse
@@ -72,7 +73,8 @@ def read(path: Path) -> Runs:
 
 def record(arguments: argparse.Namespace) -> None:
     for name, value in (each.split("=") for each in arguments.set):
-        patch(f"lmisi.search.effort.{name}", ast.literal_eval(value)).start()
+        place = "lmisi" if "." in name else "lmisi.search.effort"
+        patch(f"{place}.{name}", ast.literal_eval(value)).start()
     off, earlier = arguments.off, arguments.like and read(arguments.like)
     if earlier and off and not arguments.set:
         earlier = {key: run for key, run in earlier.items() if set(off) & set(run["stages"])}

@@ -68,9 +68,8 @@ def dynamic(data: Path) -> Cases:
         yield f"mixed {k}", partial(design_dynamic, mixed_sensitivity(k), None, "hinf")
     G = control.tf([[[1], [0.4]], [[0.3], [1]]], [[[1, 2, 1], [2, 1]], [[3, 1], [0.5, 1.5, 1]]])
     goals = [lmisi.Tracking(3), lmisi.LoopBound("KS", 5)]
-    for order in (1, None):
-        loop = lmisi.Plant.from_loop(G)
-        yield f"loop order {order}", partial(design_dynamic, loop, np.eye(2), goals, order=order)
+    loop = lmisi.Plant.from_loop(G)
+    yield "loop order 1", partial(design_dynamic, loop, np.eye(2), goals, order=1)
 
 
 def tuning(data: Path) -> Cases:
@@ -101,6 +100,49 @@ def families(data: Path) -> Cases:
         yield kind, partial(design_static, family, np.kron(np.eye(2), [1, 1]))
 
 
+def requirements(data: Path) -> Cases:
+    """Small problems on which a requirement binds, or cannot be met."""
+    masses, mass = plants.chain(3), lmisi.Plant.from_lqr([[0, 1], [-1, 0]], [0, 1], 1, 1)
+    peak = lmisi.NormBound("hinf", 0.5, z=[0, 2])
+    for goal in (lmisi.DecayRate(1.2), lmisi.Damping(0.6), lmisi.PoleRadius(1.5), peak):
+        yield type(goal).__name__, partial(design_static, *masses, require=goal)
+    yield "unmet rate", partial(design_static, mass, [[0, 1]], require=lmisi.DecayRate(2))
+    conflict = [lmisi.Damping(0.9), lmisi.GainBound(0.2)]
+    yield "unmet damping", partial(design_static, mass, require=conflict)
+    sensed = lmisi.Plant.from_lqg([[0, 1], [-2, 0]], [0, 1], [1, 0], 1, 1, 1, 1)
+    yield "dynamic damping", partial(design_dynamic, sensed, require=lmisi.Damping(0.6))
+    yield "dynamic rate", partial(design_dynamic, sensed, order=2, require=lmisi.DecayRate(1.2))
+    for k in range(2):
+        A, between = np.random.default_rng(k).normal(size=(3, 3)) / 2, 1 - np.eye(3)
+        goal = lmisi.Survives(links=between, require=lmisi.DecayRate(2.5))
+        plant = lmisi.Plant.from_lqr(A, np.eye(3), 1, 1)
+        yield f"survives {k}", partial(design_static, plant, require=goal)
+    late = lmisi.Plant.from_loop(control.tf(2, [5, 1])).sample(0.5)
+    tracking = {"require": lmisi.Tracking(12), "delays": [[2]]}
+    yield "late tracking", partial(design_dynamic, late, None, "stabilize", **tracking)
+
+
+def slow(data: Path) -> Cases:
+    """Default calls on small plants for which no lower bound tells the search when to stop."""
+    G = control.tf([[[1], [0.4]], [[0.3], [1]]], [[[1, 2, 1], [2, 1]], [[3, 1], [0.5, 1.5, 1]]])
+    loop, goals = lmisi.Plant.from_loop(G), [lmisi.Tracking(3), lmisi.LoopBound("KS", 5)]
+    yield "loop goals, diagonal", partial(design_dynamic, loop, np.eye(2), goals)
+    yield "loop goals, sampled", partial(design_dynamic, loop.sample(0.1), None, goals)
+    yield "dead times", partial(design_dynamic, distillation_pid.column(), None, "hinf")
+
+    def member(lag: float, delay: float) -> lmisi.Plant:
+        return lmisi.Plant.from_loop(control.tf(1, [lag, 1]), delays=delay)
+
+    family = lmisi.Family(member, {"lag": (4, 6), "delay": (0.5, 1)})
+    margin = {"objective": lmisi.Tracking(5), "require": lmisi.DiskMargin(6, 40)}
+    yield "family with dead time", partial(tune, family, None, lmisi.PI(), **margin)
+    one = np.eye(10)
+    lags = control.ss(-np.diag(np.linspace(0.2, 1, 10)), one + 0.2 * np.eye(10, k=1), one, 0)
+    ten = partial(tune, lmisi.Plant.from_loop(lags), one, lmisi.PI(), goals)
+    yield "ten loops, disk margin", partial(ten, require=lmisi.DiskMargin(6, 40))
+    yield "ten loops, failures", partial(ten, require=lmisi.Survives(inputs=True))
+
+
 def soak(data: Path) -> Cases:
     """The first small problems of the soak that leave the method to the search."""
     for number in range(120):
@@ -113,5 +155,8 @@ def soak(data: Path) -> Cases:
 
 SETS = {
     each.__name__: each
-    for each in (networks, stabilise, compleib, dynamic, tuning, mu, families, soak)
+    for each in (
+        *(networks, stabilise, compleib, dynamic, tuning),
+        *(mu, families, requirements, slow, soak),
+    )
 }

@@ -62,8 +62,8 @@ class Sweep:
         overlap, their points are thinned to steps in proportion to the distance of that pole.
         """
         (low, high), sizes = self.ends, np.abs(self._features)
-        slow, fast = np.clip([sizes.min() / 20, sizes.max() * 20], low, high)
-        count = 2 + int(per_decade * np.log10(fast / slow))
+        slow, fast = (min(max(each, low), high) for each in (sizes.min() / 20, sizes.max() * 20))
+        count = 2 + int(per_decade * math.log10(fast / slow))
         sharp = self._features[self._features.imag > (1 - _SHARP**2 / 2) * sizes]
         widths = np.maximum(np.abs(sharp.real), 1e-9 * sharp.imag)
         around = np.sort((sharp.imag[:, None] + widths[:, None] * _OFFSETS).ravel())
@@ -71,6 +71,11 @@ class Sweep:
             nearest = np.hypot(around[:, None] - sharp.imag, widths).min(axis=1)
             steps = np.cumsum(np.diff(around, prepend=0) / nearest) * per_decade / math.log(10)
             around = around[np.unique(np.floor(steps), return_index=True)[1]]
-        grid = np.concatenate([np.geomspace(low, high, 9), np.geomspace(slow, fast, count), around])
-        grid = np.unique(np.clip(grid, low, high))
-        return grid[np.append(True, np.diff(grid) > 1e-11 * grid[1:])]
+        grid = np.concatenate([_spaced(low, high, 9), _spaced(slow, fast, count), around])
+        grid = np.sort(grid.clip(low, high))
+        return np.append(grid[:-1][grid[:-1] < (1 - 1e-11) * grid[1:]], high)
+
+
+def _spaced(low: float, high: float, count: int) -> Array:
+    """Return np.geomspace(low, high, count), whose checks take longer than a small loop's poles."""
+    return np.asarray(low * (high / low) ** (np.arange(count) / (count - 1)))

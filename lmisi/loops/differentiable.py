@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg as la
+from scipy.linalg import lapack
 
 from lmisi.arguments import Array
 from lmisi.frequency.axis import Sweep, boundary
@@ -60,8 +60,14 @@ class _Spectrum:
 
     @cached_property
     def eigen(self) -> tuple[Array, Array, Array]:
-        values, left, right = la.eig(self.A, left=True, check_finite=False)
-        return values, left.conj(), right
+        """The poles and the eigenvectors. SciPy's `eig` takes far longer to unpack small ones."""
+        real, imaginary, left, right, failed = lapack.dgeev(self.A, lwork=64 * len(self.A))
+        if failed:
+            raise np.linalg.LinAlgError("the eigenvalues did not converge")
+        vectors, pairs = np.array([left, right], complex), np.flatnonzero(imaginary > 0)
+        vectors[..., pairs] += 1j * vectors[..., pairs + 1]
+        vectors[..., pairs + 1] = vectors[..., pairs].conj()
+        return real + 1j * imaginary, vectors[0].conj(), vectors[1]
 
     @cached_property
     def inverse(self) -> Array | None:

@@ -27,6 +27,8 @@ _FIRST_POWER, _HIGH_POWER = 16, 1024
 # A power is done with when a stretch of steps has gained this multiple of 1/q. That is little
 # beside the error of the smoothing.
 _SETTLED = 0.03
+# While a requirement is missed, a stretch must also cut the miss by this fraction.
+_MISS_SETTLED = 3e-3
 # The steps in a stretch. Across kinks progress is unsteady, and the stretch is three times longer.
 _STRETCH = 5
 # The most steps between two searches for the peaks, which then take a fifth of the time.
@@ -55,10 +57,11 @@ def softened(
         return None
     required, weights = terms.required, np.zeros(len(terms.values))
     cost, weights[~required] = soft_maximum(terms.values[~required], power)
-    miss, shares = soft_maximum(np.append(terms.values[required], 0), power)
-    weights[required] = penalty * shares[:-1]
+    if required.any():
+        miss, shares = soft_maximum(np.append(terms.values[required], 0), power)
+        cost, weights[required] = cost + penalty * miss, penalty * shares[:-1]
     gradient = cache(partial(terms.gradient, weights))
-    return Point(x, cost + penalty * miss, gradient, partial(terms.preconditioner, weights), terms)
+    return Point(x, cost, gradient, partial(terms.preconditioner, weights), terms)
 
 
 def minimise(problem: Minimax, start: Terms, tolerance: float, effort: Effort) -> Terms:
@@ -70,7 +73,9 @@ def minimise(problem: Minimax, start: Terms, tolerance: float, effort: Effort) -
     best = here = effort.record(start, start)
 
     def enough(terms: Terms) -> float:
-        return tolerance if problem.smooth and not terms.barrier else _SETTLED / power
+        if problem.smooth and not terms.barrier:
+            return tolerance
+        return _SETTLED / power + _MISS_SETTLED * penalty * terms.miss
 
     while not effort.over:
         function = partial(softened, problem, power=power, penalty=penalty)

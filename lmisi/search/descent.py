@@ -113,17 +113,19 @@ class Tuner:
     def _starts_agree(self) -> bool:
         """Whether enough starts have reached the best optimum to make a better one unlikely."""
         state, best = self._state, self.best
-        if best is None or not (state.found or self._bounded):
+        if best is None:
             return False
 
         def within(gap: float) -> set[str]:
             return {each.candidate.origin for each in self._runs if not best.beats(each, gap)}
 
-        # A smooth cost under state feedback seldom has a second optimum, nor do a few blocks.
-        simple = self._bounded or (self._smooth and state.problem.plant.is_state_feedback)
+        # State feedback seldom has a second optimum, nor do a few blocks.
+        simple = self._bounded or state.problem.plant.is_state_feedback
         unanimous = within(2 * effort.SMALL_GAP) == {each.candidate.origin for each in self._runs}
         needed = effort.AGREEING // 2 if simple and unanimous and state.found else effort.AGREEING
-        return len(within(2 * effort.BACK_OFF)) >= needed
+        # Along a requirement, a short run ends further from its optimum.
+        same = effort.SMALL_GAP if state.problem.requirements else 2 * effort.BACK_OFF
+        return len(within(same)) >= needed
 
     def stabilised(self, x: Array, homotopy: Homotopy) -> Array | None:
         """Return a stabilising point near x, or None."""
@@ -153,7 +155,7 @@ class Tuner:
         x = descent.parameters.random(10 ** (random.uniform(-1.5, 1) - (not short)), random)
         if self.best and self._bounded:  # Stepping back towards a stable point is quicker.
             stable = self._point(self.best)
-            for near in (stable + (x - stable) / 2**k for k in range(3)):
+            for near in (stable + (x - stable) / 2**k for k in range(5)):
                 if descent.merit(near).start is not None:
                     return near, None
         return x, Homotopy(10 ** random.uniform(-4, 2) if count > 1 else 1, short)

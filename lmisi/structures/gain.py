@@ -102,12 +102,10 @@ class FreeEntries(Parametrisation):
 
 
 def _cholesky(matrix: Array) -> Preconditioner:
-    try:
-        factor = la.cho_factor(matrix, check_finite=False)
-    except la.LinAlgError:
-        diagonal = np.abs(np.diag(matrix))
-        return lambda g: g / diagonal
-    return lambda g: la.cho_solve(factor, g, check_finite=False)
+    factor, failed = la.lapack.dpotrf(matrix)
+    if failed or not matrix.size:
+        return lambda g: g / np.abs(np.diag(matrix))
+    return lambda g: la.lapack.dpotrs(factor, g)[0]
 
 
 def _by_rows(R: Array, Y: Array, rows: Array, columns: Array) -> Preconditioner:

@@ -141,7 +141,7 @@ def is_sampled(problem: Problem) -> bool:
     """
     peaks = (goal for goal in problem.objective if isinstance(goal, FrequencyGoal))
     gains = (goal.channel.matrices(problem.plant)["D11"] for goal in peaks if not goal.smooth)
-    return not problem.plant.sparse and any(min(each.shape) >= MANY for each in gains)
+    return any(min(each.shape) >= MANY for each in gains)
 
 
 def _suits_sqp(parameters: Parametrisation, merit: Merit) -> bool:
