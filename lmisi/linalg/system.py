@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg as la
 
 from lmisi.arguments import Array
 
@@ -61,14 +60,14 @@ class System:
 
     def __matmul__(self, first: "System") -> "System":
         """Series connection: `first` acts first, and its states come last."""
-        A = la.block_diag(self.A, first.A)
+        A = _diagonal([self.A, first.A])
         A[: self.order, self.order :] = self.B @ first.C
         B = np.vstack([self.B @ first.D, first.B])
         return System(A, B, np.hstack([self.C, self.D @ first.C]), self.D @ first.D, self.dt)
 
     def __add__(self, other: "System") -> "System":
         B, C = np.vstack([self.B, other.B]), np.hstack([self.C, other.C])
-        return System(la.block_diag(self.A, other.A), B, C, self.D + other.D, self.dt)
+        return System(_diagonal([self.A, other.A]), B, C, self.D + other.D, self.dt)
 
     def __neg__(self) -> "System":
         return replace(self, C=-self.C, D=-self.D)
@@ -79,5 +78,14 @@ class System:
 
 def block_diagonal(systems: Sequence[System]) -> System:
     """Return the systems side by side, each with its own inputs and outputs."""
-    A, B, C, D = (la.block_diag(*(getattr(s, part) for s in systems)) for part in "ABCD")
+    A, B, C, D = (_diagonal([getattr(s, part) for s in systems]) for part in "ABCD")
     return System(A, B, C, D, systems[0].dt)
+
+
+def _diagonal(blocks: Sequence[Array]) -> Array:
+    """Return scipy.linalg.block_diag of matrices, without its overhead on small ones."""
+    rows, columns = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0).T
+    joined = np.zeros((rows[-1], columns[-1]), np.result_type(0.0, *blocks))
+    for k, block in enumerate(blocks):
+        joined[rows[k] : rows[k + 1], columns[k] : columns[k + 1]] = block
+    return joined

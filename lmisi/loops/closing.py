@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
 from lmisi.arguments import Array, dense
 from lmisi.errors import SolverFailure
@@ -53,18 +52,25 @@ def augmented(plant: Plant, order: int) -> Plant:
     """Return the plant on which a stacked controller with `order` states is a static gain."""
     if not order:
         return plant
-    below, beside = ((0, order), (0, 0)), ((0, 0), (0, order))
+    P, k = plant, order
     return derive(
         plant,
-        A=np.pad(plant.A, (0, order)),
-        B1=np.pad(plant.B1, below),
-        B2=la.block_diag(plant.B2, np.eye(order)),
-        C1=np.pad(plant.C1, beside),
-        C2=la.block_diag(plant.C2, np.eye(order)),
-        D12=np.pad(plant.D12, beside),
-        D21=np.pad(plant.D21, below),
-        D22=np.pad(plant.D22, (0, order)),
+        A=_padded(P.A, k, k),
+        B1=_padded(P.B1, k, 0),
+        B2=_padded(P.B2, k, k, corner=1),
+        C1=_padded(P.C1, 0, k),
+        C2=_padded(P.C2, k, k, corner=1),
+        D12=_padded(P.D12, 0, k),
+        D21=_padded(P.D21, k, 0),
+        D22=_padded(P.D22, k, k),
     )
+
+
+def _padded(matrix: Array, rows: int, columns: int, corner: float = 0) -> Array:
+    """Add rows and columns that meet in a multiple of I. np.pad takes ten times as long."""
+    (m, n), padded = matrix.shape, np.zeros(np.add(matrix.shape, (rows, columns)))
+    padded[:m, :n], padded[m:, n:] = matrix, corner * np.eye(rows, columns)
+    return padded
 
 
 def _close(plant: Plant, K: Any) -> tuple[System, Array]:

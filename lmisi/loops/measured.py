@@ -205,7 +205,7 @@ class MeasuredTuningLoop(ResponseLoop):
     @cached_property
     def margin(self) -> float:
         """Only its sign is known. A loop on which the data cannot decide counts as unstable."""
-        K, own = self._close(self._points)[0].K, np.linalg.eigvals(self._K.A)
+        K, own = self._close(self._points).K, np.linalg.eigvals(self._K.A)
         with suppress(InputError):
             if _is_stable(self.exact.model, K, own):
                 return self.scales.rate
@@ -216,7 +216,7 @@ class MeasuredTuningLoop(ResponseLoop):
 
     def response(self, frequencies: Array) -> Array:
         rows = np.searchsorted(self.exact.model.grid[:-1], frequencies * (1 - 1e-12))
-        return np.asarray(self._close(self._points)[0].map(self.channel)[rows])
+        return np.asarray(self._close(self._points).map(self.channel)[rows])
 
     def h2(self) -> Pieces:
         if self._low == math.inf:

@@ -6,18 +6,54 @@ the descent.
 """
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.frequency.axis import boundary
+from lmisi.linalg.response import response
+from lmisi.linalg.system import System
 from lmisi.loops.channel import Channel
 from lmisi.loops.closing import unstacked
-from lmisi.loops.delays.controller import LinkDelay
+from lmisi.loops.delays.controller import LinkDelay, exact_controller
 from lmisi.loops.differentiable import DifferentiableLoop
 from lmisi.loops.scales import Scales
+from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.plant import Plant
+
+# Eigenvectors that are worse conditioned than this would spoil a sum over the modes.
+_MOST_CONDITION = 1e4
+
+
+def transfer(model: DeadTime) -> Callable[[Array], Array]:
+    """Return the function that gives a model's response at any points.
+
+    It is a sum over the modes, which takes far less time than a linear system at each point.
+    """
+    system, times = model.system, np.array(model.times)
+    values, V = np.linalg.eig(system.A)
+    opened: Callable[[Array], Array] = partial(response, system)
+    if system.order and np.linalg.cond(V) < _MOST_CONDITION:
+        residues = np.einsum("ik,kj->kij", system.C @ V, np.linalg.solve(V, system.B))
+        residues, D = residues.reshape(system.order, -1), system.D
+
+        def opened(points: Array) -> Array:
+            return np.asarray((1 / (points[:, None] - values) @ residues).reshape(-1, *D.shape) + D)
+
+    def closed(points: Array) -> Array:
+        M, k = opened(points), len(times)
+        into = M[:, :, -k:] * np.exp(-points[:, None, None] * times)
+        ports = np.linalg.solve(np.eye(k) - into[:, -k:], M[:, -k:, :-k])
+        return np.asarray(M[:, :-k, :-k] + into[:, :-k] @ ports)
+
+    return closed if len(times) else opened
+
+
+def _controller(K: System, links: tuple[LinkDelay, ...]) -> Callable[[Array], Array]:
+    return transfer(exact_controller(K, links).dead_time if links else DeadTime(K, ()))
 
 
 class ExactResponse(Protocol):
@@ -63,7 +99,8 @@ class ResponseLoop(DifferentiableLoop):
     ) -> None:
         super().__init__(plant, gain, scales, memory)
         self.exact, self._low, self._K = exact, exact.low, unstacked(gain, scales.order, plant.dt)
-        self._known: dict[bytes, tuple[Closed, Array]] = {}
+        self._controller = cache(partial(_controller, self._K, exact.links))
+        self._known: dict[bytes, Closed] = {}
 
     def state_weighted(self) -> DifferentiableLoop:
         """The states are known only in the approximation."""
@@ -71,23 +108,24 @@ class ResponseLoop(DifferentiableLoop):
         view._low = math.inf
         return view
 
-    def _close(self, points: Array) -> tuple[Closed, Array]:
-        """Return the loop at some points, and there the map from a drive to K's own states."""
+    def _close(self, points: Array) -> Closed:
         if (key := points.tobytes()) not in self._known:
-            K = self._K
-            pencils = points[:, None, None] * np.eye(K.order) - K.A
-            drives = np.ones((len(points), 1, K.order), complex)
-            # One state of each approximation carries what the delay has beyond its feedthrough.
-            for link in self.exact.links:
-                state, product, direct = link.port
-                pencils[:, link.states[:, None], link.states] = 0
-                drives[:, 0, link.states] = 0
-                drives[:, 0, state] = (np.exp(-points * link.time) - direct) / product
-                pencils[:, link.states] *= drives[:, 0, link.states, None]
-                pencils[:, link.states, link.states] = 1
-            states = np.linalg.inv(pencils) * drives
-            self._known[key] = Closed.of(self.exact.at(points), K.D + K.C @ states @ K.B), states
+            self._known[key] = Closed.of(self.exact.at(points), self._controller()(points))
         return self._known[key]
+
+    def _states(self, points: Array) -> Array:
+        """Return the map from a drive of K's own states to those states, at each point."""
+        pencils = points[:, None, None] * np.eye(self._K.order) - self._K.A
+        drives = np.ones((len(points), 1, self._K.order), complex)
+        # One state of each approximation carries what the delay has beyond its feedthrough.
+        for link in self.exact.links:
+            state, product, direct = link.port
+            pencils[:, link.states[:, None], link.states] = 0
+            drives[:, 0, link.states] = 0
+            drives[:, 0, state] = (np.exp(-points * link.time) - direct) / product
+            pencils[:, link.states] *= drives[:, 0, link.states, None]
+            pencils[:, link.states, link.states] = 1
+        return np.asarray(np.linalg.inv(pencils) * drives)
 
     def _lifted(self, states: Array, left: Array, right: Array) -> tuple[Array, Array]:
         """Turn L and R for the controller's response into those that `chain` expects."""
@@ -101,19 +139,19 @@ class ResponseLoop(DifferentiableLoop):
     def response(self, frequencies: Array) -> Array:
         points, low = boundary(frequencies, float(self.plant.dt)), frequencies < self._low
         if not low.any():
-            return self._close(points)[0].map(self.channel)
+            return self._close(points).map(self.channel)
         values = super().response(frequencies)
         if not low.all():
-            values[~low] = self._close(points[~low])[0].map(self.channel)
+            values[~low] = self._close(points[~low]).map(self.channel)
         return values
 
     def at(self, point: Any) -> tuple[Array, Array, Array]:
         if (low := np.abs(point).ravel() < self._low).all():
             return super().at(point)
-        (closed, states), own = self._close(point.ravel()[~low]), self.channel
+        closed, own = self._close(points := point.ravel()[~low]), self.channel
         left = closed.map(Channel(own.z, None, "u", own.target))
         right = closed.map(Channel(None, own.w, own.source, "y"))
-        parts = closed.map(own), *self._lifted(states, left, right)
+        parts = closed.map(own), *self._lifted(self._states(points), left, right)
         if not low.any():
             return parts
         whole = super().at(point)

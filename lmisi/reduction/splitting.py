@@ -21,6 +21,7 @@ from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
 from lmisi.linalg.truncation import balance, projected
 from lmisi.loops.closing import closed_loop, stable_loop
+from lmisi.loops.delays.controller import delays_of, with_delays
 from lmisi.numerics import SOLVE_ERROR, guarded
 from lmisi.patterns.graphs import reached
 from lmisi.systems.plant import Plant
@@ -146,8 +147,9 @@ def split(plant: Plant, K: System, S: Any) -> list[System]:
     """Return the rows of K as separate systems, which together give the same closed loop."""
     S = np.asarray(S, dtype=bool)
     with guarded(plant.n + K.order):
-        rows = _plain_rows(K, S)
-        if sum(row.order for row in rows) <= K.order and _is_same_loop(plant, K, rows, S):
+        # The states of a link's delay must stay as they are, or `check` could not tell them.
+        rows, late = _plain_rows(K, S), delays_of(with_delays(K))
+        if (late or sum(row.order for row in rows) <= K.order) and _is_same_loop(plant, K, rows, S):
             return rows
         parts, first = RowRealisation(balanced(K)), np.where(S, _first_taps(K), np.inf)
         slow = _slow_rows(parts.slow, S)
@@ -156,7 +158,7 @@ def split(plant: Plant, K: System, S: Any) -> list[System]:
             for i, read in enumerate(S)
         ]
         # A sensitive loop can notice even the rounding in the removal of a row's idle states.
-        for fast in (minimal, _plain_rows(parts.fast, S)):
+        for fast in () if late else (minimal, _plain_rows(parts.fast, S)):
             rows = [a + b for a, b in zip(slow, fast, strict=True)]
             if _is_same_loop(plant, K, rows, S):
                 return rows

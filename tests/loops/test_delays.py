@@ -206,10 +206,11 @@ def late_design(dt=0):
 @pytest.mark.parametrize("dt", [0, 0.5])
 def test_every_part_of_a_design_brings_the_delays_of_its_links(dt):
     design = late_design(dt)
+    local = control.interconnect(design.local_controllers(), inplist="y", outlist=["a", "b"])
     doubled = {link: 2 * (0.5 * block) for link, block in design.tuned.items()}
     goal = lmisi.LoopBound("S", 1, band=(4, 6))  # A Padé approximation has no ripple left here.
     expected = lmisi.evaluate(design.plant, design, goal)
-    for part in (design.K, design.K * 1, design.tuned, dict(design.tuned), doubled):
+    for part in (design.K, design.K * 1, design.tuned, dict(design.tuned), doubled, local):
         assert lmisi.evaluate(design.plant, part, goal) == pytest.approx(expected, rel=1e-9)
 
 

@@ -57,11 +57,14 @@ def delays_of(K: System) -> tuple[LinkDelay, ...]:
     return K.delays if isinstance(K, DelayedController) else ()
 
 
-def exact_controller(K: System) -> DelaySystem:
-    """Return the controller with one delayed signal in the place of each approximation."""
+def exact_controller(K: System, delays: tuple[LinkDelay, ...] = ()) -> DelaySystem:
+    """Return the controller with one delayed signal in the place of each approximation.
+
+    Those are the ones that are marked in K, unless `delays` are given.
+    """
     (m, p), gain, lags = K.D.shape, stacked(K), np.zeros(K.order)
     kept = np.ones(K.order, bool)
-    for delay in delays_of(K):
+    for delay in delays or delays_of(K):
         state, product, direct = delay.port
         gain[np.ix_(m + delay.states, p + delay.states)] = 0
         gain[m + state] /= product

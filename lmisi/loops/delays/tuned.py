@@ -7,16 +7,17 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.frequency.axis import Sweep
+from lmisi.linalg.response import response
 from lmisi.linalg.stability import poles
 from lmisi.linalg.system import System
 from lmisi.loops.closing import closed_loop
-from lmisi.loops.delays.controller import DelayedController, LinkDelay, exact_controller
+from lmisi.loops.delays.controller import LinkDelay, exact_controller
 from lmisi.loops.delays.judged import hidden_integrators, lagged_plant
 from lmisi.loops.delays.model import DelaySystem
 from lmisi.loops.delays.quadrature import integral
 from lmisi.loops.delays.roots import chain_abscissa, newton, pade_poles
 from lmisi.loops.differentiable import DifferentiableLoop, Pieces
-from lmisi.loops.responses import ResponseLoop
+from lmisi.loops.responses import ResponseLoop, transfer
 from lmisi.systems.dead_time import EXACT_ORDER, known_band
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.matrices import joined
@@ -44,7 +45,6 @@ class ExactPlant:
         self.lagged, self.lags = lagged_plant(plant)
         self.links, self.hidden = links, hidden_integrators(plant)
         model = DelaySystem(joined(vars(self.lagged), 0), self.lags).conditioned()
-        self._cached = lru_cache(16)(lambda points: model.at(np.frombuffer(points, complex)))
         late = max((link.time for link in links), default=0)
         self.band = known_band(max(model.longest, late))
         self.period = 2 * math.pi / (model.longest + late)
@@ -62,10 +62,17 @@ class ExactPlant:
         k = np.arange(_LAST_POINTS if plant.D22.any() else 0)
         last = 30 * top + self.period * np.append(k / _LAST_POINTS, k**2 * math.e)
         self.grid = np.unique(np.concatenate([self.smooth, turns, later.ravel(), last]))
+        exact = transfer(model.dead_time)
+        self._on_grid = exact(1j * self.grid)
+        self._elsewhere = lru_cache(16)(lambda points: exact(np.frombuffer(points, complex)))
 
     def at(self, points: Array) -> Array:
         """Return the transfer matrix from [w; u] to [z; y]."""
-        return self._cached(points.astype(complex).tobytes())
+        rows = np.searchsorted(self.grid[:-1], points.imag)
+        values, new = self._on_grid[rows], points != 1j * self.grid[rows]
+        if new.any():
+            values[new] = self._elsewhere(points[new].astype(complex).tobytes())
+        return np.asarray(values)
 
 
 class DelayLoop(ResponseLoop):
@@ -85,10 +92,11 @@ class DelayLoop(ResponseLoop):
             grids[key] = np.unique(np.concatenate([own[[0, -1]], *added]).clip(own[0], own[-1]))
         return grids[key]
 
-    @property
+    @cached_property
     def _sharp(self) -> Array:
         """The Padé model's resonances, which lie near exact ones."""
-        values = self._spectrum.eigen[0]
+        spectrum = self._spectrum
+        values = spectrum.lyapunov.eigenvalues if "h2" in self.memory else spectrum.eigen[0]
         return np.asarray(values[values.imag > 10 * np.abs(values.real)])
 
     def h2(self) -> Pieces:
@@ -137,15 +145,13 @@ class DelayLoop(ResponseLoop):
     def _loop_gains(self) -> tuple[Array, Array]:
         """Frequencies beyond the band, and there a bound on the loop's gain under any phases."""
         sharp, (m, p) = self._sharp.imag, self._K.D.shape
-        parts = [part for part in (self.exact.smooth, sharp[sharp > self.exact.band]) if part.size]
-        closed = (self._close(1j * part)[0] for part in parts)
-        gains = np.concatenate(
-            [np.abs(each.plant[:, -p:, -m:]) @ np.abs(each.K) for each in closed]
-        )
+        frequencies = np.append(self.exact.smooth, sharp[sharp > self.exact.band])
+        G, K = self.exact.at(1j * frequencies)[:, -p:, -m:], response(self._K, 1j * frequencies)
+        gains = np.abs(G) @ np.abs(K)
         x = (gains @ (gains.sum(axis=2, keepdims=True) + 1e-100)) + 1e-200
-        return np.concatenate(parts), (gains @ x / x).max(axis=(1, 2))
+        return frequencies, (gains @ x / x).max(axis=(1, 2))
 
-    @property
+    @cached_property
     def _has_high_gain(self) -> bool:
         return bool(self._loop_gains[1].max() >= _SMALL_GAIN)
 
@@ -164,8 +170,7 @@ class DelayLoop(ResponseLoop):
 
     @cached_property
     def _late(self) -> DelaySystem:
-        K = self._K
-        return exact_controller(DelayedController(K.A, K.B, K.C, K.D, 0, self.exact.links))
+        return exact_controller(self._K, self.exact.links)
 
     def _closed_around(self, K: System) -> DelaySystem:
         lags = np.append(self.exact.lags, self._late.lags)
@@ -227,7 +232,7 @@ class DelayLoop(ResponseLoop):
             inverse = np.linalg.inv(model.pencils(points, factors))
             slopes = np.where(model.lags > 0, model.lags * factors, 1)
             shares = weights[used] / np.einsum("kii,ki->k", model.seen(inverse), slopes)
-            (P, _, S), states = self._close(points)
+            (P, _, S), states = self._close(points), self._states(points)
             one = np.tile(np.eye(p), (len(used), 1, 1))
             left, right = self._lifted(states, S @ P[:, -p:, -m:], one)
             gradient += np.tensordot(shares, right @ left, 1).real.T
