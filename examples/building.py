@@ -26,7 +26,7 @@ plant = lmisi.Plant.from_network(rooms, couplings, Q=comfort, R=1, W=[1, 0.01], 
 
 # A wire can run through a door. Each room's own link is free but counts, so four mean no wires.
 free = {(name, name): 0 for name in rooms}
-front = lmisi.tradeoff(plant, plant.pattern(hops=1), prices=free, links=[4, 6, 10], order=1)
+front = lmisi.tradeoff(plant, plant.pattern(hops=1), prices=free, links=[4, 6], order=1)
 print(front)
 
 design = front[1]

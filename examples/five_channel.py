@@ -35,8 +35,6 @@ def main() -> None:
     invariant, subset, superset, _ = continuous
     closed = (subset - invariant) / (subset - superset)
     print(f"\nIn continuous time SI closes {closed:.1%} of the gap between the two QI patterns.")
-    best = lmisi.design_dynamic(*five_channels(), progress=False)
-    print(f"With descent over all of S, as by default, the cost falls to {best.cost:.6f}.")
 
 
 if __name__ == "__main__":

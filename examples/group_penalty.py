@@ -19,7 +19,7 @@ def main() -> None:
     # The 2-norm of an entry is not squared, so a high price sets all its coefficients to zero.
     norms = {(i, j): abs(model.entry(i, j)) for i, j in np.argwhere(np.tri(4, k=-1))}
     print(f"{'price':>8}{'links':>8}{'cost':>10}")
-    for price in (0, 0.5, 5):
+    for price in (0, 5):
         model.minimize(model.cost + price * picos.sum(list(norms.values())))
         model.solve(progress=False)
         kept = S.copy()

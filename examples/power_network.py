@@ -9,11 +9,11 @@ LINES = [(0, 1, 3.0), (1, 2, 2.5), (0, 2, 2.0), (2, 3, 0.8), (3, 4, 2.5), (4, 5,
 INERTIAS = [1.2, 0.8, 1.0, 0.6, 1.4, 0.9]
 
 
-def network(tie: float = 1.0) -> lmisi.Plant:
-    """Return the linearised swing equations, with the tie line at `tie` times its strength."""
+def network() -> lmisi.Plant:
+    """Return the linearised swing equations."""
     powers = np.zeros((len(INERTIAS), len(INERTIAS)))
     for i, j, power in LINES:
-        powers[i, j] = powers[j, i] = power * (tie if (i, j) == (2, 3) else 1)
+        powers[i, j] = powers[j, i] = power
 
     # Each generator has an angle and a speed. Its input and its disturbance are powers.
     generators, lines, noise = {}, {}, {}

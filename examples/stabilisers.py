@@ -1,4 +1,4 @@
-"""Power system stabilisers for four machines in two areas, at three flows over the tie line."""
+"""Power system stabilisers for four machines in two areas, at a low and a high flow over the tie line."""
 
 import control
 import numpy as np
@@ -54,12 +54,12 @@ def least_damping(A: np.ndarray) -> float:
 
 
 def main() -> None:
-    plants = [grid(tie_angle) for tie_angle in (0.2, 0.45, 0.7)]
+    plants = [grid(tie_angle) for tie_angle in (0.2, 0.7)]
     stabiliser = lmisi.Gain((0, 20)) * lmisi.Washout(10) * lmisi.LeadLag((0.02, 0.5), 0.05)
     design = lmisi.tune(plants, np.eye(MACHINES), stabiliser, lmisi.Damping(0.1))
     print(design, end="\n\n")
 
-    # Kick the first machine at the highest flow, and watch the areas swing against each other.
+    # Kick the first machine at the high flow, and watch the areas swing against each other.
     plant, times = plants[-1], np.linspace(0, 10, 1001)
     without = control.ss(plant.A, plant.B1, plant.C1, 0)
     for label, loop in (("without", without), ("with", design.closed_loop(len(plants) - 1))):

@@ -25,7 +25,7 @@ def true_drive() -> control.TransferFunction:
 
 
 def measurement() -> control.FrequencyResponseData:
-    frequencies = np.union1d(np.geomspace(1, 6000, 150), np.linspace(400, 800, 120))
+    frequencies = np.union1d(np.geomspace(1, 6000, 80), np.linspace(400, 800, 100))
     noise = np.random.default_rng(0).normal(size=(len(frequencies), 2)) @ [0.007, 0.007j]
     response = true_drive()(np.exp(1j * frequencies * SAMPLE_TIME)) * (1 + noise)
     return control.frd(response, frequencies, SAMPLE_TIME, inputs="torque", outputs="speed")
