@@ -20,7 +20,7 @@ def closed_form(vehicles: int, kp: float, kv: float) -> float:
     return float(np.sqrt(np.sum(1 / (kp * modes) + 1 + kp + kv**2 * modes) / (2 * kv)))
 
 
-def main(vehicles: int = 10) -> None:
+def main(vehicles: int = 20) -> None:
     design = tuned(vehicles)
     print(design, end="\n\n")
     kp, kv = -design.tuned[0, 0].k, -design.tuned[0, 1].k

@@ -1,4 +1,4 @@
-"""Power system stabilisers for four machines in two areas, at a low and a high flow over the tie line."""
+"""Power system stabilisers for four machines in two areas, at two flows over the tie line."""
 
 import control
 import numpy as np

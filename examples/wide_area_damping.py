@@ -15,10 +15,8 @@ def operating_point(tie: float) -> lmisi.Plant:
     speeds = np.eye(2, 3, 1)
     B = speeds.T / INERTIAS
     names = {"u": ["west", "east"], "y": ["west speed", "east speed"]}
-    C1, D12 = (
-        np.vstack([speeds, 0 * speeds]),
-        np.eye(4, 2, -2),
-    )  # z holds the speeds and the powers.
+    # z holds the speeds and the powers.
+    C1, D12 = np.vstack([speeds, 0 * speeds]), np.eye(4, 2, -2)
     return lmisi.Plant(A, B, B, C1, C2=speeds, D12=D12, names=names).sample(SAMPLE_TIME)
 
 

@@ -108,6 +108,7 @@ def test_the_docstring_example_runs(module):
     ("name", "lines"),
     [
         ("power_network", ["Static H2 design", "gap"]),
+        ("l1_penalty", ["Lyapunov inequality", "2       4    2.0542", "dual 22.7"]),
         ("distillation_pid", ["cost         12.81", "exact", "below 2% after"]),
         ("stabilisers", ["at its upper bound", "with stabilisers: the least damping is 2"]),
         ("platoon", ["kp = 1.8708, kv = 1.5397; the closed form is 7.64921"]),

@@ -107,9 +107,9 @@ def test_the_grid_may_grow_shrink_and_be_reordered(tmp_path, counted):
 def test_values_that_only_look_alike_are_different_points(tmp_path, counted):
     run, calls = counted
     plant, S = three_state()
-    big = np.zeros(2000)
+    big, upper = np.zeros(2000), lmisi.Pattern(np.triu(S))
     values = [1, True, "1", [1], None, 1 + 2**-50, big, big + np.eye(2000)[999], 1]
-    values += [plant, plant.replace(A=-plant.A), lmisi.Pattern(S), lmisi.Pattern(S).T]
+    values += [plant, plant.replace(A=-plant.A), upper, upper.T]
     values += [lmisi.Damping(0.5), lmisi.DecayRate(0.5)]
     assert len({digest(value) for value in values}) == len(values) - 1  # The second 1 is a repeat.
     for _ in range(2):

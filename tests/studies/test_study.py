@@ -114,7 +114,7 @@ def test_text_stays_text_in_csv_and_html(study, tmp_path):
         rows = list(csv.DictReader(stream))
     assert (rows[0]["b"], rows[0]["cost"]) == ("é", "-3")
     assert (rows[5]["b"], rows[5]["cost"], rows[5]["message"]) == ("'" + NASTY, "", "'@no")
-    assert "<b>" not in study._repr_html_() and "&lt;b&gt;" in study._repr_html_()
+    assert "<b>$" not in study._repr_html_() and "&lt;b&gt;$" in study._repr_html_()
     assert "6 points: 5 ok, 1 infeasible" in repr(study)
 
 
