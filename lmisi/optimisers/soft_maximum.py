@@ -21,9 +21,8 @@ from lmisi.arguments import Array
 from lmisi.optimisers.minimax import PENALTIES, Effort, Minimax, Terms
 from lmisi.optimisers.quasi_newton import InverseHessian, Point, descend
 
-# The first power. It is high for a smooth cost, which needs no smoothing, and for a cost on true
-# peaks alone, whose soft maximum jumps by about 1/q where a peak is born.
-_FIRST_POWER, _HIGH_POWER = 16, 1024
+# The first power, and that for a smooth cost, where it only sets the weight of the barrier.
+_FIRST_POWER, _SMOOTH_POWER = 16, 1024
 # A power is done with when a stretch of steps has gained this multiple of 1/q. That is little
 # beside the error of the smoothing.
 _SETTLED = 0.03
@@ -67,7 +66,9 @@ def softened(
 def minimise(problem: Minimax, start: Terms, tolerance: float, effort: Effort) -> Terms:
     """Return a local optimum to about the relative `tolerance`, or else the nearest miss."""
     kinked = not (problem.sampled or problem.smooth or start.required.any())
-    power, penalty = _HIGH_POWER if kinked or problem.smooth else _FIRST_POWER, PENALTIES[0]
+    # On true peaks alone the soft maximum jumps by about 1/q where one is born, so q starts high.
+    power = 2 / tolerance if kinked else _SMOOTH_POWER if problem.smooth else _FIRST_POWER
+    penalty = PENALTIES[0]
     stretch, steps = _STRETCH * (3 if kinked else 1), _LONGEST_ROUND // 4
     model = InverseHessian(start.x.size, _MEMORY, _INERTIA * kinked)
     best = here = effort.record(start, start)

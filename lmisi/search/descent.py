@@ -86,12 +86,21 @@ class Tuner:
                 return
 
     def polish(self) -> Proposals[None]:
-        """Refine the best result, unless that has been done."""
+        """Refine the best result, unless that has been done.
+
+        BFGS can stall in a narrow valley between kinks, and then goes on from a fresh model.
+        """
         best, state, tie = self.best, self._state, effort.SMOOTH_GAP
         if best is None or state.problem.only_stability or (state.done and not self._smooth):
             return
-        if not any(each.refined and not best.beats(each, tie) for each in self._runs):
-            yield from self.refine(best.candidate.origin, self._point(best))
+        if any(each.refined and not best.beats(each, tie) for each in self._runs):
+            return
+        last = self._evaluations + self._allowed(*effort.LONG_RUN[2:])
+        while found := (yield from self.refine(best.candidate.origin, self._point(best))):
+            settled = self._smooth or self._bounded or not found.beats(best, effort.BACK_OFF)
+            if settled or state.done or self._evaluations >= last:
+                return
+            best = found
 
     def restart(self, persistence: float) -> Proposals[None]:
         """Descend from seeded random starts, until enough starts agree or they stop gaining."""
