@@ -18,12 +18,12 @@ from lmisi.files.exports import Exported, read_exported
 from lmisi.files.formats import read_contents
 from lmisi.files.loading import is_saved_design
 from lmisi.files.matrices import read_controller, read_matrix, read_pattern
-from lmisi.goals.objectives import NAMED, as_goals
+from lmisi.goals.objectives import NAMED
 from lmisi.linalg.system import System
 from lmisi.printing import Table, as_text
 from lmisi.problems.controller import as_controller
+from lmisi.problems.posing import as_problem
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.problems.sparse import check_sparse
 from lmisi.structures.dynamic import Dynamic
 from lmisi.structures.gain import StaticGain
 from lmisi.systems.convert import shared_timebase
@@ -46,9 +46,7 @@ def run_verify(args: Namespace) -> int:
     K = as_controller(str(args.controller), -K if args.negative else K, plant)
     # An infinite H2 norm is a finding about this controller, not a fault of the question.
     require = [*(saved.requirements if saved else ()), *(args.require or ())]
-    goals = as_goals("require", require, plants, form.dynamic)
-    problem = Problem(tuple(plants), form.resolved(plants), NAMED["stabilize"], goals)
-    check_sparse(problem)
+    problem = as_problem(ByPosition(plants), form, "stabilize", require, given=True)
     objective = saved.objective if saved and not args.objective else NAMED[args.objective or "h2"]
     sampled |= bool(saved and saved.sampled)
     found = sign_off(replace(problem, objective=objective, sampled=sampled), K)

@@ -16,7 +16,6 @@ from lmisi.problems.posing import as_problem
 from lmisi.problems.problem import Problem
 from lmisi.search.options import Options, as_options
 from lmisi.structures.blocks.element import Element
-from lmisi.structures.blocks.sparse import SparseBlocks
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.structures.blocks.table import start_values
 from lmisi.systems.plant import Plant
@@ -56,9 +55,7 @@ def tune(
         raise InputError("S is missing: write tune(plant, None, controller, ...) for all links")
     with timed(time_limit, progress) as budget:
         with guarded(0), budget.setting_up():
-            first = plant[0] if isinstance(plant, list | tuple) and plant else plant
-            kind = SparseBlocks if getattr(first, "sparse", False) else Blocks
-            problem = as_problem(plant, kind(S, controller, delays=delays), objective, require)
+            problem = as_problem(plant, Blocks(S, controller, delays=delays), objective, require)
         problem, start = _with_start(problem, start)
         options = as_options(problem, seed=seed, start=start)
         if options.start is not None and not problem.plant.sparse:

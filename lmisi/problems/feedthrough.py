@@ -8,7 +8,7 @@ from itertools import combinations, islice
 import numpy as np
 import scipy.linalg as la
 
-from lmisi.arguments import Array, is_zero
+from lmisi.arguments import Array
 from lmisi.errors import InputError
 from lmisi.goals import NormBound
 from lmisi.linalg.stability import is_stable
@@ -23,11 +23,7 @@ _MOST_CUTS = 8
 
 def check_finite_h2(problem: Problem) -> None:
     """Refuse a problem whose H2 norm is infinite under every controller that could answer it."""
-    if not (channels := _h2_channels(problem)):
-        return
-    if problem.plant.sparse:
-        if not all(is_zero(plant.D11) for plant in channels):
-            raise InputError("D11 is not zero, so the continuous-time H2 norm is infinite")
+    if not _h2_channels(problem):
         return
     gains, S = direct_gains(problem), np.asarray(problem.S, dtype=bool)
     static = not problem.structure.dynamic or getattr(problem.structure, "order", None) == 0

@@ -16,8 +16,6 @@ _LARGE, _FEW = 500, 0.05
 
 def check_sparse(problem: Problem) -> None:
     """Refuse what is not supported with sparse plants."""
-    if not problem.plant.sparse:
-        return
     if not name_of(problem.objective):
         raise InputError(
             f"objective: {problem.objective[0]} is not supported with sparse=True; use "
@@ -30,6 +28,8 @@ def check_sparse(problem: Problem) -> None:
         require_probes("require", problem)
     if has_mass(problem):
         require_probes("E", problem)
+    if problem.norm == "h2" and not all(P.discrete or is_zero(P.D11) for P in problem.plants):
+        raise InputError("D11 is not zero, so the continuous-time H2 norm is infinite")
 
 
 def sparse_hint(problem: Problem) -> str | None:

@@ -13,7 +13,7 @@ from lmisi.patterns.restriction import Restriction, restrict
 from lmisi.problems.controller import as_start
 from lmisi.problems.problem import Problem
 from lmisi.systems.convert import as_system, is_system
-from lmisi.systems.plant import Plant, channel
+from lmisi.systems.plant import Plant, channel, require_dense
 
 _STATIC_METHODS = ("auto", "si", "diagonal", "block-diagonal", "slack")
 _DYNAMIC_METHODS = ("auto", "si", "diagonal", "block-diagonal", "qi-subset")
@@ -103,8 +103,7 @@ def _as_gamma(Gamma: Any, problem: Problem) -> Any:
 
 
 def _named_gamma(name: str, plant: Plant) -> System:
-    if plant.sparse:
-        raise InputError(f'Gamma="{name}" needs a dense plant; for a sparse one use locality=')
+    require_dense(f'Gamma="{name}"', plant, "; use locality=")
     if name == "state" and not plant.is_state_feedback:
         raise InputError('Gamma="state" needs state feedback, but this plant\'s y is not its state')
     if name == "plant" and plant.m != plant.p:

@@ -46,10 +46,11 @@ class Dynamic(Structure):
     delays: Any = None
     base: None = None
 
+    def sparse_form(self) -> Structure:
+        return SparseLocal(self.S, self.order, self.delays)
+
     def resolved(self, plants: Sequence[Plant]) -> Self:
         plant, order = plants[0], None if self.order is None else as_count("order", self.order)
-        if plant.sparse:
-            return SparseLocal(self.S, order, self.delays).resolved(plants)  # type: ignore[return-value]
         if max(each.n for each in plants) + plant.m * (order or 0) > MAX_STATES:
             subject = f"with order={order} the closed loop" if order else "plant"
             raise InputError(

@@ -1,21 +1,18 @@
 """Static gains on a pattern, and the parametrisation of a matrix by its free entries."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
 from lmisi.arguments import Array
-from lmisi.errors import InputError
 from lmisi.linalg.system import System
 from lmisi.loops.scales import Scales
 from lmisi.structures.structure import DirectGains, Parametrisation, Structure, counted
 from lmisi.systems.plant import Plant
 
-MAX_STATES = 2000
 # Up to so many entries the whole metric is factored. Beyond, its rows are taken one at a time.
 MOST_COUPLED = 1500
 
@@ -28,15 +25,6 @@ class StaticGain(Structure):
 
     dynamic = False
     remedies = ("add a GainBound", "add a PoleRadius")
-
-    def resolved(self, plants: Sequence[Plant]) -> Self:
-        states = max(plant.n for plant in plants)
-        if states > MAX_STATES and not plants[0].sparse:
-            raise InputError(
-                f"plant has {states} states, past the limit of {MAX_STATES} for dense "
-                "matrices; for a large network use Plant(..., sparse=True)"
-            )
-        return super().resolved(plants)
 
     def parametrised(self, plant: Plant, scales: Scales, direct: DirectGains) -> Parametrisation:
         return FreeEntries(scales, *direct)

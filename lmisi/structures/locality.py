@@ -34,6 +34,7 @@ class Locality(Structure):
     reactions: Any = None
     predictions: Any = None
     owners: Any = None
+    most_states = np.inf
 
     def resolved(self, plants: Sequence[Plant]) -> Self:
         plant, n = plants[0], plants[0].n

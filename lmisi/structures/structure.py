@@ -22,7 +22,8 @@ from lmisi.systems.plant import Plant
 # A dynamic controller's forbidden entries may be this large, against its largest entry.
 LEAKAGE = 1e-8
 _FREQUENCIES = 16
-MOST_LINKS = 2000**2  # of a full pattern: state feedback on the largest dense plant
+MAX_STATES = 2000
+MOST_LINKS = MAX_STATES**2  # of a full pattern: state feedback on the largest dense plant
 
 
 class DirectGains(NamedTuple):
@@ -88,6 +89,7 @@ class Structure(ABC):
 
     S: Any
     dynamic: ClassVar[bool] = True
+    most_states: ClassVar[float] = MAX_STATES  # of a plant with dense matrices
     # What a user can do against an extreme gain, and against an extremely fast pole.
     remedies: ClassVar[tuple[str, str]] = (
         "add a weight on u in z, or a NormBound on such a row",
@@ -119,6 +121,10 @@ class Structure(ABC):
     def with_delays(self, K: System) -> System:
         """Return K with the states marked that only approximate the delays of its links."""
         return K
+
+    def sparse_form(self) -> "Structure":
+        """Return the same request for a plant with sparse matrices."""
+        return self
 
     def sparse_gains(self, direct: Sparse, dt: float) -> SparseGains:
         """Return the parameters on a sparse plant, with feedthrough only on the links `direct`."""

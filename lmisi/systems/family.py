@@ -12,7 +12,7 @@ from lmisi.linalg.system import System
 from lmisi.systems.convert import same_timebase
 from lmisi.systems.matrices import split
 from lmisi.systems.names import Names, matching_order
-from lmisi.systems.plant import Plant, derive, whole
+from lmisi.systems.plant import Plant, derive, require_dense, whole
 
 
 class ByPosition(tuple[Plant, ...]):
@@ -158,8 +158,7 @@ def member(family: Family, values: tuple[float, ...], like: Plant | None = None)
         raise InputError(f"{call} raised {type(error).__name__}: {error}") from error
     if not isinstance(plant, Plant):
         raise InputError(f"{call} returned a {type(plant).__name__}, not a lmisi.Plant")
-    if plant.sparse:
-        raise InputError(f"{call} has sparse=True, which a Family does not support")
+    require_dense(f"a Family, in {call},", plant)
     if like is not None and (_sizes(plant) != _sizes(like) or not same_timebase(plant.dt, like.dt)):
         raise InputError(
             f"{call} has {_sizes(plant)} and dt={plant.dt}, but at the centre of the ranges the "

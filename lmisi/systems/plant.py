@@ -358,6 +358,12 @@ def require_model(what: str, *plants: Plant, advice: str = "") -> None:
         raise InputError(f"{what} needs a model, but the plant is a measured response{advice}")
 
 
+def require_dense(what: str, plant: Plant, advice: str = "") -> None:
+    """Refuse a sparse plant where dense matrices are needed."""
+    if plant.sparse:
+        raise InputError(f"{what} needs a dense plant, but this has sparse=True{advice}")
+
+
 def derive(plant: Plant, **changes: Any) -> Plant:
     """Return the plant with other matrices, which are neither checked nor copied.
 

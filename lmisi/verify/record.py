@@ -63,6 +63,11 @@ class Record:
         used = self.candidate.restriction
         return (self.problem.S, None, None) if used is None else (self.problem.S, used.T, used.R)
 
+    @property
+    def _is_sparse_locality(self) -> bool:
+        """Of the designs for a sparse plant, only these have an exact cost without dense work."""
+        return self.problem.plant.sparse and self.verdict.cost is not None
+
     @cached_property
     def cost(self) -> float:
         if self.verdict.cost is not None:
@@ -94,7 +99,7 @@ class Record:
         problem = self.problem
         if problem.only_stability or problem.sampled or not all(map(is_exact, problem.plants)):
             return None
-        if problem.plant.sparse and self.verdict.cost is not None and problem.plant.n > LARGE:
+        if self._is_sparse_locality and problem.plant.n > LARGE:
             return None  # A report of this design would otherwise start dense work unasked.
         check_order("the plant", self.problem.plant.n)
         with guarded(self.problem.plant.n):
@@ -117,8 +122,8 @@ class Record:
     @cached_property
     def estimate(self) -> Estimate | None:
         """The H2 cost and the gap of a sparse design, from probes. An exact cost is repeated."""
-        if self.problem.plant.sparse and self.verdict.cost is not None:
-            return Estimate(self.verdict.cost, 0.0)
+        if self._is_sparse_locality:
+            return Estimate(self.cost, 0.0)
         if self.verdict.rough_cost is None:
             return None
         with guarded(self.problem.plant.n):

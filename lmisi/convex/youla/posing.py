@@ -20,7 +20,7 @@ from lmisi.patterns.restriction import Restriction
 from lmisi.patterns.transfer import delay_structure
 from lmisi.problems.problem import Problem
 from lmisi.systems.convert import as_system
-from lmisi.systems.plant import Plant, channel
+from lmisi.systems.plant import Plant, channel, require_dense
 
 # With no norm to minimise, every mode is first asked to decay at this share of the plant's slowest
 # frequency, unless that would move more modes than this.
@@ -65,8 +65,7 @@ def check_supported(problem: Problem) -> None:
                 f"the convex dynamic design cannot require {requirement}, only NormBound and "
                 'DecayRate; use method="auto" or order='
             )
-    if problem.plant.sparse:
-        raise InputError("the convex dynamic design takes a sparse plant only with locality=")
+    require_dense("the convex dynamic design", problem.plant, "; use locality=")
 
 
 def _limit_norm(setting: Setting, goal: NormBound) -> Setting:

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 
 from lmisi.arguments import as_count, as_number
-from lmisi.errors import InputError
 from lmisi.linalg.response import response
 from lmisi.linalg.system import System
 from lmisi.loops.closing import unstacked
@@ -23,7 +22,6 @@ from lmisi.structures.blocks.parameters import Range
 from lmisi.structures.blocks.realisation import Realisation
 from lmisi.structures.blocks.table import Tuned, as_links, described
 from lmisi.structures.dynamic import as_delays
-from lmisi.structures.gain import MAX_STATES
 from lmisi.structures.structure import DirectGains, Parametrisation, Structure, counted
 from lmisi.systems.dead_time import FIRST_ORDER, MAX_ORDER, delay
 from lmisi.systems.plant import Plant
@@ -54,15 +52,13 @@ class Blocks(Structure):
         "bound the parameters, as in PID(Tf=(0.1, None))",
     )
 
-    def resolved(self, plants: Sequence[Plant]) -> Self:
-        plant = plants[0]
-        if plant.sparse:
-            from lmisi.structures.blocks.sparse import SparseBlocks
+    def sparse_form(self) -> Structure:
+        from lmisi.structures.blocks.sparse import SparseBlocks
 
-            return SparseBlocks(self.S, self.links, delays=self.delays).resolved(plants)  # type: ignore[return-value]
-        if max(each.n for each in plants) > MAX_STATES:
-            raise InputError(f"plant is past the limit of {MAX_STATES} states for dense matrices")
-        S = super().resolved(plants).S
+        return SparseBlocks(self.S, self.links, self.ranges, self.values, self.delays)
+
+    def resolved(self, plants: Sequence[Plant]) -> Self:
+        plant, S = plants[0], super().resolved(plants).S
         links, ranges = as_links(self.links, S, plant)
         if self.S is None:
             used = np.zeros(S.shape, bool)

@@ -15,8 +15,9 @@ from lmisi.linalg.scaling import norm_or_one
 from lmisi.linalg.system import System
 from lmisi.patterns.pattern import Pattern, nonzeros
 from lmisi.problems.problem import Problem
+from lmisi.structures.structure import MAX_STATES
 from lmisi.systems.hidden_modes import first_hidden
-from lmisi.systems.plant import Plant, exact_model
+from lmisi.systems.plant import Plant, dense_plant, exact_model
 from lmisi.verify.fixed_modes import search
 from lmisi.verify.fixed_modes.rank import deficient_near
 from lmisi.verify.fixed_modes.search import FixedMode, ModeSearch, loop_graph, single_part
@@ -67,9 +68,9 @@ def fixed_at_origin(plant: Plant, S: Pattern) -> bool:
 
 def cause(plant: Plant, S: Pattern, mode: FixedMode) -> str:
     """Say whether the plant itself holds the mode, or only the pattern."""
-    if plant.sparse:
-        return PATTERN
-    G, none = single_part(plant, S).G, slice(0)
+    if plant.n > MAX_STATES:
+        return PATTERN  # That is true in any case.
+    G, none = single_part(dense_plant(plant), S).G, slice(0)
     if deficient_near(G.select(none, slice(None)), mode.value, 10 * mode.radius) is not None:
         return UNCONTROLLABLE
     if deficient_near(G.select(slice(None), none), mode.value, 10 * mode.radius) is not None:
