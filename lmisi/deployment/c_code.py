@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from lmisi.deployment.anti_windup import Unit, tracking_gain
 from lmisi.errors import InputError
 from lmisi.systems.names import distinct
-from lmisi.systems.plant import Plant, exact_model
+from lmisi.systems.plant import Plant, exact_model, measurement
 
 _HEADER = """\
 /* The controller u = K y, written by lmisi. Call @_init once, and then @_step {period}. */
@@ -72,7 +72,8 @@ _CASCADE = (
 def c_files(name: str, plant: Plant, units: Sequence[Unit]) -> tuple[str, str]:
     """Return the text of `name`.h and of `name`.c."""
     if not plant.discrete:
-        raise InputError("C code needs a discrete design; call design.sample(dt) first")
+        how = "tune on a control.frd with a dt" if measurement(plant) else "call design.sample(dt)"
+        raise InputError(f"C code needs a discrete design; {how} first")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise InputError(
             f"{name!r} would begin every name in the C code, so it must be a letter followed by "

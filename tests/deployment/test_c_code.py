@@ -119,3 +119,10 @@ def test_what_cannot_become_c_is_refused_and_nothing_is_written(tmp_path):
     with pytest.raises(InputError, match="must be a letter followed by"):
         single("PI", 0).sample(0.1).save(tmp_path / "2 loops.c")
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_continuous_measured_design_is_not_told_to_sample(tmp_path):
+    data = ct.frd(ct.tf(1, [1, 1]), np.geomspace(0.01, 100, 60))
+    design = lmisi.tune(Plant.from_loop(data), None, PI(1, 1), lmisi.Tracking(2))
+    with pytest.raises(InputError, match="frd with a dt"):
+        design.save(tmp_path / "loop.c")

@@ -99,7 +99,7 @@ def test_the_peaks_of_a_loop_with_dead_time_are_exact():
         (lambda: Block(3, {}), "must be callable"),
         (lambda: lmisi.tune(stable(2, 2), np.eye(2), {(0, 1): PI()}), "off the pattern"),
         (lambda: lmisi.tune(stable(2, 2), None, {("pump", 1): PI()}), "names the input 'pump'"),
-        (lambda: lmisi.tune(stable(1, 1), None, PID(Tf=0)), "improper"),
+        (lambda: lmisi.tune(stable(1, 1), None, PID(Tf=0)), "improper.*a filter time Tf > 0"),
         (lambda: lmisi.tune(stable(1, 1), None, PI), r"write PI\(\)"),
         (lambda: lmisi.tune(stable(1, 1), None, Lowpass((-2, -1))), "must be positive"),
         (lambda: lmisi.tune(stable(1, 1), None, PI(), delays=-1), "none of them negative"),

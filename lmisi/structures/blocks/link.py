@@ -81,8 +81,8 @@ class Expansion:
             whole = _joined([each for each in fractions if bool(each.dt) == kind])
             if len(whole.numerator) > len(product(whole.denominators)):
                 raise InputError(
-                    f"{name} is improper: it has more zeros than poles; give it a positive time "
-                    "constant, or multiply it by a Lowpass"
+                    f"{name} is improper: it has more zeros than poles; give a PID a filter "
+                    "time Tf > 0, such as Td/10, and multiply any other block by a Lowpass"
                 )
         top, bottoms = self._monic(typical)
         self.is_zero = not any(top)
