@@ -182,6 +182,13 @@ def extreme_warnings(record: Record) -> Iterator[str]:
     plant, K, remedies = record.problem.plant, record.candidate.K, record.problem.structure.remedies
     if measurement(plant):
         return
+    static_h2 = not record.problem.structure.dynamic and name_of(record.problem.objective) == "h2"
+    noisy = abs(plant.D21).sum(axis=1).all() and abs(plant.D12).sum(axis=0).all()
+    if static_h2 and noisy and not plant.discrete and not abs(K.D).sum():
+        yield (
+            "K is zero, because in continuous time a static gain would pass the sensors' noise "
+            "straight to z, at an infinite H2 cost. Design a dynamic controller, as with order=1."
+        )
     if (plant.n <= SMALL or not plant.sparse) and time_to_solve(plant.n, Budget(record.allowance)):
         with suppress(SolverFailure), guarded(plant.n):
             yield from warnings(dense_plant(plant), dense_system(K), remedies)

@@ -5,7 +5,7 @@ import textwrap
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import filterfalse, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,7 @@ from lmisi.verify.record import Record
 # many as are asked for, or else this many.
 _MOST_ENTRIES = 20_000
 _LISTED_LINKS = 3
+Pairs = tuple[tuple[Any, Any], ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,13 +51,18 @@ class Front(Sequence[Design]):
     """Designs from few links to many, none of which costs more than the one before.
 
     `links` counts the links of each design, and `prices` sums their prices where any were given.
-    `added` lists those that it has beyond the one before, as pairs of names (to, source).
+    `chosen` lists them, as pairs of names (to, source).
     """
 
     _designs: tuple[Design, ...]
     links: tuple[int, ...]
     prices: tuple[float, ...] | None
-    added: tuple[tuple[tuple[Any, Any], ...], ...] = ()
+    chosen: tuple[Pairs, ...]
+
+    @property
+    def added(self) -> tuple[Pairs, ...]:
+        """The links that each design has beyond the one before."""
+        return tuple(_without(after, before) for before, after in pairwise([(), *self.chosen]))
 
     def __getitem__(self, index: Any) -> Any:
         return self._designs[index]
@@ -81,7 +87,8 @@ class Front(Sequence[Design]):
             price = f"{self.prices[i]:.6g}" if self.prices else ""
             excess = cost / least - 1 if (least := known_cost(records[-1])) else math.nan
             figures = f"{self.links[i]:>7}{price:>12}{cost:>14.6g}{excess:>10.2%}"
-            lines.append(f"{figures}  {_listed(added, _LISTED_LINKS)}".rstrip())
+            dropped = _listed(_without(self.chosen[i - 1], self.chosen[i]) if i else ())
+            lines.append(f"{figures}  {_listed(added)}{dropped and '; drops '}{dropped}".rstrip())
         for count, record in zip(self.links, records, strict=True):
             size = counted(count, "link")
             texts = (f"Warning, with {size}: {each}" for each in extreme_warnings(record))
@@ -89,7 +96,12 @@ class Front(Sequence[Design]):
         return printable("\n".join(lines))
 
 
-def _listed(added: Sequence[tuple[Any, Any]], most: int) -> str:
+def _without(pairs: Pairs, others: Pairs) -> Pairs:
+    return tuple(filterfalse(set(others).__contains__, pairs))
+
+
+def _listed(pairs: Pairs, most: int = _LISTED_LINKS) -> str:
+    added = sorted(pairs, key=lambda pair: pair[0] == pair[1])  # A node's own link comes last.
     texts = ", ".join(f"{node_text(source)} → {node_text(to)}" for to, source in added[:most])
     return texts + (f" and {len(added) - most} more" if len(added) > most else "")
 
@@ -198,17 +210,12 @@ def _front(records: list[Record], network: Network, counts: list[int], priced: b
     for record in () if counts else sorted(records, key=lambda r: (price[r], known_cost(r))):
         if not front or known_cost(record) < known_cost(front[-1]):
             front.append(record)
-    names, steps = (
-        front[0].problem.plant.names,
-        pairwise([np.zeros(0, int), *(links[r] for r in front)]),
-    )
-    added = [[*map(network.ends, np.setdiff1d(after, before))] for before, after in steps]
+    names = front[0].problem.plant.names
+    chosen = [tuple(map(network.ends, links[r])) for r in front]
     if not network.by_node:
-        added = [[(names.u[i], names.y[j]) for i, j in each] for each in added]
-    sizes, totals = tuple(len(links[r]) for r in front), tuple(price[r] for r in front)
-    return Front(
-        tuple(map(Design, front)), sizes, totals if priced else None, (*map(tuple, added),)
-    )
+        chosen = [tuple((names.u[i], names.y[j]) for i, j in each) for each in chosen]
+    sizes, totals = tuple(map(len, chosen)), tuple(price[r] for r in front)
+    return Front(tuple(map(Design, front)), sizes, totals if priced else None, tuple(chosen))
 
 
 def rank_links(

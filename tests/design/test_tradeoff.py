@@ -73,6 +73,28 @@ def test_the_front_warns_of_an_extreme_gain():
     assert "Warning, with 1 link: The controller's gain reaches" in repr(front)
 
 
+def test_the_front_names_the_links_of_each_design_and_those_that_it_drops():
+    front = lmisi.tradeoff(chain(2)[0], nodes=(["a", "b"], ["a", "a", "b", "b"]))
+    for design, chosen in zip(front, front.chosen, strict=True):
+        reads = np.argwhere(np.asarray(design.S)[:, ::2])
+        assert chosen == tuple(("ab"[i], "ab"[j]) for i, j in reads)
+    pairs = (("a", "a"), ("a", "b")), (("a", "a"), ("b", "a"), ("b", "b"))
+    swapped = type(front)(front[1:3], (2, 3), None, pairs)
+    assert swapped.added[1] == (("b", "a"), ("b", "b"))
+    first, second = repr(swapped).splitlines()[1:3]
+    assert first.endswith("b → a, a → a") and second.endswith("a → b, b → b; drops b → a")
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_gain_that_sensor_noise_holds_at_zero_is_explained(sparse):
+    def plant(**more):
+        return lmisi.Plant.from_network(dict.fromkeys("ab", (-0.5, 1)), {}, sparse=sparse, **more)
+
+    assert "K is zero, because" in str(lmisi.design_static(plant(V=0.1)))
+    assert "K is zero, because" in repr(lmisi.tradeoff(plant(V=0.1), links=2))
+    assert "K is zero" not in repr(lmisi.tradeoff(plant())) + repr(lmisi.tradeoff(plant(V=1, dt=1)))
+
+
 def test_given_numbers_of_links_are_the_best_of_all_patterns():
     couplings = {("a", "b"): 2, ("b", "c"): -1, ("c", "a"): 0.3}
     plant = lmisi.Plant.from_network(dict.fromkeys("abc", (0.5, 1)), couplings)
