@@ -95,7 +95,7 @@ def data_text(problem: Problem) -> str | None:
         return None
     low, high = max(each[0] for each in data), min(each[-1] for each in data)
     return (
-        "stability is by Nyquist's criterion on the data, and goals are measured at the samples; "
+        "stability is by Nyquist's criterion on the data, and goals are on their interpolation; "
         f"this holds only as far as the data go, from the frequency {low:.4g} to {high:.4g}"
     )
 

@@ -130,7 +130,6 @@ class DiskMargin(_MuGoal):
     each: bool = False
     signals: Any = None
     at_least = True
-    work = _WORK
 
     def __post_init__(self) -> None:
         as_choice("DiskMargin's at", self.at, ("u", "y"))
@@ -147,6 +146,10 @@ class DiskMargin(_MuGoal):
         where = ", at='y'" * (self.at == "y") + ", each=True" * self.each
         where += "" if self.signals is None else f", signals={self.signals!r}"
         return f"DiskMargin(gain_db={self.gain_db:g}, phase_deg={self.phase_deg:g}{where})"
+
+    @property
+    def work(self) -> float:
+        return super().work if self.each else _WORK
 
     @property
     def limit(self) -> float:

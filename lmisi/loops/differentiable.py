@@ -85,7 +85,7 @@ class DifferentiableLoop:
     Under a finite `power`, pieces need only serve a soft maximum of that power; see `samples`.
     """
 
-    # Whether the response is known only at the frequencies of `grid`.
+    # Whether the response is known at the frequencies of `grid`, and interpolated between them.
     only_on_grid = False
 
     def __init__(

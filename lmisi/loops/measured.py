@@ -29,6 +29,7 @@ from lmisi.loops.differentiable import Pieces
 from lmisi.loops.loop import VerifiedLoop
 from lmisi.loops.mu import Scalings
 from lmisi.loops.responses import Closed, ResponseLoop
+from lmisi.loops.samples import grid_peaks
 from lmisi.systems.limit import Band, Limit
 from lmisi.systems.measured import MeasuredModel
 
@@ -161,12 +162,18 @@ class MeasuredLoop(VerifiedLoop):
         return np.zeros(self.response(channel, self.model.grid[-1:]).shape[1:])
 
     def peak(self, channel: Channel, limit: Limit = CONSTANT, band: Band | None = None) -> float:
-        samples = self.model.within(band)
-        return float((self.gains(channel, samples) / limit(samples)).max())
+        def ratios(frequencies: Array) -> Array:
+            return np.asarray(self.gains(channel, frequencies) / limit(frequencies))
+
+        return float(ratios(grid_peaks(ratios, self.model.within(band))).max())
 
     def mu(self, channel: Channel, blocks: BlockStructure) -> float:
-        curve, samples = partial(self.response, channel), self.model.frequencies
-        return float(Scalings(blocks).solve(curve, samples, (32, EXACT), share=0.99)[:, 0].max())
+        curve, scalings = partial(self.response, channel), Scalings(blocks)
+
+        def bounds(frequencies: Array) -> Array:
+            return scalings.solve(curve, frequencies, (32, EXACT), share=0.99)[:, 0]
+
+        return float(bounds(grid_peaks(bounds, self.model.frequencies)).max())
 
     def h2(self, channel: Channel) -> float:
         grid, (weights, rest) = self.model.grid, _quadrature(self.model)
@@ -181,15 +188,17 @@ class MeasuredLoop(VerifiedLoop):
 
 @dataclass
 class MeasuredResponse:
-    """The response of a measured plant, which tuning asks for only at the points of its grid."""
+    """The response of a measured plant, which tuning asks for mostly at the points of its grid."""
 
     model: MeasuredModel
     links: tuple[LinkDelay, ...]
     low: float = 0.0
 
     def at(self, points: Array) -> Array:
-        frequencies = _frequencies(points, float(self.model.system.dt)) * (1 - 1e-12)
-        return np.asarray(self.model.on_grid[0][np.searchsorted(self.model.grid[:-1], frequencies)])
+        grid, frequencies = self.model.grid, _frequencies(points, float(self.model.system.dt))
+        if frequencies.shape == grid.shape and np.allclose(frequencies, grid, rtol=1e-12, atol=0):
+            return self.model.on_grid[0]
+        return self.model.at(frequencies)[0]
 
 
 class MeasuredTuningLoop(ResponseLoop):
@@ -215,8 +224,11 @@ class MeasuredTuningLoop(ResponseLoop):
         return self.exact.model.within(band)
 
     def response(self, frequencies: Array) -> Array:
-        rows = np.searchsorted(self.exact.model.grid[:-1], frequencies * (1 - 1e-12))
-        return np.asarray(self._close(self._points).map(self.channel)[rows])
+        rows = np.searchsorted((grid := self.exact.model.grid)[:-1], frequencies)
+        values = self._close(self._points).map(self.channel)[rows]
+        if (between := grid[rows] != frequencies).any():
+            values[between] = super().response(frequencies[between])
+        return np.asarray(values)
 
     def h2(self) -> Pieces:
         if self._low == math.inf:

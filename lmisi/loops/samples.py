@@ -68,11 +68,15 @@ def frequencies(
 
 
 def grid_peaks(gains: Curve, grid: Array) -> Array:
-    """Return the highest local peaks among the points of a grid, each with its two neighbours."""
+    """Return the local peaks of a curve that is interpolated between the points of a grid.
+
+    Noise puts corners at those points, so the highest of them count too, with their neighbours.
+    """
     values = np.pad(gains(grid), 1)
+    between = local_peaks(gains, grid, steps=0, values=values[1:-1]).clip(grid[0], grid[-1])
     tops = np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
     tops = tops[np.argsort(-values[tops + 1])[:_KEPT]]
-    return np.asarray(grid[np.unique((tops[:, None] + [-1, 0, 1]).clip(0, len(grid) - 1))])
+    return np.union1d(grid[(tops[:, None] + [-1, 0, 1]).clip(0, len(grid) - 1)], between)
 
 
 def _coarse(gains: Array) -> Array:

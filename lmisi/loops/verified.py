@@ -26,7 +26,7 @@ def verified_loop(plant: Plant, K: System) -> VerifiedLoop | None:
     """
     if data := measurement(plant):
         if isinstance(K, Improper):
-            require_model("an improper controller", plant, advice="; give it a filter")
+            require_model("an improper controller", plant, advice="; give it a filter Tf > 0")
         return measured if (measured := MeasuredLoop(plant, K, data)).is_stable else None
     with suppress(IllPosedLoop):
         if delayed := delayed_loop(plant, K):

@@ -164,6 +164,8 @@ class Tuner:
         x = descent.parameters.random(10 ** (random.uniform(-1.5, 1) - (not short)), random)
         if self.best and self._bounded:  # Stepping back towards a stable point is quicker.
             stable = self._point(self.best)
+            if count % 2 == 0:  # An integrator of the other sign would be unstable, however weak.
+                x = descent.inside(np.copysign(x, stable))
             for near in (stable + (x - stable) / 2**k for k in range(5)):
                 if descent.merit(near).start is not None:
                     return near, None

@@ -77,6 +77,11 @@ class Samples:
     def _values(self) -> Array:
         return (self.real + 1j * self.imag).reshape(-1, *self.fit.D.shape)
 
+    @cached_property
+    def _logs(self) -> Array:
+        entries = self.real + 1j * self.imag
+        return np.asarray(np.log(abs(entries) + 1e-300) + 1j * np.unwrap(np.angle(entries), axis=0))
+
     @property
     def has_asymptote(self) -> bool:
         """Whether two terms give the determinant at low frequency, as they do unless a part with
@@ -86,9 +91,8 @@ class Samples:
 
     def at(self, frequencies: Array) -> Array:
         """Interpolate gain and phase as in a Bode plot. Below the data, follow their asymptote."""
-        entries, x = self.real + 1j * self.imag, np.log(self.frequencies)
-        logs = np.log(np.abs(entries) + 1e-300) + 1j * np.unwrap(np.angle(entries), axis=0)
-        values = np.exp([np.interp(np.log(frequencies), x, each) for each in logs.T])
+        wanted, known = np.log(frequencies), np.log(self.frequencies)
+        values = np.exp([np.interp(wanted, known, each) for each in self._logs.T])
         values = values.T.reshape(-1, *self.fit.D.shape)
         if (below := frequencies < self.frequencies[0]).any():
             order, first, second = _asymptote("", self.frequencies, self._values, self.integrators)
@@ -163,9 +167,12 @@ class MeasuredModel(DeadTime):
         return every[(every >= ends[:, 0].max()) & (every <= ends[:, 1].min())]
 
     def within(self, band: Band | None) -> Array:
-        """Return the frequencies of the samples in a band."""
+        """Return the frequencies of the samples in a band, and its ends if there are any."""
         (low, high), every = band or (0, math.inf), self.frequencies
-        return every[(every >= low * (1 - 1e-9)) & (every <= high * (1 + 1e-9))]
+        inside = every[(every >= low * (1 - 1e-9)) & (every <= high * (1 + 1e-9))]
+        ends = np.clip([low, high], every[0], every[-1])
+        apart = ~np.isclose(ends[:, None], inside, rtol=1e-8, atol=0).any(axis=1)
+        return np.union1d(inside, ends[apart]) if inside.size else inside
 
     @cached_property
     def grid(self) -> Array:

@@ -105,10 +105,14 @@ class Descent:
         if self._problem.only_stability:  # Then the plant's own cost means nothing.
             homotopy = homotopy._replace(input_weight=homotopy.input_weight or 1)
         found = homotopy.run(self.parameters, self._plants, x, effort)
-        if found is not None and self._problem.has_delays:  # It saw only their approximations.
-            gain = self.parameters.gain(found)
-            return found if all(close(gain, {}).margin > 0 for close in self._closures) else None
-        return found
+        if not self._problem.has_delays:
+            return found
+        # The homotopy saw only their approximations, which may err either way.
+        for point in (found, x) if found is not None else (x,):
+            gain = self.parameters.gain(point)
+            if all(close(gain, {}).margin > 0 for close in self._closures):
+                return point
+        return None
 
     def improve(self, x: Array, tolerance: float, effort: Effort) -> Array | None:
         """Descend from x, or return None if x does not stabilise.

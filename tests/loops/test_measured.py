@@ -60,6 +60,14 @@ def test_a_verdict_on_data_is_that_of_the_eigenvalues(seed, dt):
         assert stable == (growth.max() < 0)
 
 
+@pytest.mark.parametrize("band", [None, (0.1, 0.93)])
+def test_a_peak_between_the_samples_or_at_the_end_of_a_band_counts(band):
+    G, goal = ct.tf(1, [1, 0.1, 0]) * ct.tf([1, 1], [1, 1.02]), LoopBound("S", 1, band=band)
+    S, fine = ct.feedback(1, G), np.geomspace(*(band or (0.1, 10)), 50_000)
+    plant = measured(G, np.geomspace(1e-3, 1e2, 231) * 1.025, integrators=1)
+    assert lmisi.evaluate(plant, 1, goal) == pytest.approx(np.abs(S(1j * fine)).max(), rel=1e-3)
+
+
 def test_margins_and_goals_are_those_of_the_model():
     K, goals = (
         PID(1, 0.25, 0.3, 0.1),
@@ -106,7 +114,7 @@ def test_tuning_on_data_finds_the_design_of_the_model_and_saves_its_data(tmp_pat
         loaded.plot("nyquist").lines[0].get_data(), design.plot("nyquist").lines[0].get_data()
     )
     peak = design.plot("goals")[1].lines[0].get_ydata().max()
-    assert peak == pytest.approx(design.margins[0].value)
+    assert peak == pytest.approx(design.margins[0].value, 1e-4)  # The plot has only the samples.
     for call in (design.closed_loop, lambda: design.simulate(1, {}), lambda: design.sample(0.1)):
         with pytest.raises(InputError, match="needs a model"):
             call()
