@@ -42,6 +42,11 @@ def test_the_soak_sees_a_lower_bound_that_is_too_high(monkeypatch, refuted_bound
     refuted_bounds.clear()
 
 
+@pytest.mark.parametrize("seed", [1057, 1241])
+def test_a_loop_that_pade_calls_unstable_and_a_peak_between_samples(seed):
+    assert run_loop(seed)[1] == []
+
+
 def test_the_soak_sees_a_false_proof(monkeypatch):
     monkeypatch.setattr("lmisi.search.outcome.obstruction", lambda *_: "a mode is fixed")
     case = next(each for each in map(draw, range(100)) if is_planted_h2(each))

@@ -18,7 +18,7 @@ import numpy as np
 
 from lmisi.arguments import Array
 from lmisi.errors import InputError
-from lmisi.frequency.axis import CONSTANT, boundary
+from lmisi.frequency.axis import CONSTANT, boundary, s_plane
 from lmisi.linalg.mu import EXACT, BlockStructure
 from lmisi.linalg.response import adjoint, response
 from lmisi.linalg.stability import poles
@@ -213,12 +213,21 @@ class MeasuredTuningLoop(ResponseLoop):
 
     @cached_property
     def margin(self) -> float:
-        """Only its sign is known. A loop on which the data cannot decide counts as unstable."""
+        """The data give only its sign. A loop on which they cannot decide counts as unstable."""
         K, own = self._close(self._points).K, np.linalg.eigvals(self._K.A)
         with suppress(InputError):
             if _is_stable(self.exact.model, K, own):
-                return self.scales.rate
+                return float(self.margins().values.min())
         return -self.scales.rate
+
+    def margins(self) -> Pieces:
+        """Of the fit's poles only stable ones below the data count, as of a weak integrator."""
+        values, gradient = super().margins()[:2]
+        slow = (
+            np.abs(s_plane(self.poles, float(self.plant.dt))[0]) < self.exact.model.frequencies[0]
+        )
+        kept = slow & (values > 0)
+        return Pieces(np.where(kept, values, self.scales.rate), lambda w: gradient(w * kept))
 
     def grid(self, limit: Limit, band: Band | None) -> Array:
         return self.exact.model.within(band)

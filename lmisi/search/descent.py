@@ -74,8 +74,7 @@ class Tuner:
         twins = np.count_nonzero(np.diff(sizes) <= effort.GAP * sizes[1:])
         for _ in range(4 if twins > 0.1 * len(sizes) else 1):
             before, found = self.best, (yield from self.refine(origin, K))
-            cheap = self._evaluations * self._work <= effort.SYMMETRIC_WORK
-            if found is None or not cheap or self._state.done:
+            if found is None or not self._is_cheap or self._state.done:
                 return
             tie = effort.SMOOTH_GAP
             if (
@@ -122,7 +121,7 @@ class Tuner:
     def _starts_agree(self) -> bool:
         """Whether enough starts have reached the best optimum to make a better one unlikely."""
         state, best = self._state, self.best
-        if best is None:
+        if best is None or (self._bounded and self._is_cheap):
             return False
 
         def within(gap: float) -> set[str]:
@@ -142,6 +141,10 @@ class Tuner:
         stable = self.descent.stabilise(x, homotopy, limit)
         self._evaluations += limit.spent
         return stable
+
+    @property
+    def _is_cheap(self) -> bool:
+        return self._evaluations * self._work <= effort.CHEAP_WORK
 
     def _allowed(self, evaluations: float, work: float) -> float:
         return min(evaluations, max(work / self._work, effort.LEAST_EVALUATIONS))

@@ -48,8 +48,9 @@ STABILISATION = (1500, 40000)
 LEAST_EVALUATIONS = 60
 # Above this work for an evaluation, a long run ends at the tolerance of a cost with kinks.
 LARGE_EVALUATION = 10
-# A symmetric start is refined again only within this work (networks).
-SYMMETRIC_WORK = 60
+# Within this work a symmetric start is refined again (networks), and blocks are restarted even if
+# the first starts agree (tuning).
+CHEAP_WORK = 60
 
 # Restarts.
 

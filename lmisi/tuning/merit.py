@@ -26,6 +26,8 @@ _HIGH_GAIN, _HIGHEST_GAIN = 1e2, 1e6
 # soft maximum meets a barrier below the first of these fractions of the start's margin. SQP keeps
 # that margin, or if it is less the second fraction of the plant's typical frequency.
 _NEAR, _LEAST_MARGIN = 0.1, 1e-5
+# The usual fraction of the way to the boundary that a step of an interior method may go.
+_TO_BOUNDARY = 0.9
 # A cost that has fallen to this fraction of the start's is zero but for rounding.
 _ZERO = 1e-9
 # The damping of the preconditioner, where it is the cost's own curvature and where it only stands
@@ -138,10 +140,11 @@ class Merit:
         least, unit = min(self._margin, _LEAST_MARGIN * loop.scales.rate), _NEAR * loop.scales.rate
         for_sqp = self._parameters.bounds and power == math.inf and not self.sampled
         if for_sqp and least and loop.margin < unit:
-            # SQP meets no barrier. Its terms are linear, so that its steps see the boundary.
+            # SQP meets no barrier. These terms let a step take a slow pole only part of the way.
             margins = loop.margins()
-            slopes = np.full(len(margins.values), -1 / unit)
-            yield _Part((margins.values - least) * slopes, slopes, margins, loop, True)
+            own = margins.values.clip(loop.margin)
+            values = np.where(own < unit, np.log(least / own).clip(-_TO_BOUNDARY), -own / unit)
+            yield _Part(values, -1 / own.clip(max=unit), margins, loop, True)
 
     def _preconditioner(self, x: Array, parts: list[_Part], weights: Array) -> Preconditioner:
         """Return the metric of the H2 cost of the channel that counts most, renewed at times."""

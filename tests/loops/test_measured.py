@@ -11,7 +11,11 @@ from scipy.linalg import block_diag
 
 import lmisi
 from lmisi import PI, PID, Delay, DiskMargin, InputError, LoopBound, Measured, Plant, Tracking
+from lmisi.budget import Budget
 from lmisi.problems.posing import as_problem
+from lmisi.search.blocks import SMALL_GAINS
+from lmisi.search.options import Options
+from lmisi.search.runner import run
 from lmisi.structures.blocks.structure import Blocks
 from lmisi.tuning.descent import Descent
 from tests.tuning.test_gradients import slopes
@@ -98,6 +102,18 @@ def test_a_fixed_inner_loop_may_stabilise_the_measured_part():
     ]
     plant = Plant.connect(parts, w="d", u="u", z="y", y="y")
     assert [lmisi.check(plant, k).stable for k in (-5, 0, 1.9, 2.1)] == [True, True, True, False]
+
+
+def test_a_weak_integrator_does_not_stall_the_descent_on_data():
+    inner = ct.tf(1.8, [9, 7.5, 1], inputs="m", outputs="j")
+    parts = [Delay(1, "v", "m"), ct.tf(0.9, [320, 48, 1], inputs="j", outputs="t")]
+    parts += [ct.summing_junction(["r", "-t"], "e1"), ct.summing_junction(["js", "-j"], "e2")]
+    data = ct.frd(inner, np.geomspace(1e-3, 6, 200))
+    plant = Plant.connect([data, *parts], w="r", u=["js", "v"], z="t", y=["e1", "e2"])
+    margin = DiskMargin(6, 30, each=True)
+    problem = as_problem(plant, Blocks(np.eye(2), PI()), Tracking(30), margin)
+    state = run(problem, Options(), Budget(), (SMALL_GAINS,))
+    assert state.best.cost == pytest.approx(1.7291, rel=1e-3)  # That is the cost on the model.
 
 
 def test_tuning_on_data_finds_the_design_of_the_model_and_saves_its_data(tmp_path):
