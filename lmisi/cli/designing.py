@@ -38,8 +38,8 @@ def run_design(args: Namespace) -> int:
     writers: list[Writer] = []
     if args.out:
         check_destination(out := as_path("--out", args.out))
-        read = [path for path in (*args.plant, args.pattern, args.T, args.R, args.gamma) if path]
-        if out.exists() and any(path.exists() and out.samefile(path) for path in read):
+        read = *args.plant, args.pattern, args.T, args.R, args.gamma, getattr(args, "delays", None)
+        if out.exists() and any(path and path.exists() and out.samefile(path) for path in read):
             raise InputError(f"{out}: is also an input; give the output another name")
         writers.append(lambda design: design.save(out))
     if args.plot:

@@ -121,6 +121,7 @@ def test_verify_a_system(run):
         ("static chain.npz --names B=None", 2, "--names B=..."),
         ("static chain.npz --out nowhere/d.npz", 2, "no folder"),
         ("static chain.npz --out chain.npz", 2, "also an input"),
+        ("dynamic other.npz --delays chain.npz --out chain.npz", 2, "also an input"),
         ("static chain.npz --plot d.doc", 2, "must end in"),
         ("static chain.npz --time-limit 1e-9", 3, "time"),
     ],
