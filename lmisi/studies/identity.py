@@ -25,6 +25,7 @@ import scipy.sparse as sp
 from lmisi.errors import InputError
 from lmisi.patterns.pattern import Pattern
 from lmisi.studies.points import Parameters
+from lmisi.systems.dead_time import DeadTime
 from lmisi.systems.plant import Plant
 
 PYTHON = f"{sys.implementation.name}{sys.version_info.major}.{sys.version_info.minor}"
@@ -91,6 +92,8 @@ def _canonical_object(value: Any) -> Any:
         return {"sparse": canonical([value.shape, rows[order], columns[order], entries[order]])}
     if isinstance(value, Plant):
         return {"plant": canonical(_plant_parts(value))}
+    if isinstance(value, DeadTime) and value.inner:  # The first stores called all such copied.
+        value = dataclasses.replace(value, copied=True, inner=False)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         names = [field.name for field in dataclasses.fields(value) if _counts(value, field)]
         return {"class": [type(value).__name__, canonical({k: getattr(value, k) for k in names})]}

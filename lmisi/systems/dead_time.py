@@ -35,12 +35,14 @@ class DeadTime:
     `system` maps [w; u; v] to [z; y; q], and v[k] is q[k] after `times[k]`.
     The plant's own matrices hold Padé approximations of this `order`.
     `copied` says that the system holds copies of states, one for each delay that they lead to.
+    `inner` says that a delay lies within the process, and not at its inputs or outputs.
     """
 
     system: System
     times: tuple[float, ...]
     order: int = FIRST_ORDER
     copied: bool = False
+    inner: bool = False
 
     def fits(self, outputs: int, inputs: int) -> bool:
         """Whether this is a sound model of a plant with these numbers of outputs and inputs."""
@@ -171,4 +173,5 @@ def tracking_loop(G: System, times: Array) -> DeadTime:
     system = system.select(np.r_[:lead, lead + order], np.r_[:size, size + order])
     if absent := int(np.sum(all_times == 0)):
         system = _closed(system, System.gain(np.eye(absent), dt))
-    return DeadTime(system, tuple(all_times[all_times > 0].tolist()), copied=copied)
+    kept = tuple(all_times[all_times > 0].tolist())
+    return DeadTime(system, kept, copied=copied, inner=len(taps) > m)

@@ -11,12 +11,14 @@ import time
 import warnings
 from pathlib import Path
 
+import control
 import numpy as np
 import psutil
 import pytest
 
 import lmisi
 from lmisi.studies.identity import digest
+from lmisi.systems.dead_time import DeadTime
 from tests import oracle
 from tests.plants import three_state
 from tests.studies import released
@@ -266,6 +268,15 @@ def test_released_stores_of_plants_patterns_and_goals_resume_without_running_a_p
         warnings.filterwarnings("error", ".*has changed since")
         released.studies(folder)
     assert len(before) == 2 and {path: path.read_bytes() for path in before} == before
+
+
+def test_a_process_with_a_dead_time_in_each_entry_keeps_its_released_key():
+    G = control.ss(
+        -np.diag([1, 2, 4, 8]), [[1, 0], [1, 0], [0, 1], [0, 1]], np.tile(np.eye(2), 2), 0
+    )
+    exact = lmisi.Plant.from_loop(G, delays=[[1, 3], [7, 3]]).dead_time
+    released_form = DeadTime(exact.system, exact.times, copied=True)
+    assert not exact.copied and digest(exact) == digest(released_form)
 
 
 def test_a_newer_field_changes_a_key_only_where_it_is_used(monkeypatch):
