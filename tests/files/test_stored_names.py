@@ -4,17 +4,19 @@ A class may move to another module, and may gain fields that have defaults.
 """
 
 import dataclasses
+import pkgutil
 
 import pytest
 
 import lmisi  # noqa: F401  (it defines the classes)
 from lmisi.files.design_format import STORED_BY_FIELDS
+from lmisi.frequency.axis import s_plane
 from lmisi.structures.blocks.parameters import Multiple, Parameter
 
 STORED = {
     "System": "A B C D dt",
-    "DeadTime": "system times order copied",
-    "MeasuredModel": "system times order copied parts",
+    "DeadTime": "system times order copied inner",
+    "MeasuredModel": "system times order copied inner parts",
     "Samples": "frequencies real imag unstable_poles integrators fit",
     "Limit": "numerator denominator dt given_roots",
     "Box": "names low high points worst",
@@ -68,3 +70,9 @@ def test_a_stored_class_keeps_its_name_and_its_fields(name):
     assert set(STORED[name].split()) <= fields.keys()
     for added in fields.keys() - set(STORED[name].split()):
         assert fields[added].default is not dataclasses.MISSING, "older files lack this field"
+
+
+def test_a_users_goal_finds_what_earlier_manuals_imported():
+    for name in ("arguments:Array", "arguments:as_number", "goals.poles:PoleGoal"):
+        assert pkgutil.resolve_name(f"lmisi.{name}")
+    assert pkgutil.resolve_name("lmisi.loops.peaks:s_plane") is s_plane
