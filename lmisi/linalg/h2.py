@@ -50,8 +50,7 @@ def _by_gramians(system: System) -> float | None:
     added as a correction. Unless all is well, the Gramian is first refined in extended precision.
     """
     solver = LyapunovSolver(system.A, system.discrete)
-    P = solver.solve(system.B @ system.B.T)
-    adjoint = solver.solve_adjoint(system.C.T @ system.C)
+    P, adjoint = solver.gramians(system.B, system.C)
     rounding = _rounding(system, P, adjoint)
     for attempt in range(4 if system.order <= _EXTENDED_STATES else 1):
         precision: Any = np.longdouble if attempt else np.float64

@@ -46,6 +46,10 @@ class LyapunovSolver:
         _lyapunov(np.ascontiguousarray(self._T.T[::-1, ::-1]), X)
         return _symmetric(self._inner.T @ np.ascontiguousarray(X[::-1, ::-1]) @ self._inner)
 
+    def gramians(self, B: Array, C: Array) -> tuple[Array, Array]:
+        """Return the controllability and the observability Gramian."""
+        return self.solve(B @ B.T), self.solve_adjoint(C.T @ C)
+
     def _prepare(self) -> None:
         """Turn a discrete equation into a continuous one, by the Cayley transform of T."""
         if not self._pending:

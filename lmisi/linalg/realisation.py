@@ -21,6 +21,7 @@ from lmisi.linalg.response import real_rows
 from lmisi.linalg.scaling import balanced, column_norms
 from lmisi.linalg.stability import paths
 from lmisi.linalg.system import System
+from lmisi.patterns.graphs import reached
 
 Noise = Callable[[int, int, Array], Array]
 
@@ -46,9 +47,8 @@ def minimal(system: System, boundary_only: bool = False) -> System:
 
 def connected(system: System) -> System:
     """Keep the states on a path from an input to an output."""
-    linked = paths(system.A)
-    live = linked @ system.B.any(axis=1) & system.C.any(axis=0) @ linked
-    return replace(system, A=system.A[np.ix_(live, live)], B=system.B[live], C=system.C[:, live])
+    driven, seen = np.asarray(system.B.any(axis=1)), np.asarray(system.C.any(axis=0))
+    return system.on_states(reached(system.A, driven) & reached(system.A.T, seen))
 
 
 def reduced(
@@ -62,14 +62,13 @@ def reduced(
         return _reduced(system, noise, boundary_only)
     parts, doubt = [], False
     for states in groups:
-        B, C = system.B[states], system.C[:, states]
-        own = np.ix_(rows := C.any(axis=1), columns := B.any(axis=0))
+        part = system.on_states(states)
+        rows, columns = np.asarray(part.C.any(axis=1)), np.asarray(part.B.any(axis=0))
         if not (rows.any() and columns.any()):
             return _reduced(system, noise, boundary_only)
-        A = system.A[np.ix_(states, states)]
-        part = System(A, B[:, columns], C[rows], system.D[own], system.dt)
+        part, own = part.select(rows, columns), np.ix_(rows, columns)
         part, unsure = _reduced(part, noise and partial(_within, noise, own), boundary_only)
-        B, C = part.B @ np.eye(B.shape[1])[columns], np.eye(len(C))[:, rows] @ part.C
+        B, C = part.B @ np.eye(len(columns))[columns], np.eye(len(rows))[:, rows] @ part.C
         parts.append((part.A, B, C))
         doubt |= unsure
     As, Bs, Cs = zip(*parts, strict=True)
@@ -230,7 +229,7 @@ def _controllable(system: System, points: Array, slack: Array, boundary_only: bo
             A[later, earlier] += A[later, block] @ np.array(fits)
             C[:, earlier] += C[:, block] @ np.array(fits)
             kept[block] = False
-    return replace(system, A=A[np.ix_(kept, kept)], B=system.B[kept], C=C[:, kept])
+    return replace(system, A=A, C=C).on_states(kept)
 
 
 def _fit(X: Array, target: Array, weights: Array) -> Array | None:

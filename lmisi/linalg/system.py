@@ -45,6 +45,11 @@ class System:
         """Keep some outputs and inputs, and every state."""
         return replace(self, B=self.B[:, inputs], C=self.C[outputs], D=self.D[outputs][:, inputs])
 
+    def on_states(self, states: Array) -> "System":
+        """Keep the states that a mask or a list of indices picks."""
+        A = self.A[np.ix_(states, states)]
+        return System(A, self.B[states], self.C[:, states], self.D, self.dt)
+
     def transposed(self) -> "System":
         return System(self.A.T, self.C.T, self.B.T, self.D.T, self.dt)
 

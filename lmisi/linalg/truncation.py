@@ -47,8 +47,7 @@ def truncated(system: System, order: int, solver: LyapunovSolver | None = None) 
     if not system.order:
         return system
     solver = solver or gramian_solver(system)
-    gramians = solver.solve(system.B @ system.B.T), solver.solve_adjoint(system.C.T @ system.C)
-    values, into, out_of = balance(*gramians)
+    values, into, out_of = balance(*solver.gramians(system.B, system.C))
     kept = min(order, int(np.sum(values > _NEGLIGIBLE * values.max(initial=0))))
     return projected(system, into[:kept], out_of[:, :kept])
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import csgraph_from_dense, shortest_path
 
-from lmisi.arguments import Array, as_matrix, shape_text
+from lmisi.arguments import Array, as_shaped
 from lmisi.errors import InputError
 from lmisi.patterns.pattern import Pattern
 
@@ -20,11 +20,8 @@ def _as_delays(name: str, value: Any, shape: tuple[int, ...] | None = None) -> A
         never = np.isposinf(np.atleast_2d(np.asarray(value, dtype=float)))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a dense matrix of delays, with inf for no link") from None
-    delays = as_matrix(name, np.where(never, 0, value))
-    if shape not in (None, delays.shape):
-        raise InputError(
-            f"{name} must be {shape_text(shape or ())}, not {shape_text(delays.shape)}"
-        )
+    finite = np.where(never, 0, value)
+    delays = as_shaped(name, finite, shape or finite.shape)
     if delays.min(initial=0) < 0:
         raise InputError(f"{name} has negative delays")
     return np.where(never, np.inf, delays)

@@ -8,7 +8,6 @@ of the three wins.
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
@@ -55,14 +54,12 @@ class LoopTruncation:
     def __init__(self, plant: Plant, K: System, blocks: list[Array]) -> None:
         loop = closed_loop(with_loop_signals(plant, _PROBE, _PROBE), K)
         solver, own = LyapunovSolver(loop.A, loop.discrete), np.s_[plant.n :, plant.n :]
-        inputs = solver.solve(loop.B @ loop.B.T)[own]
-        outputs = solver.solve_adjoint(loop.C.T @ loop.C)[own]
+        inputs, outputs = (gramian[own] for gramian in solver.gramians(loop.B, loop.C))
         fixed = np.setdiff1d(np.arange(K.order), np.concatenate([np.zeros(0, int), *blocks]))
         parts = [balance(inputs[np.ix_(k, k)], outputs[np.ix_(k, k)]) for k in blocks]
         parts.append((np.full(len(fixed), np.inf), np.eye(len(fixed)), np.eye(len(fixed))))
-        order = np.concatenate([*blocks, fixed])
         values, into, out_of = zip(*parts, strict=True)
-        shuffled = replace(K, A=K.A[np.ix_(order, order)], B=K.B[order], C=K.C[:, order])
+        shuffled = K.on_states(np.concatenate([*blocks, fixed]))
         self._balanced = projected(shuffled, la.block_diag(*into), la.block_diag(*out_of))
         self.weights = np.concatenate(values)
         # Each state's block, or -1 for a state that is in none.
@@ -70,8 +67,7 @@ class LoopTruncation:
 
     def truncated(self, kept: Array) -> System:
         """Return the controller on the balanced states that `kept` selects."""
-        K = self._balanced
-        return replace(K, A=K.A[np.ix_(kept, kept)], B=K.B[kept], C=K.C[:, kept])
+        return self._balanced.on_states(kept)
 
     def residualised(self, mask: Array) -> System:
         """Hold the other states at rest, which keeps the gain at zero frequency.

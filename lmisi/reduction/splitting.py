@@ -16,6 +16,7 @@ from lmisi.budget import Budget
 from lmisi.errors import Error, Infeasible, SolverFailure
 from lmisi.linalg.lyapunov import LyapunovSolver
 from lmisi.linalg.modes import split_modes
+from lmisi.linalg.realisation import connected
 from lmisi.linalg.response import bilinear_poles, from_bilinear, impulse_response, response
 from lmisi.linalg.scaling import balanced
 from lmisi.linalg.system import System
@@ -23,7 +24,6 @@ from lmisi.linalg.truncation import balance, projected
 from lmisi.loops.closing import closed_loop, stable_loop
 from lmisi.loops.delays.controller import delays_of, with_delays
 from lmisi.numerics import SOLVE_ERROR, guarded
-from lmisi.patterns.graphs import reached
 from lmisi.systems.plant import Plant
 
 # A forbidden entry may be this share of the largest. That is a tenth of what the judge allows,
@@ -79,8 +79,7 @@ class RowRealisation:
             B = fast.A @ B
         tail = System(fast.A, B, C, fast.D[rows] * (delays == 0), fast.dt)
         if fast.order:
-            gramians = self._solver.solve(B @ B.T), self._solver.solve_adjoint(C.T @ C)
-            _, into, out_of = balance(*gramians)
+            _, into, out_of = balance(*self._solver.gramians(B, C))
             tail = projected(tail, into[:most], out_of[:, :most])
         return (_behind_register(tail, taps) if taps else tail), tail.order
 
@@ -166,7 +165,7 @@ def split(plant: Plant, K: System, S: Any) -> list[System]:
 
 
 def _plain_rows(K: System, S: Array) -> list[System]:
-    return [_pruned(K.select(slice(i, i + 1), read)) for i, read in enumerate(S)]
+    return [connected(K.select(slice(i, i + 1), read)) for i, read in enumerate(S)]
 
 
 def _why_not(shared: System, slow: list[System]) -> Error:
@@ -184,27 +183,14 @@ def _why_not(shared: System, slow: list[System]) -> Error:
     )
 
 
-def _pruned(row: System) -> System:
-    """Keep the states that lie on a path from an input to the output."""
-    driven, seen = np.asarray(row.B.any(axis=1)), np.asarray(row.C.any(axis=0))
-    kept = reached(row.A, driven) & reached(row.A.T, seen)
-    return replace(row, A=row.A[np.ix_(kept, kept)], B=row.B[kept], C=row.C[:, kept])
-
-
 def _slow_rows(slow: System, S: Array) -> list[System]:
     """Return each row with only the slow modes that it uses. One more would never be stabilised."""
     if not slow.order:
         return _plain_rows(slow, S)
-    solver = LyapunovSolver(_mirrored(slow), slow.discrete)
-
-    def hankel(part: System, floor: float) -> tuple[Array, Array, Array]:
-        return balance(
-            solver.solve(part.B @ part.B.T), solver.solve_adjoint(part.C.T @ part.C), floor
-        )
-
-    floor = _UNSEEN * hankel(slow, 0)[0].max(initial=0)
+    gramians = LyapunovSolver(_mirrored(slow), slow.discrete).gramians
+    floor = _UNSEEN * balance(*gramians(slow.B, slow.C))[0].max(initial=0)
     rows = (slow.select(slice(i, i + 1), read) for i, read in enumerate(S))
-    return [projected(row, *hankel(row, floor)[1:]) for row in rows]
+    return [projected(row, *balance(*gramians(row.B, row.C), floor)[1:]) for row in rows]
 
 
 def _mirrored(slow: System) -> Array:

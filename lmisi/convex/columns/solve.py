@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from lmisi.arguments import Array, Sparse, dense
 from lmisi.budget import Budget
 from lmisi.convex.columns.response import Neighbourhood, Response, best_response
+from lmisi.convex.lmi.affine import runs
 from lmisi.errors import Infeasible, InputError
 from lmisi.linalg.response import response
 from lmisi.linalg.system import System
@@ -73,9 +74,7 @@ class Columns:
                 f"down to {MOST_STATES}"
             )
         starts = matrix.indptr[signals]
-        counts = matrix.indptr[signals + 1] - starts
-        column = np.repeat(np.arange(len(signals)), counts)
-        entries = np.arange(len(column)) + (starts - np.cumsum(counts) + counts)[column]
+        column, entries = runs(starts, matrix.indptr[signals + 1] - starts)
         # The states of the neighbourhood come first, then the other states, and then z.
         rows = np.append(states, matrix.indices[entries])
         outside = states[np.searchsorted(states, rows) % len(states)] != rows

@@ -20,11 +20,7 @@ from lmisi.convex.lmi.memory import COEFFICIENT_BYTES, check_memory
 from lmisi.convex.lmi.open_model import OpenModel
 from lmisi.convex.lmi.picos_model import LOCK
 from lmisi.convex.lmi.program import SDP
-from lmisi.convex.youla.posing import (
-    MAX_TERMS,
-    check_supported,
-    scaled_setting,
-)
+from lmisi.convex.youla.posing import MAX_TERMS, check_supported, scaled_setting
 from lmisi.convex.youla.program.barrier import H2Levels, peaks_above
 from lmisi.convex.youla.program.feasible import FeasibleSet
 from lmisi.convex.youla.program.program import BasisProgram, BasisSolution

@@ -187,8 +187,7 @@ def _minimal(system: System, rate: float) -> System:
     if not system.order:
         return system
     A = system.A * np.exp(rate) if system.discrete else system.A + rate * np.eye(system.order)
-    solver = LyapunovSolver(A, system.discrete)
-    gramians = solver.solve(system.B @ system.B.T), solver.solve_adjoint(system.C.T @ system.C)
+    gramians = LyapunovSolver(A, system.discrete).gramians(system.B, system.C)
     return projected(system, *balance(*gramians, _IDLE)[1:])
 
 

@@ -133,11 +133,8 @@ class DelaySystem:
         speeds = speeds.clip(1e-7 * speeds.max(initial=0))
         speeds = speeds[:-1][speeds[:-1] > _GAP * speeds[1:]]
         for speed in speeds:
-            (A, B, C), V, apart = (
-                forms[-1],
-                np.eye(len(self.lags)),
-                np.zeros_like(self.system.A, bool),
-            )
+            A, B, C = forms[-1]
+            V, apart = np.eye(len(A)), np.zeros_like(A, bool)
             V[states], apart[states] = _decoupling(A[states], speed / 2)
             inverse = np.linalg.inv(V)
             forms.append((inverse @ A @ V * ~apart, inverse @ B, C @ V))
@@ -145,9 +142,7 @@ class DelaySystem:
 
     def part(self, states: Array) -> "DelaySystem":
         """Keep only some states."""
-        G = self.system
-        kept = System(G.A[np.ix_(states, states)], G.B[states], G.C[:, states], G.D)
-        return DelaySystem(kept, self.lags[states])
+        return DelaySystem(self.system.on_states(states), self.lags[states])
 
     def batches(self, count: int) -> list[Array]:
         """Split the indices of this many points into batches of bounded memory."""
