@@ -149,7 +149,10 @@ def _restored(data: Any, arrays: dict[str, Any]) -> Any:
     kinds: list[type] = list(STORED_BY_FIELDS)
     for kind in kinds:
         if kind.__name__ == data["kind"]:
-            return kind(**{key: _restored(data[key], arrays) for key in data if key != "kind"})
+            value = kind(**{key: _restored(data[key], arrays) for key in data if key != "kind"})
+            if kind is System:
+                state_space("a system", [getattr(value, part) for part in "ABCD"], value.dt)
+            return value
         kinds += kind.__subclasses__()
     raise InputError(f"uses {data['kind']!r}, which is unknown; import the module that defines it")
 
@@ -212,8 +215,10 @@ def _problem(header: Any, arrays: dict[str, Any]) -> Problem:
         plants.append(derive(plant, notes=notes, dead_time=exact, approximate=rough or None))
     parts = (_restored(header[key], arrays) for key in ("structure", "objective", "requirements"))
     box = _restored(header.get("box"), arrays)
-    if box is not None and not (len(box.points) == len(plants) and box.worst in range(len(plants))):
-        raise InputError("the parameters of its family do not fit its plants")
+    if box is not None:
+        shape = np.array([box.low, box.high, *box.points], float).shape
+        if shape != (2 + len(plants), len(box.names)) or box.worst not in range(len(plants)):
+            raise InputError("the parameters of its family do not fit its plants")
     sampled = as_flag("sampled", header.get("sampled", False)) and plants[0].discrete
     return dataclasses.replace(as_problem(ByPosition(plants), *parts), box=box, sampled=sampled)
 

@@ -1,6 +1,8 @@
 """Loading a saved Design, which verifies it again."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -57,9 +59,9 @@ def read_record(contents: Contents) -> Record:
 def _judged_anew(stored: Stored) -> Record:
     """Open a design with delays, which an earlier release may have judged on an approximation."""
     problem, candidate = stored.problem, stored.candidate
-    with guarded(problem.plant.n):
+    with _verifying(stored):
         if fault := problem.structure.violation(candidate.K):
-            raise InputError(f"holds a design that fails verification: {fault}")
+            raise SolverFailure(fault)
     found = Signoff(problem, candidate.K)
     try:
         verdict, fault = found.verdict, None
@@ -85,12 +87,17 @@ def _agree(cost: float | None, saved: float | None, is_pole: bool) -> bool:
 
 
 def _verified(stored: Stored, candidate: Candidate) -> Record:
-    problem = stored.problem
-    try:
-        with guarded(problem.plant.n):
-            verdict = judge(problem, candidate)
-    except (SolverFailure, ValueError) as error:
-        raise InputError(f"holds a design that fails verification: {error}") from error
+    with _verifying(stored):
+        verdict = judge(stored.problem, candidate)
     if stored.met and not verdict.met:
         raise InputError(f"holds a design that misses its requirement {verdict.missed[0]}")
-    return Record(problem, candidate, verdict, stored.method, stored.convex_controller)
+    return Record(stored.problem, candidate, verdict, stored.method, stored.convex_controller)
+
+
+@contextmanager
+def _verifying(stored: Stored) -> Iterator[None]:
+    try:
+        with guarded(stored.problem.plant.n):
+            yield
+    except (SolverFailure, ValueError) as error:
+        raise InputError(f"holds a design that fails verification: {error}") from error

@@ -176,6 +176,27 @@ def test_a_wrong_file_is_refused(tmp_path, changes, cause):
 
 
 @pytest.mark.filterwarnings("ignore:.*was edited")
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("family", '"names": ["a"]', '"names": ["a", "b"]'),
+        ("two_links", '"j": 1', '"j": true'),
+        ("wrongly_stable", '{"array": "plant0.dead_time.system.A"}', "[]"),
+    ],
+)
+def test_parts_that_do_not_fit_together_are_refused(tmp_path, name, old, new):
+    path = SAMPLES.with_name("designs_v2") / f"{name}.npz"
+    if name == "two_links":
+        plant = lmisi.Plant.from_lqr(-np.eye(2), np.eye(2), 1, 1)
+        design = lmisi.tune(plant, np.eye(2), lmisi.Gain(-0.1), "stabilize", delays=0.1)
+        design.save(path := tmp_path / "design.npz")
+    with np.load(path) as file:
+        header = file["header"].tobytes().replace(old.encode(), new.encode())
+        np.savez(tmp_path / "edited.npz", **{**file, "header": np.frombuffer(header, np.uint8)})
+    with pytest.raises(lmisi.InputError, match="edited.npz"):
+        lmisi.load_design(tmp_path / "edited.npz")
+
+
 def test_fuzzed_headers(tmp_path):
     with np.load(SAMPLES / "static.npz") as file:
         arrays = dict(file)
