@@ -1,6 +1,7 @@
 """Benchmark problems of distributed control. Each function returns a plant and its pattern S.
 
-Every plant knows its `nodes`.
+"Furieri et al." is L. Furieri, Y. Zheng, A. Papachristodoulou and M. Kamgarpour, "Sparsity
+Invariance for Convex Design of Distributed Controllers". Every plant knows its `nodes`.
 """
 
 import math
@@ -24,10 +25,8 @@ _SPRING = [[0, 0], [1, 0]]
 
 
 def five_channels(discrete: bool = False, pattern: str = "S") -> _Problem:
-    """A cascade of five first-order systems, two of them unstable.
+    """The dynamic example of Furieri et al.: a cascade of five first-order systems, two unstable.
 
-    It is the main example of Furieri, Zheng, Papachristodoulou and Kamgarpour, "Sparsity
-    Invariance for Convex Design of Distributed Controllers".
     The pattern "S" is not QI. "S2" is its nearest QI subset, and "S3" its nearest QI superset.
     """
     discrete = as_flag("discrete", discrete)
@@ -41,7 +40,7 @@ def five_channels(discrete: bool = False, pattern: str = "S") -> _Problem:
 
 
 def three_states() -> _Problem:
-    """A static problem on which the restriction T = S is infeasible."""
+    """The static example of Furieri et al., on which the restriction T = S is infeasible."""
     A = [[2, 1, 5], [0, -1, 1], [-1, 1, 0.5]]
     B = [[1, -1, 0], [0, 0, -1], [0, 0, 1]]
     return Plant.from_lqr(A, B, Q=1, R=1).replace(nodes=_nodes(3, 1)), _written("110 111 011")
@@ -50,25 +49,30 @@ def three_states() -> _Problem:
 def mesh(side: int = 4, sparse: bool = False) -> _Problem:
     """A square grid of unstable nodes with two states each, which read their neighbours.
 
-    It is strongly coupled and badly conditioned, and so a good test of solvers.
+    It is strongly coupled and badly conditioned. It follows the example of Furieri et al., "On
+    Separable Quadratic Lyapunov Functions for Convex Design of Distributed Controllers".
     """
     return _network(_square(side), [[1, 1], [1, 2]], 15 * math.exp(-1.2) * np.eye(2), sparse)
 
 
 def chain(masses: int = 10, sparse: bool = False) -> _Problem:
-    """Undamped unit masses and springs between two walls. Each mass reads its neighbours."""
+    """Undamped unit masses and springs between two walls. Each mass reads its neighbours.
+
+    It follows the mass-spring example of Lin, Fardad and Jovanović, "Design of Optimal Sparse
+    Feedback Gains via the Alternating Direction Method of Multipliers", here with Q = R = I.
+    """
     return _network(_path("masses", masses), [[0, 1], [-2, 0]], _SPRING, sparse)
 
 
 def measured_chain(masses: int = 10) -> _Problem:
-    """The `chain` as an LQG problem, with noisy positions as y."""
+    """The `chain` of Lin, Fardad and Jovanović as an LQG problem, with noisy positions as y."""
     plant, S = chain(masses)
     plant = Plant.from_lqg(plant.A, plant.B2, np.eye(plant.n)[::2], Q=1, R=1, W=1, V=1)
     return plant.replace(nodes=_nodes(masses, 1)), S[:, ::2]
 
 
 def lattice(side: int = 4, sparse: bool = False) -> _Problem:
-    """The `chain` in two dimensions: a square grid of masses."""
+    """The `chain` of Lin, Fardad and Jovanović in two dimensions: a square grid of masses."""
     return _network(_square(side), [[0, 1], [-4, 0]], _SPRING, sparse)
 
 
@@ -76,7 +80,8 @@ def platoon(vehicles: int = 10, sparse: bool = False) -> _Problem:
     """Double integrators in a row. Each reads its position and speed relative to its neighbours.
 
     z holds the changes of the gaps and of their rates, and u. Nobody sees where the platoon is as
-    a whole, so those two modes are removed.
+    a whole, so those two modes are removed. It follows Bamieh, Jovanović, Mitra and Patterson,
+    "Coherence in Large-Scale Networks: Dimension-Dependent Limitations of Local Feedback".
     """
     n = as_count("vehicles", vehicles, least=2)
     each, both = sp.eye_array(n), sp.eye_array(2)

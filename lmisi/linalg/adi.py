@@ -103,9 +103,9 @@ class Pencil:
         border = (shift * self.discrete - 1) * U
         return sp.block_array([[shift * E - A, border], [-V, sp.eye_array(U.shape[1])]])
 
-    def weigh(self, V: Array, transposed: bool = False) -> Array:
-        """Return E·V, or Eᵀ·V."""
-        return (self.E.T if transposed else self.E) @ V if self._has_mass else V
+    def weigh(self, V: Array) -> Array:
+        """Return E·V."""
+        return self.E @ V if self._has_mass else V
 
     @cached_property
     def rate(self) -> float:

@@ -22,6 +22,8 @@ COLOURS, DASHES = 10, ("-", "--", ":", "-.")  # matplotlib's own
 MOST_TICKS, MOST_CELLS_WRITTEN = 12, 64  # More texts would overlap.
 # Positive values that span more than this ratio get a logarithmic scale.
 WIDE = 50
+# Values that differ by less than this share are drawn level, since solvers are no more exact.
+ROUNDING = 1e-6
 # The marks of failed points stand in rows above the frame, this share of the height apart.
 MARK_ROWS, MARK_SPACING = 5, 0.04
 
@@ -52,7 +54,10 @@ def draw_lines(rows: Rows, parameters: Sequence[str], x: Any, y: str, over: Any,
         # A failure has no height, so it is marked above the frame, in its line's colour.
         top = np.full(len(line), 1 + MARK_SPACING * (failed % MARK_ROWS + 1))
         failed += _mark(ax, line, at, top, drawn.get_color(), ax.get_xaxis_transform())
-    ax.set(xscale=_scale(list(levels)), yscale=_scale([_height(row, y) for row in rows]))
+    known = [height for row in rows if is_finite(height := _height(row, y))]
+    ax.set(xscale=_scale(list(levels)), yscale=_scale(known))
+    if known and np.ptp(known) < ROUNDING * abs(known[0]):
+        ax.set_ylim(known[0] + np.array([-0.05, 0.05]) * abs(known[0]))
     if failed:
         where = {"transform": ax.transAxes, "ha": "right", "va": "center"}
         ax.text(-0.01, 1 + MARK_SPACING, "failed", color=GREY, size="small", **where)

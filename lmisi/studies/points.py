@@ -176,4 +176,5 @@ def _number(name: Any, value: Any) -> Any:
         return int(value) if isinstance(value, numbers.Integral) else float(value)
     raise InputError(
         f"run returned a {type(value).__name__} as {name!r}, not a real number or text"
+        + "; return its .value" * type(value).__module__.startswith("picos")
     )

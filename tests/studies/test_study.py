@@ -118,6 +118,11 @@ def test_text_stays_text_in_csv_and_html(study, tmp_path):
     assert "6 points: 5 ok, 1 infeasible" in repr(study)
 
 
+def test_rounding_is_not_magnified():
+    ax = quick_sweep(lambda a: {"cost": 3 + 1e-9 * a}, {"a": [1, 2]}).plot()
+    assert ax.get_ylim() == pytest.approx((2.85, 3.15))
+
+
 def test_pandas(study):
     pytest.importorskip("pandas")
     assert study.to_pandas()["cost"].sum() == -6 - 4 * len(NASTY)
