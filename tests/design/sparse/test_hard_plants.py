@@ -95,3 +95,8 @@ def test_sweeps_take_a_second_thread_only_if_blas_may(limit, threads, monkeypatc
     with threadpool_limits(limit):
         SparseLoop(plant, 0 * S).respond(np.eye(plant.nw), 1e-3)
     assert bool(started) == threads
+
+
+def test_descent_ends_on_a_long_rod_with_a_slow_state():
+    design = lmisi.design_static(*rod(400, 1e-3))
+    assert design.gap < 0.06
