@@ -162,7 +162,7 @@ class Loop:
             L = self.at_infinity(phases.reshape(*phases.shape[:-1], *self.times.shape))
             return np.linalg.svd(np.eye(len(self.times)) + L, compute_uv=False)[..., -1]
 
-        if self.chain_radius() < 0.9:
+        if not self.chain_radius():
             return float(values.max())
         trials = np.random.default_rng(0).uniform(0, 2 * math.pi, (500, self.times.size))
         starts = trials[np.argsort(far(trials))[: 2 if reach == 1 else 10]]

@@ -70,6 +70,9 @@ def dynamic(data: Path) -> Cases:
     goals = [lmisi.Tracking(3), lmisi.LoopBound("KS", 5)]
     loop = lmisi.Plant.from_loop(G)
     yield "loop order 1", partial(design_dynamic, loop, np.eye(2), goals, order=1)
+    yield "sampled loop order 1", partial(design_dynamic, loop.sample(0.1), None, goals, order=1)
+    shaped = [lmisi.LoopBound("S", control.tf([2, 0.002], [1, 1])), goals[1]]
+    yield "shaped loop order 1", partial(design_dynamic, loop, None, shaped, order=1)
 
 
 def tuning(data: Path) -> Cases:

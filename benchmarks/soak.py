@@ -117,16 +117,16 @@ def run_loop(seed: int) -> tuple[tuple[str, str, str], list[Fault]]:
     """Return the form, the aim and the outcome of a loop at an edge, and its faults."""
     with np.errstate(all="ignore"):
         form, target, loop = soak_loops.draw(seed)
-        outcome, faults = _guarded(soak_loops.faults(form, target, loop, seed))
+        outcome, faults = _guarded(soak_loops.faults(form, target, loop, seed), f"seed {seed}: ")
     return (form, target, outcome), faults
 
 
-def _guarded(faults: Iterator[Fault]) -> tuple[str, list[Fault]]:
+def _guarded(faults: Iterator[Fault], label: str = "") -> tuple[str, list[Fault]]:
     """lmisi may decline to judge a loop. That is counted and printed, but is no wrong answer."""
     try:
         return "judged", list(faults)
     except lmisi.Error as error:
-        print(f"{type(error).__name__}: {error}", flush=True)
+        print(f"{label}{type(error).__name__}: {error}", flush=True)
         return type(error).__name__, []
     except Exception as error:
         return "raw exception", [("raw exception", repr(error))]

@@ -19,7 +19,6 @@ from lmisi.budget import Budget
 from lmisi.design.result import record_of
 from lmisi.plants import chain, mesh
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.search.effort import UNSCREENED_STATES
 from lmisi.verify.fixed_modes import obstruction
 from lmisi.verify.judge import judge
 
@@ -81,8 +80,7 @@ def design(plant: lmisi.Plant, S: Any, solver: str = "auto") -> lmisi.Design:
 
 def verify(problem: Problem, candidate: Candidate) -> None:
     """What design_static does beside the convex step, whose own check stays in its time."""
-    if problem.plant.n > UNSCREENED_STATES:
-        obstruction(problem, Budget())
+    obstruction(problem, Budget())
     judge(problem, candidate)
 
 

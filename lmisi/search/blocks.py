@@ -1,7 +1,6 @@
 """The stages of the search for the parameters of blocks."""
 
 import math
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -12,30 +11,17 @@ from lmisi.goals import NormBound
 from lmisi.goals.frequency import FrequencyGoal
 from lmisi.goals.steps import StepGoal
 from lmisi.linalg.scaling import balancing
-from lmisi.linalg.system import System, block_diagonal
-from lmisi.loops.closing import IllPosedLoop, closed_loop, unstacked
-from lmisi.patterns import Pattern
-from lmisi.patterns.restriction import restrict
+from lmisi.loops.closing import IllPosedLoop, closed_loop
 from lmisi.problems.problem import Candidate, Problem
-from lmisi.search import effort, static
-from lmisi.search.convex import NAMES, convex_part, forecast_work
 from lmisi.search.descent import Tuner
-from lmisi.search.options import Options
-from lmisi.search.stage import GIVEN, Proposals, Stage, State, Subsearch
+from lmisi.search.stage import GIVEN, Proposals, Stage, State
 from lmisi.structures.blocks.coordinates import Coordinates
-from lmisi.structures.blocks.link import Link
-from lmisi.structures.blocks.realisation import Realisation
 from lmisi.structures.blocks.structure import Blocks
-from lmisi.structures.gain import StaticGain
-from lmisi.systems.matrices import split
-from lmisi.systems.plant import Plant, whole
 from lmisi.tuning.homotopy import Homotopy
 from lmisi.verify.judge import stable_loops
 
 # A matrix whose singular values span more than this is singular.
 _SINGULAR = 1e-15
-# Beyond this many states even the forecast of the SI step is slow.
-_SI_STATES = 100
 # The starts from the best gains times random factors. Half reach the best optimum (step_goals).
 _RESCALINGS = 6
 
@@ -90,51 +76,6 @@ def _given(state: State, budget: Budget) -> Proposals[None]:
         yield from Tuner(state, budget).refine(GIVEN, x)
 
 
-def _from_si(state: State, budget: Budget) -> Proposals[None]:
-    """Solve SI for the static gain on the signals that the blocks' gains multiply, and descend."""
-    if not _si_suits(state):
-        return
-    problem, size = state.problem, _coordinates(state).size
-    links, plant = cast(Blocks, problem.structure).links, problem.plant
-    terms = [(link, link.tuned(np.eye(size)[k].tolist())) for link in links for k in link.unknowns]
-    # Up to a factor, most links filter a measurement in the same ways.
-    probe = np.array([0.3 + 0.9j, 0.1 + 1.7j])
-    signals: dict[tuple[int, complex], Link] = {}
-    S = np.zeros((plant.m, len(terms)), bool)
-    for link, block in terms:
-        first, second = Link(0, 0, block).response((), probe, plant.dt)
-        term = signals.setdefault(
-            (link.j, np.round(first / second, 9)), Link(len(signals), link.j, block)
-        )
-        S[link.i, term.i] = True
-    bank = Realisation(list(signals.values()), (len(signals), plant.p), (), plant.dt, {})
-    filters = unstacked(bank.gain(()), bank.order, plant.dt)
-    part = convex_part(replace(problem, structure=StaticGain(problem.S)))
-    plants = tuple(_filtered(each, filters) for each in part.plants)
-    part = replace(part, plants=plants, structure=StaticGain(Pattern(S[:, : len(signals)])))
-    if forecast_work(part, restrict(part.S)) <= 2 * effort.QUICK_CONVEX:
-        unrefined = Options(refine=False)
-        inner = yield Subsearch(
-            "as a static gain", part, unrefined, budget.share(0.5), (static.SI,)
-        )
-        if inner.best:
-            yield from Tuner(state, budget).descend(NAMES["si"], inner.best.candidate.K @ filters)
-
-
-def _filtered(plant: Plant, filters: System) -> Plant:
-    """Return the plant that measures the filters' outputs."""
-    after = block_diagonal([System.gain(np.eye(plant.nz), plant.dt), filters])
-    return Plant(**split(after @ whole(plant), plant.nz, plant.nw), dt=plant.dt)
-
-
-def _si_suits(state: State) -> bool:
-    """Without the state, SI gives only a weak start, so it is then the last resort."""
-    blocks, plant = cast(Blocks, state.problem.structure), state.problem.plant
-    linear = _coordinates(state).size and _coordinates(state).linear
-    small = plant.n <= _SI_STATES and blocks.delays is None and blocks.times is None
-    return bool(linear and small and (plant.is_state_feedback or not state.best))
-
-
 def _from_small_gains(state: State, budget: Budget) -> Proposals[None]:
     """Stabilise the loop from small gains, see that the goals are within reach, and descend."""
     tuner, parameters = Tuner(state, budget), _coordinates(state)
@@ -171,4 +112,3 @@ def _refuse_infinite_goals(problem: Problem, candidate: Candidate) -> None:
 FORM = Stage("the blocks' form", _refuse_hopeless_blocks)
 GIVEN_VALUES = Stage(GIVEN, _given, always=True)
 SMALL_GAINS = Stage("small gains", _from_small_gains)
-SI = Stage(NAMES["si"], _from_si)

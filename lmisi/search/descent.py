@@ -19,8 +19,6 @@ from lmisi.tuning.descent import Descent, is_sampled
 from lmisi.tuning.homotopy import Homotopy
 
 Run = Proposals[Judged | None]
-# While a requirement is missed, a restart is progress if it cuts the miss by this fraction.
-_NEARER = 0.05
 # A run is repeated this often at most, where the judge has corrected its requirements.
 _CORRECTIONS = 3
 
@@ -47,7 +45,6 @@ class Tuner:
     def descend(self, origin: str, start: System | Array, homotopy: Homotopy | None = None) -> Run:
         """Make a short run from a controller or a point, first to stability if need be."""
         smooth, kinked, evaluations, work = effort.SHORT_RUN
-        evaluations *= effort.CONSTRAINED if self._state.problem.requirements else 1
         tolerance, allowed = smooth if self._smooth else kinked, self._allowed(evaluations, work)
         attempt = self._run(f"descent from {origin}", origin, start, homotopy, tolerance, allowed)
         return (yield from attempt)
@@ -113,8 +110,8 @@ class Tuner:
                 return
             before, (x, homotopy) = self.best, self._draw(count)
             found = yield from self.descend(f"restart {count + 1}", x, homotopy)
-            progress = effort.BACK_OFF if state.found else _NEARER
-            idle = idle + 1 if before and not (found and found.beats(before, progress)) else 0
+            gained = found and found.beats(before, effort.BACK_OFF)
+            idle = idle + 1 if before and not gained else 0
             if not x.size or self._starts_agree():
                 return
 

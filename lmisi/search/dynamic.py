@@ -57,7 +57,7 @@ def _youla(state: State, budget: Budget) -> Proposals[None]:
         return
     if problem.plant.dead_time and state.convex:
         return  # The Riccati equations have solved the same approximation.
-    to_beat = None if _is_tiny(problem) or options.shapes_convex_step else _to_beat(state)
+    to_beat = None if options.shapes_convex_step else _to_beat(state)
     found = yield from convex_step(state, budget.share(effort.MAJOR_SHARE), "si", to_beat=to_beat)
     if found and found.candidate.exact:
         if _is_optimal(state, budget, found):
@@ -95,21 +95,13 @@ def _to_beat(state: State) -> float | None:
     return best.cost * (1 + effort.COMPETITIVE * state.options.refine)
 
 
-def _is_tiny(problem: Problem) -> bool:
-    return problem.plant.n * problem.S.nnz <= effort.TINY_YOULA
-
-
 def _is_slow(problem: Problem) -> bool:
     size = problem.S.nnz * problem.plant.m * problem.plant.p
     return size > effort.SLOW_YOULA and (problem.norm != "h2" or bool(problem.requirements))
 
 
-def _little_is_left(state: State) -> bool:
-    return state.is_within(effort.SMALL_GAP) and not _is_tiny(state.problem)
-
-
 def _late_youla(state: State, budget: Budget) -> Proposals[None]:
-    if _little_is_left(state):
+    if state.is_within(effort.SMALL_GAP):
         yield Step(NAMES["si"], "skipped: too little is left to gain", 0)
     elif state.found and _is_slow(state.problem):
         yield Step(NAMES["si"], "skipped: it would take minutes", 0)
@@ -118,7 +110,7 @@ def _late_youla(state: State, budget: Budget) -> Proposals[None]:
 
 
 def _late_d_k(state: State, budget: Budget) -> Proposals[None]:
-    if not state.found or _is_tiny(state.problem):
+    if not state.found:
         yield from then_local(state, budget, dk.D_K.run(state, budget.share(dk.D_K.share)))
 
 
@@ -159,7 +151,7 @@ def _static(state: State, budget: Budget) -> Proposals[None]:
 
 
 def _late_static(state: State, budget: Budget) -> Proposals[None]:
-    if not _little_is_left(state):
+    if not state.is_within(effort.SMALL_GAP):
         yield from then_local(state, budget.share(effort.MAJOR_SHARE), _static(state, budget))
 
 

@@ -40,8 +40,6 @@ SAMPLED_RUN = (3e-4, 500, 40000)  # (benchmarks/hinf.py)
 # Such runs are slow and mostly agree. So after the first, the search is done within this gap for
 # each state of the plant, or at most within COMPETITIVE.
 GAP_PER_STATE = 5e-4
-# Requirements are entered and then followed, which takes this multiple of the evaluations (soak).
-CONSTRAINED = 3
 # The most evaluations and work of a homotopy to stability (stabilise).
 STABILISATION = (1500, 40000)
 # However large the plant, a limit on work leaves this many evaluations. Fewer gain nothing.
@@ -74,11 +72,6 @@ YOULA_FIRST_STATES = 30
 # Beyond this product of links, inputs and measurements, a Youla step for H∞ takes minutes. It is
 # then left out if descent has found a controller.
 SLOW_YOULA = 50_000
-# Up to this product of states and links, a Youla step always runs to its end (dynamic).
-TINY_YOULA = 100
-# Up to this many states a convex step is hardly slower than the test for fixed modes, so a named
-# method runs first, and the test only if it fails.
-UNSCREENED_STATES = 20
 
 # Dynamic controllers and families.
 

@@ -10,7 +10,6 @@ from lmisi.linalg.h2 import IllConditioned
 from lmisi.numerics import guarded
 from lmisi.problems.problem import Problem
 from lmisi.problems.sparse import sparse_hint, why_not_probed
-from lmisi.search import effort
 from lmisi.search.options import Options
 from lmisi.search.runner import run
 from lmisi.search.stage import Choice, Plan, State
@@ -39,23 +38,16 @@ class Outcome(NamedTuple):
 
 def search(problem: Problem, options: Options, budget: Budget, plan: Plan | None = None) -> Outcome:
     """Test for a fixed mode that rules out every controller, and run the plan."""
-    states = max(plant.n for plant in problem.plants)
-    named = options.method != "auto" and not problem.requirements
-    test_last = named and states <= effort.UNSCREENED_STATES
     if hint := sparse_hint(problem):
         logger.warning("%s", hint)
     if not problem.plant.sparse:  # The controller at hand is still judged when time runs out.
         seconds = evaluation_seconds(problem.plants, problem.objective)
         budget = budget.keeping_back(_VERIFICATION * seconds)
-    with guarded(states):
-        if not test_last and (proof := _fixed_mode(problem, budget.share(0.5))):
+    with guarded(max(plant.n for plant in problem.plants)):
+        if proof := _fixed_mode(problem, budget.share(0.5)):
             return Outcome(None, proof)
         state = run(problem, options, budget, plan)
-        if state.found:
-            return Outcome(result(state))
-        if test_last and (proof := _fixed_mode(problem, Budget())):
-            return Outcome(None, proof)
-        return Outcome(result(state), _failure(state))
+        return Outcome(result(state), None if state.found else _failure(state))
 
 
 def _fixed_mode(problem: Problem, budget: Budget) -> Infeasible | None:

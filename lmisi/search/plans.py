@@ -16,7 +16,7 @@ from lmisi.structures.gain import StaticGain
 
 # Any structure.
 DESCENT = REFINE_START, RESTARTS, POLISH
-BLOCKS = blocks.FORM, blocks.GIVEN_VALUES, blocks.SMALL_GAINS, blocks.SI, RESTARTS, POLISH
+BLOCKS = blocks.FORM, blocks.GIVEN_VALUES, blocks.SMALL_GAINS, RESTARTS, POLISH
 
 # A static gain.
 _GAIN_STARTS = RELIABLE_LINKS, static.TRUNCATED_LQR, static.HOMOTOPY

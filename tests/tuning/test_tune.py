@@ -72,12 +72,10 @@ def test_a_bound_holds_is_marked_and_is_found_by_name():
     assert "level to valve: Gain(k=-2 [at its lower bound])" in str(design)
 
 
-def test_gains_on_the_state_start_from_si_and_match_the_static_design():
+def test_gains_on_the_state_match_the_static_design():
     A, B = [[2, 1, 5], [0, -1, 1], [-1, 1, 0.5]], [[1, -1, 0], [0, 0, -1], [0, 0, 1]]
     design = lmisi.tune(lmisi.Plant.from_lqr(A, B, 1, 1), [[1, 1, 0], [1, 1, 1], [0, 0, 1]], Gain())
-    (step,) = [step for step in design.steps if step.name == "descent from the SI restriction"]
     static = lmisi.design_static(design.plant, design.S)
-    assert step.cost == pytest.approx(static.cost, rel=1e-3)
     assert design.cost == pytest.approx(static.cost, rel=1e-6)
 
 
