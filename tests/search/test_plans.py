@@ -1,5 +1,7 @@
 """Default calls on which a slow stage once held up a quick one, or a limit did not hold."""
 
+from types import SimpleNamespace
+
 import control
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import lmisi
 from benchmarks.chain_run import chain
 from lmisi.budget import Budget
 from lmisi.linalg.system import System
+from lmisi.loops.delays.tuned import DelayLoop
 from lmisi.plants import lattice
 from lmisi.problems.posing import pose
 from lmisi.verify.worst_case import WorstCaseSearch
@@ -48,6 +51,16 @@ def test_the_time_limit_holds_while_blocks_are_set_up():
     plant = lmisi.Plant.from_loop(control.ss(-np.eye(90), np.eye(90), np.eye(90), 0))
     with pytest.raises(lmisi.TimeLimit, match="set up"):
         lmisi.tune(plant, None, lmisi.PID(), lmisi.Tracking(5), time_limit=1e-3)
+
+
+def test_ten_loops_with_late_links_stop_at_the_first_evaluation_past_the_limit(monkeypatch):
+    clock, build = [], DelayLoop.__init__  # Each loop that is closed takes a second.
+    monkeypatch.setattr(DelayLoop, "__init__", lambda *a, **k: clock.append(build(*a, **k)))
+    monkeypatch.setattr("lmisi.budget.time", SimpleNamespace(monotonic=lambda: len(clock)))
+    one = np.eye(10)
+    plant = lmisi.Plant.from_loop(control.ss(-one, one + 0.1, one, 0))
+    design = lmisi.tune(plant, one, lmisi.PI(), lmisi.Tracking(10), delays=0.3, time_limit=4)
+    assert "Time ran out" in str(design) and len(clock) <= 6
 
 
 def test_surviving_the_loss_of_links_costs_no_more_than_not_using_them():
