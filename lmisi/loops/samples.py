@@ -25,7 +25,8 @@ Measured = tuple[Array, Callable[[Array], Array]]
 # The key of the samples in a loop's memory.
 SAMPLES = "samples"
 # From this many singular values on, a gain is sampled. With fewer, a search costs little.
-MANY = 16
+# The networks of 10 and 11 states end up to 1.6% lower for it, in half the time.
+MANY = 10
 # The samples are every third point of the grid, and every sixth where the gain lies below the
 # first of these fractions of its top. Below the second there are none.
 _STRIDE, _HIGH, _LOW = 3, 0.7, 0.05

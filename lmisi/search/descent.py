@@ -82,19 +82,20 @@ class Tuner:
                 return
 
     def polish(self) -> Proposals[None]:
-        """Refine the best result, unless that has been done.
+        """Refine the best result.
 
-        BFGS can stall in a narrow valley between kinks, and then goes on from a fresh model.
+        BFGS can stall in a narrow valley between kinks, so there it goes on from a fresh model.
         """
         best, state, tie = self.best, self._state, effort.SMOOTH_GAP
         if best is None or state.problem.only_stability or (state.done and not self._smooth):
             return
-        if any(each.refined and not best.beats(each, tie) for each in self._runs):
+        stalls = not (self._smooth or self._bounded)
+        if not stalls and any(each.refined and not best.beats(each, tie) for each in self._runs):
             return
         last = self._evaluations + self._allowed(*effort.LONG_RUN[2:])
         while found := (yield from self.refine(best.candidate.origin, self._point(best))):
-            settled = self._smooth or self._bounded or not found.beats(best, effort.BACK_OFF)
-            if settled or state.done or self._evaluations >= last:
+            gained = stalls and found.beats(best, effort.BACK_OFF)
+            if not gained or state.done or self._evaluations >= last:
                 return
             best = found
 
