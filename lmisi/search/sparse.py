@@ -183,9 +183,11 @@ def _slow_modes(state: State, budget: Budget) -> Proposals[None]:
     small = all(plant.n <= SMALL and is_exact(plant) for plant in problem.plants)
     if not (best and plain and small) or problem.requirements or why_not_probed(problem):
         return
-    slowest = extremes(dense_plant(problem.plant), dense_system(best.candidate.K)).relative_slowest
-    if slowest < _SLOW:
+    found = extremes(dense_plant(problem.plant), dense_system(best.candidate.K))
+    if 0 < found.relative_slowest < _SLOW:
         descent = _Descent(state, budget, [each.replace(sparse=True) for each in problem.plants])
+        # On the edge itself the barrier is lost in rounding, so the modes are first moved off it.
+        descent.clear(_SLOW**2 * found.slowest / found.relative_slowest / (problem.plant.dt or 1))
         for weight in _BARRIER_WEIGHTS[:2]:
             name = f"descent with a barrier of weight {weight:g}"
             yield from descent.attempt(name, partial(descent.constrained, weight))
@@ -257,6 +259,9 @@ class _Descent:
         if not self._problem.only_stability:
             cost = CostTerm(self._plants, power=_POWERS[1])
             self._descend([cost, replace(self._barrier, weight=weight)])
+
+    def clear(self, rate: float) -> None:
+        self._x = self._stabilised([shifted(plant, rate) for plant in self._plants])
 
     def _stabilised(self, plants: list[Plant]) -> Array:
         return stabilise(plants, self._gains, self._x, self._rng, self._budget)

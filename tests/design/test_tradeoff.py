@@ -68,6 +68,13 @@ def test_descent_does_not_stall_at_the_slow_modes_of_the_microgrid():
     assert oracle.cost(plant, design.K.toarray(), "h2") <= 0.143
 
 
+def test_dropping_links_of_the_microgrid_does_not_end_on_the_edge_of_stability(monkeypatch):
+    monkeypatch.setattr("lmisi.search.links.Walk._up", lambda *_: ())  # That saves time.
+    plant = shared_plant("hard_networks/microgrid")[0]
+    (design,) = lmisi.tradeoff(plant, nodes=(range(6), [*range(6)] * 3), links=[32])
+    assert oracle.cost(plant, design.K, "h2") <= 0.143
+
+
 def test_the_front_warns_of_an_extreme_gain():
     front = lmisi.tradeoff(lmisi.Plant.from_lqr(1, 1, Q=1, R=1e-8))
     assert "Warning, with 1 link: The controller's gain reaches" in repr(front)
