@@ -62,7 +62,8 @@ def descend(
             continue
         direction, predicted = _direction(gains, here, model)
         fitted = max(before, predicted / 2) < _CHANCE * tolerance
-        last = rough or fitted or merit.is_exact(probes) or probes == _MOST_PROBES
+        final = rough or merit.is_exact(probes) or probes == _MOST_PROBES
+        last = final or fitted
         enough, overfitted = aim if last else _CHANCE * tolerance / 2, predicted > 4 * before
         for _ in range(_MOST_STEPS - steps if last else _CHANCE):
             if not predicted > enough:
@@ -79,7 +80,8 @@ def descend(
             x, (direction, predicted) = here.x, _direction(gains, here, model)
             if not (full or last):  # Near the edge of stability a few probes soon mislead.
                 break
-        if last:
+        # A draw that seemed large enough was not, if its steps then gained far more than predicted.
+        if final or (fitted and safe.value - here.value < 4 * _CHANCE * tolerance):
             return
         before = predicted
         probes *= 2 if overfitted or not predicted > enough else 1

@@ -100,3 +100,8 @@ def test_sweeps_take_a_second_thread_only_if_blas_may(limit, threads, monkeypatc
 def test_descent_ends_on_a_long_rod_with_a_slow_state():
     design = lmisi.design_static(*rod(400, 1e-3))
     assert design.gap < 0.06
+
+
+def test_descent_does_not_end_on_a_draw_that_it_has_overfitted():
+    design = lmisi.design_static(*lmisi.plants.mesh(22, sparse=True))
+    assert record_of(design).verdict.rough_cost < 112.8  # One draw of 16 probes leads to 114.2.
