@@ -82,15 +82,18 @@ def stabilise(
         x = improved(x, shift, thorough=True)
         if count == 0 and holds(x, 0):
             return x
-        # Few inputs cannot damp many modes, so a lightly damped start may be the best there is.
-        if count == 0 and (start_holds := holds(start, 0, decisive=True)):
-            return start
         stride = min(stride, shift)
         while stride > _LEAST_STRIDE * shift and not holds(x, shift - stride):
             stride /= 2
         if stride == shift:
             return x
-        if not stride > _LEAST_STRIDE * shift:
+        stalled = not stride > _LEAST_STRIDE * shift
+        # Few inputs cannot damp many modes, so a lightly damped start may be the best there is.
+        # Its test is long, and waits for the second round, in which most networks are stable.
+        first = count == 1 or (stalled and count == 0)
+        if first and (start_holds := holds(start, 0, decisive=True)):
+            return start
+        if stalled:
             break
         shift, stride = shift - _CAUTION * stride, 2 * stride
     if start_holds is None:
