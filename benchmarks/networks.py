@@ -218,7 +218,7 @@ def main() -> None:
     parser.add_argument("--release", type=Path, help="the root of another copy of lmisi")
     args = parser.parse_args()
     if args.release:
-        names = [*GRIDS][:2] if args.grids else []
+        names = [*GRIDS] if args.grids else []
         cases = {name: partial(read_grid, args.grids / f"{name}.npz") for name in names}
         cases |= {f"lattice {k}×{k}": partial(lattice, k, True) for k in (8, 23, 71)}
         cases["mesh 10×10"] = partial(mesh, 10, True)
