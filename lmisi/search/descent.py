@@ -165,9 +165,9 @@ class Tuner:
         x = descent.parameters.random(10 ** (random.uniform(-1.5, 1) - (not short)), random)
         if self.best and self._bounded:  # Stepping back towards a stable point is quicker.
             stable = self._point(self.best)
-            if count % 2 == 0:  # An integrator of the other sign would be unstable, however weak.
-                x = descent.inside(np.copysign(x, stable))
-            for near in (stable + (x - stable) / 2**k for k in range(5)):
+            # An integrator of the other sign is unstable, however weak.
+            draws = (x,) if count % 2 else (x, descent.inside(np.copysign(x, stable)))
+            for near in (stable + (y - stable) / 2**k for y in draws for k in range(5)):
                 if descent.merit(near).start is not None:
                     return near, None
         return x, Homotopy(10 ** random.uniform(-4, 2) if count > 1 else 1, short)
