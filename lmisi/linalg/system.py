@@ -65,14 +65,14 @@ class System:
 
     def __matmul__(self, first: "System") -> "System":
         """Series connection: `first` acts first, and its states come last."""
-        A = _diagonal([self.A, first.A])
+        A = diagonal_matrix([self.A, first.A])
         A[: self.order, self.order :] = self.B @ first.C
         B = np.vstack([self.B @ first.D, first.B])
         return System(A, B, np.hstack([self.C, self.D @ first.C]), self.D @ first.D, self.dt)
 
     def __add__(self, other: "System") -> "System":
         B, C = np.vstack([self.B, other.B]), np.hstack([self.C, other.C])
-        return System(_diagonal([self.A, other.A]), B, C, self.D + other.D, self.dt)
+        return System(diagonal_matrix([self.A, other.A]), B, C, self.D + other.D, self.dt)
 
     def __neg__(self) -> "System":
         return replace(self, C=-self.C, D=-self.D)
@@ -83,11 +83,11 @@ class System:
 
 def block_diagonal(systems: Sequence[System]) -> System:
     """Return the systems side by side, each with its own inputs and outputs."""
-    A, B, C, D = (_diagonal([getattr(s, part) for s in systems]) for part in "ABCD")
+    A, B, C, D = (diagonal_matrix([getattr(s, part) for s in systems]) for part in "ABCD")
     return System(A, B, C, D, systems[0].dt)
 
 
-def _diagonal(blocks: Sequence[Array]) -> Array:
+def diagonal_matrix(blocks: Sequence[Array]) -> Array:
     """Return scipy.linalg.block_diag of matrices, without its overhead on small ones."""
     rows, columns = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0).T
     joined = np.zeros((rows[-1], columns[-1]), np.result_type(0.0, *blocks))

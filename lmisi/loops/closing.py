@@ -7,7 +7,7 @@ import numpy as np
 from lmisi.arguments import Array, dense
 from lmisi.errors import SolverFailure
 from lmisi.linalg.stability import is_stable
-from lmisi.linalg.system import System
+from lmisi.linalg.system import System, diagonal_matrix
 from lmisi.systems.plant import Plant, dense_plant, derive
 
 # A feedthrough this small against the terms that cancel in it is zero but for rounding.
@@ -52,25 +52,12 @@ def augmented(plant: Plant, order: int) -> Plant:
     """Return the plant on which a stacked controller with `order` states is a static gain."""
     if not order:
         return plant
-    P, k = plant, order
-    return derive(
-        plant,
-        A=_padded(P.A, k, k),
-        B1=_padded(P.B1, k, 0),
-        B2=_padded(P.B2, k, k, corner=1),
-        C1=_padded(P.C1, 0, k),
-        C2=_padded(P.C2, k, k, corner=1),
-        D12=_padded(P.D12, 0, k),
-        D21=_padded(P.D21, k, 0),
-        D22=_padded(P.D22, k, k),
-    )
-
-
-def _padded(matrix: Array, rows: int, columns: int, corner: float = 0) -> Array:
-    """Add rows and columns that meet in a multiple of I. np.pad takes ten times as long."""
-    (m, n), padded = matrix.shape, np.zeros(np.add(matrix.shape, (rows, columns)))
-    padded[:m, :n], padded[m:, n:] = matrix, corner * np.eye(rows, columns)
-    return padded
+    one, zero = np.eye(order), np.zeros((order, order))
+    below, beside = zero[:, :0], zero[:0]
+    added = {"A": zero, "B1": below, "B2": one, "C1": beside, "C2": one}
+    added |= {"D12": beside, "D21": below, "D22": zero}
+    joined = {name: diagonal_matrix([getattr(plant, name), new]) for name, new in added.items()}
+    return derive(plant, **joined)
 
 
 def _close(plant: Plant, K: Any) -> tuple[System, Array]:
